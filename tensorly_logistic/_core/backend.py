@@ -1,0 +1,202 @@
+"""The active TensorLy backend, plus the few operations that TensorLy lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.special
+import tensorly as tl
+
+Tensor = Any  # an array of whichever backend is active
+
+_BACKEND_OF_PACKAGE = {
+    "numpy": "numpy",
+    "torch": "pytorch",
+    "jax": "jax",
+    "jaxlib": "jax",
+    "tensorflow": "tensorflow",
+    "cupy": "cupy",
+    "paddle": "paddle",
+}
+
+
+class Ops:
+    """One backend's operations. This base class is the fallback for any backend.
+
+    Holding the backend, rather than calling ``tl.*``, keeps worker threads and
+    NumPy-only inputs independent of which backend is active.
+    """
+
+    def __init__(self, name: str, backend: Any) -> None:
+        self.name = name
+        self._backend = backend
+
+    def __getattr__(self, operation: str) -> Any:
+        function = getattr(self._backend, operation)
+        setattr(self, operation, function)
+        return function
+
+    def send(self, array: np.ndarray, device: Any = None) -> Tensor:
+        """Move a NumPy array to the backend, keeping its type."""
+        return self._backend.tensor(array, dtype=array.dtype)
+
+    def fetch(self, tensor: Tensor) -> np.ndarray:
+        return np.asarray(self._backend.to_numpy(tensor))
+
+    def cast(self, tensor: Tensor, dtype: str) -> Tensor:
+        return tensor.astype(dtype)
+
+    def dtype(self, tensor: Tensor) -> str:
+        return str(tensor.dtype.name)
+
+    def device(self, tensor: Tensor) -> Any:
+        return None
+
+    def is_accelerator(self, device: Any) -> bool:
+        return False
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        return tensor
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function
+
+    def special(self, name: str, x: Tensor) -> Tensor:
+        """Apply the function that ``scipy.special`` knows by this name."""
+        return self.send(getattr(scipy.special, name)(self.fetch(x)))
+
+    def log1p(self, x: Tensor) -> Tensor:
+        return self.log(1 + x)
+
+
+class _NumPyOps(Ops):
+    def send(self, array: np.ndarray, device: Any = None) -> Tensor:
+        return array
+
+    def fetch(self, tensor: Tensor) -> np.ndarray:
+        return np.asarray(tensor)
+
+    def log1p(self, x: Tensor) -> Tensor:
+        return np.log1p(x)
+
+    def __reduce__(self) -> str:
+        return "NUMPY"
+
+
+class _TorchOps(Ops):
+    def __init__(self, name: str, backend: Any) -> None:
+        import torch
+
+        super().__init__(name, backend)
+        self._torch = torch
+
+    def send(self, array: np.ndarray, device: Any = None) -> Tensor:
+        return self._torch.from_numpy(np.array(array, order="C")).to(device)
+
+    def cast(self, tensor: Tensor, dtype: str) -> Tensor:
+        return tensor.to(getattr(self._torch, dtype))
+
+    def dtype(self, tensor: Tensor) -> str:
+        return str(tensor.dtype).removeprefix("torch.")
+
+    def device(self, tensor: Tensor) -> Any:
+        return tensor.device
+
+    def is_accelerator(self, device: Any) -> bool:
+        return device is not None and device.type != "cpu"
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        return tensor.detach()
+
+    def special(self, name: str, x: Tensor) -> Tensor:
+        return getattr(self._torch.special, name)(x)
+
+    def log1p(self, x: Tensor) -> Tensor:
+        return x.log1p()
+
+
+class _JaxOps(Ops):
+    def __init__(self, name: str, backend: Any) -> None:
+        import jax.scipy.special
+
+        super().__init__(name, backend)
+        self._jax = jax
+
+    def send(self, array: np.ndarray, device: Any = None) -> Tensor:
+        return self._jax.device_put(array, device)
+
+    def device(self, tensor: Tensor) -> Any:
+        return next(iter(tensor.devices()))
+
+    def is_accelerator(self, device: Any) -> bool:
+        return device is not None and device.platform != "cpu"
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return self._jax.jit(function)
+
+    def special(self, name: str, x: Tensor) -> Tensor:
+        return getattr(self._jax.scipy.special, name)(x)
+
+    def log1p(self, x: Tensor) -> Tensor:
+        return self._jax.numpy.log1p(x)
+
+
+NUMPY: Ops = _NumPyOps("numpy", np)
+
+
+@cache
+def _ops_named(name: str) -> Ops:
+    if name == "numpy":
+        return NUMPY
+    kind = {"pytorch": _TorchOps, "jax": _JaxOps}.get(name, Ops)
+    with tl.backend_context(name, local_threadsafe=True):
+        return kind(name, tl.backend.current_backend())
+
+
+def active_ops() -> Ops:
+    return _ops_named(tl.get_backend())
+
+
+def backend_of(array: Any) -> str | None:
+    """Name the TensorLy backend that owns ``array``, without importing any."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(array).__mro__)
+    return next((_BACKEND_OF_PACKAGE[p] for p in packages if p in _BACKEND_OF_PACKAGE), None)
+
+
+def ops_of(array: Any) -> Ops:
+    return _ops_named(backend_of(array) or "numpy")
+
+
+def to_host(array: Any, dtype: Any = np.float64) -> np.ndarray:
+    """Copy a factor-sized array of any backend to NumPy."""
+    return np.array(ops_of(array).fetch(array), dtype=dtype)
+
+
+def all_to_host(arrays: Iterable[Any]) -> list[np.ndarray]:
+    return [to_host(array) for array in arrays]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The backend, float type and device in which results are handed back."""
+
+    ops: Ops
+    dtype: str = "float64"
+    device: Any = None
+
+    @classmethod
+    def like(cls, tensor: Tensor) -> Placement:
+        ops = ops_of(tensor)
+        return cls(ops, result_dtype(ops.dtype(tensor)), ops.device(tensor))
+
+    def put(self, array: Any) -> Tensor:
+        return self.ops.send(np.array(array, dtype=self.dtype), self.device)
+
+
+def result_dtype(dtype: Any) -> str:
+    """Half precision cannot hold a fit, so it gives float32."""
+    return "float32" if str(dtype) in ("float32", "float16", "bfloat16") else "float64"

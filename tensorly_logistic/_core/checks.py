@@ -1,0 +1,83 @@
+"""Checks on arguments, with errors that name the fix."""
+
+from __future__ import annotations
+
+import importlib
+import numbers
+from collections.abc import Collection, Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+RandomState = int | np.random.RandomState | np.random.Generator | None
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def is_number(value: Any) -> bool:
+    return (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and bool(np.isfinite(float(value)))
+    )
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, least: float = 0, most: float = np.inf) -> float:
+    if not is_number(value) or not least <= value <= most:
+        limits = f"of at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
+        raise ValueError(f"{name} must be a finite number {limits}, not {value!r}.")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (numbers.Integral, np.bool_)) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def as_list(value: Any) -> list[Any]:
+    """None gives no items, and a single value one."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def seed_from(random_state: RandomState) -> int:
+    """None gives a fixed seed, so that default calls repeat and global state stays unread."""
+    if random_state is None:
+        return 0
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    if not is_integer(random_state) or random_state < 0:
+        raise ValueError(
+            "random_state must be None, a non-negative integer, or a NumPy Generator or "
+            f"RandomState, not {random_state!r}."
+        )
+    return int(random_state)
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, from tensorly-logistic's {extra!r} extra. "
+            f'In a checkout, run: pip install ".[{extra}]"'
+        ) from error

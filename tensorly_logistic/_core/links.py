@@ -1,0 +1,68 @@
+"""Links between the linear predictor and the probability of a one.
+
+Losses are written in terms of ``miss = sign * predictor``, where ``sign`` is -1
+for a one and +1 for a zero. A large ``miss`` is a confident wrong prediction.
+Links must be symmetric, so that one formula serves both outcomes.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import scipy.special
+
+from .backend import Ops, Tensor
+
+# exp(-SATURATION) is lost in any sum, yet far enough from zero to avoid denormals.
+SATURATION = 36.0
+
+
+@dataclass(frozen=True)
+class Link(ABC):
+    name: ClassVar[str]
+    curvature_bound: ClassVar[float]  # no cell's loss curves more: the MM solvers rely on it
+
+    @abstractmethod
+    def predictor(self, probability: float) -> float:
+        """The constant predictor that gives this probability."""
+
+    @abstractmethod
+    def probability(self, ops: Ops, predictor: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
+        """Each cell's negative log likelihood, and its derivative in ``miss``."""
+
+    @abstractmethod
+    def curvature(self, ops: Ops, miss: Tensor) -> Tensor:
+        """The second derivative of the loss."""
+
+
+class Logit(Link):
+    name = "logit"
+    curvature_bound = 0.25
+
+    def predictor(self, probability: float) -> float:
+        return float(scipy.special.logit(probability))
+
+    def probability(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return ops.special("expit", predictor)
+
+    def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return predictor
+
+    def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
+        odds = ops.exp(ops.clip(miss, -SATURATION, SATURATION))
+        return ops.log1p(odds) + ops.clip(miss - SATURATION, 0, None), odds / (1 + odds)
+
+    def curvature(self, ops: Ops, miss: Tensor) -> Tensor:
+        odds = ops.exp(ops.clip(miss, -SATURATION, SATURATION))
+        return odds / (1 + odds) ** 2
+
+
+LINKS: dict[str, Link] = {link.name: link for link in (Logit(),)}

@@ -1,0 +1,110 @@
+"""A model's numbers, as the solvers hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+Factors = Sequence[np.ndarray]  # one (size, columns) matrix for each mode
+
+
+def column_norms(matrix: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ir,ir->r", matrix, matrix))
+
+
+def unit_columns(matrix: np.ndarray) -> np.ndarray:
+    """Scale columns to unit length; zero columns stay zero."""
+    norms = column_norms(matrix)
+    return matrix / np.where(norms > 0, norms, 1)
+
+
+def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> np.ndarray:
+    """Inner products between two sets of rank-one terms, leaving out mode ``skip``."""
+    gram = np.ones((left[0].shape[1], right[0].shape[1]))
+    for mode, (a, b) in enumerate(zip(left, right, strict=True)):
+        if mode != skip:
+            gram *= a.T @ b
+    return gram
+
+
+def pair_columns(matrix: np.ndarray) -> np.ndarray:
+    """Products of all pairs of columns, in the order of an upper triangle."""
+    first, second = np.triu_indices(matrix.shape[1])
+    return matrix[:, first] * matrix[:, second]
+
+
+def from_pairs(pairs: np.ndarray, size: int) -> np.ndarray:
+    """Unpack each row of upper triangles to a symmetric matrix."""
+    first, second = np.triu_indices(size)
+    position = np.empty((size, size), dtype=np.intp)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return pairs[:, position]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Offset, factors with the weights absorbed, and main effects by mode."""
+
+    offset: float
+    factors: Factors
+    effects: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def from_weights(cls, offset: float, weights: np.ndarray, factors: Factors) -> Parameters:
+        return cls(offset, [factors[0] * weights, *factors[1:]])
+
+    @property
+    def rank(self) -> int:
+        return self.factors[0].shape[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+    def weights(self) -> np.ndarray:
+        return np.prod([column_norms(factor) for factor in self.factors], axis=0)
+
+    def balanced(self) -> Parameters:
+        """Spread each weight evenly over the modes, which minimises the ridge."""
+        share = self.weights() ** (1 / len(self.factors))
+        return replace(self, factors=[unit_columns(factor) * share for factor in self.factors])
+
+    def scaled(self, multipliers: np.ndarray | float) -> Parameters:
+        """Multiply the weights by non-negative numbers."""
+        share = np.power(multipliers, 1 / len(self.factors))
+        return replace(self, factors=[factor * share for factor in self.factors])
+
+    def components(self, chosen: np.ndarray | slice | list[int]) -> Parameters:
+        return replace(self, factors=[factor[:, chosen] for factor in self.factors])
+
+    def joined(self, other: Parameters) -> Parameters:
+        pairs = zip(self.factors, other.factors, strict=True)
+        return replace(self, factors=[np.hstack(pair) for pair in pairs])
+
+    def with_factor(self, modes: Sequence[int], factor: np.ndarray) -> Parameters:
+        factors = [factor if mode in modes else old for mode, old in enumerate(self.factors)]
+        return replace(self, factors=factors)
+
+    def effect_column(self, mode: int) -> int:
+        return self.rank + list(self.effects).index(mode)
+
+    def columns(self) -> list[np.ndarray]:
+        """The whole predictor as CP factors: components, main effects, then the offset."""
+        rank = self.rank
+        wide = [np.ones((size, rank + len(self.effects) + 1)) for size in self.shape]
+        for matrix, factor in zip(wide, self.factors, strict=True):
+            matrix[:, :rank] = factor
+        for mode, effect in self.effects.items():
+            wide[mode][:, self.effect_column(mode)] = effect
+        wide[0][:, -1] = self.offset
+        return wide
+
+    def gradient_from(self, by_column: Factors) -> Parameters:
+        """Read derivatives in the layout of `columns` back into this layout."""
+        return Parameters(
+            float(by_column[0][:, -1].sum()),
+            [matrix[:, : self.rank] for matrix in by_column],
+            {mode: by_column[mode][:, self.effect_column(mode)] for mode in self.effects},
+        )

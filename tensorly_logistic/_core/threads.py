@@ -1,0 +1,114 @@
+"""Threads over blocks of cells, with BLAS held to one thread meanwhile."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_ITEMS_PER_THREAD = 16  # per batch: bounds both waiting results and the delay of Ctrl-C
+_local = threading.local()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _allowed_threads() -> int:
+    limits = [library["num_threads"] for library in _blas().info()]
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits.append(len(affinity(0)) if affinity else os.cpu_count() or 1)
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if requested.isdigit():
+        limits.append(int(requested))
+    return max(1, min(limits))
+
+
+class _BlasHold:
+    """BLAS limits are process-wide, so the last of overlapping fits restores them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._threads = 1
+        self._limiter: Any = None
+
+    def __enter__(self) -> int:
+        with self._lock:
+            if self._holders == 0:
+                self._threads = _allowed_threads()
+                self._limiter = _blas().limit(limits=1)
+            self._holders += 1
+            return self._threads
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._limiter.restore_original_limits()
+
+
+_hold = _BlasHold()
+
+
+@contextmanager
+def threaded() -> Iterator[None]:
+    """Let `map_in_order` use threads, all of which end with the outermost block."""
+    if getattr(_local, "team", None):
+        yield
+        return
+    with _hold as n_threads, ThreadPoolExecutor(max(1, n_threads - 1)) as pool:
+        _local.team = (pool, n_threads)
+        try:
+            yield
+        finally:
+            _local.team = None
+
+
+def map_in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Yield results in order, so that sums do not depend on the number of threads."""
+    pool, n_threads = getattr(_local, "team", None) or (None, 1)
+    if pool is None or min(n_threads, len(items)) < 2:
+        yield from map(function, items)
+        return
+    for start in range(0, len(items), n_threads * _ITEMS_PER_THREAD):
+        batch = items[start : start + n_threads * _ITEMS_PER_THREAD]
+        yield from _share_out(function, batch, pool, min(n_threads, len(batch)))
+
+
+def _share_out(
+    function: Callable[[Item], Result],
+    batch: Sequence[Item],
+    pool: ThreadPoolExecutor,
+    n_threads: int,
+) -> list[Result]:
+    results: list[Any] = [None] * len(batch)
+    waiting = list(range(len(batch)))
+
+    def work() -> None:
+        while True:
+            try:
+                position = waiting.pop()
+            except IndexError:
+                return
+            results[position] = function(batch[position])
+
+    helpers = [pool.submit(work) for _ in range(n_threads - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results

@@ -1,0 +1,1 @@
+"""Where the cells are. Solvers see only `base.Observations`."""

@@ -1,0 +1,9 @@
+"""Warning classes, for use with :func:`warnings.filterwarnings`."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit reached ``n_iter_max`` before it met ``tol``."""
+
+
+class ZeroComponentWarning(UserWarning):
+    """Some components shrank to zero: the data support a lower rank."""
