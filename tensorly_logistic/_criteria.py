@@ -1,0 +1,170 @@
+"""How well a model fits: likelihood, deviance and information criteria."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._core.backend import to_host
+from ._core.links import LINKS
+from ._core.model import LogisticCPTensor, as_model
+from ._core.threads import threaded
+from ._observations.intake import Data, check_learnable, check_observed, read_data
+from ._solvers.additive import fit_additive
+from ._solvers.problem import Problem
+
+
+def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LogisticCPTensor]:
+    """Read a tensor, and a model that describes the same cells."""
+    fitted, data = as_model(model), read_data(tensor, mask)
+    if tuple(fitted.shape) != data.cells.shape:
+        raise ValueError(
+            f"The model has shape {tuple(fitted.shape)}, but the tensor has shape "
+            f"{data.cells.shape}. Pass the tensor that the model was fitted to."
+        )
+    return data, fitted
+
+
+def problem_for(data: Data, model: LogisticCPTensor) -> Problem:
+    check_observed(data.cells)
+    return Problem(
+        data.cells,
+        LINKS[model.link],
+        groups=tuple((mode,) for mode in range(len(model.shape))),
+        fit_offset=model.info.get("fit_offset", True),
+        effect_modes=tuple(model.main_effects),
+    )
+
+
+@threaded()
+def _penalised_deviance(tensor: Any, model: Any, mask: Any, criterion: str | None = None) -> float:
+    data, fitted = read_pair(tensor, model, mask)
+    value = 2 * problem_for(data, fitted).loss(fitted._parameters())
+    if criterion is not None:
+        price = 2 if criterion == "aic" else math.log(data.cells.n_observed)
+        value += price * degrees_of_freedom(fitted)
+    return value
+
+
+def log_likelihood(tensor: Any, model: Any, mask: Any = None) -> float:
+    """The Bernoulli log likelihood of the observed cells.
+
+    Parameters
+    ----------
+    tensor : array-like
+        Any input that :func:`logistic_parafac` takes.
+    model : LogisticCPTensor, CPTensor or (weights, factors)
+        The last two have an offset of 0.
+    mask : array-like, optional
+        1 for the cells to count, such as those held out from the fit.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.log_likelihood(np.eye(2), coin), 3)  # 4 log(1/2)
+    -2.773
+    """
+    return _penalised_deviance(tensor, model, mask) * -0.5
+
+
+def deviance(tensor: Any, model: Any, mask: Any = None) -> float:
+    """Minus twice the :func:`log_likelihood`, whose parameters it shares.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.deviance(np.eye(2), coin), 3)
+    5.545
+    """
+    return _penalised_deviance(tensor, model, mask)
+
+
+def aic(tensor: Any, model: Any, mask: Any = None) -> float:
+    """The :func:`deviance` plus twice the :func:`degrees_of_freedom`. Lower is better.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.aic(np.eye(2), coin), 3)
+    7.545
+    """
+    return _penalised_deviance(tensor, model, mask, "aic")
+
+
+def bic(tensor: Any, model: Any, mask: Any = None) -> float:
+    """The :func:`deviance` plus log(observed cells) times the :func:`degrees_of_freedom`.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.bic(np.eye(2), coin), 3)
+    6.931
+    """
+    return _penalised_deviance(tensor, model, mask, "bic")
+
+
+def degrees_of_freedom(model: Any) -> int:
+    """The number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
+
+    Tied modes count once. Fixed modes, components of zero weight, and the offset under
+    ``fit_offset=False`` do not count.
+
+    Examples
+    --------
+    >>> tlog.degrees_of_freedom((np.ones(1), [np.ones((4, 1)), np.ones((3, 1))]))
+    7
+    """
+    fitted = as_model(model)
+    alive = fitted._parameters().weights() > 0
+    copies = [mode for group in fitted.info.get("symmetric_modes", []) for mode in group[1:]]
+    total = int(fitted.info.get("fit_offset", True)) + np.count_nonzero(alive)
+    for mode, factor in enumerate(fitted.factors):
+        if mode not in (*copies, *fitted.info.get("fixed_modes", [])):
+            total += np.count_nonzero(to_host(factor)[:, alive]) - np.count_nonzero(alive)
+    return int(total)
+
+
+@dataclass(frozen=True)
+class ExplainedDeviance:
+    """What :func:`explained_deviance` returns. The arrays have an entry for each component."""
+
+    #: The fraction of the null deviance that the first 1, 2, ... components explain.
+    cumulative: np.ndarray
+    #: What each component adds to that fraction.
+    marginal: np.ndarray
+    #: The deviance of the offset with each component alone.
+    component_deviance: np.ndarray
+    #: The deviance of the best model without components.
+    null_deviance: float
+
+
+@threaded()
+def explained_deviance(tensor: Any, model: Any, mask: Any = None) -> ExplainedDeviance:
+    """The share of the deviance that the components explain, in their order.
+
+    The null model is the best one without components. Partial models keep the fitted
+    offset, so where components correct one another a marginal share can be negative.
+    The parameters are those of :func:`log_likelihood`.
+
+    Returns
+    -------
+    ExplainedDeviance
+
+    Examples
+    --------
+    >>> tensor = tlog.datasets.load_serology().tensor
+    >>> model = tlog.logistic_parafac(tensor, rank=2)
+    >>> bool(tlog.explained_deviance(tensor, model).cumulative[-1] > 0.5)
+    True
+    """
+    data, fitted = read_pair(tensor, model, mask)
+    check_learnable(data.cells)
+    problem, point = problem_for(data, fitted), fitted._parameters()
+    null = 2 * problem.loss(fit_additive(problem, problem.null_model(0)))
+    first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
+    alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
+    cumulative = 1 - first / null
+    return ExplainedDeviance(cumulative, np.diff(cumulative, prepend=0), alone, null)

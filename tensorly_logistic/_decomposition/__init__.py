@@ -1,0 +1,1 @@
+"""The fitting functions and estimators that users call."""

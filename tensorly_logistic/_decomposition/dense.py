@@ -1,0 +1,106 @@
+"""Logistic CP decomposition."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._core.checks import RandomState
+from .._solvers.fitting import fit_model
+from .options import Callback
+from .session import fitting
+
+
+def logistic_parafac(
+    tensor: Any,
+    rank: int,
+    n_iter_max: int = 1000,
+    init: Any = "svd",
+    *,
+    solver: str = "lbfgs",
+    mask: Any = None,
+    l2_reg: float | str = "auto",
+    fit_offset: bool = True,
+    symmetric_modes: Any = None,
+    fixed_modes: Any = None,
+    n_init: int | None = None,
+    svd: str = "truncated_svd",
+    tol: float | None = 1e-5,
+    normalize_factors: bool = True,
+    random_state: RandomState = None,
+    verbose: int = 0,
+    return_errors: bool = False,
+    callback: Callback | None = None,
+) -> Any:
+    r"""CP decomposition of a binary tensor's log-odds.
+
+    Cells are Bernoulli with log-odds :math:`\mu + \sum_r d_r\, u_r \circ v_r \circ \dots`.
+    For a tensor of order :math:`N`, every solver minimises the negative log likelihood
+    plus :math:`\frac{\lambda N}{2} \sum_r d_r^{2/N}`, where :math:`\lambda` is ``l2_reg``:
+    a ridge on the factors with each weight spread evenly over the modes.
+
+    Parameters
+    ----------
+    tensor : array-like
+        Zeros and ones, of order 2 or more. NaN marks a missing cell.
+    rank : int
+        The number of components.
+    n_iter_max : int
+        The most iterations of the final fit. It also caps each preparatory fit.
+    init : {"svd", "random"}, CPTensor or (weights, factors)
+        The start. A given one is not modified.
+    solver : {"lbfgs", "als", "power"}
+        "lbfgs" is the fastest and most accurate. The others are the paper's MM-ALS
+        and MM-TP.
+    mask : array-like, optional
+        1 where a cell is observed. Whatever lies under a 0 is ignored.
+    l2_reg : "auto" or float
+        "auto" picks the penalty that best predicts some cells set aside, and reports it
+        as ``info.l2_reg``. 0 is plain maximum likelihood, which often diverges.
+    fit_offset : bool
+        Whether to fit :math:`\mu` or hold it at zero.
+    symmetric_modes : tuple of modes, or list of such tuples, optional
+        Modes that share one factor matrix. The data need not be symmetric.
+    fixed_modes : list of modes, optional
+        Modes whose factors stay as in ``init``, apart from normalisation. Components
+        then keep their order.
+    n_init : int, optional
+        The number of starts, of which the best is kept. The default is 1, but for
+        "power" 10 to 30 rank-one starts, depending on the rank.
+    svd : {"truncated_svd", "symeig_svd", "randomized_svd"}
+        How the "svd" start finds singular vectors: from Gram matrices for modes of up
+        to 256 and by sketching beyond, always from Gram matrices, or always by a quick
+        sketch. "power" has rank-one starts of its own.
+    tol : float or None
+        Stop when the objective's relative gain per iteration falls below this. With
+        None or 0, only ``n_iter_max`` and rounding error stop the fit.
+    normalize_factors : bool
+        If False, the weights are ones and the factors carry the scale.
+    random_state : int, Generator or RandomState, optional
+        By default results repeat from call to call, unless ``init="random"``.
+    verbose : int
+        1 shows a progress bar.
+    return_errors : bool
+        Whether to return the objective after each iteration too.
+    callback : callable, optional
+        Called as ``callback(model, objective)`` after each iteration of the final fit,
+        which stops if it returns True.
+
+    Returns
+    -------
+    model : LogisticCPTensor
+    errors : list of float
+        Only with ``return_errors=True``.
+
+    Warns
+    -----
+    ConvergenceWarning, ZeroComponentWarning
+
+    Examples
+    --------
+    >>> tensor = tlog.datasets.load_serology().tensor
+    >>> model = tlog.logistic_parafac(tensor, rank=2)
+    >>> model.probabilities().shape
+    (438, 6, 11)
+    """
+    with fitting(dict(locals()), ("lbfgs", "als", "power")) as session:
+        return session.finish(*fit_model(session.problem, session.plan))

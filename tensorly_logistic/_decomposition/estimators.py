@@ -1,0 +1,111 @@
+"""The fitting functions as classes, in the manner of ``tensorly.decomposition.CP``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, MISSING, dataclass, fields
+from typing import Any, ClassVar, TypeVar
+
+from .._core.checks import RandomState
+from .._core.model import LogisticCPTensor
+from .dense import logistic_parafac
+from .options import Callback
+from .sparse import sparse_logistic_parafac
+
+Self = TypeVar("Self", bound="Estimator")
+
+
+@dataclass(eq=False, repr=False)
+class Estimator:
+    _function: ClassVar[Callable[..., Any]]
+
+    rank: int
+    n_iter_max: int = 1000
+    init: Any = "svd"
+    _: KW_ONLY
+    mask: Any = None
+    fit_offset: bool = True
+    symmetric_modes: Any = None
+    n_init: int | None = None
+    svd: str = "truncated_svd"
+    tol: float | None = 1e-5
+    random_state: RandomState = None
+    verbose: int = 0
+    callback: Callback | None = None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def set_params(self: Self, **params: Any) -> Self:
+        """Change some of the constructor's arguments."""
+        if unknown := sorted(set(params) - set(self.get_params())):
+            raise ValueError(
+                f"Unknown parameters {unknown}. Choose from {list(self.get_params())}."
+            )
+        vars(self).update(params)
+        return self
+
+    def fit_transform(self, tensor: Any, *, mask: Any = None) -> LogisticCPTensor:
+        """Fit, and return the model. A ``mask`` given here replaces the constructor's."""
+        params = self.get_params() | ({} if mask is None else {"mask": mask})
+        model, self.errors_ = type(self)._function(tensor, return_errors=True, **params)
+        self.decomposition_: LogisticCPTensor = model
+        return self.decomposition_
+
+    def fit(self: Self, tensor: Any, *, mask: Any = None) -> Self:
+        """Fit, keeping the model as ``decomposition_`` and its objectives as ``errors_``."""
+        self.fit_transform(tensor, mask=mask)
+        return self
+
+    def __repr__(self) -> str:
+        values = [(field, getattr(self, field.name)) for field in fields(self)]
+        changed = [
+            f"{field.name}={'...' if hasattr(value, 'shape') and value.shape else repr(value)}"
+            for field, value in values
+            if field.default is MISSING or repr(value) != repr(field.default)
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Penalised(Estimator):
+    l2_reg: float | str = "auto"
+    fixed_modes: Any = None
+    normalize_factors: bool = True
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LogisticCP(_Penalised):
+    """:func:`logistic_parafac` as an estimator, with the same parameters.
+
+    Examples
+    --------
+    >>> estimator = tlog.LogisticCP(rank=2).fit(tlog.datasets.load_serology().tensor)
+    >>> estimator.decomposition_.shape
+    (438, 6, 11)
+    """
+
+    _function = logistic_parafac
+
+    solver: str = "lbfgs"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class SparseLogisticCP(_Penalised):
+    """:func:`sparse_logistic_parafac` as an estimator, with the same parameters.
+
+    Examples
+    --------
+    >>> tensor = tlog.datasets.load_serology().tensor
+    >>> model = tlog.SparseLogisticCP(rank=1, ratio=0.5).fit_transform(tensor)
+    >>> [int(np.count_nonzero(factor)) for factor in model.factors]
+    [219, 3, 5]
+    """
+
+    _function = sparse_logistic_parafac
+
+    penalty: str = "l0"
+    ratio: Any = None
+    bound: Any = None
+    solver: str = "joint"

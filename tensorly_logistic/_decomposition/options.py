@@ -1,0 +1,177 @@
+"""From users' options to a problem and a plan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.checks import (
+    RandomState,
+    as_list,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    is_number,
+    seed_from,
+)
+from .._core.links import LINKS
+from .._core.model import LogisticCPTensor, as_model
+from .._core.parameters import Parameters, unit_columns
+from .._observations.intake import Data
+from .._solvers.constraints import Constraint, FixedDirections
+from .._solvers.control import Control
+from .._solvers.fitting import Plan, raw_starts
+from .._solvers.problem import Group, Problem
+from .._solvers.subspaces import SVD_METHODS
+
+Callback = Callable[[LogisticCPTensor, float], bool | None]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options that all fits share, as the user gave them."""
+
+    rank: int
+    n_iter_max: int
+    init: Any
+    fit_offset: bool
+    symmetric_modes: Any
+    n_init: int | None
+    svd: str
+    tol: float | None
+    random_state: RandomState
+    verbose: int
+    return_errors: bool
+    callback: Callback | None
+    solver: str = "lbfgs"
+    l2_reg: float | str = "auto"
+    fixed_modes: Any = None
+    normalize_factors: bool = True
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> Options:
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+
+def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
+    """Partition the modes into those that share a factor."""
+    listed = as_list(symmetric_modes)
+    nested = any(isinstance(item, Iterable) and not isinstance(item, str) for item in listed)
+    tied = [
+        axes.modes(keys, "symmetric_modes")
+        for keys in (listed if nested else [listed] * bool(listed))
+    ]
+    taken = axes.modes([mode for group in tied for mode in group], "symmetric_modes")
+    for group in tied:
+        sizes = [axes.shape[mode] for mode in group]
+        if len(group) < 2:
+            raise ValueError("symmetric_modes needs at least two modes to tie, such as (0, 1).")
+        if len(set(sizes)) > 1:
+            raise ValueError(
+                f"symmetric_modes ties modes {group}, whose sizes {sizes} differ. "
+                "Tied modes must list the same items in the same order."
+            )
+    return tuple(sorted([*tied, *((m,) for m in range(len(axes.shape)) if m not in taken)]))
+
+
+def groups_touching(modes: Collection[int], groups: Iterable[Group]) -> list[Group]:
+    """An option on one tied mode holds for all of its group."""
+    return [group for group in groups if any(mode in modes for mode in group)]
+
+
+def _given_start(init: Any, rank: int, problem: Problem) -> Parameters:
+    model = as_model(init, "init, unless it is 'svd' or 'random',")
+    if (tuple(model.shape), model.rank) != (problem.cells.shape, rank):
+        raise ValueError(
+            f"init has shape {tuple(model.shape)} and rank {model.rank}, but this fit needs "
+            f"shape {problem.cells.shape} and rank {rank}."
+        )
+    given, null = model._parameters(), problem.null_model(rank)
+    if not all(np.isfinite(matrix).all() for matrix in given.columns()):
+        raise ValueError("init holds NaN or infinite values. Give a finite start, or init='svd'.")
+    factors = _with_ties(model, problem.groups)
+    offset = given.offset if model is init and problem.fit_offset else null.offset
+    effects = {mode: given.effects.get(mode, zero) for mode, zero in null.effects.items()}
+    return Parameters(offset, factors, {mode: e - e.mean() for mode, e in effects.items()})
+
+
+def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndarray]:
+    """Balanced factors, with tied modes checked to be equal up to scale."""
+    factors = list(model._parameters().balanced().factors)
+    signs = np.ones(model.rank)
+    for first, *others in groups:
+        for mode in others:
+            flips = np.where(np.sum(factors[first] * factors[mode], axis=0) < 0, -1, 1)
+            if not np.allclose(factors[mode] * flips, factors[first], rtol=1e-4, atol=1e-5):
+                raise ValueError(
+                    f"symmetric_modes ties modes {first} and {mode}, but their factors in init "
+                    "differ. Give both the same factor."
+                )
+            factors[mode], signs = factors[first], signs * flips
+    for mode in next((group for group in reversed(list(groups)) if len(group) % 2), ()):
+        factors[mode] = factors[mode] * signs
+    return factors
+
+
+def _read_plan(options: Options, problem: Problem, solvers: Collection[str]) -> Plan:
+    rank = check_integer("rank", options.rank, 1)
+    n_init = None if options.n_init is None else check_integer("n_init", options.n_init, 1)
+    init: str | Parameters
+    if isinstance(options.init, str):
+        init = check_choice("init", options.init, ("svd", "random"))
+    else:
+        init = _given_start(options.init, rank, problem)
+    if (n_init or 1) > 1 and (isinstance(init, Parameters) or as_list(options.fixed_modes)):
+        raise ValueError("A given init or fixed_modes allows only one start. Leave n_init unset.")
+    automatic = isinstance(options.l2_reg, str) and options.l2_reg == "auto"
+    if not automatic and not (is_number(options.l2_reg) and float(options.l2_reg) >= 0):
+        raise ValueError(
+            f"l2_reg must be 'auto' or a number of at least 0, not {options.l2_reg!r}."
+        )
+    tol = 0.0 if options.tol is None else check_number("tol", options.tol)
+    fresh = options.random_state is None and isinstance(init, str) and init == "random"
+    return Plan(
+        rank=rank,
+        solver=check_choice("solver", options.solver, solvers),
+        init=init,
+        n_init=n_init,
+        svd=check_choice("svd", options.svd, SVD_METHODS),
+        l2_reg=None if automatic else float(options.l2_reg),
+        control=Control(check_integer("n_iter_max", options.n_iter_max, 0), tol),
+        seed=seed_from(np.random.default_rng() if fresh else options.random_state),
+    )
+
+
+def _fix_modes(modes: Collection[int], problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
+    fixed = groups_touching(modes, problem.groups)
+    if not fixed:
+        return problem, plan
+    if len(fixed) == len(problem.groups):
+        raise ValueError("fixed_modes fixes every mode, which leaves nothing to fit. Free one.")
+    start = next(raw_starts(problem, plan))
+    if not start.weights().all():
+        raise ValueError(
+            "With fixed_modes, init may have no zero column or weight. Drop those components."
+        )
+    constraints: dict[Group, Constraint] = {
+        group: FixedDirections(unit_columns(start.factors[group[0]])) for group in fixed
+    }
+    return replace(problem, constraints=constraints), replace(plan, init=start)
+
+
+def read_options(options: Options, data: Data, solvers: Collection[str]) -> tuple[Problem, Plan]:
+    for name in ("fit_offset", "normalize_factors", "return_errors"):
+        check_flag(name, getattr(options, name))
+    if not isinstance(options.verbose, bool):
+        check_integer("verbose", options.verbose, 0)
+    if options.callback is not None and not callable(options.callback):
+        raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
+    groups = mode_groups(options.symmetric_modes, data.axes)
+    problem = Problem(data.cells, LINKS["logit"], groups, fit_offset=bool(options.fit_offset))
+    plan = _read_plan(options, problem, solvers)
+    return _fix_modes(data.axes.modes(options.fixed_modes, "fixed_modes"), problem, plan)

@@ -1,0 +1,87 @@
+"""From a solver's point to the model that users see: order, signs and scale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._core.backend import to_host
+from .._core.model import LogisticCPTensor
+from .._core.parameters import Parameters, column_norms, unit_columns
+from .._observations.intake import Data
+from .._solvers.constraints import FixedDirections
+from .._solvers.problem import Problem
+from .options import Options
+
+
+def component_order(problem: Problem, point: Parameters) -> np.ndarray:
+    """Heaviest first, unless that would part a component from its own constraint."""
+    order = np.argsort(-point.weights(), kind="stable")
+    for group, constraint in problem.constraints.items():
+        factor = point.factors[group[0]][:, order]
+        kept = constraint.project(factor, np.ones(factor.shape))
+        if isinstance(constraint, FixedDirections) or not np.allclose(kept, factor, 1e-7, 0):
+            return np.arange(point.rank)
+    return order
+
+
+def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
+    """Flips, by mode, that make each column's peak positive and leave the model unchanged."""
+    signs = [np.ones(point.rank) for _ in point.factors]
+    free = [
+        g for g in problem.groups if g not in problem.constraints or problem.constraints[g].can_flip
+    ]
+    carrier = next((group for group in reversed(free) if len(group) % 2), ())
+    for group in free:
+        factor = point.factors[group[0]]
+        flips = np.where(factor[np.abs(factor).argmax(axis=0), np.arange(point.rank)] < 0, -1, 1)
+        for mode in group if group != carrier else ():
+            for flipped in (mode, *carrier):
+                signs[flipped] = signs[flipped] * flips
+    return signs
+
+
+def unit_factors(point: Parameters) -> list[np.ndarray]:
+    """A vanished column becomes the first basis vector, which meets every constraint."""
+    factors = [unit_columns(factor) + 0.0 for factor in point.factors]  # + 0.0 clears -0.0
+    for factor in factors:
+        factor[0, ~np.any(factor, axis=0)] = 1
+    return factors
+
+
+def _unnormalised(
+    weights: np.ndarray, factors: list[np.ndarray], fixed: Mapping[int, np.ndarray]
+) -> list[np.ndarray]:
+    """Fixed factors come back as given, and the others share the weights."""
+    left = weights / np.prod([column_norms(factor) for factor in fixed.values()], axis=0)
+    share = left ** (1 / (len(factors) - len(fixed)))
+    return [fixed.get(mode, factor * share) for mode, factor in enumerate(factors)]
+
+
+def present(
+    problem: Problem, point: Parameters, data: Data, options: Options, info: Mapping[str, Any]
+) -> LogisticCPTensor:
+    point = point.components(component_order(problem, point))
+    flipped = [
+        f * signs for f, signs in zip(point.factors, column_signs(problem, point), strict=True)
+    ]
+    weights, factors = point.weights(), unit_factors(Parameters(0.0, flipped))
+    fixed = {}
+    for group, constraint in problem.constraints.items():
+        for mode in group if isinstance(constraint, FixedDirections) else ():
+            factors[mode] = constraint.directions  # type: ignore[attr-defined]
+            fixed[mode] = (
+                factors[mode] if isinstance(options.init, str) else to_host(options.init[1][mode])
+            )
+    if not options.normalize_factors:
+        weights, factors = np.ones(point.rank), _unnormalised(weights, factors, fixed)
+    put = data.placement.put
+    return LogisticCPTensor(
+        (put(weights), [put(factor) for factor in factors]),
+        point.offset,
+        link=problem.link.name,
+        main_effects={mode: put(effect) for mode, effect in point.effects.items()},
+        info=info,
+    )

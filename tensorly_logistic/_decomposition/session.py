@@ -1,0 +1,105 @@
+"""One call to a fitting function: its input, progress, warnings and result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.model import LogisticCPTensor
+from .._core.notices import progress_bar, warn
+from .._core.parameters import Parameters
+from .._core.threads import threaded
+from .._observations.intake import check_learnable, read_data
+from .._solvers.control import Fit
+from .._solvers.problem import Problem
+from ..exceptions import ConvergenceWarning, ZeroComponentWarning
+from .options import Options, read_options
+from .presentation import present
+
+Result = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
+
+
+class Session:
+    def __init__(self, arguments: dict[str, Any], solvers: Collection[str], bar: Any) -> None:
+        self.options, self._bar = Options.among(arguments), bar
+        self.data = read_data(arguments["tensor"], arguments["mask"])
+        check_learnable(self.data.cells)
+        self.problem, plan = read_options(self.options, self.data, solvers)
+        self.plan = replace(plan, control=replace(plan.control, watch=self._watch, tick=self._tick))
+
+    def _advance(self, description: str, objective: float) -> None:
+        if self._bar is not None:
+            self._bar.set_description(description, refresh=False)
+            self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
+            self._bar.update()
+
+    def _tick(self, point: Callable[[], Parameters], objective: float) -> bool:
+        self._advance("Searching", objective)
+        return False
+
+    def _watch(self, point: Callable[[], Parameters], objective: float) -> bool:
+        self._advance("Fitting", objective)
+        if self.options.callback is None:
+            return False
+        answer = self.options.callback(
+            present(self.problem, point(), self.data, self.options, {}), objective
+        )
+        return isinstance(answer, (bool, np.bool_)) and bool(answer)
+
+    def info(
+        self, problem: Problem, status: str, history: list[float], objective: float
+    ) -> dict[str, Any]:
+        """What every kind of fit reports. Warns if it ran out of iterations."""
+        if status == "exhausted" and self.plan.control.tol > 0:
+            advice = " With l2_reg=0 an optimum may not exist." * (self.plan.l2_reg == 0)
+            warn(
+                f"The fit did not converge in n_iter_max={self.options.n_iter_max} iterations. "
+                f"Raise n_iter_max or tol.{advice}",
+                ConvergenceWarning,
+            )
+        return {
+            "n_iter": len(history),
+            "converged": status == "converged",
+            "objective": objective,
+            "history": list(history),
+            "fit_offset": problem.fit_offset,
+            "symmetric_modes": [list(group) for group in problem.groups if len(group) > 1],
+            "fixed_modes": [
+                mode for group in problem.unconstrained().constraints for mode in group
+            ],
+        }
+
+    def finish(self, problem: Problem, fit: Fit, **settings: Any) -> Result:
+        # Rebalancing and dropping vanished components come after the last iteration.
+        history = [*fit.history[:-1], fit.objective] if fit.history else []
+        info = self.info(problem, fit.status, history, fit.objective)
+        info.update(solver=self.plan.solver, l2_reg=problem.l2_reg, **settings)
+        _warn_of_vanished(fit.point, problem.l2_reg)
+        return self.hand_back(present(problem, fit.point, self.data, self.options, info))
+
+    def hand_back(self, model: LogisticCPTensor) -> Result:
+        return (model, list(model.info["history"])) if self.options.return_errors else model
+
+
+def _warn_of_vanished(point: Parameters, l2_reg: float) -> None:
+    n_alive = np.count_nonzero(point.weights())
+    if n_alive < point.rank:
+        advice = (
+            f"Use rank={n_alive}" if n_alive else "No structure was found. Try more starts (n_init)"
+        )
+        warn(
+            f"{point.rank - n_alive} of {point.rank} components shrank to zero at "
+            f"l2_reg={l2_reg:.3g}. {advice}, or a smaller l2_reg.",
+            ZeroComponentWarning,
+        )
+
+
+@contextmanager
+def fitting(arguments: dict[str, Any], solvers: Collection[str]) -> Iterator[Session]:
+    """``arguments`` are those of a public fitting function, by name."""
+    with threaded(), progress_bar(arguments["verbose"], "Starting", " iterations") as bar:
+        yield Session(arguments, solvers, bar)

@@ -1,0 +1,1 @@
+"""How a fit proceeds. Everything here works on factor-sized NumPy arrays."""

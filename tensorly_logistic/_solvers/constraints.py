@@ -1,0 +1,190 @@
+"""Constraints on the columns of a factor matrix.
+
+Each describes a cone, so rescaling a column never breaks it. A column lies on a
+*face* of the cone, such as one pattern of zeros: `project` chooses the face, and
+`tangent` and `retract` let a smooth solver move within it.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import erf
+
+from .._core.parameters import column_norms, unit_columns
+
+
+class Constraint(ABC):
+    can_flip = True  # whether a column's negative is feasible too
+
+    @abstractmethod
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """The feasible matrix that minimises ``sum(metric(curvature) * (a - target)**2)``."""
+
+    def metric(self, curvature: np.ndarray) -> np.ndarray:
+        """The nearest weights under which `project` is exact: by default, one a column."""
+        return np.broadcast_to(curvature.mean(axis=0), curvature.shape)
+
+    def free(self, at: np.ndarray) -> np.ndarray:
+        """The entries that can change within the face."""
+        return at != 0
+
+    def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return direction * self.free(at)
+
+    def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """Bring a step along the tangent back to the feasible set."""
+        return moved
+
+    def for_columns(self, chosen: list[int]) -> Constraint:
+        return self
+
+    def same_as(self, other: Constraint) -> bool:
+        return all(
+            np.array_equal(value, getattr(other, name)) for name, value in vars(self).items()
+        )
+
+    def loosened(self, size: int, progress: float) -> Constraint:
+        """The constraint part of the way from absent (0) to in full force (1)."""
+        return self
+
+    def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
+        """Degrees of freedom spent on choosing the face, beyond its free entries."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class FixedDirections(Constraint):
+    """Columns keep their direction; only their share of the weight changes."""
+
+    directions: np.ndarray  # unit columns
+    can_flip = False
+
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return self.retract(target, target)
+
+    def free(self, at: np.ndarray) -> np.ndarray:
+        return np.ones(at.shape, bool)
+
+    def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self.directions * np.sum(self.directions * direction, axis=0)
+
+    def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        return self.directions * np.maximum(np.sum(self.directions * moved, axis=0), 0)
+
+    def for_columns(self, chosen: list[int]) -> Constraint:
+        return FixedDirections(self.directions[:, chosen])
+
+
+@dataclass(frozen=True)
+class Sparsity(Constraint):
+    bounds: np.ndarray  # one for each column
+
+    @staticmethod
+    @abstractmethod
+    def loosest(size: int) -> float:
+        """The bound that constrains nothing; ``ratio`` is a fraction of it."""
+
+    @abstractmethod
+    def most_entries(self) -> np.ndarray:
+        """How many entries of equal size each column can hold."""
+
+    def for_columns(self, chosen: list[int]) -> Constraint:
+        return replace(self, bounds=self.bounds[chosen])
+
+    def loosened(self, size: int, progress: float) -> Constraint:
+        loosest = np.maximum(self.loosest(size), self.bounds)
+        return replace(self, bounds=self.bounds**progress * loosest ** (1 - progress))
+
+
+class L0(Sparsity):
+    """At most ``bounds[r]`` nonzero entries in column r."""
+
+    @staticmethod
+    def loosest(size: int) -> float:
+        return size
+
+    def most_entries(self) -> np.ndarray:
+        return self.bounds
+
+    def metric(self, curvature: np.ndarray) -> np.ndarray:
+        return curvature
+
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        order = np.argsort(-curvature * target**2, axis=0, kind="stable")
+        return np.where(np.argsort(order, axis=0) + 1 <= self.bounds + 1e-9, target, 0.0)
+
+    def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
+        """Picking the largest of many noisy entries fits more noise than their count says.
+
+        At a threshold of t standard errors each entry that is truly zero costs a further
+        2 t phi(t) (Tibshirani, "Degrees of freedom and model search", 2015). Their number
+        is estimated from the entries left out.
+        """
+        scores = np.where(at != 0, np.abs(at) * np.sqrt(curvature), np.inf)
+        alive = np.any(at, axis=0)
+        threshold = np.maximum(scores.min(axis=0)[alive], 1e-6)
+        n_null = np.sum(at == 0, axis=0)[alive] / erf(threshold / np.sqrt(2))
+        return float(n_null @ (threshold * np.exp(-(threshold**2) / 2))) * np.sqrt(2 / np.pi)
+
+
+class L1(Sparsity):
+    """Column r, scaled to unit length, has an l1 norm of at most ``bounds[r]``."""
+
+    @staticmethod
+    def loosest(size: int) -> float:
+        return float(np.sqrt(size))
+
+    def most_entries(self) -> np.ndarray:
+        return self.bounds**2
+
+    def _binding(self, at: np.ndarray) -> np.ndarray:
+        return np.abs(at).sum(axis=0) > (1 - 1e-9) * self.bounds * column_norms(at)
+
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        result = target.copy()
+        for r in np.flatnonzero(self._binding(target)):
+            result[:, r] = _onto_l1_surface(target[:, r], self.bounds[r])
+        return result
+
+    def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        normal = np.sign(at) - self.bounds * unit_columns(at)
+        normal = unit_columns(normal * (self._binding(at) & (column_norms(normal) > 1e-6)))
+        return direction * self.free(at) - normal * np.sum(normal * direction, axis=0)
+
+    def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        binding = self._binding(at)
+        result = np.where(binding & (at * moved < 0), 0.0, moved)
+        for r in np.flatnonzero(binding | self._binding(result)):
+            support = np.flatnonzero(result[:, r])
+            result[support, r] = _onto_l1_surface(result[support, r], self.bounds[r])
+        return result
+
+
+def _onto_l1_surface(vector: np.ndarray, bound: float) -> np.ndarray:
+    """The nearest vector whose l1 norm is ``bound`` times its length, by soft thresholding.
+
+    With the k largest entries kept, the threshold solves a quadratic equation, so
+    sorting finds it exactly.
+    """
+    if len(vector) <= bound**2:
+        return vector
+    order = np.argsort(-np.abs(vector), kind="stable")
+    # The slight tilt breaks ties, between which no threshold could choose.
+    sizes = np.abs(vector[order]) / np.abs(vector).max() - 1e-13 * np.arange(len(vector))
+    gaps, counts = sizes[0] - sizes, np.arange(1, len(vector) + 1)
+    mean = np.cumsum(gaps) / counts
+    variance = np.maximum(np.cumsum(gaps**2) / counts - mean**2, 0)
+    spare = counts - bound**2
+    cutoff = mean + bound * np.sqrt(variance / np.where(spare > 0, spare, np.inf))
+    last = np.argmax((spare > 0) & (cutoff <= np.append(gaps[1:], np.inf)))
+    kept = cutoff[last] - gaps[: last + 1]
+    direction = np.zeros(len(vector))
+    direction[order[: last + 1]] = np.where(kept > 1e-12 * kept[0], kept, 0) / np.linalg.norm(kept)
+    direction *= np.sign(vector)
+    return direction * (direction @ vector)
+
+
+SPARSITY: dict[str, type[Sparsity]] = {"l0": L0, "l1": L1}

@@ -1,0 +1,151 @@
+"""A whole fit: starts, the choice of penalty, then a solver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, count, islice
+
+import numpy as np
+
+from .._core.parameters import Parameters
+from .control import Control, Fit, Solver
+from .joint import project, refine, tighten
+from .mm import majorise_minimise
+from .power import default_n_starts, power_from, power_method
+from .problem import Problem
+from .reseeding import reseed
+from .ridge import MILD_RIDGE, choose_ridge, has_ample_data, ramp, stage_control, stands_above_noise
+from .starts import Starts
+
+SOLVERS: dict[str, Solver] = {
+    "lbfgs": refine,
+    "joint": refine,
+    "als": majorise_minimise,
+    "power": power_from,
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    rank: int
+    solver: str
+    init: str | Parameters
+    n_init: int | None
+    svd: str
+    l2_reg: float | None  # None asks for a search
+    control: Control
+    seed: int
+
+    def rng(self, purpose: int) -> np.random.Generator:
+        """Separate streams keep the starts the same whether or not a search runs."""
+        return np.random.default_rng([self.seed, purpose])
+
+
+def raw_starts(problem: Problem, plan: Plan) -> Iterator[Parameters]:
+    """Any number of starts, which ignore the constraints."""
+    starts = Starts(problem.precise_to(1), plan.rank, plan.svd, plan.rng(0))
+    for number in count():
+        if isinstance(plan.init, Parameters):
+            yield plan.init
+        elif plan.init == "svd" and number % 2 == 0:
+            yield starts.spectral(plan.rank, shuffled=number > 0)
+        else:
+            yield starts.random(plan.rank)
+
+
+def _is_relaxable(problem: Problem) -> bool:
+    return len(problem.unconstrained().constraints) < len(problem.constraints)
+
+
+def _feasible(problem: Problem, plan: Plan, start: Parameters) -> Parameters:
+    """Fit without the constraints, then tighten them. A given start is only projected."""
+    if not _is_relaxable(problem):
+        return start
+    if start is plan.init:
+        return project(problem, start)
+    mild = replace(problem, l2_reg=min(problem.l2_reg, MILD_RIDGE)).precise_to(1)
+    control = plan.control.rough(15, 1e-3)
+    return tighten(mild, refine(mild.unconstrained(), start, control).point, control)
+
+
+def _best_start(plan: Plan, problem: Problem) -> Parameters:
+    starts = [
+        _feasible(problem, plan, s) for s in islice(raw_starts(problem, plan), plan.n_init or 1)
+    ]
+    if len(starts) == 1:
+        return starts[0]
+    fits = [refine(problem, start, stage_control(plan.control)) for start in starts]
+    return min(fits, key=lambda fit: fit.objective).point
+
+
+def settle_ridge(problem: Problem, plan: Plan) -> tuple[Problem, Parameters | None]:
+    """The problem with its penalty, and the start that choosing it left behind."""
+    if plan.l2_reg is not None:
+        return replace(problem, l2_reg=plan.l2_reg), None
+    if has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
+        start = next(raw_starts(problem, plan))
+        if stands_above_noise(problem, start):
+            return replace(problem, l2_reg=MILD_RIDGE), start
+    new_start = partial(_best_start, plan)
+    l2_reg, start = choose_ridge(
+        problem.precise_to(1), plan.rank, new_start, plan.control, plan.rng(1)
+    )
+    return replace(problem, l2_reg=l2_reg), start
+
+
+def _power(problem: Problem, plan: Plan) -> Fit:
+    starts = Starts(problem.precise_to(1), 1, plan.svd, plan.rng(0))
+    new_start = starts.sliced if plan.init == "svd" else partial(starts.random, 1)
+    n_starts = plan.n_init or default_n_starts(plan.rank)
+    return power_method(problem, plan.rank, new_start, n_starts, plan.control)
+
+
+def _starting_points(problem: Problem, plan: Plan, warm: Parameters | None) -> Iterator[Parameters]:
+    solver = SOLVERS[plan.solver]
+    # Only the solver that made the search goes on from it; the paper's run as published.
+    goes_on = warm is not None and solver is refine
+    if warm is not None and goes_on:
+        yield warm
+    for start in islice(raw_starts(problem, plan), int(goes_on), plan.n_init or 1):
+        point = _feasible(problem, plan, start)
+        yield point if start is plan.init else ramp(solver, problem, point, plan.control)
+
+
+def _reseeded(problem: Problem, plan: Plan, starts: Iterable[Parameters]) -> Parameters:
+    problem, control = problem.precise_to(1), stage_control(plan.control)
+    best = min((refine(problem, start, control) for start in starts), key=lambda fit: fit.objective)
+    return reseed(problem, best, control, plan.rng(2)).point
+
+
+def _solve(
+    problem: Problem, plan: Plan, warm: Parameters | None, extra: Sequence[Parameters]
+) -> Fit:
+    if warm is not None and not warm.weights().any():  # the search found no structure
+        return refine(problem, warm, plan.control)
+    if plan.solver == "power" and isinstance(plan.init, str):
+        return _power(problem, plan)
+    starts: Iterable[Parameters] = chain(_starting_points(problem, plan, warm), extra)
+    if plan.solver == "joint" and isinstance(plan.init, str):
+        starts = [_reseeded(problem, plan, starts)]
+    fits = []
+    for start in starts:
+        fits.append(SOLVERS[plan.solver](problem, start, plan.control))
+        if fits[-1].status == "stopped":
+            break
+    return min(fits, key=lambda fit: fit.objective)
+
+
+def fit_model(
+    problem: Problem, plan: Plan, also_from: Sequence[Parameters] = ()
+) -> tuple[Problem, Fit]:
+    """Return the problem that was solved, with its penalty, and the best fit to it."""
+    problem, warm = settle_ridge(problem, plan)
+    fit = _solve(problem, plan, warm, also_from)
+    point = problem.without_negligible(fit.point)
+    if np.count_nonzero(point.weights()) < np.count_nonzero(fit.point.weights()):
+        fit = fit._replace(
+            point=point, objective=problem.precise_to(plan.control.tol).objective(point)
+        )
+    return problem, fit

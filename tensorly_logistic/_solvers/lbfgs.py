@@ -1,0 +1,108 @@
+"""Fitting all parameters at once by preconditioned L-BFGS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from .._core.parameters import Parameters
+from .control import Control, Fit
+from .preconditioner import additive_inverse, row_inverse
+from .problem import SINGLE_PRECISION_TOL, Problem, group_sum
+from .quasi_newton import Landscape, minimize
+
+RESOLUTION = {"float32": 2e-8, "float64": 1e-16}
+_REMEASURE_EVERY = 8  # iterations between sweeps for the curvature
+
+
+class _Surface(Landscape):
+    """A problem over a flat vector: each group's factor, the main effects, the offset.
+
+    Constrained factors stay on the face of their constraint on which they start.
+    """
+
+    def __init__(self, problem: Problem, like: Parameters) -> None:
+        self.problem, self._shape, self._rank = problem, like.shape, like.rank
+        self.resolution = RESOLUTION[problem.dtype]
+        sizes = [like.factors[group[0]].size for group in problem.groups]
+        sizes += [len(effect) for effect in like.effects.values()]
+        spans = [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
+        self._spans = dict(zip(problem.groups, spans, strict=False))
+        self._effect_spans = dict(zip(like.effects, spans[len(problem.groups) :], strict=True))
+        self._by_mode = [next(g for g in problem.groups if m in g) for m in range(len(like.shape))]
+
+    def _matrix(self, x: np.ndarray, group: tuple[int, ...]) -> np.ndarray:
+        return x[self._spans[group]].reshape(self._shape[group[0]], self._rank)
+
+    def flatten(self, point: Parameters) -> np.ndarray:
+        factors = [point.factors[group[0]].ravel() for group in self._spans]
+        return np.concatenate([*factors, *point.effects.values(), [point.offset]])
+
+    def point(self, x: np.ndarray) -> Parameters:
+        effects = {mode: x[span] for mode, span in self._effect_spans.items()}
+        return Parameters(float(x[-1]), [self._matrix(x, g) for g in self._by_mode], effects)
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = self.problem.objective_and_gradient(self.point(x))
+        factors = [group_sum(slope.factors, group).ravel() for group in self._spans]
+        gradient = np.concatenate([*factors, *slope.effects.values(), [slope.offset]])
+        return value, self.tangent(x, gradient)
+
+    def tangent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        for group, constraint in self.problem.constraints.items():
+            along = self._matrix(direction, group)
+            along[:] = constraint.tangent(self._matrix(x, group), along)
+        for span in self._effect_spans.values():
+            direction[span] -= direction[span].mean()
+        return direction
+
+    def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        moved = x + step
+        for group, constraint in self.problem.constraints.items():
+            factor = self._matrix(moved, group)
+            factor[:] = constraint.retract(self._matrix(x, group), factor)
+        return moved
+
+    def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
+        if iteration % _REMEASURE_EVERY == 0:
+            point = self.point(x)
+            curvature = self.problem.diagonal_curvature(point)
+            self._rows = {g: row_inverse(self.problem, point, curvature, g) for g in self._spans}
+            self._additive = additive_inverse(curvature)
+        return self._solve
+
+    def _solve(self, vector: np.ndarray) -> np.ndarray:
+        rows = [solve(self._matrix(vector, group)).ravel() for group, solve in self._rows.items()]
+        return np.concatenate([*rows, vector[-len(self._additive) :] * self._additive])
+
+
+def _minimize(problem: Problem, start: Parameters, control: Control) -> Fit:
+    surface = _Surface(problem.precise_to(control.tol), start)
+    end, history, status = minimize(
+        surface,
+        surface.flatten(start.balanced()),
+        control.n_iter_max,
+        lambda value: control.small_gain(problem, value),
+        lambda here: control.watch(lambda: surface.point(here.x), here.value),
+    )
+    point = surface.point(end.x)
+    balanced = point.balanced()
+    objective = end.value - problem.penalty(point) + problem.penalty(balanced)
+    return Fit(balanced, objective, history, status)
+
+
+def descend(problem: Problem, start: Parameters, control: Control) -> Fit:
+    """Minimise from ``start``, without changing the face of any constraint.
+
+    A tolerance too tight for single precision is met by a polish in double.
+    """
+    loose = replace(control, tol=max(control.tol, SINGLE_PRECISION_TOL))
+    if problem.precise_to(loose.tol).dtype == problem.precise_to(control.tol).dtype:
+        return _minimize(problem, start, control)
+    first = _minimize(problem, start, loose)
+    if first.status != "converged":
+        return first
+    return _minimize(problem, first.point, control.spent(len(first.history))).after(first)

@@ -1,0 +1,49 @@
+"""A cheap inverse of the objective's curvature.
+
+A row's Hessian is modelled as its exact diagonal with the correlations that the
+components' Gram matrix shows. On real tensors this saves about as many sweeps as
+exact row Hessians do, and measuring it takes one sweep at any rank.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.parameters import Parameters, cross_gram
+from .problem import EFFECT_RIDGE, Group, Problem, group_sum
+
+_DAMPING = 0.95  # of correlations, so that near-duplicate components stay invertible
+
+
+class RowInverse(NamedTuple):
+    scales: np.ndarray
+    inverse_correlation: np.ndarray
+
+    def __call__(self, gradient: np.ndarray) -> np.ndarray:
+        return (gradient * self.scales) @ self.inverse_correlation * self.scales
+
+
+def penalised_curvature(problem: Problem, curvature: Parameters, group: Group) -> np.ndarray:
+    """The diagonal for a group's factor, kept positive in rows that have no data."""
+    diagonal = group_sum(curvature.factors, group)
+    return diagonal + len(group) * problem.l2_reg + 1e-4 * diagonal.mean(axis=0) + 1e-10
+
+
+def row_inverse(
+    problem: Problem, point: Parameters, curvature: Parameters, group: Group
+) -> RowInverse:
+    diagonal = penalised_curvature(problem, curvature, group)
+    gram = cross_gram(point.factors, point.factors, skip=group[0])
+    from_data = np.mean(group_sum(curvature.factors, group) / diagonal, axis=0)
+    shrink = np.sqrt(_DAMPING * from_data / (gram.diagonal() + 1e-300))
+    correlation = gram * shrink * shrink[:, None]
+    np.fill_diagonal(correlation, 1)
+    return RowInverse(diagonal**-0.5, np.linalg.inv(correlation))
+
+
+def additive_inverse(curvature: Parameters) -> np.ndarray:
+    """Inverse curvatures of the main effects, then of the offset."""
+    effects = [effect + EFFECT_RIDGE for effect in curvature.effects.values()]
+    return 1 / np.concatenate([*effects, [curvature.offset + 1e-3]])

@@ -1,0 +1,141 @@
+"""The objective that every solver minimises."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._core.backend import NUMPY
+from .._core.links import Link
+from .._core.parameters import Factors, Parameters
+from .._observations.base import Observations, Sweep
+from .._observations.rules import Curvature, Loss, Rule, Slope
+from .constraints import Constraint, FixedDirections
+
+Group = tuple[int, ...]  # modes that share one factor matrix
+
+EFFECT_RIDGE = 1.0  # a standard normal prior: enough to keep constant slices finite
+SINGLE_PRECISION_TOL = 1e-6  # the tightest tolerance that float32 sweeps can resolve
+_FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, float32 saves nothing
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Cells, the model's structure and its penalties."""
+
+    cells: Observations
+    link: Link
+    groups: tuple[Group, ...]
+    l2_reg: float = 0.0
+    fit_offset: bool = True
+    constraints: Mapping[Group, Constraint] = field(default_factory=dict)
+    effect_modes: tuple[int, ...] = ()
+    dtype: str = "float64"
+
+    def precise_to(self, tol: float) -> Problem:
+        single = tol >= SINGLE_PRECISION_TOL and self.cells.size >= _FEWEST_FOR_SINGLE
+        return replace(self, dtype="float32" if single else "float64")
+
+    def null_model(self, rank: int) -> Parameters:
+        """The best constant, with components and main effects of zero."""
+        shape, floor = self.cells.shape, 0.5 / (self.cells.n_observed + 1)
+        rate = min(max(self.cells.n_ones / max(self.cells.n_observed, 1), floor), 1 - floor)
+        return Parameters(
+            self.link.predictor(rate) if self.fit_offset else 0.0,
+            [np.zeros((size, rank)) for size in shape],
+            {mode: np.zeros(shape[mode]) for mode in self.effect_modes},
+        )
+
+    def constant_loss(self, offset: float, n_observed: float, n_ones: float) -> tuple[float, float]:
+        """The loss of cells that all have the same predictor, and its derivative."""
+        loss, slope = self.link.loss_and_slope(NUMPY, np.array([offset, -offset]))
+        n_zeros = n_observed - n_ones
+        return float(loss @ [n_zeros, n_ones]), float(slope @ [n_zeros, -n_ones])
+
+    @cached_property
+    def null_loss(self) -> float:
+        offset = self.null_model(0).offset
+        return self.constant_loss(offset, self.cells.n_observed, self.cells.n_ones)[0]
+
+    @cached_property
+    def null_curvature(self) -> float:
+        """The curvature at the best constant, averaged over all cells, missing or not."""
+        offset, cells = self.null_model(0).offset, self.cells
+        counts = [cells.n_observed - cells.n_ones, cells.n_ones]
+        return float(self.link.curvature(NUMPY, np.array([offset, -offset])) @ counts) / cells.size
+
+    def loss(self, point: Parameters) -> float:
+        return self.cells.sweep(Sweep(Slope(self.link), [point.columns()], [], self.dtype)).loss
+
+    def loss_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
+        inputs = [point.columns()]
+        loss, (products,) = self.cells.sweep(Sweep(Slope(self.link), inputs, inputs, self.dtype))
+        return loss, point.gradient_from(products)
+
+    def penalty(self, point: Parameters) -> float:
+        total = self.l2_reg * sum(np.vdot(factor, factor) for factor in point.factors) / 2
+        total += EFFECT_RIDGE * sum(effect @ effect for effect in point.effects.values()) / 2
+        return float(total)
+
+    def objective(self, point: Parameters) -> float:
+        return self.loss(point) + self.penalty(point)
+
+    def objective_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
+        """Each mode gets its own gradient; a tied group's is their sum."""
+        loss, slope = self.loss_and_gradient(point)
+        pairs = zip(slope.factors, point.factors, strict=True)
+        factors = [gradient + self.l2_reg * factor for gradient, factor in pairs]
+        effects = {
+            m: g - g.mean() + EFFECT_RIDGE * point.effects[m] for m, g in slope.effects.items()
+        }
+        offset = slope.offset if self.fit_offset else 0.0
+        return loss + self.penalty(point), Parameters(offset, factors, effects)
+
+    def curvature(self, point: Parameters, probe: Factors) -> Factors:
+        """MTTKRPs of each cell's curvature with ``probe``."""
+        request = Sweep(Curvature(self.link), [point.columns()], [probe], self.dtype)
+        return self.cells.sweep(request).products[0]
+
+    def diagonal_curvature(self, point: Parameters) -> Parameters:
+        """The loss's second derivative in each parameter on its own."""
+        squares = [matrix**2 for matrix in replace(point, offset=1.0).columns()]
+        return point.gradient_from(self.curvature(point, squares))
+
+    def slice_totals(self, rule: Rule, point: Parameters) -> list[np.ndarray]:
+        """A rule's output summed over each slice, by mode."""
+        ones = [np.ones((size, 1)) for size in point.shape]
+        sums = self.cells.sweep(Sweep(rule, [point.columns()], [ones], self.dtype))
+        return [product[:, 0] for product in sums.products[0]]
+
+    def removal_costs(self, point: Parameters) -> list[np.ndarray]:
+        """How much the loss would rise if each loading alone were zero."""
+        loss = Loss(self.link)
+        now = self.slice_totals(loss, point)
+        without = [self.slice_totals(loss, point.scaled(1 - row)) for row in np.eye(point.rank)]
+        return [
+            np.column_stack(rest) - full[:, None] for full, *rest in zip(now, *without, strict=True)
+        ]
+
+    def without_negligible(self, point: Parameters) -> Parameters:
+        """Zero the components that the ridge has shrunk to under 0.005 of loss."""
+        effect = self.link.curvature_bound * point.weights() ** 2
+        return point.scaled(1.0 * (effect >= (1e-2 if self.l2_reg > 0 else 1e-16)))
+
+    def unconstrained(self) -> Problem:
+        """Only the fixed modes remain constrained."""
+        fixed = {g: c for g, c in self.constraints.items() if isinstance(c, FixedDirections)}
+        return replace(self, constraints=fixed)
+
+    def constrained_like(self, other: Problem) -> bool:
+        return all(c.same_as(other.constraints[group]) for group, c in self.constraints.items())
+
+    def for_columns(self, chosen: list[int]) -> Problem:
+        constraints = {group: c.for_columns(chosen) for group, c in self.constraints.items()}
+        return replace(self, constraints=constraints)
+
+
+def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
+    return sum((by_mode[mode] for mode in group[1:]), by_mode[group[0]])

@@ -1,0 +1,142 @@
+"""Limited-memory BFGS with a changing preconditioner, on a surface.
+
+SciPy's L-BFGS-B accepts neither a preconditioner nor curved constraints, and the
+preconditioner is what keeps the number of sweeps low.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_MEMORY = 12
+_SUFFICIENT_DECREASE = 1e-4
+_MOST_TRIALS = 25
+_WINDOW = 3  # iterations over which progress is judged; one poor step is no proof
+
+
+class Landscape(ABC):
+    """A function of a flat vector."""
+
+    resolution: float  # relative changes in value below this are rounding error
+
+    @abstractmethod
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value, and the gradient along the surface."""
+
+    @abstractmethod
+    def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplication by an approximate inverse Hessian."""
+
+    def tangent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return direction
+
+    def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return x + step
+
+
+class Position(NamedTuple):
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+
+class _Memory:
+    """Recent steps and gradient changes, in the compact form of Byrd, Nocedal and Schnabel."""
+
+    def __init__(self, size: int) -> None:
+        self._steps = np.zeros((_MEMORY, size))
+        self._changes = np.zeros((_MEMORY, size))
+        self._inverse = np.zeros((_MEMORY, _MEMORY))  # of the triangle of steps @ changes.T
+        self._curvatures = np.zeros(_MEMORY)
+        self.count = 0
+
+    def add(self, step: np.ndarray, change: np.ndarray) -> None:
+        curvature = step @ change
+        if curvature <= 1e-10 * np.sqrt((step @ step) * (change @ change)):
+            return
+        slot = self.count % _MEMORY
+        self._steps[slot], self._changes[slot], self._curvatures[slot] = step, change, curvature
+        self._inverse[slot] = self._inverse[:, slot] = 0
+        self._inverse[:, slot] = -self._inverse @ (self._steps @ change) / curvature
+        self._inverse[slot, slot] = 1 / curvature
+        self.count += 1
+
+    def solve(self, gradient: np.ndarray, guess: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        if self.count == 0:
+            return guess(gradient)
+        newest = (self.count - 1) % _MEMORY
+        scale = self._curvatures[newest] / (self._changes[newest] @ guess(self._changes[newest]))
+        shares = self._inverse @ (self._steps @ gradient)
+        inner = scale * guess(gradient - shares @ self._changes)
+        mismatch = self._curvatures * shares - self._changes @ inner
+        return inner + (mismatch @ self._inverse) @ self._steps
+
+
+def _line_search(landscape: Landscape, here: Position, direction: np.ndarray) -> Position | None:
+    def visit(length: float) -> Position:
+        x = landscape.move(here.x, length * direction)
+        return Position(x, *landscape.evaluate(x))
+
+    slope, length = here.gradient @ direction, 1.0
+    for _ in range(_MOST_TRIALS):
+        if not -slope * length > landscape.resolution * abs(here.value):
+            return None
+        trial = visit(length)
+        if trial.value <= here.value + _SUFFICIENT_DECREASE * length * slope:
+            break
+        bend = 2 * (trial.value - here.value - slope * length)
+        length *= min(max(-slope * length / bend, 0.1), 0.5) if np.isfinite(bend) else 0.1
+    else:
+        return None
+    # Near a saddle the slope steepens along the way, and a longer step pays.
+    while 1 <= length < 1000 and trial.gradient @ direction < 0.9 * slope:
+        length *= 3
+        further = visit(length)
+        if not further.value < trial.value:
+            break
+        trial = further
+    return trial
+
+
+def _positions(landscape: Landscape, here: Position) -> Iterator[Position]:
+    memory, iteration = _Memory(here.x.size), 0
+    while True:
+        guess = landscape.preconditioner(here.x, iteration)
+        direction = landscape.tangent(here.x, -memory.solve(here.gradient, guess))
+        there = _line_search(landscape, here, direction)
+        if there is not None:
+            memory.add(there.x - here.x, there.gradient - here.gradient)
+            here, iteration = there, iteration + 1
+            yield here
+        elif memory.count:
+            memory = _Memory(here.x.size)
+        else:
+            return
+
+
+def minimize(
+    landscape: Landscape,
+    x: np.ndarray,
+    n_iter_max: int,
+    small_gain: Callable[[float], float],
+    watch: Callable[[Position], bool],
+) -> tuple[Position, list[float], str]:
+    """Return the last position, the value after each iteration, and why it stopped."""
+    here = Position(x, *landscape.evaluate(x))
+    values, positions = [here.value], _positions(landscape, here)
+    while len(values) <= n_iter_max:
+        there = next(positions, None)
+        if there is None:
+            return here, values[1:], "converged"
+        here = there
+        values.append(here.value)
+        if watch(here):
+            return here, values[1:], "stopped"
+        recent = values[-_WINDOW - 1 :]
+        if len(recent) > _WINDOW and recent[0] - here.value < _WINDOW * small_gain(here.value):
+            return here, values[1:], "converged"
+    return here, values[1:], "exhausted"

@@ -1,0 +1,129 @@
+"""Choosing the ridge penalty, and reaching a given one gradually."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.parameters import Parameters, cross_gram, unit_columns
+from .._observations.folds import Folds
+from .control import Control, Solver
+from .joint import refine
+from .problem import Problem
+
+MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
+_STEP = 1.5
+_WEAKEST = 0.02
+_N_FOLDS = 8
+_ENOUGH_VALIDATION = 150  # cells of the rarer outcome; smaller tensors use several folds
+_CLEAR_RISE = 0.01  # of the validation loss: no need to look one step further
+_EVIDENCE = 3.0  # in nats: the held-out gain over a constant that luck rarely gives
+_CAUTION = 0.5  # standard errors that a bolder fit must win by
+_CELLS_PER_PARAMETER = 30
+_NOISE_MARGIN = 1.5
+
+
+def stage_control(control: Control) -> Control:
+    return control.rough(100, 3e-4)
+
+
+def ramp(solver: Solver, problem: Problem, point: Parameters, control: Control) -> Parameters:
+    """Fit under milder penalties first: zero attracts any component that starts out weak."""
+    l2_reg = MILD_RIDGE
+    while l2_reg < problem.l2_reg and point.weights().any():
+        milder = replace(problem, l2_reg=l2_reg)
+        point = milder.without_negligible(solver(milder, point, stage_control(control)).point)
+        l2_reg *= 2
+    return point
+
+
+def has_ample_data(problem: Problem, rank: int) -> bool:
+    n_parameters = rank * sum(problem.cells.shape[group[0]] for group in problem.groups)
+    return problem.cells.n_rarer >= _CELLS_PER_PARAMETER * n_parameters
+
+
+def stands_above_noise(problem: Problem, point: Parameters) -> bool:
+    """Whether each component's own part outweighs the best rank-one fit to pure noise.
+
+    In standard errors, that fit's weight is about the sum of the modes' root sizes.
+    """
+    directions = [unit_columns(factor) for factor in point.factors]
+    overlap = np.linalg.inv(cross_gram(directions, directions) + 1e-9 * np.eye(point.rank))
+    strength = point.weights() * np.sqrt(problem.null_curvature / overlap.diagonal())
+    return bool(strength.min() > _NOISE_MARGIN * np.sqrt(point.shape).sum())
+
+
+class _Stage(NamedTuple):
+    l2_reg: float
+    points: list[Parameters]  # one for each fold
+    loss: float  # on the cells set aside, plus a margin for its noise
+
+
+class _Path:
+    """Warm-started fits to a few training sets, scored on the cells that each left out."""
+
+    def __init__(self, problem: Problem, control: Control, rng: np.random.Generator) -> None:
+        cells = problem.cells
+        folds = Folds(cells.shape, problem.groups, _N_FOLDS, rng)
+        n_used = min(_N_FOLDS, math.ceil(_ENOUGH_VALIDATION * _N_FOLDS / cells.n_rarer))
+        splits = [folds.split(cells, fold) for fold in range(n_used)]
+        splits = [(train, test) for train, test in splits if train.n_observed and test.n_observed]
+        self.training = [replace(problem, cells=t, l2_reg=MILD_RIDGE) for t, _ in splits]
+        self._testing = [replace(problem, cells=test) for _, test in splits]
+        self._control = stage_control(control)
+
+    def visit(self, l2_reg: float, starts: list[Parameters]) -> _Stage:
+        problems = [replace(problem, l2_reg=l2_reg) for problem in self.training]
+        points = [
+            problem.without_negligible(refine(problem, start, self._control).point)
+            for problem, start in zip(problems, starts, strict=True)
+        ]
+        loss = sum(test.loss(point) for test, point in zip(self._testing, points, strict=True))
+        # A log likelihood ratio has a variance of about twice its mean.
+        gain = sum(
+            max(p.null_loss - p.loss(point), 0) for p, point in zip(problems, points, strict=True)
+        )
+        return _Stage(l2_reg, points, loss + _CAUTION * math.sqrt(2 * gain / (_N_FOLDS - 1)))
+
+    def walk(self, first: _Stage, step: float, to_beat: float) -> tuple[_Stage, _Stage]:
+        """Go on until the loss has turned; return the best stage and the last."""
+        best = last = first
+        while last.l2_reg * step >= _WEAKEST and any(p.weights().any() for p in last.points):
+            previous, last = last, self.visit(last.l2_reg * step, last.points)
+            if last.loss < best.loss:
+                best = last
+            elif best.loss < to_beat and (
+                previous is not best or last.loss > (1 + _CLEAR_RISE) * best.loss
+            ):
+                break
+        return best, last
+
+
+def choose_ridge(
+    problem: Problem,
+    rank: int,
+    new_start: Callable[[Problem], Parameters],
+    control: Control,
+    rng: np.random.Generator,
+) -> tuple[float, Parameters]:
+    """Return the penalty with the best held-out loss, and a point to refit from.
+
+    That point has no components unless they clearly predict better than none do.
+    """
+    # The path must be free to shrink components, however few iterations the user allows.
+    path = _Path(problem, replace(control, n_iter_max=max(control.n_iter_max, 5)), rng)
+    to_beat = path.visit(MILD_RIDGE, [p.null_model(rank) for p in path.training]).loss - _EVIDENCE
+    first = path.visit(MILD_RIDGE, [new_start(training) for training in path.training])
+    best, last = path.walk(first, _STEP, to_beat)
+    if best is first:
+        best, _ = path.walk(first, 1 / _STEP, math.inf)
+    if best.loss >= to_beat:
+        return last.l2_reg, problem.null_model(rank)
+    chosen = replace(problem, l2_reg=best.l2_reg)
+    return best.l2_reg, min(best.points, key=chosen.objective) if best.points[1:] else best.points[
+        0
+    ]

@@ -1,0 +1,177 @@
+"""Starting points.
+
+The spectral start compresses the centred tensor to its leading subspaces and fits
+that small core by least squares, which costs no further sweeps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import permutations
+
+import numpy as np
+from scipy.linalg import khatri_rao
+
+from .._core.parameters import Factors, Parameters, cross_gram, unit_columns
+from .._observations.base import Sweep
+from .._observations.rules import Residual
+from .problem import Problem
+from .subspaces import leading_vectors, with_positive_peaks
+
+_MOST_PROBES = 640  # columns in the one sweep that compresses the tensor
+_SLICE_ITERATIONS = 12
+_CORE_ITERATIONS = 30
+_CORE_RIDGE = 1e-3  # keeps components from growing to cancel one another
+
+
+def _residual_products(problem: Problem, probe: Factors) -> Factors:
+    """MTTKRPs of the tensor less its constant fit."""
+    rate = problem.cells.rate if problem.fit_offset else 0.5
+    constant = [np.ones((size, 1)) for size in problem.cells.shape]
+    constant[0] = constant[0] * rate
+    # Two columns: NumPy's product of two vectors is far slower than BLAS.
+    constant = [np.hstack([column, 0 * column]) for column in constant]
+    return problem.cells.sweep(Sweep(Residual(), [constant], [probe], problem.dtype)).products[0]
+
+
+class Starts:
+    """Makes starting points for one problem, sharing the sweeps between them."""
+
+    def __init__(self, problem: Problem, rank: int, svd: str, rng: np.random.Generator) -> None:
+        self._problem, self._rank, self._svd, self._rng = problem, rank, svd, rng
+        self._compressed: tuple[np.ndarray, list[np.ndarray]] | None = None
+
+    def random(self, rank: int) -> Parameters:
+        """Gaussian directions, with the longest mode fitted to them."""
+        problem, shape = self._problem, self._problem.cells.shape
+        factors = self._tied([unit_columns(self._rng.standard_normal((s, rank))) for s in shape])
+        if (mode := self._longest_untied()) is not None:
+            factors[mode] = unit_columns(_residual_products(problem, factors)[mode])
+        return self._weighted(factors)
+
+    def spectral(self, rank: int, shuffled: bool = False) -> Parameters:
+        """``shuffled`` fits the core from a random point, for a different start each time."""
+        core, bases = self._compressed = self._compressed or self._compress()
+        guess = [self._rng.standard_normal((size, rank)) for size in core.shape]
+        if not shuffled:
+            guess = [np.eye(*g.shape) + g * (np.arange(rank) >= len(g)) + 0.01 * g for g in guess]
+        small = _least_squares_cp(core, guess)
+        return self._weighted(self._tied([b @ s for b, s in zip(bases, small, strict=True)]))
+
+    def sliced(self) -> Parameters:
+        """The paper's rank-one start: the leading singular pair of a random mix of slices."""
+        shape = self._problem.cells.shape
+        factors = [unit_columns(self._rng.standard_normal((size, 1))) for size in shape]
+        for _ in range(_SLICE_ITERATIONS):
+            factors[:2] = map(unit_columns, _residual_products(self._problem, factors)[:2])
+        for mode in range(2, len(shape)):
+            factors[mode] = unit_columns(
+                _residual_products(self._problem, self._tied(factors))[mode]
+            )
+        return self._weighted(self._tied(factors))
+
+    def _longest_untied(self) -> int | None:
+        untied = [group[0] for group in self._problem.groups if len(group) == 1]
+        return max(untied, key=self._problem.cells.shape.__getitem__, default=None)
+
+    def _tied(self, factors: Factors) -> list[np.ndarray]:
+        leader = {mode: group[0] for group in self._problem.groups for mode in group}
+        return [factors[leader[mode]] for mode in range(len(factors))]
+
+    def _compress(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        problem, shape = self._problem, self._problem.cells.shape
+        longest = self._longest_untied()
+        last = len(shape) - 1 if longest is None else longest
+        others = [mode for mode in range(len(shape)) if mode != last]
+        # Tied modes rule out some components, so they are given spare directions.
+        width = max(self._rank, 2) * (2 if longest is None else 1)
+        while math.prod(min(width, shape[mode]) for mode in others) > _MOST_PROBES:
+            width -= 1
+        bases: dict[int, np.ndarray] = {}
+        for group in problem.groups:
+            if group != (longest,):
+                vectors = leading_vectors(problem.cells, group, width, self._svd, self._rng)
+                bases.update(dict.fromkeys(group, vectors))
+        widths = [bases[mode].shape[1] for mode in others]
+        picks = dict(zip(others, np.indices(widths).reshape(len(others), -1), strict=True))
+        probe = [
+            bases[mode][:, picks[mode]] if mode != last else np.zeros((size, math.prod(widths)))
+            for mode, size in enumerate(shape)
+        ]
+        unfolded = _residual_products(problem, probe)[last]
+        if last not in bases:
+            bases[last] = _column_space(unfolded, max(self._rank, 2))
+        core = np.moveaxis((bases[last].T @ unfolded).reshape(-1, *widths), 0, last)
+        return _symmetrised(core, problem.groups), [bases[mode] for mode in range(len(shape))]
+
+    def _weighted(self, directions: Factors) -> Parameters:
+        """Give unit directions their least-squares weights, on the link's scale."""
+        problem = self._problem
+        factors = [self._without_zero_columns(factor) for factor in directions]
+        factors = self._tied([unit_columns(factor) for factor in factors])
+        overlap = np.sum(factors[0] * _residual_products(problem, factors)[0], axis=0)
+        gram = cross_gram(factors, factors) + 10 * _CORE_RIDGE * np.eye(len(overlap))
+        steepest = np.sqrt(problem.link.curvature_bound) * 0.5  # of probability in the predictor
+        observed = problem.cells.n_observed / problem.cells.size
+        weights = np.linalg.solve(gram, overlap) / (steepest * observed)
+        odd = next((group for group in problem.groups if len(group) % 2), ())
+        for mode in odd:
+            factors[mode] = factors[mode] * np.where(weights < 0, -1, 1)
+        sizes = np.abs(weights) if odd else weights
+        sizes = np.maximum(sizes, 0.05 * np.abs(weights).max() + 1e-3)  # zero is a trap
+        return stretched(problem, problem.null_model(0), Parameters(0.0, factors).scaled(sizes))
+
+    def _without_zero_columns(self, factor: np.ndarray) -> np.ndarray:
+        return np.where(np.any(factor, axis=0), factor, self._rng.standard_normal(factor.shape))
+
+
+def stretched(problem: Problem, rest: Parameters, terms: Parameters) -> Parameters:
+    """Add least-squares terms to ``rest``, doubling their weights while that helps.
+
+    Least squares underrates the weights of rare events.
+    """
+    observed = problem.cells.n_observed / problem.cells.size
+    headroom = problem.link.curvature_bound * observed / problem.null_curvature
+    point = rest.joined(terms)
+    if headroom < 2:
+        return point
+    loss = problem.loss(point)
+    for doublings in range(1, int(np.log2(headroom)) + 1):
+        longer = rest.joined(terms.scaled(2.0**doublings))
+        longer_loss = problem.loss(longer)
+        if longer_loss >= loss:
+            break
+        point, loss = longer, longer_loss
+    return point
+
+
+def _column_space(matrix: np.ndarray, count: int) -> np.ndarray:
+    if len(matrix) <= matrix.shape[1]:
+        return with_positive_peaks(np.linalg.eigh(matrix @ matrix.T)[1][:, ::-1][:, :count])
+    leading = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1][:, :count]
+    return with_positive_peaks(np.linalg.qr(matrix @ leading)[0])
+
+
+def _symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
+    for group in groups:
+        core = np.mean([np.moveaxis(core, group, order) for order in permutations(group)], axis=0)
+    return core
+
+
+def _least_squares_cp(core: np.ndarray, guess: Factors) -> list[np.ndarray]:
+    """Alternating least squares. TensorLy's would run on the active backend, at a cost."""
+    factors, rank = [unit_columns(factor) for factor in guess], guess[0].shape[1]
+    unfolded = [np.moveaxis(core, m, 0).reshape(size, -1) for m, size in enumerate(core.shape)]
+    ridge, explained = _CORE_RIDGE * np.eye(rank), 0.0
+    for _ in range(_CORE_ITERATIONS):
+        for mode in range(core.ndim):
+            design = reduce(khatri_rao, factors[:mode] + factors[mode + 1 :])
+            products = unfolded[mode] @ design
+            solved = np.linalg.solve(design.T @ design + ridge, products.T).T
+            factors[mode] = unit_columns(solved)
+        before, explained = explained, np.vdot(solved, products)
+        if explained - before <= 1e-4 * explained:
+            break
+    return factors
