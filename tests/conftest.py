@@ -1,0 +1,18 @@
+import os
+
+import pytest
+import tensorly as tl
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    threadpool_limits(1)
+
+
+@pytest.fixture(params=["numpy", "pytorch", "jax"])
+def backend(request):
+    with tl.backend_context(request.param):
+        yield request.param
