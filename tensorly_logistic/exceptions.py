@@ -7,3 +7,7 @@ class ConvergenceWarning(UserWarning):
 
 class ZeroComponentWarning(UserWarning):
     """Some components shrank to zero: the data support a lower rank."""
+
+
+class GridEdgeWarning(UserWarning):
+    """The best value in a search lies on the edge of its grid."""

@@ -11,7 +11,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor, cp_mode_dot, cp_normalize
 
 from .axes import Axes
-from .backend import Placement, Tensor, all_to_host, to_host
+from .backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .cells import values_at, whole_tensor
 from .checks import check_choice
 from .links import LINKS
@@ -90,6 +90,10 @@ class LogisticCPTensor(CPTensor):
         if indices is None:
             return whole_tensor(columns, self._placement)
         return self._placement.put(values_at(columns, self._axes.positions(indices)))
+
+    def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
+        """The log-odds that `probabilities` stands for, in double precision on the host."""
+        return LINKS[self.link].log_odds(NUMPY, values_at(self._parameters().columns(), positions))
 
     def logits(self, indices: Sequence[Any] | None = None) -> Tensor:
         """The log-odds of a one, offset included.

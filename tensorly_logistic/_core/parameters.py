@@ -101,10 +101,13 @@ class Parameters:
         wide[0][:, -1] = self.offset
         return wide
 
-    def gradient_from(self, by_column: Factors) -> Parameters:
-        """Read derivatives in the layout of `columns` back into this layout."""
+    def gradient_from(self, by_column: Factors, for_offset: float = 0.0) -> Parameters:
+        """Read derivatives in the layout of `columns` back into this layout.
+
+        ``for_offset`` is added to the derivative in the offset.
+        """
         return Parameters(
-            float(by_column[0][:, -1].sum()),
+            float(by_column[0][:, -1].sum() + for_offset),
             [matrix[:, : self.rank] for matrix in by_column],
             {mode: by_column[mode][:, self.effect_column(mode)] for mode in self.effects},
         )

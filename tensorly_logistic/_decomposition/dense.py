@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
-from .._core.checks import RandomState
+from scipy.special import expit
+
+from .._core.checks import RandomState, check_number
 from .._solvers.fitting import fit_model
 from .options import Callback
 from .session import fitting
@@ -22,6 +25,7 @@ def logistic_parafac(
     fit_offset: bool = True,
     symmetric_modes: Any = None,
     fixed_modes: Any = None,
+    max_logit: float | None = None,
     n_init: int | None = None,
     svd: str = "truncated_svd",
     tol: float | None = 1e-5,
@@ -48,9 +52,9 @@ def logistic_parafac(
         The most iterations of the final fit. It also caps each preparatory fit.
     init : {"svd", "random"}, CPTensor or (weights, factors)
         The start. A given one is not modified.
-    solver : {"lbfgs", "als", "power"}
-        "lbfgs" is the fastest and most accurate. The others are the paper's MM-ALS
-        and MM-TP.
+    solver : {"lbfgs", "als", "power", "irls"}
+        "lbfgs" is the fastest and most accurate. "als" and "power" are the paper's MM-ALS
+        and MM-TP, and "irls" is the block relaxation of Wang and Li (2020).
     mask : array-like, optional
         1 where a cell is observed. Whatever lies under a 0 is ignored.
     l2_reg : "auto" or float
@@ -63,6 +67,8 @@ def logistic_parafac(
     fixed_modes : list of modes, optional
         Modes whose factors stay as in ``init``, apart from normalisation. Components
         then keep their order.
+    max_logit : float, optional
+        For "irls": steps are shortened so that no cell's log-odds exceed this in size.
     n_init : int, optional
         The number of starts, of which the best is kept. The default is 1, but for
         "power" 10 to 30 rank-one starts, depending on the rank.
@@ -102,5 +108,12 @@ def logistic_parafac(
     >>> model.probabilities().shape
     (438, 6, 11)
     """
-    with fitting(dict(locals()), ("lbfgs", "als", "power")) as session:
+    with fitting(dict(locals()), ("lbfgs", "als", "power", "irls")) as session:
+        if max_logit is not None:
+            if solver != "irls":
+                raise ValueError("max_logit needs solver='irls'. Other solvers rely on l2_reg.")
+            chance = expit(-check_number("max_logit", max_logit, 0.01, 500))
+            session.problem = replace(
+                session.problem, max_predictor=-session.problem.link.predictor(chance)
+            )
         return session.finish(*fit_model(session.problem, session.plan))

@@ -89,6 +89,7 @@ class LogisticCP(_Penalised):
     _function = logistic_parafac
 
     solver: str = "lbfgs"
+    max_logit: float | None = None
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -12,19 +12,16 @@ from .._core.model import LogisticCPTensor
 from .._core.parameters import Parameters, column_norms, unit_columns
 from .._observations.intake import Data
 from .._solvers.constraints import FixedDirections
+from .._solvers.joint import can_be_sorted
 from .._solvers.problem import Problem
 from .options import Options
 
 
 def component_order(problem: Problem, point: Parameters) -> np.ndarray:
     """Heaviest first, unless that would part a component from its own constraint."""
-    order = np.argsort(-point.weights(), kind="stable")
-    for group, constraint in problem.constraints.items():
-        factor = point.factors[group[0]][:, order]
-        kept = constraint.project(factor, np.ones(factor.shape))
-        if isinstance(constraint, FixedDirections) or not np.allclose(kept, factor, 1e-7, 0):
-            return np.arange(point.rank)
-    return order
+    if problem.unconstrained().constraints or not can_be_sorted(problem, point):
+        return np.arange(point.rank)
+    return np.argsort(-point.weights(), kind="stable")
 
 
 def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:

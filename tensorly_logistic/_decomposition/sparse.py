@@ -65,7 +65,8 @@ def sparse_logistic_parafac(
     Returns
     -------
     model : LogisticCPTensor
-        Column r obeys the r-th limit, even if the weights then are not in order.
+        Column r obeys the r-th limit. If no fit is found whose weights also fall in
+        that order, the limits decide the order.
     errors : list of float
         Only with ``return_errors=True``.
 

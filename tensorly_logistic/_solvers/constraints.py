@@ -31,6 +31,12 @@ class Constraint(ABC):
         """The entries that can change within the face."""
         return at != 0
 
+    def admits(self, matrix: np.ndarray) -> bool:
+        return np.allclose(self.project(matrix, np.ones(matrix.shape)), matrix, 1e-7, 0)
+
+    def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return np.array_equal(self.free(first), self.free(second))
+
     def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return direction * self.free(at)
 
@@ -142,6 +148,10 @@ class L1(Sparsity):
 
     def _binding(self, at: np.ndarray) -> np.ndarray:
         return np.abs(at).sum(axis=0) > (1 - 1e-9) * self.bounds * column_norms(at)
+
+    def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
+        same_bounds = np.array_equal(self._binding(first), self._binding(second))
+        return same_bounds and super().same_face(first, second)
 
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         result = target.copy()

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._core.parameters import Parameters
 from .control import Control, Fit, Solver
-from .joint import project, refine, tighten
+from .irls import block_relaxation
+from .joint import matched_to_bounds, project, refine, tighten
 from .mm import majorise_minimise
 from .power import default_n_starts, power_from, power_method
 from .problem import Problem
@@ -24,6 +25,7 @@ SOLVERS: dict[str, Solver] = {
     "joint": refine,
     "als": majorise_minimise,
     "power": power_from,
+    "irls": block_relaxation,
 }
 
 
@@ -70,14 +72,20 @@ def _feasible(problem: Problem, plan: Plan, start: Parameters) -> Parameters:
     return tighten(mild, refine(mild.unconstrained(), start, control).point, control)
 
 
-def _best_start(plan: Plan, problem: Problem) -> Parameters:
+def _best_of(problem: Problem, plan: Plan, starts: Iterable[Parameters], effort: int) -> Parameters:
+    """Fit each start roughly, and then try to better the best one's supports."""
+    problem, control = problem.precise_to(1), stage_control(plan.control)
+    best = min((refine(problem, start, control) for start in starts), key=lambda fit: fit.objective)
+    if _is_relaxable(problem) and isinstance(plan.init, str):
+        best = reseed(problem, best, control, plan.rng(2), effort)
+    return best.point
+
+
+def _search_start(plan: Plan, problem: Problem) -> Parameters:
     starts = [
         _feasible(problem, plan, s) for s in islice(raw_starts(problem, plan), plan.n_init or 1)
     ]
-    if len(starts) == 1:
-        return starts[0]
-    fits = [refine(problem, start, stage_control(plan.control)) for start in starts]
-    return min(fits, key=lambda fit: fit.objective).point
+    return _best_of(problem, plan, starts, 2) if starts[1:] or _is_relaxable(problem) else starts[0]
 
 
 def settle_ridge(problem: Problem, plan: Plan) -> tuple[Problem, Parameters | None]:
@@ -88,7 +96,7 @@ def settle_ridge(problem: Problem, plan: Plan) -> tuple[Problem, Parameters | No
         start = next(raw_starts(problem, plan))
         if stands_above_noise(problem, start):
             return replace(problem, l2_reg=MILD_RIDGE), start
-    new_start = partial(_best_start, plan)
+    new_start = partial(_search_start, plan)
     l2_reg, start = choose_ridge(
         problem.precise_to(1), plan.rank, new_start, plan.control, plan.rng(1)
     )
@@ -113,22 +121,21 @@ def _starting_points(problem: Problem, plan: Plan, warm: Parameters | None) -> I
         yield point if start is plan.init else ramp(solver, problem, point, plan.control)
 
 
-def _reseeded(problem: Problem, plan: Plan, starts: Iterable[Parameters]) -> Parameters:
-    problem, control = problem.precise_to(1), stage_control(plan.control)
-    best = min((refine(problem, start, control) for start in starts), key=lambda fit: fit.objective)
-    return reseed(problem, best, control, plan.rng(2)).point
-
-
 def _solve(
     problem: Problem, plan: Plan, warm: Parameters | None, extra: Sequence[Parameters]
 ) -> Fit:
     if warm is not None and not warm.weights().any():  # the search found no structure
-        return refine(problem, warm, plan.control)
+        return (block_relaxation if problem.max_predictor else refine)(problem, warm, plan.control)
     if plan.solver == "power" and isinstance(plan.init, str):
         return _power(problem, plan)
     starts: Iterable[Parameters] = chain(_starting_points(problem, plan, warm), extra)
     if plan.solver == "joint" and isinstance(plan.init, str):
-        starts = [_reseeded(problem, plan, starts)]
+        best = _best_of(problem, plan, starts, 8)
+        if not problem.for_columns([0] * plan.rank).constrained_like(problem):
+            best = matched_to_bounds(
+                problem, best, plan.control.rough(plan.control.n_iter_max, 1e-5)
+            )
+        starts = [best]
     fits = []
     for start in starts:
         fits.append(SOLVERS[plan.solver](problem, start, plan.control))

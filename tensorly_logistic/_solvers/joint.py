@@ -11,18 +11,21 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.parameters import Parameters
-from .constraints import L0, FixedDirections, Sparsity
+from .constraints import L0, Sparsity
 from .control import Control, Fit
 from .lbfgs import descend
 from .preconditioner import penalised_curvature
-from .problem import Group, Problem, group_sum
+from .problem import Problem, group_sum
+from .supports import Supports, sparse_objective
 
 _ROUND = 20  # L-BFGS iterations between choices of face
 _MOST_HALVINGS = 6
+_MOST_REORDERINGS = 4
+_ROUNDING = 0.01  # smaller differences in loss may be rounding error
 _TIGHTENING = 0.55  # the share of its entries that a column keeps in one stage
 
 
-def _secant_curvature(problem: Problem, point: Parameters) -> Parameters:
+def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
     """The curvature between each loading and zero, where that exceeds the local one.
 
     A loading that saturates its cells has almost no local curvature, yet is the last
@@ -31,38 +34,44 @@ def _secant_curvature(problem: Problem, point: Parameters) -> Parameters:
     local = problem.diagonal_curvature(point)
     if not any(isinstance(constraint, L0) for constraint in problem.constraints.values()):
         return local
-    slopes, costs = problem.loss_and_gradient(point)[1].factors, problem.removal_costs(point)
-    factors = [
-        np.where(np.abs(cost) > 0.01, np.maximum(h, 2 * (cost + g * a) / (a**2 + 1e-300)), h)
-        for a, g, h, cost in zip(point.factors, slopes, local.factors, costs, strict=True)
+    supports = Supports(problem, point)
+    inside, kept = supports.problem, supports.point
+    slopes, costs = inside.loss_and_gradient(kept)[1].factors, inside.removal_costs(kept)
+    secants = [
+        np.where(np.abs(cost) > _ROUNDING, 2 * (cost + g * a) / (a**2 + 1e-300), 0)
+        for a, g, cost in zip(kept.factors, slopes, costs, strict=True)
     ]
-    return replace(local, factors=factors)
+    secant = supports.expand(replace(kept, factors=secants))
+    return replace(local, factors=list(map(np.maximum, local.factors, secant.factors)))
 
 
 def project(problem: Problem, point: Parameters) -> Parameters:
     """A nearby feasible point, dropping the entries that the loss needs least."""
     if not problem.constraints:
         return point
-    curvature = _secant_curvature(problem, point)
+    curvature = secant_curvature(problem, point)
     for group, constraint in problem.constraints.items():
         weights = penalised_curvature(problem, curvature, group)
         point = point.with_factor(group, constraint.project(point.factors[group[0]], weights))
     return point.balanced()
 
 
-def _choose_face(
-    problem: Problem, point: Parameters, group: Group, curvature: Parameters
-) -> Parameters:
-    """A projected Newton step on one factor, shortened until it helps."""
-    constraint, factor = problem.constraints[group], point.factors[group[0]]
-    objective, slope = problem.objective_and_gradient(point)
-    metric = constraint.metric(penalised_curvature(problem, curvature, group))
-    for _ in range(_MOST_HALVINGS):
-        target = factor - group_sum(slope.factors, group) / metric
-        trial = point.with_factor(group, constraint.project(target, metric))
-        if problem.objective(trial) < objective:
-            return trial
-        metric = 2 * metric
+def _choose_faces(problem: Problem, point: Parameters) -> Parameters:
+    """A projected Newton step on each constrained factor, shortened until it helps."""
+    curvature, moved = secant_curvature(problem, point), True
+    for group in (group for group in problem.moving_groups() if group in problem.constraints):
+        if moved:
+            objective, slope = problem.objective_and_gradient(point)
+        constraint, factor, moved = problem.constraints[group], point.factors[group[0]], False
+        metric = constraint.metric(penalised_curvature(problem, curvature, group))
+        for _ in range(_MOST_HALVINGS):
+            stepped = constraint.project(factor - group_sum(slope.factors, group) / metric, metric)
+            if constraint.same_face(stepped, factor):
+                break  # L-BFGS does better there
+            if moved := sparse_objective(problem, point.with_factor(group, stepped)) < objective:
+                point = point.with_factor(group, stepped)
+                break
+            metric = 2 * metric
     return point
 
 
@@ -71,13 +80,9 @@ def refine(problem: Problem, start: Parameters, control: Control) -> Fit:
     if not problem.constraints:
         return descend(problem, start, control)
     problem = problem.precise_to(control.tol)
-    fit = Fit(start, problem.objective(start), [], "exhausted")
+    fit = Fit(start, sparse_objective(problem, start), [], "exhausted")
     while len(fit.history) < control.n_iter_max:
-        point, before = fit.point, fit.objective
-        curvature = _secant_curvature(problem, point)
-        for group, constraint in problem.constraints.items():
-            if not isinstance(constraint, FixedDirections):
-                point = _choose_face(problem, point, group, curvature)
+        point, before = _choose_faces(problem, fit.point), fit.objective
         budget = min(_ROUND, control.n_iter_max - len(fit.history))
         latest = descend(problem, point, replace(control, n_iter_max=budget))
         fit = latest.after(fit)
@@ -116,3 +121,20 @@ def _in_order(problem: Problem, point: Parameters) -> Parameters:
     if problem.unconstrained().constraints:  # fixed factors set the order
         return point
     return point.components(np.argsort(-point.weights(), kind="stable"))
+
+
+def can_be_sorted(problem: Problem, point: Parameters) -> bool:
+    """Whether each component would meet the constraints of its place by weight."""
+    factors = point.components(np.argsort(-point.weights(), kind="stable")).factors
+    return all(c.admits(factors[group[0]]) for group, c in problem.constraints.items())
+
+
+def matched_to_bounds(problem: Problem, point: Parameters, control: Control) -> Parameters:
+    """Look for a fit in which the r-th heaviest component is the one under the r-th bound."""
+    trial = point
+    for _ in range(_MOST_REORDERINGS):
+        trial = refine(problem, trial, control).point
+        if can_be_sorted(problem, trial):
+            return trial
+        trial = project(problem, _in_order(problem, trial))
+    return point

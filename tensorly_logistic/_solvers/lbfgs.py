@@ -13,6 +13,7 @@ from .control import Control, Fit
 from .preconditioner import additive_inverse, row_inverse
 from .problem import SINGLE_PRECISION_TOL, Problem, group_sum
 from .quasi_newton import Landscape, minimize
+from .supports import Supports
 
 RESOLUTION = {"float32": 2e-8, "float64": 1e-16}
 _REMEASURE_EVERY = 8  # iterations between sweeps for the curvature
@@ -80,15 +81,16 @@ class _Surface(Landscape):
 
 
 def _minimize(problem: Problem, start: Parameters, control: Control) -> Fit:
-    surface = _Surface(problem.precise_to(control.tol), start)
+    supports = Supports(problem.precise_to(control.tol), start)
+    surface = _Surface(supports.problem, supports.point)
     end, history, status = minimize(
         surface,
-        surface.flatten(start.balanced()),
+        surface.flatten(supports.point.balanced()),
         control.n_iter_max,
         lambda value: control.small_gain(problem, value),
-        lambda here: control.watch(lambda: surface.point(here.x), here.value),
+        lambda here: control.watch(lambda: supports.expand(surface.point(here.x)), here.value),
     )
-    point = surface.point(end.x)
+    point = supports.expand(surface.point(end.x))
     balanced = point.balanced()
     objective = end.value - problem.penalty(point) + problem.penalty(balanced)
     return Fit(balanced, objective, history, status)

@@ -13,7 +13,6 @@ import numpy as np
 from .._core.parameters import Parameters, cross_gram, unit_columns
 from .._observations.base import Sweep
 from .._observations.rules import Slope
-from .constraints import FixedDirections
 from .control import Control, Fit
 from .problem import EFFECT_RIDGE, Group, Problem, group_sum
 
@@ -69,9 +68,7 @@ class _Majoriser:
 
     def minimise(self, length: float, small_change: float) -> Parameters:
         problem, point = self.problem, self._step_additive(self.anchor)
-        moving = [
-            g for g in problem.groups if not isinstance(problem.constraints.get(g), FixedDirections)
-        ]
+        moving = problem.moving_groups()
         for _ in range(_MOST_INNER_SWEEPS):
             before = point
             for group in moving:

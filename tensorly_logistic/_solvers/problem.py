@@ -33,6 +33,8 @@ class Problem:
     fit_offset: bool = True
     constraints: Mapping[Group, Constraint] = field(default_factory=dict)
     effect_modes: tuple[int, ...] = ()
+    outside: tuple[float, float] = (0, 0)  # further observed cells, and ones, with only the offset
+    max_predictor: float | None = None  # a bound on its size, which only "irls" keeps to
     dtype: str = "float64"
 
     def precise_to(self, tol: float) -> Problem:
@@ -49,31 +51,38 @@ class Problem:
             {mode: np.zeros(shape[mode]) for mode in self.effect_modes},
         )
 
-    def constant_loss(self, offset: float, n_observed: float, n_ones: float) -> tuple[float, float]:
-        """The loss of cells that all have the same predictor, and its derivative."""
-        loss, slope = self.link.loss_and_slope(NUMPY, np.array([offset, -offset]))
-        n_zeros = n_observed - n_ones
-        return float(loss @ [n_zeros, n_ones]), float(slope @ [n_zeros, -n_ones])
+    def _constant_terms(self, offset: float, n_observed: float, n_ones: float) -> np.ndarray:
+        """The loss of cells whose predictor is the offset, and its first two derivatives."""
+        if not n_observed:
+            return np.zeros(3)
+        miss = np.array([offset, -offset])
+        loss, slope = self.link.loss_and_slope(NUMPY, miss)
+        terms = np.array([loss, slope * [1, -1], self.link.curvature(NUMPY, miss)])
+        return terms @ [n_observed - n_ones, n_ones]
 
     @cached_property
-    def null_loss(self) -> float:
+    def _null_terms(self) -> np.ndarray:
         offset = self.null_model(0).offset
-        return self.constant_loss(offset, self.cells.n_observed, self.cells.n_ones)[0]
+        return self._constant_terms(offset, self.cells.n_observed, self.cells.n_ones)
 
-    @cached_property
+    @property
+    def null_loss(self) -> float:
+        return float(self._null_terms[0])
+
+    @property
     def null_curvature(self) -> float:
         """The curvature at the best constant, averaged over all cells, missing or not."""
-        offset, cells = self.null_model(0).offset, self.cells
-        counts = [cells.n_observed - cells.n_ones, cells.n_ones]
-        return float(self.link.curvature(NUMPY, np.array([offset, -offset])) @ counts) / cells.size
+        return float(self._null_terms[2]) / self.cells.size
 
     def loss(self, point: Parameters) -> float:
-        return self.cells.sweep(Sweep(Slope(self.link), [point.columns()], [], self.dtype)).loss
+        inside = self.cells.sweep(Sweep(Slope(self.link), [point.columns()], [], self.dtype)).loss
+        return float(inside + self._constant_terms(point.offset, *self.outside)[0])
 
     def loss_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
         inputs = [point.columns()]
         loss, (products,) = self.cells.sweep(Sweep(Slope(self.link), inputs, inputs, self.dtype))
-        return loss, point.gradient_from(products)
+        outside = self._constant_terms(point.offset, *self.outside)
+        return float(loss + outside[0]), point.gradient_from(products, outside[1])
 
     def penalty(self, point: Parameters) -> float:
         total = self.l2_reg * sum(np.vdot(factor, factor) for factor in point.factors) / 2
@@ -102,7 +111,8 @@ class Problem:
     def diagonal_curvature(self, point: Parameters) -> Parameters:
         """The loss's second derivative in each parameter on its own."""
         squares = [matrix**2 for matrix in replace(point, offset=1.0).columns()]
-        return point.gradient_from(self.curvature(point, squares))
+        outside = self._constant_terms(point.offset, *self.outside)[2]
+        return point.gradient_from(self.curvature(point, squares), outside)
 
     def slice_totals(self, rule: Rule, point: Parameters) -> list[np.ndarray]:
         """A rule's output summed over each slice, by mode."""
@@ -128,6 +138,9 @@ class Problem:
         """Only the fixed modes remain constrained."""
         fixed = {g: c for g, c in self.constraints.items() if isinstance(c, FixedDirections)}
         return replace(self, constraints=fixed)
+
+    def moving_groups(self) -> list[Group]:
+        return [group for group in self.groups if group not in self.unconstrained().constraints]
 
     def constrained_like(self, other: Problem) -> bool:
         return all(c.same_as(other.constraints[group]) for group, c in self.constraints.items())

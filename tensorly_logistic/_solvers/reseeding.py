@@ -18,7 +18,7 @@ from .problem import Problem, group_sum
 from .starts import stretched
 
 _N_CANDIDATES = 24
-_N_REFINED = 8  # shared among the components, though each gets at least one
+_RIVAL = 0.75  # the share of a component's own least-squares weight that a rival must reach
 _ITERATIONS = 6
 _SAME = 0.9  # the cosine above which two rank-one terms count as one candidate
 
@@ -39,30 +39,37 @@ def _power_iterations(problem: Problem, rest: Parameters, rng: np.random.Generat
         if group in problem.constraints:
             target = problem.constraints[group].project(target, np.ones(target.shape))
         terms = terms.with_factor(group, unit_columns(target))
-    overlap = np.sum(terms.factors[0] * _pull(problem, rest, terms.factors)[0], axis=0)
-    observed = problem.cells.n_observed / problem.cells.size
-    return terms.scaled(np.maximum(overlap, 0) / (problem.link.curvature_bound * observed))
+    return terms
 
 
-def _candidates(terms: Parameters, current: Parameters, count: int) -> list[Parameters]:
-    """The heaviest terms that differ from the current component and from each other."""
-    units = [unit_columns(factor) for factor in terms.joined(current).factors]
-    cosines, weights, chosen = cross_gram(units, units), terms.weights(), [terms.rank]
-    for k in np.argsort(-weights):
-        if weights[k] > 0 and len(chosen) <= count and cosines[k, chosen].max() < _SAME:
+def _candidates(
+    problem: Problem, rest: Parameters, terms: Parameters, count: int
+) -> list[Parameters]:
+    """The best distinct rivals of the last term, with weights by least squares."""
+    units = [unit_columns(factor) for factor in terms.factors]
+    overlap = np.sum(units[0] * _pull(problem, rest, units)[0], axis=0)
+    cosines, chosen = cross_gram(units, units), [terms.rank - 1]
+    for k in np.argsort(-overlap):
+        promising = overlap[k] > max(_RIVAL * overlap[-1], 0)
+        if promising and len(chosen) <= count and cosines[k, chosen].max() < _SAME:
             chosen.append(k)
-    return [terms.components([k]) for k in chosen[1:]]
+    curvature = problem.link.curvature_bound * problem.cells.n_observed / problem.cells.size
+    return [
+        Parameters(0.0, units).components([k]).scaled(overlap[k] / curvature) for k in chosen[1:]
+    ]
 
 
-def reseed(problem: Problem, fit: Fit, control: Control, rng: np.random.Generator) -> Fit:
-    """Try replacements for each component, and keep those that lower the objective."""
+def reseed(
+    problem: Problem, fit: Fit, control: Control, rng: np.random.Generator, effort: int
+) -> Fit:
+    """Try about ``effort`` replacements, and keep those that lower the objective."""
     rank = fit.point.rank
     for r in reversed(range(rank)):
         others = [k for k in range(rank) if k != r]
         rest = fit_additive(problem, fit.point.components(others))
         terms = _power_iterations(problem.for_columns([r] * _N_CANDIDATES), rest, rng)
-        for term in _candidates(terms, fit.point.components([r]), max(1, _N_REFINED // rank)):
-            start = stretched(problem, rest, term)
-            trial = refine(problem, start.components(np.argsort([*others, r])), control)
-            fit = min(fit, trial, key=lambda found: found.objective)
+        terms = terms.joined(fit.point.components([r]))
+        for term in _candidates(problem, rest, terms, max(1, effort // rank)):
+            start = stretched(problem, rest, term).components(np.argsort([*others, r]))
+            fit = min(fit, refine(problem, start, control), key=lambda found: found.objective)
     return fit

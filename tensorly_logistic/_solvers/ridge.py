@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.parameters import Parameters, cross_gram, unit_columns
 from .._observations.folds import Folds
+from .constraints import Sparsity
 from .control import Control, Solver
 from .joint import refine
 from .problem import Problem
@@ -23,6 +24,8 @@ _ENOUGH_VALIDATION = 150  # cells of the rarer outcome; smaller tensors use seve
 _CLEAR_RISE = 0.01  # of the validation loss: no need to look one step further
 _EVIDENCE = 3.0  # in nats: the held-out gain over a constant that luck rarely gives
 _CAUTION = 0.5  # standard errors that a bolder fit must win by
+_AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
+_WEAKENING_COST = 3.0  # nats for each factor of e
 _CELLS_PER_PARAMETER = 30
 _NOISE_MARGIN = 1.5
 
@@ -60,7 +63,20 @@ def stands_above_noise(problem: Problem, point: Parameters) -> bool:
 class _Stage(NamedTuple):
     l2_reg: float
     points: list[Parameters]  # one for each fold
-    loss: float  # on the cells set aside, plus a margin for its noise
+    loss: float  # on the cells set aside
+    margin: float  # for the noise in that loss
+
+    @property
+    def score(self) -> float:
+        """Going below the mild ridge must pay too, as it lets components grow and cancel."""
+        return (
+            self.loss + self.margin + _WEAKENING_COST * max(0, math.log(MILD_RIDGE / self.l2_reg))
+        )
+
+    @property
+    def n_alive(self) -> int:
+        """The number of folds in which some component has survived."""
+        return sum(bool(point.weights().any()) for point in self.points)
 
 
 class _Path:
@@ -87,20 +103,47 @@ class _Path:
         gain = sum(
             max(p.null_loss - p.loss(point), 0) for p, point in zip(problems, points, strict=True)
         )
-        return _Stage(l2_reg, points, loss + _CAUTION * math.sqrt(2 * gain / (_N_FOLDS - 1)))
+        return _Stage(l2_reg, points, loss, _CAUTION * math.sqrt(2 * gain / (_N_FOLDS - 1)))
 
-    def walk(self, first: _Stage, step: float, to_beat: float) -> tuple[_Stage, _Stage]:
-        """Go on until the loss has turned; return the best stage and the last."""
-        best = last = first
-        while last.l2_reg * step >= _WEAKEST and any(p.weights().any() for p in last.points):
-            previous, last = last, self.visit(last.l2_reg * step, last.points)
-            if last.loss < best.loss:
+    def walk(self, first: _Stage, step: float, to_beat: float) -> list[_Stage]:
+        """Go on until the loss has turned."""
+        stages, best = [first], first
+        while stages[-1].l2_reg * step >= _WEAKEST and stages[-1].n_alive:
+            stages.append(last := self.visit(stages[-1].l2_reg * step, stages[-1].points))
+            turned = stages[-2] is not best or last.score > (1 + _CLEAR_RISE) * best.score
+            if last.score < best.score:
                 best = last
-            elif best.loss < to_beat and (
-                previous is not best or last.loss > (1 + _CLEAR_RISE) * best.loss
-            ):
+            elif turned and best.score < to_beat:
                 break
-        return best, last
+        return stages
+
+    def shrunk_loss(self, stage: _Stage) -> float:
+        """The held-out loss if the stage's components are believed only in part."""
+        fits = list(zip(self.training, self._testing, stage.points, strict=True))
+        return min(
+            sum(
+                test.loss(train.null_model(0).joined(point.scaled(share)))
+                for train, test, point in fits
+            )
+            for share in (0.5, 0.25)
+        )
+
+
+def _for_sparse_model(
+    path: _Path, stages: list[_Stage], best: _Stage, to_beat: float
+) -> _Stage | None:
+    """A sparse model is there to be read, so its structure counts beside its predictions."""
+    if best.score < to_beat:
+        # The ridge biases the weights: take the mildest that predicts as well.
+        limit = best.loss + min(best.margin, _AS_GOOD * best.loss)
+        return next(
+            stage
+            for stage in stages
+            if stage.loss <= limit and stage.l2_reg >= min(best.l2_reg, MILD_RIDGE)
+        )
+    # Where slices have few cells, a real pattern can be overconfident at every penalty.
+    surviving = [stage for stage in stages if stage.n_alive == len(stage.points)]
+    return surviving[-1] if surviving and path.shrunk_loss(surviving[-1]) < to_beat else None
 
 
 def choose_ridge(
@@ -112,18 +155,22 @@ def choose_ridge(
 ) -> tuple[float, Parameters]:
     """Return the penalty with the best held-out loss, and a point to refit from.
 
-    That point has no components unless they clearly predict better than none do.
+    That point has no components unless the held-out cells clearly support some.
     """
     # The path must be free to shrink components, however few iterations the user allows.
     path = _Path(problem, replace(control, n_iter_max=max(control.n_iter_max, 5)), rng)
     to_beat = path.visit(MILD_RIDGE, [p.null_model(rank) for p in path.training]).loss - _EVIDENCE
     first = path.visit(MILD_RIDGE, [new_start(training) for training in path.training])
-    best, last = path.walk(first, _STEP, to_beat)
-    if best is first:
-        best, _ = path.walk(first, 1 / _STEP, math.inf)
-    if best.loss >= to_beat:
-        return last.l2_reg, problem.null_model(rank)
-    chosen = replace(problem, l2_reg=best.l2_reg)
-    return best.l2_reg, min(best.points, key=chosen.objective) if best.points[1:] else best.points[
-        0
-    ]
+    stages = path.walk(first, _STEP, to_beat)
+    if all(first.score <= stage.score for stage in stages):
+        stages = path.walk(first, 1 / _STEP, math.inf)[:0:-1] + stages
+    best = min(stages, key=lambda stage: stage.score)
+    chosen = best if best.score < to_beat else None
+    if any(isinstance(constraint, Sparsity) for constraint in problem.constraints.values()):
+        chosen = _for_sparse_model(path, stages, best, to_beat)
+    if chosen is None:
+        return stages[-1].l2_reg, problem.null_model(rank)
+    refit = replace(problem, l2_reg=chosen.l2_reg)
+    return chosen.l2_reg, min(chosen.points, key=refit.objective) if chosen.points[
+        1:
+    ] else chosen.points[0]

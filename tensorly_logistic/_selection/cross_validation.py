@@ -1,0 +1,107 @@
+"""Cross-validation over the observed cells."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import RandomState, check_integer, seed_from
+from .._core.table import Table
+from .._core.threads import threaded
+from .._decomposition.estimators import Estimator
+from .._decomposition.options import mode_groups
+from .._observations.folds import Folds
+from .._observations.intake import Data, check_learnable, read_data
+from .._scores import Predictions
+
+
+def splits(
+    data: Data, n_folds: int, symmetric_modes: Any, random_state: RandomState
+) -> Iterator[tuple[Data, Data]]:
+    """Training and test cells for each fold."""
+    check_learnable(data.cells)
+    if check_integer("n_folds", n_folds, 2) > data.cells.n_rarer:
+        raise ValueError(
+            f"n_folds={n_folds} exceeds the {data.cells.n_rarer:.0f} cells of the rarer outcome, "
+            "so some folds would have none. Use fewer folds."
+        )
+    rng = np.random.default_rng(seed_from(random_state))
+    folds = Folds(data.cells.shape, mode_groups(symmetric_modes, data.axes), n_folds, rng)
+    folds.stratify(data.cells)
+    for fold in range(n_folds):
+        train, test = folds.split(data.cells, fold)
+        yield replace(data, cells=train), replace(data, cells=test)
+
+
+def refuse_fitted_start(init: Any) -> None:
+    if "objective" in getattr(init, "info", {}):
+        raise ValueError(
+            "init is a fitted model, which may have seen the test cells. Use init='svd', or, "
+            "if it was fitted to other data, pass it as a (weights, factors) pair."
+        )
+
+
+@threaded()
+def cross_validate(
+    tensor: Any,
+    estimator: Estimator,
+    *,
+    n_folds: int = 5,
+    mask: Any = None,
+    random_state: RandomState = None,
+) -> Table:
+    """Score an estimator on cells that it has not seen.
+
+    Ones and zeros are dealt to the folds separately, and cells mirrored across the
+    estimator's ``symmetric_modes`` share a fold. Test cells are missing to the whole fit,
+    its start and its choice of penalty included.
+
+    Parameters
+    ----------
+    tensor : array-like
+    estimator : LogisticCP, SparseLogisticCP or BayesianLogisticCP
+        It is copied, and stays as it is.
+    n_folds : int
+    mask : array-like, optional
+        1 where observed. The default is the estimator's mask.
+    random_state : int, Generator or RandomState, optional
+        Chooses the folds, which by default are the same each time.
+
+    Returns
+    -------
+    Table
+        A row for each fold: ``train_log_loss``, ``test_log_loss``, and likewise for
+        ``roc_auc`` and ``average_precision``.
+
+    Examples
+    --------
+    >>> scores = tlog.cross_validate(tlog.datasets.load_serology().tensor, tlog.LogisticCP(2))
+    >>> bool(scores.test_roc_auc.mean() > 0.9)
+    True
+    """
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"estimator must be an instance such as LogisticCP(rank=3), not {estimator!r}."
+        )
+    if mask is not None and estimator.mask is not None:
+        raise ValueError("Both the estimator and this call have a mask. Give only one of them.")
+    refuse_fitted_start(estimator.init)
+    data, rows = read_data(tensor, estimator.mask if mask is None else mask), []
+    for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state):
+        model = copy.copy(estimator).set_params(mask=None).fit_transform(train)
+        predictions = {
+            "train": Predictions(train.cells, model),
+            "test": Predictions(test.cells, model),
+        }
+        rows.append(
+            {
+                f"{part}_{score}": getattr(predicted, score)()
+                for score in ("log_loss", "roc_auc", "average_precision")
+                for part, predicted in predictions.items()
+            }
+        )
+    return Table.from_rows(rows)

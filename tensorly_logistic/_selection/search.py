@@ -1,0 +1,200 @@
+"""Choosing the rank and the sparsity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import (
+    RandomState,
+    as_list,
+    check_choice,
+    check_integer,
+    check_number,
+    seed_from,
+)
+from .._core.model import LogisticCPTensor
+from .._core.notices import progress_bar, warn
+from .._core.table import Table
+from .._core.threads import threaded
+from .._observations.intake import read_data
+from ..exceptions import GridEdgeWarning
+from .cross_validation import refuse_fitted_start, splits
+from .trials import Settings, Trial, Trials
+
+_DEFAULT_RATIOS = (1.0, 0.8, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05)
+_SET_BY_SEARCH = {
+    "rank": "ranks",
+    "ratio": "ratios",
+    "bound": "ratios",
+    "return_errors": "best.info.history",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """What :func:`select_model` returns."""
+
+    #: The chosen model, fitted to all observed cells.
+    best: LogisticCPTensor
+    #: Its searched arguments, such as ``rank`` and ``ratio``.
+    best_params: dict[str, Any]
+    #: A row for each candidate. ``components`` counts those that did not shrink to zero.
+    table: Table
+    #: The column of the table that decided.
+    criterion: str
+
+    def __repr__(self) -> str:
+        return f"Best by {self.criterion}: {self.best_params}\n{self.table!r}"
+
+
+def _grid(trials: Trials, ranks: list[int], path: list[Settings]) -> Trial:
+    return trials.best(
+        [t for rank in ranks for t in trials.path([{"rank": rank} | s for s in path])]
+    )
+
+
+def _two_stage(trials: Trials, ranks: list[int], path: list[Settings]) -> Trial:
+    chosen = _grid(trials, [ranks[(len(ranks) - 1) // 2]], path).settings
+    return trials.best([trials.path([chosen | {"rank": rank}])[0] for rank in ranks])
+
+
+def _per_component(trials: Trials, ranks: list[int], path: list[Settings]) -> Trial:
+    loosest = path[0]["ratio"]
+    best = trials.best(
+        [trials.path([{"rank": r} | path[0] | {"ratio": [loosest] * r}])[0] for r in ranks]
+    )
+    for r in range(best.settings["rank"]):
+        now = best.settings["ratio"]
+        scan = [best.settings | s | {"ratio": [*now[:r], s["ratio"], *now[r + 1 :]]} for s in path]
+        best = trials.best(trials.path(scan, after=best))
+    return best
+
+
+_SEARCHES: dict[str, Callable[[Trials, list[int], list[Settings]], Trial]] = {
+    "grid": _grid,
+    "two_stage": _two_stage,
+    "per_component": _per_component,
+}
+
+
+def _warn_at_edge(
+    name: str, chosen: Any, grid: Sequence[float], limits: tuple[float, float]
+) -> None:
+    """``limits`` are the values beyond which no grid could go."""
+    edges = {min(grid), max(grid)} - set(limits) if len(grid) > 1 else set()
+    if at_edge := edges.intersection(np.atleast_1d(chosen).tolist()):
+        warn(
+            f"The best {name}, {min(at_edge)}, lies on the edge of the grid from {min(grid)} to "
+            f"{max(grid)}. Widen the grid to see whether the criterion keeps improving.",
+            GridEdgeWarning,
+        )
+
+
+def _read_ratios(penalty: str | None, ratios: Any, search: str, sparse_modes: Any) -> list[float]:
+    if penalty is None:
+        if ratios is not None or sparse_modes is not None or search == "per_component":
+            raise ValueError("A search over sparsity needs penalty='l0' or penalty='l1'.")
+        return []
+    listed = _DEFAULT_RATIOS if ratios is None else as_list(ratios)
+    if not listed:
+        raise ValueError("ratios is empty. Give values in (0, 1], or None for the default grid.")
+    return sorted({check_number("Each of ratios", ratio, 0, 1) for ratio in listed}, reverse=True)
+
+
+@threaded()
+def select_model(
+    tensor: Any,
+    ranks: Any,
+    *,
+    penalty: str | None = None,
+    ratios: Any = None,
+    criterion: str = "bic",
+    search: str = "grid",
+    sparse_modes: Any = None,
+    n_folds: int | None = None,
+    mask: Any = None,
+    random_state: RandomState = None,
+    verbose: int = 0,
+    **options: Any,
+) -> Selection:
+    """Choose the rank, and for a sparse model the ratio.
+
+    At each rank the fits run from the loosest ratio to the tightest, each starting from
+    the one before and keeping the first one's ``l2_reg``.
+
+    Parameters
+    ----------
+    tensor : array-like
+    ranks : sequence of int
+    penalty : {None, "l0", "l1"}
+        None searches dense models.
+    ratios : sequence of float, optional
+        By default nine values from 1 down to 0.05.
+    criterion : {"bic", "aic", "cv"}
+        "cv" is the cross-validated log loss. It picks the simplest model within one
+        standard error of the lowest.
+    search : {"grid", "two_stage", "per_component"}
+        "grid" tries every combination. "two_stage" chooses the ratio at the middle rank,
+        then the rank at that ratio. "per_component" chooses the rank at the loosest
+        ratio, then a ratio for each component in turn.
+    sparse_modes : sequence of modes, optional
+        The modes that the ratios apply to; by default all.
+    n_folds : int, optional
+        For "cv", where the default is 5.
+    mask, random_state, verbose, **options
+        As in :func:`logistic_parafac`.
+
+    Returns
+    -------
+    Selection
+
+    Warns
+    -----
+    GridEdgeWarning
+
+    Examples
+    --------
+    >>> data = tlog.datasets.simulate((30, 20, 20), 2, weights=[150, 100], random_state=0)
+    >>> tlog.select_model(data.tensor, ranks=range(1, 5)).best.rank
+    2
+    """
+    check_choice("criterion", criterion, ("bic", "aic", "cv"))
+    run = _SEARCHES[check_choice("search", search, _SEARCHES)]
+    ranks = sorted({check_integer("Each of ranks", rank, 1) for rank in as_list(ranks)})
+    ratios = _read_ratios(penalty, ratios, search, sparse_modes)
+    _check_options(options, ranks, criterion, n_folds)
+    data, seed, folds = read_data(tensor, mask), seed_from(random_state), []
+    if criterion == "cv":
+        folds = list(
+            splits(data, 5 if n_folds is None else n_folds, options.get("symmetric_modes"), seed)
+        )
+    options |= {"random_state": seed, "sparse_modes": data.axes.modes(sparse_modes, "sparse_modes")}
+    options |= {"penalty": penalty} if penalty else {}
+    path: list[Settings] = [{"ratio": ratio} for ratio in ratios] or [{}]
+    total = {"grid": len(ranks) * len(path), "two_stage": len(ranks) + len(path)}.get(search)
+    with progress_bar(verbose, "Selecting", " models", total) as bar:
+        trials = Trials(data, folds, criterion, options, bar)
+        best = run(trials, ranks, path)
+    _warn_at_edge("rank", best.settings["rank"], ranks, (1, np.inf))
+    _warn_at_edge("ratio", best.settings.get("ratio"), ratios, (0, 1))
+    rows = [trial.settings | trial.scores | {"best": trial is best} for trial in trials.done]
+    return Selection(
+        best.models[0], trials.arguments(best.settings), Table.from_rows(rows), criterion
+    )
+
+
+def _check_options(
+    options: dict[str, Any], ranks: list[int], criterion: str, n_folds: int | None
+) -> None:
+    if not ranks:
+        raise ValueError("ranks is empty. Give the ranks to compare, such as range(1, 6).")
+    for name in _SET_BY_SEARCH.keys() & options.keys():
+        raise TypeError(f"select_model does not take {name}. Use {_SET_BY_SEARCH[name]}.")
+    if criterion == "cv":
+        refuse_fitted_start(options.get("init"))
+    elif n_folds is not None:
+        raise ValueError(f"n_folds has no effect on criterion={criterion!r}. Use criterion='cv'.")

@@ -1,0 +1,90 @@
+"""Block relaxation (Wang and Li, 2020): Newton steps on all rows of one mode at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.backend import Ops, Tensor
+from .._core.parameters import Parameters, from_pairs, pair_columns
+from .._observations.rules import Cellwise, Loss
+from .additive import fit_additive
+from .control import Control, Fit
+from .problem import Group, Problem, group_sum
+
+_MOST_HALVINGS = 12
+
+
+@dataclass(frozen=True)
+class _Excess:
+    """How far the predictor lies outside plus or minus the bound, missing cells included."""
+
+    bound: float
+
+    def __call__(self, ops: Ops, signs: Tensor, values: list[Tensor]) -> Cellwise:
+        return None, [ops.clip(ops.abs(values[0]) - self.bound, 0, None)]
+
+
+def _out_of_bounds(problem: Problem, point: Parameters, mode: int = 0) -> np.ndarray:
+    if problem.max_predictor is None:
+        return np.zeros(point.shape[mode], bool)
+    exact = replace(problem, dtype="float64")
+    return exact.slice_totals(_Excess(problem.max_predictor), point)[mode] > 0
+
+
+def _within_bounds(problem: Problem, point: Parameters) -> Parameters:
+    """Shrink the whole predictor until it is feasible."""
+    while _out_of_bounds(problem, point).any():
+        effects = {mode: 0.8 * effect for mode, effect in point.effects.items()}
+        point = Parameters(0.8 * point.offset, point.scaled(0.8).factors, effects)
+    return point
+
+
+def _row_objectives(problem: Problem, point: Parameters, mode: int) -> np.ndarray:
+    ridge = problem.l2_reg / 2 * np.sum(point.factors[mode] ** 2, axis=1)
+    return problem.slice_totals(Loss(problem.link), point)[mode] + ridge
+
+
+def _newton_step(problem: Problem, point: Parameters, group: Group) -> np.ndarray:
+    gradient = group_sum(problem.objective_and_gradient(point)[1].factors, group)
+    pairs = problem.curvature(point, [pair_columns(factor) for factor in point.factors])
+    hessians = from_pairs(group_sum(pairs, group), point.rank)
+    jitter = 1e-6 * np.einsum("irr->i", hessians) + 1e-9  # separable rows have no curvature
+    hessians += (len(group) * problem.l2_reg + jitter)[:, None, None] * np.eye(point.rank)
+    return -np.linalg.solve(hessians, gradient[..., None])[..., 0]
+
+
+def _update_rows(problem: Problem, point: Parameters, group: Group) -> Parameters:
+    """Rows of an untied mode are separate regressions, so each is halved on its own."""
+    mode, step = group[0], _newton_step(problem, point, group)
+    objective, by_row = problem.objective(point), _row_objectives(problem, point, mode)
+    for halvings in range(1, _MOST_HALVINGS + 2):
+        trial = point.with_factor(group, point.factors[mode] + step)
+        failing = _out_of_bounds(problem, trial, mode)
+        if not failing.any() and problem.objective(trial) <= objective:
+            return trial
+        failing |= ~(_row_objectives(problem, trial, mode) <= by_row)
+        step[failing | (len(group) > 1)] *= 0.5 if halvings < _MOST_HALVINGS else 0.0
+    return point
+
+
+def block_relaxation(problem: Problem, start: Parameters, control: Control) -> Fit:
+    problem = problem.precise_to(control.tol)
+    point = _within_bounds(problem, start.balanced())
+    fit = Fit(point, problem.objective(point), [], "exhausted")
+    for _ in range(control.n_iter_max):
+        for group in problem.moving_groups():
+            point = _update_rows(problem, point, group).balanced()
+        shifted = fit_additive(problem, point)
+        point = point if _out_of_bounds(problem, shifted).any() else shifted
+        objective = problem.objective(point)
+        gain = fit.objective - objective
+        if gain <= 0:
+            return fit._replace(status="converged")
+        fit = Fit(point, objective, [*fit.history, objective], "exhausted")
+        if control.reports(point, objective):
+            return fit._replace(status="stopped")
+        if gain < control.small_gain(problem, objective):
+            return fit._replace(status="converged")
+    return fit

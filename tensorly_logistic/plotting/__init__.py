@@ -1,0 +1,24 @@
+"""Plots, from the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure sized to its content, and returns
+the axes. ``labels`` replace the model's own, and are shown exactly as given.
+"""
+
+from ._diagnostics import (
+    plot_calibration,
+    plot_convergence,
+    plot_explained_deviance,
+    plot_selection,
+    plot_weights,
+)
+from ._heatmaps import plot_component, plot_factors
+
+__all__ = [
+    "plot_calibration",
+    "plot_component",
+    "plot_convergence",
+    "plot_explained_deviance",
+    "plot_factors",
+    "plot_selection",
+    "plot_weights",
+]

@@ -1,0 +1,74 @@
+"""What all plots share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import optional_import
+
+Ax = Any  # matplotlib.axes.Axes
+
+# From the Okabe-Ito palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
+INCHES_PER_LABEL = 0.16
+MOST_LABELS = 60
+_LONGEST_LABEL = 40
+
+
+def axes_or_new(ax: Ax, width: float = 5.5, height: float = 3.6) -> Ax:
+    if ax is not None:
+        return ax
+    pyplot = optional_import("matplotlib.pyplot", "plot")
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def room_for(labels: Sequence[Any] | np.ndarray) -> tuple[float, float]:
+    """The inches that tick labels need along their axis, and across it."""
+    longest = min(max(len(str(label)) for label in labels), _LONGEST_LABEL)
+    along = INCHES_PER_LABEL * len(labels) if len(labels) <= MOST_LABELS else 5.0
+    return along, 0.07 * longest
+
+
+def checked_labels(labels: Any, default: np.ndarray, what: str) -> np.ndarray:
+    if labels is None:
+        return default
+    if len(labels) != len(default):
+        raise ValueError(f"labels has {len(labels)} entries, but there are {len(default)} {what}.")
+    return np.fromiter(labels, object, len(labels))
+
+
+def _shortened(label: Any) -> str:
+    text, half = str(label), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def label_ticks(ax: Ax, which: str, labels: Sequence[Any] | np.ndarray, title: str) -> None:
+    """Label positions 0, 1, ... with as many labels as fit."""
+    box = ax.get_position(original=True)
+    inches = (
+        box.width * ax.figure.get_figwidth()
+        if which == "x"
+        else box.height * ax.figure.get_figheight()
+    )
+    n_fitting = max(2, int(inches / (0.7 * INCHES_PER_LABEL)))
+    step = 1 if len(labels) <= n_fitting else int(np.ceil(2 * len(labels) / n_fitting))
+    texts = [_shortened(label) for label in labels[::step]]
+    upright = which == "y" or 0.09 * max(map(len, texts)) * len(texts) < inches
+    axis = getattr(ax, f"{which}axis")
+    axis.set_ticks(
+        range(0, len(labels), step),
+        texts,
+        parse_math=False,
+        fontsize=8,
+        rotation=0 if upright else 90,
+    )
+    axis.set_label_text(title, parse_math=False)
+
+
+def tidy(ax: Ax, **texts: str) -> Ax:
+    ax.set(**texts)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

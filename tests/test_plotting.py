@@ -1,0 +1,74 @@
+from itertools import pairwise
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import tensorly_logistic as tlog
+from tensorly_logistic import plotting
+from tests.helpers import planted
+
+mpl.use("agg")
+TENSOR, _ = planted((12, 10, 56), 2)
+LABELS = [None, None, [f"$a \\long_{k} relation name$" for k in range(56)]]
+MODEL = tlog.sparse_logistic_parafac(TENSOR, 2, bound={2: 30}, l2_reg=1)
+SELECTION = tlog.select_model(TENSOR, [1, 2, 3], l2_reg=1)
+PLOTS = {
+    "weights": lambda **k: plotting.plot_weights(MODEL, labels=LABELS[2][:2], **k),
+    "scree": lambda **k: plotting.plot_explained_deviance(TENSOR, MODEL, **k),
+    "selection": lambda **k: plotting.plot_selection(SELECTION, labels=LABELS[2][:1], **k),
+    "factors": lambda **k: plotting.plot_factors(MODEL, 2, labels=LABELS[2], **k),
+    "component": lambda **k: plotting.plot_component(MODEL, 0, labels=LABELS, **k),
+    "convergence": lambda **k: plotting.plot_convergence(MODEL, [3, 2], labels=LABELS[2][:2], **k),
+    "calibration": lambda **k: plotting.plot_calibration(TENSOR, MODEL, labels="$\\x$", **k),
+}
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def assert_labels_apart(ax):
+    ax.figure.canvas.draw()  # fails if a label is read as mathematics
+    for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
+        boxes = [label.get_window_extent().shrunk(0.9, 0.9) for label in labels]
+        assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_plots_are_readable_on_their_own_or_on_given_axes(name):
+    assert_labels_apart(PLOTS[name]())
+    ax = plt.subplots(figsize=(8, 6), layout="constrained")[1]
+    assert PLOTS[name](ax=ax) is ax
+    assert_labels_apart(ax)
+
+
+def test_heatmaps_are_centred_and_mark_zeros():
+    ax = PLOTS["factors"]()
+    low, high = ax.images[0].get_clim()
+    assert low == -high
+    np.testing.assert_array_equal(ax.images[0].get_array().mask, MODEL.factors[2] == 0)
+    assert [label.get_text() for label in ax.get_yticklabels()] == LABELS[2]
+    expected = MODEL.weights[0] * np.outer(*(np.sort(MODEL.factors[m][:, 0]) for m in (0, 2)))
+    np.testing.assert_allclose(PLOTS["component"]().images[0].get_array().filled(0), expected)
+
+
+def test_a_thousand_rows_stay_readable():
+    model = (None, planted((1000, 3), 2)[1])
+    assert_labels_apart(plotting.plot_factors(model, 0, sort=True))
+    assert_labels_apart(plotting.plot_component(model, 1, modes=(1, 0)))
+
+
+def test_calibration_matches_scikit_learn():
+    from sklearn.calibration import calibration_curve
+
+    share, chance = calibration_curve(TENSOR.ravel(), MODEL.probabilities().ravel(), n_bins=10)
+    np.testing.assert_allclose(PLOTS["calibration"]().lines[-1].get_data(), [chance, share])
+
+
+def test_wrong_label_counts_are_refused():
+    with pytest.raises(ValueError, match="3 entries, but there are 12"):
+        plotting.plot_factors(MODEL, 0, labels="abc")
