@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,12 +93,14 @@ def _sweep(
 
 
 @lru_cache(maxsize=128)
-def _compiled(ops: Ops, rule: Rule, layout: Layout) -> Callable[..., Any]:
-    on_matrix = sweep_tiles if ops is NUMPY else partial(_sweep_whole, ops)
+def _prepared(
+    ops: Ops, kernels: ModuleType | None, rule: Rule, layout: Layout
+) -> Callable[..., Any]:
+    on_matrix = partial(sweep_tiles, kernels) if ops is NUMPY else partial(_sweep_whole, ops)
     return ops.compile(partial(_sweep, ops, rule, layout, on_matrix))
 
 
-def sweep_block(ops: Ops, block: Block, request: Sweep) -> Sums:
+def sweep_block(ops: Ops, kernels: ModuleType | None, block: Block, request: Sweep) -> Sums:
     """Sweep a block, given the factors of the whole tensor."""
     local, device = request.within(block.box), ops.device(block.signs)
 
@@ -108,6 +111,6 @@ def sweep_block(ops: Ops, block: Block, request: Sweep) -> Sums:
         ]
 
     probes = None if local.probes is local.inputs else send(local.probes)
-    sweep = _compiled(ops, request.rule, block.layout)
+    sweep = _prepared(ops, kernels, request.rule, block.layout)
     loss, products = sweep(block.signs, send(local.inputs), probes)
     return Sums(float(loss), [[ops.fetch(piece).T for piece in cp] for cp in products])

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.backend import NUMPY, Ops, Tensor
 from .._core.threads import map_in_order
+from .accelerator import kernels_for
 from .base import Box, CellFilter, Indices, Listed, Observations, Operator, Sums, Sweep, add_up
 from .block import Block, sweep_block
 from .boxes import box_indices, cut_into_boxes
@@ -23,9 +24,7 @@ _LARGEST_COPY = 1 << 26  # beyond this, a selection stores bits and not a second
 
 def box_cells(ops: Ops, device: Any = None) -> int:
     """NumPy tiles boxes further; other backends take a box in one step."""
-    if ops.is_accelerator(device):
-        return 1 << 26
-    return 1 << 18 if ops.name == "pytorch" else 1 << 19
+    return 1 << 26 if ops.is_accelerator(device) else 1 << 19
 
 
 class Tiled(Observations):
@@ -53,9 +52,12 @@ class Tiled(Observations):
         return map_in_order(function, items) if self.ops is NUMPY else map(function, items)
 
     def sweep(self, request: Sweep) -> Sums:
+        can_compile = self.ops is NUMPY and request.dtype == "float32"
+        kernels = kernels_for(self.size) if can_compile else None
+
         def part(position: int) -> tuple[Box, Sums]:
             block = self._block(position)
-            return block.box, sweep_block(self.ops, block, request)
+            return block.box, sweep_block(self.ops, kernels, block, request)
 
         return add_up(request, self._map(part, range(len(self.boxes))))
 

@@ -4,30 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 
 from .._core.backend import NUMPY, Tensor
 from .._core.links import SATURATION, Logit
-from .rules import Rule, Slope
+from .rules import Curvature, Rule, Slope
 
 Sides = tuple[Tensor, Tensor]  # Khatri-Rao products for the rows and for the columns
 Kernel = Callable[[np.ndarray, list[np.ndarray]], tuple[float, list[np.ndarray]]]
 
-_TILE_BYTES = 1 << 18
+_TILE_BYTES = 1 << 19
 
 
 def sweep_tiles(
-    rule: Rule, signs: np.ndarray, inputs: list[Sides], probes: list[Sides]
+    compiled: ModuleType | None,
+    rule: Rule,
+    signs: np.ndarray,
+    inputs: list[Sides],
+    probes: list[Sides],
 ) -> tuple[float, list[Sides]]:
     """Compute the loss and both sides' products while each tile is still in the cache."""
+    if compiled and rule in (Slope(Logit()), Curvature(Logit())):
+        probe = probes[0] if probes else [side[:0] for side in inputs[0]]
+        loss, *by_side = compiled.sweep_logit(
+            signs, *inputs[0], *probe, isinstance(rule, Curvature)
+        )
+        return loss, [tuple(by_side)] if probes else []
     kernel = _kernel_for(rule)
     height, width = signs.shape
     dtype = inputs[0][0].dtype
     n_tiles = -(-signs.size * dtype.itemsize // _TILE_BYTES)
     step = -(-height // n_tiles)
     buffers = [np.empty((step, width), dtype) for _ in inputs]
-    products = [(np.empty_like(rows), np.zeros_like(columns)) for rows, columns in probes]
+    # BLAS is up to three times faster on thin matrices when neither is transposed.
+    wide = [np.ascontiguousarray(columns.T) for _, columns in probes]
+    products = [
+        (np.empty(rows.shape[::-1], dtype), np.zeros_like(columns)) for rows, columns in probes
+    ]
     total = 0.0
     for start in range(0, height, step):
         tile = slice(start, start + step)
@@ -37,12 +52,10 @@ def sweep_tiles(
         ]
         loss, outputs = kernel(signs[tile], values)
         total += loss
-        for output, (rows, columns), (by_row, by_column) in zip(
-            outputs, probes, products, strict=False
-        ):
-            np.matmul(columns, output.T, out=by_row[:, tile])
-            by_column += rows[:, tile] @ output
-    return total, products
+        for k, (by_row, by_column) in enumerate(products):
+            np.matmul(outputs[k], wide[k], out=by_row[tile])
+            by_column += probes[k][0][:, tile] @ outputs[k]
+    return total, [(by_row.T, by_column) for by_row, by_column in products]
 
 
 def _kernel_for(rule: Rule) -> Kernel:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, count, islice
+from itertools import chain
 
 import numpy as np
 
@@ -45,10 +45,10 @@ class Plan:
         return np.random.default_rng([self.seed, purpose])
 
 
-def raw_starts(problem: Problem, plan: Plan) -> Iterator[Parameters]:
-    """Any number of starts, which ignore the constraints."""
+def raw_starts(problem: Problem, plan: Plan, first: int = 0) -> Iterator[Parameters]:
+    """The plan's starts from number ``first`` on. They ignore the constraints."""
     starts = Starts(problem.precise_to(1), plan.rank, plan.svd, plan.rng(0))
-    for number in count():
+    for number in range(first, plan.n_init or 1):
         if isinstance(plan.init, Parameters):
             yield plan.init
         elif plan.init == "svd" and number % 2 == 0:
@@ -82,9 +82,7 @@ def _best_of(problem: Problem, plan: Plan, starts: Iterable[Parameters], effort:
 
 
 def _search_start(plan: Plan, problem: Problem) -> Parameters:
-    starts = [
-        _feasible(problem, plan, s) for s in islice(raw_starts(problem, plan), plan.n_init or 1)
-    ]
+    starts = [_feasible(problem, plan, s) for s in raw_starts(problem, plan)]
     return _best_of(problem, plan, starts, 2) if starts[1:] or _is_relaxable(problem) else starts[0]
 
 
@@ -112,11 +110,12 @@ def _power(problem: Problem, plan: Plan) -> Fit:
 
 def _starting_points(problem: Problem, plan: Plan, warm: Parameters | None) -> Iterator[Parameters]:
     solver = SOLVERS[plan.solver]
+    first = 0
     # Only the solver that made the search goes on from it; the paper's run as published.
-    goes_on = warm is not None and solver is refine
-    if warm is not None and goes_on:
+    if warm is not None and solver is refine:
         yield warm
-    for start in islice(raw_starts(problem, plan), int(goes_on), plan.n_init or 1):
+        first = 1
+    for start in raw_starts(problem, plan, first):
         point = _feasible(problem, plan, start)
         yield point if start is plan.init else ramp(solver, problem, point, plan.control)
 

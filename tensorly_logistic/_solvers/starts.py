@@ -49,7 +49,7 @@ class Starts:
         factors = self._tied([unit_columns(self._rng.standard_normal((s, rank))) for s in shape])
         if (mode := self._longest_untied()) is not None:
             factors[mode] = unit_columns(_residual_products(problem, factors)[mode])
-        return self._weighted(factors)
+        return self._from_directions(factors)
 
     def spectral(self, rank: int, shuffled: bool = False) -> Parameters:
         """``shuffled`` fits the core from a random point, for a different start each time."""
@@ -58,7 +58,9 @@ class Starts:
         if not shuffled:
             guess = [np.eye(*g.shape) + g * (np.arange(rank) >= len(g)) + 0.01 * g for g in guess]
         small = _least_squares_cp(core, guess)
-        return self._weighted(self._tied([b @ s for b, s in zip(bases, small, strict=True)]))
+        small = self._tied([unit_columns(self._without_zero_columns(factor)) for factor in small])
+        overlap = core.ravel() @ reduce(khatri_rao, small)  # the core stands in for a sweep
+        return self._weighted([basis @ s for basis, s in zip(bases, small, strict=True)], overlap)
 
     def sliced(self) -> Parameters:
         """The paper's rank-one start: the leading singular pair of a random mix of slices."""
@@ -70,7 +72,7 @@ class Starts:
             factors[mode] = unit_columns(
                 _residual_products(self._problem, self._tied(factors))[mode]
             )
-        return self._weighted(self._tied(factors))
+        return self._from_directions(factors)
 
     def _longest_untied(self) -> int | None:
         untied = [group[0] for group in self._problem.groups if len(group) == 1]
@@ -106,12 +108,14 @@ class Starts:
         core = np.moveaxis((bases[last].T @ unfolded).reshape(-1, *widths), 0, last)
         return _symmetrised(core, problem.groups), [bases[mode] for mode in range(len(shape))]
 
-    def _weighted(self, directions: Factors) -> Parameters:
+    def _from_directions(self, directions: Factors) -> Parameters:
+        factors = self._tied([unit_columns(self._without_zero_columns(f)) for f in directions])
+        overlap = np.sum(factors[0] * _residual_products(self._problem, factors)[0], axis=0)
+        return self._weighted(factors, overlap)
+
+    def _weighted(self, factors: list[np.ndarray], overlap: np.ndarray) -> Parameters:
         """Give unit directions their least-squares weights, on the link's scale."""
         problem = self._problem
-        factors = [self._without_zero_columns(factor) for factor in directions]
-        factors = self._tied([unit_columns(factor) for factor in factors])
-        overlap = np.sum(factors[0] * _residual_products(problem, factors)[0], axis=0)
         gram = cross_gram(factors, factors) + 10 * _CORE_RIDGE * np.eye(len(overlap))
         steepest = np.sqrt(problem.link.curvature_bound) * 0.5  # of probability in the predictor
         observed = problem.cells.n_observed / problem.cells.size

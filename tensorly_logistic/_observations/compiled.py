@@ -1,0 +1,142 @@
+"""The numba kernels of the ``fast`` extra. Import this only through `accelerator`.
+
+They release the GIL and start no threads: `_core.threads` spreads blocks over cores.
+``exp`` is a polynomial, because calls to the C library do not vectorise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy import float32 as single
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .._core.links import SATURATION
+
+_TILE_CELLS = 1 << 15
+_RUN = 512
+_FLAGS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_inlined = numba.njit(inline="always", **_FLAGS)
+
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, **_FLAGS)(function)
+    except RuntimeError:  # no folder to cache in
+        return numba.njit(**_FLAGS)(function)
+
+
+def _interpolant(function: Any, degree: int, domain: list[float]) -> tuple[Any, ...]:
+    """Coefficients from the highest power down."""
+    series = Chebyshev.interpolate(function, degree, domain).convert(kind=Polynomial)
+    return tuple(series.coef[::-1].astype(single))
+
+
+# Accurate to about 2e-7, the rounding error of float32.
+_EXP2 = _interpolant(np.exp2, 5, [-0.5, 0.5])
+
+
+@intrinsic
+def _float_from_bits(typing_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.float32))
+
+    return numba.float32(numba.int32), generate
+
+
+@_inlined
+def _horner(coefficients: Any, x: Any) -> Any:
+    total = coefficients[0]
+    for position in range(1, len(coefficients)):
+        total = total * x + coefficients[position]
+    return total
+
+
+@_inlined
+def _decay(miss: Any) -> Any:
+    """exp(-|miss|)"""
+    power = min(abs(miss), single(SATURATION)) * single(-1.4426950408889634)
+    whole = np.rint(power)
+    return _horner(_EXP2, power - whole) * _float_from_bits(np.int32((np.int32(whole) + 127) << 23))
+
+
+@_kernel
+def _slope_run(
+    signs: np.ndarray, values: np.ndarray, decays: np.ndarray, products: np.ndarray
+) -> float:
+    """Return the linear part of the loss, and fold the rest into ``products``.
+
+    Each of these holds a product of (1 + decay), less one, which defers the logarithm.
+    Two short loops keep the processor busier than one long one does.
+    """
+    for cell in range(len(values)):
+        decays[cell] = _decay(values[cell])
+    total = single(0)
+    for cell in range(len(values)):
+        sign, decay = single(signs[cell]), decays[cell]
+        miss, counted = sign * values[cell], abs(sign) * decay
+        products[cell] += counted + products[cell] * counted
+        total += max(miss, single(0))
+        values[cell] = sign * (single(1) if miss > 0 else decay) / (single(1) + decay)
+    return float(total)
+
+
+@_kernel
+def _slopes_in_place(signs: np.ndarray, values: np.ndarray) -> float:
+    """For up to 100 runs of cells, beyond which the products could overflow."""
+    decays, products, total = np.empty(_RUN, single), np.zeros(_RUN, single), 0.0
+    for start in range(0, len(values), _RUN):
+        total += _slope_run(
+            signs[start : start + _RUN], values[start : start + _RUN], decays, products
+        )
+    for start in range(0, _RUN, 8):
+        product = 1.0
+        for cell in range(start, start + 8):
+            product *= 1.0 + products[cell]
+        total += np.log(product)
+    return total
+
+
+@_kernel
+def _curvatures_in_place(signs: np.ndarray, values: np.ndarray) -> None:
+    for cell in range(len(values)):
+        decay = _decay(values[cell])
+        values[cell] = (
+            abs(single(signs[cell])) * decay / ((single(1) + decay) * (single(1) + decay))
+        )
+
+
+@_kernel
+def sweep_logit(
+    signs: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    probe_rows: np.ndarray,
+    probe_columns: np.ndarray,
+    curvature: bool,
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """`tiles.sweep_tiles` for the logit's slope or curvature, fused into one call."""
+    height, width = signs.shape
+    step = -(-height // -(-height * width // _TILE_CELLS))
+    tall = np.ascontiguousarray(rows.T)
+    probe_tall = tall if probe_rows is rows else np.ascontiguousarray(probe_rows.T)
+    probe_wide = np.ascontiguousarray(probe_columns.T)
+    by_row, by_column = np.empty_like(probe_tall), np.zeros_like(probe_columns)
+    buffer, part, total = np.empty((step, width), single), np.empty_like(by_column), 0.0
+    for start in range(0, height, step):
+        stop = min(start + step, height)
+        tile = buffer[: stop - start]
+        np.dot(tall[start:stop], columns, tile)
+        flat_signs, flat = signs[start:stop].ravel(), tile.ravel()
+        if curvature:
+            _curvatures_in_place(flat_signs, flat)
+        else:
+            total += _slopes_in_place(flat_signs, flat)
+        if len(probe_rows):
+            np.dot(tile, probe_wide, by_row[start:stop])
+            by_column += np.dot(probe_tall[start:stop].T, tile, part)
+    return total, by_row.T, by_column
