@@ -3,25 +3,31 @@
 from . import datasets, metrics, plotting
 from ._clustering import cluster_mode, coclusters
 from ._completion import complete
+from ._core.bayesian_model import BayesianLogisticCPTensor
 from ._core.model import LogisticCPTensor
 from ._criteria import aic, bic, degrees_of_freedom, deviance, explained_deviance, log_likelihood
+from ._decomposition.bayesian import bayesian_logistic_parafac
 from ._decomposition.dense import logistic_parafac
-from ._decomposition.estimators import LogisticCP, SparseLogisticCP
+from ._decomposition.estimators import BayesianLogisticCP, LogisticCP, SparseLogisticCP
 from ._decomposition.sparse import sparse_logistic_parafac
 from ._selection.cross_validation import cross_validate
 from ._selection.search import select_model
-from .exceptions import ConvergenceWarning, GridEdgeWarning, ZeroComponentWarning
+from .exceptions import ConvergenceWarning, GridEdgeWarning, RankLimitWarning, ZeroComponentWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesianLogisticCP",
+    "BayesianLogisticCPTensor",
     "ConvergenceWarning",
     "GridEdgeWarning",
     "LogisticCP",
     "LogisticCPTensor",
+    "RankLimitWarning",
     "SparseLogisticCP",
     "ZeroComponentWarning",
     "aic",
+    "bayesian_logistic_parafac",
     "bic",
     "cluster_mode",
     "coclusters",

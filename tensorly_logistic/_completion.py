@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from ._core.backend import ops_of
 from ._core.checks import check_number
 from ._core.threads import threaded
 from ._criteria import read_pair
@@ -32,13 +31,7 @@ def complete(tensor: Any, model: Any, mask: Any = None, threshold: float | None 
     if threshold is not None:
         check_number("threshold", threshold, 0, 1)
     data, fitted = read_pair(tensor, model, mask)
-    ops, dtype, device = data.placement.ops, data.placement.dtype, data.placement.device
-
-    def placed(array: Any) -> Any:
-        owner = ops_of(array)
-        return array if owner is ops else ops.send(owner.fetch(array), device)
-
-    predicted = placed(fitted.probabilities())
-    filling = predicted if threshold is None else predicted >= threshold
-    signs = placed(data.cells.whole())
-    return ops.where(signs == 0, ops.cast(filling, dtype), ops.cast(signs < 0, dtype))
+    adopt = data.placement.adopt
+    predicted, signs = adopt(fitted.probabilities()), adopt(data.cells.whole())
+    filling = predicted if threshold is None else adopt(predicted >= threshold)
+    return data.placement.ops.where(signs == 0, filling, adopt(signs < 0))

@@ -11,3 +11,7 @@ class ZeroComponentWarning(UserWarning):
 
 class GridEdgeWarning(UserWarning):
     """The best value in a search lies on the edge of its grid."""
+
+
+class RankLimitWarning(UserWarning):
+    """A Bayesian fit kept all the components that it was allowed."""

@@ -196,6 +196,12 @@ class Placement:
     def put(self, array: Any) -> Tensor:
         return self.ops.send(np.array(array, dtype=self.dtype), self.device)
 
+    def adopt(self, tensor: Tensor) -> Tensor:
+        """Like `put`, but an array that is already on this backend stays there."""
+        owner = ops_of(tensor)
+        stays = owner is self.ops and owner is not NUMPY
+        return owner.cast(tensor, self.dtype) if stays else self.put(owner.fetch(tensor))
+
 
 def result_dtype(dtype: Any) -> str:
     """Half precision cannot hold a fit, so it gives float32."""

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import scipy.special
 
 from .backend import Ops, Tensor
@@ -42,6 +43,16 @@ class Link(ABC):
     def curvature(self, ops: Ops, miss: Tensor) -> Tensor:
         """The second derivative of the loss."""
 
+    @abstractmethod
+    def average_probability(self, ops: Ops, mean: Tensor, variance: Tensor) -> Tensor:
+        """The probability averaged over a normal predictor."""
+
+
+def normal_quadrature(n_nodes: int) -> tuple[tuple[float, float], ...]:
+    """Gauss-Hermite nodes and masses for the standard normal."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
+    return tuple(zip(nodes.tolist(), (masses / masses.sum()).tolist(), strict=True))
+
 
 class Logit(Link):
     name = "logit"
@@ -63,6 +74,14 @@ class Logit(Link):
     def curvature(self, ops: Ops, miss: Tensor) -> Tensor:
         odds = ops.exp(ops.clip(miss, -SATURATION, SATURATION))
         return odds / (1 + odds) ** 2
+
+    def average_probability(self, ops: Ops, mean: Tensor, variance: Tensor) -> Tensor:
+        # The usual probit approximation is far too large in the tails, where rare events lie.
+        spread = ops.sqrt(variance)
+        terms = (
+            mass * self.probability(ops, mean + z * spread) for z, mass in normal_quadrature(32)
+        )
+        return ops.clip(sum(terms), 0, 1)
 
 
 LINKS: dict[str, Link] = {link.name: link for link in (Logit(),)}

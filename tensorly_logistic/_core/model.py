@@ -80,6 +80,10 @@ class LogisticCPTensor(CPTensor):
     def _placement(self) -> Placement:
         return Placement.like(self.factors[0])
 
+    def _extras(self) -> dict[str, Any]:
+        """The keyword arguments that rebuild this model's other parts."""
+        return {"link": self.link, "main_effects": self.main_effects, "info": self.info}
+
     def _parameters(self) -> Parameters:
         point = Parameters.from_weights(
             self.offset, to_host(self.weights), all_to_host(self.factors)

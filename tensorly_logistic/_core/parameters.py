@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -29,18 +30,24 @@ def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> np.nda
     return gram
 
 
+@cache
+def upper_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    first, second = np.triu_indices(size)
+    return first, second
+
+
 def pair_columns(matrix: np.ndarray) -> np.ndarray:
     """Products of all pairs of columns, in the order of an upper triangle."""
-    first, second = np.triu_indices(matrix.shape[1])
+    first, second = upper_triangle(matrix.shape[1])
     return matrix[:, first] * matrix[:, second]
 
 
 def from_pairs(pairs: np.ndarray, size: int) -> np.ndarray:
     """Unpack each row of upper triangles to a symmetric matrix."""
-    first, second = np.triu_indices(size)
+    first, second = upper_triangle(size)
     position = np.empty((size, size), dtype=np.intp)
     position[first, second] = position[second, first] = np.arange(len(first))
-    return pairs[:, position]
+    return pairs.take(position, axis=1)
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ from .._solvers.constraints import L0, Sparsity
 from .._solvers.problem import Group
 
 
-def _by_mode(name: str, value: Any, axes: Axes) -> dict[int, Any]:
+def by_mode(name: str, value: Any, axes: Axes) -> dict[int, Any]:
     if isinstance(value, Mapping):
         axes.modes(list(value), name)
         return {axes.mode(key, name): item for key, item in value.items() if item is not None}
     items = as_list(value)
     if len(items) != len(axes.shape):
         raise ValueError(
-            f"{name} must be a number, a list with an entry for each of the {len(axes.shape)} "
+            f"{name} must be one value, a list with an entry for each of the {len(axes.shape)} "
             f"modes, or a {{mode: value}} dict, not {value!r}."
         )
     return {mode: item for mode, item in enumerate(items) if item is not None}
@@ -66,7 +66,7 @@ def sparsity_constraints(
         most = {g[0]: kind.loosest(axes.shape[g[0]]) if name == "bound" else value for g in free}
         value = {mode: min(value, limit) for mode, limit in most.items()}
     constraints: dict[Group, Sparsity] = {}
-    for mode, item in _by_mode(name, value, axes).items():
+    for mode, item in by_mode(name, value, axes).items():
         numbers, size = _by_component(name, item, rank), axes.shape[mode]
         bounds = (
             _from_ratios(kind, numbers, size)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 from .._core.checks import RandomState
 from .._core.model import LogisticCPTensor
+from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
 from .options import Callback
 from .sparse import sparse_logistic_parafac
@@ -110,3 +111,20 @@ class SparseLogisticCP(_Penalised):
     ratio: Any = None
     bound: Any = None
     solver: str = "joint"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class BayesianLogisticCP(Estimator):
+    """:func:`bayesian_logistic_parafac` as an estimator, with the same parameters.
+
+    Examples
+    --------
+    >>> data = tlog.datasets.simulate((30, 20, 20), 1, weights=150, random_state=0)
+    >>> tlog.BayesianLogisticCP(rank=4).fit(data.tensor).decomposition_.rank
+    1
+    """
+
+    _function = bayesian_logistic_parafac
+
+    prior: Any = "normal"
+    tol: float | None = 5e-4

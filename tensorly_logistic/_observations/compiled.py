@@ -16,6 +16,7 @@ from numpy import float32 as single
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .._core.links import SATURATION
+from .rules import LEAST_VARIANCE, QUADRATURE
 
 _TILE_CELLS = 1 << 15
 _RUN = 512
@@ -36,8 +37,10 @@ def _interpolant(function: Any, degree: int, domain: list[float]) -> tuple[Any, 
     return tuple(series.coef[::-1].astype(single))
 
 
-# Accurate to about 2e-7, the rounding error of float32.
+# Both are accurate to about 2e-7, the rounding error of float32.
 _EXP2 = _interpolant(np.exp2, 5, [-0.5, 0.5])
+_LOG1P_OVER_X = _interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])
+_QUADRATURE = tuple((single(node), single(mass)) for node, mass in QUADRATURE)
 
 
 @intrinsic
@@ -140,3 +143,50 @@ def sweep_logit(
             np.dot(tile, probe_wide, by_row[start:stop])
             by_column += np.dot(probe_tall[start:stop].T, tile, part)
     return total, by_row.T, by_column
+
+
+@_kernel
+def _expectation_run(
+    signs: np.ndarray, means: np.ndarray, squares: np.ndarray, scratch: np.ndarray
+) -> float:
+    n = len(means)
+    spread, miss, loss, by_miss, by_spread = (
+        scratch[0, :n],
+        scratch[1, :n],
+        scratch[2, :n],
+        scratch[3, :n],
+        scratch[4, :n],
+    )
+    for cell in range(n):
+        spread[cell] = np.sqrt(
+            abs(squares[cell] - means[cell] * means[cell]) + single(LEAST_VARIANCE)
+        )
+        miss[cell] = single(signs[cell]) * means[cell]
+    scratch[2:] = 0
+    for node, mass in _QUADRATURE:
+        for cell in range(n):
+            point = miss[cell] + node * spread[cell]
+            decay = _decay(point)
+            slope = mass * (single(1) if point > 0 else decay) / (single(1) + decay)
+            loss[cell] += mass * (decay * _horner(_LOG1P_OVER_X, decay) + max(point, single(0)))
+            by_miss[cell] += slope
+            by_spread[cell] += node * slope
+    total = single(0)
+    for cell in range(n):
+        sign = single(signs[cell])
+        total += abs(sign) * loss[cell]
+        squares[cell] = abs(sign) * by_spread[cell] / (single(2) * spread[cell])
+        means[cell] = sign * by_miss[cell] - single(2) * means[cell] * squares[cell]
+    return float(total)
+
+
+@_kernel
+def expectations_in_place(signs: np.ndarray, means: np.ndarray, squares: np.ndarray) -> float:
+    """`rules.ExpectedSlope` for the logit link, on flat arrays."""
+    scratch, total = np.empty((5, _RUN), single), 0.0
+    for start in range(0, len(means), _RUN):
+        stop = start + _RUN
+        total += _expectation_run(
+            signs[start:stop], means[start:stop], squares[start:stop], scratch
+        )
+    return total

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from .._core.backend import Ops, Tensor
-from .._core.links import Link
+from .._core.links import Link, normal_quadrature
 
 Cellwise = tuple[Tensor | None, list[Tensor]]
 
@@ -30,6 +30,32 @@ class Slope:
     def __call__(self, ops: Ops, signs: Tensor, values: list[Tensor]) -> Cellwise:
         loss, slope = self.link.loss_and_slope(ops, signs * values[0])
         return loss * ops.abs(signs), [slope * signs]
+
+
+QUADRATURE = normal_quadrature(5)
+LEAST_VARIANCE = 1e-6  # keeps the slope in the variance clear of rounding error
+
+
+@dataclass(frozen=True)
+class ExpectedSlope:
+    """The loss averaged over a normal predictor, given its mean and its mean square.
+
+    The outputs are the derivatives in those two.
+    """
+
+    link: Link
+
+    def __call__(self, ops: Ops, signs: Tensor, values: list[Tensor]) -> Cellwise:
+        mean, square = values
+        miss, spread = signs * mean, ops.sqrt(ops.abs(square - mean * mean) + LEAST_VARIANCE)
+        loss = by_miss = by_spread = 0.0
+        for node, mass in QUADRATURE:
+            value, slope = self.link.loss_and_slope(ops, miss + node * spread)
+            loss, by_miss = loss + mass * value, by_miss + mass * slope
+            by_spread = by_spread + (mass * node) * slope
+        observed = ops.abs(signs)
+        by_square = observed * by_spread / (2 * spread)
+        return observed * loss, [signs * by_miss - 2 * mean * by_square, by_square]
 
 
 @dataclass(frozen=True)

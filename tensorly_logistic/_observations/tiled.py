@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,17 @@ _LARGEST_COPY = 1 << 26  # beyond this, a selection stores bits and not a second
 def box_cells(ops: Ops, device: Any = None) -> int:
     """NumPy tiles boxes further; other backends take a box in one step."""
     return 1 << 26 if ops.is_accelerator(device) else 1 << 19
+
+
+@cache
+def _gram_product(ops: Ops, mode: int) -> Callable[..., Tensor]:
+    def product(signs: Tensor, rate: float, vectors: Tensor | None) -> Tensor:
+        unfolded = ops.reshape(ops.moveaxis(signs, mode, 0), (signs.shape[mode], -1))
+        fibres = centred(ops.cast(unfolded, "float32"), rate)
+        right = ops.transpose(fibres)
+        return ops.matmul(fibres, right if vectors is None else ops.matmul(right, vectors))
+
+    return ops.compile(product)
 
 
 class Tiled(Observations):
@@ -66,15 +77,14 @@ class Tiled(Observations):
         centre = self.rate if rate is None else rate
         boxes = cut_into_boxes(self.shape, box_cells(ops, self.device) // 2, whole=mode)
 
+        product = _gram_product(ops, mode)
+
         def multiply(vectors: np.ndarray) -> np.ndarray:
             sent = ops.send(vectors.astype("float32"), self.device)
             whole = 2 * vectors.shape[1] >= size  # then the Gram matrix itself is cheaper
 
             def part(box: Box) -> np.ndarray:
-                signs = ops.reshape(ops.moveaxis(self.read(box), mode, 0), (size, -1))
-                fibres = centred(ops.cast(signs, "float32"), centre)
-                right = ops.transpose(fibres)
-                return ops.fetch(ops.matmul(fibres, right if whole else ops.matmul(right, sent)))
+                return ops.fetch(product(self.read(box), centre, None if whole else sent))
 
             total = sum(self._map(part, boxes), np.zeros((size, size) if whole else vectors.shape))
             return total @ vectors if whole else total

@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from .._core.backend import NUMPY, Tensor
 from .._core.links import SATURATION, Logit
-from .rules import Curvature, Rule, Slope
+from .rules import Curvature, ExpectedSlope, Rule, Slope
 
 Sides = tuple[Tensor, Tensor]  # Khatri-Rao products for the rows and for the columns
 Kernel = Callable[[np.ndarray, list[np.ndarray]], tuple[float, list[np.ndarray]]]
 
 _TILE_BYTES = 1 << 19
+_FEW_COMPONENTS = 32
 
 
 def sweep_tiles(
@@ -32,17 +34,13 @@ def sweep_tiles(
             signs, *inputs[0], *probe, isinstance(rule, Curvature)
         )
         return loss, [tuple(by_side)] if probes else []
-    kernel = _kernel_for(rule)
+    kernel = _kernel_for(rule, compiled)
     height, width = signs.shape
     dtype = inputs[0][0].dtype
     n_tiles = -(-signs.size * dtype.itemsize // _TILE_BYTES)
     step = -(-height // n_tiles)
     buffers = [np.empty((step, width), dtype) for _ in inputs]
-    # BLAS is up to three times faster on thin matrices when neither is transposed.
-    wide = [np.ascontiguousarray(columns.T) for _, columns in probes]
-    products = [
-        (np.empty(rows.shape[::-1], dtype), np.zeros_like(columns)) for rows, columns in probes
-    ]
+    products = [_Products(*probe) for probe in probes]
     total = 0.0
     for start in range(0, height, step):
         tile = slice(start, start + step)
@@ -52,13 +50,29 @@ def sweep_tiles(
         ]
         loss, outputs = kernel(signs[tile], values)
         total += loss
-        for k, (by_row, by_column) in enumerate(products):
-            np.matmul(outputs[k], wide[k], out=by_row[tile])
-            by_column += probes[k][0][:, tile] @ outputs[k]
-    return total, [(by_row.T, by_column) for by_row, by_column in products]
+        for product, output in zip(products, outputs, strict=False):
+            product.add(tile, output)
+    return total, [(product.by_row, product.by_column) for product in products]
 
 
-def _kernel_for(rule: Rule) -> Kernel:
+class _Products:
+    """An output matrix times each side of a probe, gathered tile by tile."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        # For few components, BLAS is up to three times faster in column-major order.
+        order: Any = "F" if len(rows) <= _FEW_COMPONENTS else "C"
+        self._rows, self._columns = rows, np.asarray(columns, order=order)
+        self.by_row, self.by_column = np.empty_like(rows, order=order), np.zeros_like(columns)
+
+    def add(self, tile: slice, output: np.ndarray) -> None:
+        np.matmul(output, self._columns.T, out=self.by_row.T[tile])
+        self.by_column += self._rows[:, tile] @ output
+
+
+def _kernel_for(rule: Rule, compiled: ModuleType | None) -> Kernel:
+    if compiled and rule == ExpectedSlope(Logit()):
+        run = compiled.expectations_in_place
+        return lambda signs, values: (run(signs.ravel(), *map(np.ravel, values)), values)
     return _logit_slope if rule == Slope(Logit()) else partial(_any_rule, rule)
 
 

@@ -12,6 +12,7 @@ from ._diagnostics import (
     plot_weights,
 )
 from ._heatmaps import plot_component, plot_factors
+from ._intervals import plot_loadings
 
 __all__ = [
     "plot_calibration",
@@ -19,6 +20,7 @@ __all__ = [
     "plot_convergence",
     "plot_explained_deviance",
     "plot_factors",
+    "plot_loadings",
     "plot_selection",
     "plot_weights",
 ]

@@ -20,6 +20,17 @@ def test_real_tensors(name, rank, limit):
     assert log_loss(tensor, model.probabilities(), test) <= limit
 
 
+@pytest.mark.filterwarnings("ignore::tensorly_logistic.RankLimitWarning")
+@pytest.mark.parametrize(
+    ("name", "limit"), [("nations", 0.195), ("kinship", 0.037), ("umls", 0.0036)]
+)
+def test_real_tensors_with_the_bayesian_fit(name, limit):
+    tensor = real_data(name).tensor
+    train, test = held_out_split(tensor)
+    model = tlog.bayesian_logistic_parafac(tensor, 25, mask=train)
+    assert log_loss(tensor, model.probabilities(), test) <= limit
+
+
 def test_nations_on_every_backend(backend):
     tensor = real_data("nations").tensor
     train, test = held_out_split(tensor)

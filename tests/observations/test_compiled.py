@@ -42,7 +42,8 @@ def test_the_switch_changes_only_rounding(monkeypatch):
 
 def test_a_small_fit_imports_no_extra():
     script = (
-        "import sys, tensorly_logistic as t; t.logistic_parafac(t.datasets.load_serology().tensor, 1);"
+        "import sys, tensorly_logistic as t;"
+        "t.logistic_parafac(t.datasets.load_serology().tensor, 1);"
         "print({'numba', 'pandas', 'matplotlib', 'dask', 'torch', 'jax'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

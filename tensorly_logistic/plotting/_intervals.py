@@ -1,0 +1,67 @@
+"""Plots of one value for each slice."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.backend import to_host
+from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
+from .._core.model import LogisticCPTensor
+from ._heatmaps import checked_component
+from ._style import (
+    BLUE,
+    GREY,
+    MOST_LABELS,
+    Ax,
+    axes_or_new,
+    checked_labels,
+    label_ticks,
+    room_for,
+    tidy,
+)
+
+
+def _dots(
+    model: LogisticCPTensor, mode: int, values: np.ndarray, reach: Any, labels: Any, ax: Ax
+) -> Ax:
+    """Sorted values, in grey where the interval covers zero."""
+    names = checked_labels(labels, model._axes.ticks(mode), f"slices in mode {mode}")
+    order = np.argsort(values, kind="stable")
+    values, reach, rows = values[order], (reach + 0 * values)[order], np.arange(len(values))
+    along, across = room_for(names)
+    ax = axes_or_new(ax, 4.2 + across, max(2.6, along + 0.9))
+    colours, few = np.where(np.abs(values) > reach, BLUE, GREY), len(values) <= MOST_LABELS
+    ax.axvline(0, color="black", lw=0.6)
+    ax.hlines(rows, values - reach, values + reach, colours, lw=1.4 if few else 0.4)
+    ax.scatter(values, rows, 16 if few else 2, colours, zorder=3)
+    ax.set_ylim(-0.8, len(rows) - 0.2)
+    label_ticks(ax, "y", names[order], model._axes.name(mode))
+    return ax
+
+
+def plot_loadings(
+    model: BayesianLogisticCPTensor,
+    mode: Any,
+    component: int = 0,
+    *,
+    level: float = 0.9,
+    labels: Any = None,
+    ax: Ax = None,
+) -> Ax:
+    """A component's loadings in one mode, with normal intervals; grey ones cover zero.
+
+    Examples
+    --------
+    >>> data = tlog.datasets.simulate((30, 20, 20), 1, weights=150, random_state=0)
+    >>> ax = tlog.plotting.plot_loadings(tlog.bayesian_logistic_parafac(data.tensor, 3), mode=0)
+    """
+    if not isinstance(model, BayesianLogisticCPTensor):
+        raise TypeError(
+            "plot_loadings needs a result of bayesian_logistic_parafac. Try plot_factors."
+        )
+    mode, r = model._axes.mode(mode), checked_component(model, component)
+    reach = normal_quantile(level) * to_host(model.factor_std[mode])[:, r]
+    ax = _dots(model, mode, to_host(model.factors[mode])[:, r], reach, labels, ax)
+    return tidy(ax, xlabel=f"loading, with {100 * level:g}% interval", title=f"Component {r}")

@@ -1,0 +1,98 @@
+import pickle
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+import tensorly_logistic as tlog
+from tensorly_logistic import metrics
+from tests.helpers import held_out_split, host, match, planted, random_mask
+
+fit = tlog.bayesian_logistic_parafac
+
+
+def test_a_clear_rank_is_found_with_honest_intervals_and_better_predictions():
+    ranks, coverage, advantage = [], [], []
+    for seed in range(10):
+        data = tlog.datasets.simulate((20, 16, 14), 3, weights=[100, 85, 70], random_state=seed)
+        train, test = held_out_split(data.tensor)
+        model, ridge = (f(data.tensor, 10, mask=train) for f in (fit, tlog.logistic_parafac))
+        (lower, upper), truth = model.probability_interval(0.9), data.truth.probabilities()
+        ranks.append(model.rank)
+        coverage.append(np.mean((lower <= truth) & (truth <= upper)))
+        advantage.append(
+            metrics.log_loss(data.tensor, ridge, test) - metrics.log_loss(data.tensor, model, test)
+        )
+    assert ranks.count(3) >= 9
+    assert 0.85 <= np.mean(coverage) <= 0.95
+    assert np.mean(advantage) > 0
+
+
+@pytest.mark.parametrize("prior", ["normal", "spike_slab"])
+@pytest.mark.parametrize("shape", [(20, 15, 10), (50, 40)])
+def test_noise_gives_a_usable_offset_only_model(shape, prior):
+    tensor = np.random.default_rng(0).random(shape) < 0.3
+    with pytest.warns(tlog.ZeroComponentWarning, match="only its offset"):
+        model = fit(tensor, 5, prior=prior)
+    assert model.info.n_components == 0
+    np.testing.assert_allclose(model.probabilities(), tensor.mean(), rtol=1e-2)
+    assert model.info.evidence_bound == pytest.approx(tlog.log_likelihood(tensor, model), rel=1e-5)
+    assert tlog.coclusters(model) == []
+    np.testing.assert_allclose(model.logit_std(), 0, atol=1e-6)
+
+
+def test_reaching_the_limit_draws_a_warning():
+    with pytest.warns(tlog.RankLimitWarning, match="raise rank"):
+        fit(planted((20, 15, 10), 3)[0], 2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "tied"), [((20, 20, 10), (0, 1)), ((10, 9, 8, 8), None), ((6, 6, 6, 6, 6), None)]
+)
+def test_masks_ties_and_orders_on_every_backend(backend, shape, tied):
+    tensor, truth = planted(shape, 2, tied=bool(tied), spread=2)
+    model = fit(
+        tl.tensor(tensor.astype("float32")), 3, mask=random_mask(shape), symmetric_modes=tied
+    )
+    assert model.rank == 2
+    assert match(model.factors, truth) > 0.9
+    cells = tuple(np.array([0, 3]) for _ in shape)
+    for method in (model.probabilities, model.logit_std):
+        assert host(method()).dtype == host(method(cells)).dtype == np.float32
+        np.testing.assert_allclose(host(method(cells)), host(method())[cells], rtol=1e-4)
+
+
+def test_standard_deviations_agree_with_draws_from_the_posterior():
+    model = pickle.loads(pickle.dumps(fit(planted((14, 12, 10), 2)[0], 4))).normalize(inplace=False)
+    rng = np.random.default_rng(0)
+    draws = [
+        np.stack([rng.multivariate_normal(m, c, 4000) for m, c in zip(*pair, strict=True)], 1)
+        for pair in zip(model.factors, model.covariances, strict=True)
+    ]
+    np.testing.assert_allclose(draws[1].std(axis=0), model.factor_std[1], rtol=0.06)
+    logits = np.einsum("r,sir,sjr,skr->sijk", model.weights, *draws)
+    np.testing.assert_allclose(logits.std(axis=0), model.logit_std(), rtol=0.08)
+
+
+def test_spike_and_slab_in_scenario_three():
+    data = tlog.datasets.simulate((1000, 100, 10), snr=3, baseline=86, ratio=0.2, random_state=1)
+    model = fit(data.tensor, 4, prior="spike_slab")
+    sparse = model.sparse_model(0.05)
+    assert model.rank == 1
+    assert metrics.logit_rmse(model, data.truth) <= 0.1451
+    assert metrics.mean_vector_error(model, data.truth) <= 0.30
+    assert metrics.false_positive_rate(sparse, data.truth) <= 0.02
+    assert np.mean(1 - model.inclusion_probabilities[0][sparse.factors[0] != 0]) <= 0.05
+    assert tlog.coclusters(sparse)[0].kind == "local pattern"
+
+
+def test_priors_by_mode():
+    tensor, _ = planted((30, 30, 10), 1, density=0.4)
+    estimator = tlog.BayesianLogisticCP(3, prior={1: "spike_slab"})
+    chances = estimator.fit_transform(tensor).inclusion_probabilities
+    assert [bool((c == 1).all()) for c in chances] == [True, False, True]
+    assert tlog.cross_validate(tensor, estimator, n_folds=2).test_log_loss.max() < 0.66
+    with pytest.raises(ValueError, match="same prior"):
+        fit(tensor, 2, prior=["normal", "spike_slab", "normal"], symmetric_modes=(0, 1))
+    with pytest.raises(ValueError, match="needs a fit with prior='spike_slab'"):
+        fit(tensor, 2).sparse_model()
