@@ -9,10 +9,22 @@ from ._criteria import aic, bic, degrees_of_freedom, deviance, explained_devianc
 from ._decomposition.bayesian import bayesian_logistic_parafac
 from ._decomposition.dense import logistic_parafac
 from ._decomposition.estimators import BayesianLogisticCP, LogisticCP, SparseLogisticCP
+from ._decomposition.folding import fold_in
 from ._decomposition.sparse import sparse_logistic_parafac
+from ._observations.listed import ListedTensor
+from ._observations.sparse_arrays import from_sparse
+from ._ranking import most_probable
 from ._selection.cross_validation import cross_validate
 from ._selection.search import select_model
-from .exceptions import ConvergenceWarning, GridEdgeWarning, RankLimitWarning, ZeroComponentWarning
+from ._storage import load, save
+from ._tables import from_table
+from .exceptions import (
+    ConvergenceWarning,
+    GridEdgeWarning,
+    LabelWarning,
+    RankLimitWarning,
+    ZeroComponentWarning,
+)
 
 __version__ = "0.1.0"
 
@@ -21,6 +33,8 @@ __all__ = [
     "BayesianLogisticCPTensor",
     "ConvergenceWarning",
     "GridEdgeWarning",
+    "LabelWarning",
+    "ListedTensor",
     "LogisticCP",
     "LogisticCPTensor",
     "RankLimitWarning",
@@ -37,10 +51,16 @@ __all__ = [
     "degrees_of_freedom",
     "deviance",
     "explained_deviance",
+    "fold_in",
+    "from_sparse",
+    "from_table",
+    "load",
     "log_likelihood",
     "logistic_parafac",
     "metrics",
+    "most_probable",
     "plotting",
+    "save",
     "select_model",
     "sparse_logistic_parafac",
 ]

@@ -18,14 +18,18 @@ from ._solvers.problem import Problem
 
 
 def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LogisticCPTensor]:
-    """Read a tensor, and a model that describes the same cells."""
+    """Read a tensor, and a model aligned to the same cells."""
     fitted, data = as_model(model), read_data(tensor, mask)
-    if tuple(fitted.shape) != data.cells.shape:
-        raise ValueError(
-            f"The model has shape {tuple(fitted.shape)}, but the tensor has shape "
-            f"{data.cells.shape}. Pass the tensor that the model was fitted to."
-        )
-    return data, fitted
+    return data, fitted._aligned_to(data.axes)
+
+
+class Estimate(float):
+    """A number computed from a sample of a sparse tensor's zeros."""
+
+    is_estimate = True
+
+    def __repr__(self) -> str:
+        return f"{float(self)!r} (estimate)"
 
 
 def problem_for(data: Data, model: LogisticCPTensor) -> Problem:
@@ -40,13 +44,16 @@ def problem_for(data: Data, model: LogisticCPTensor) -> Problem:
 
 
 @threaded()
-def _penalised_deviance(tensor: Any, model: Any, mask: Any, criterion: str | None = None) -> float:
+def _measure(name: str, tensor: Any, model: Any, mask: Any) -> float:
     data, fitted = read_pair(tensor, model, mask)
-    value = 2 * problem_for(data, fitted).loss(fitted._parameters())
-    if criterion is not None:
-        price = 2 if criterion == "aic" else math.log(data.cells.n_observed)
-        value += price * degrees_of_freedom(fitted)
-    return value
+    value = (-1 if name == "log_likelihood" else 2) * problem_for(data, fitted).loss(
+        fitted._parameters()
+    )
+    if name in ("aic", "bic"):
+        value += (2 if name == "aic" else math.log(data.cells.n_observed)) * degrees_of_freedom(
+            model
+        )
+    return Estimate(value) if data.cells.is_sample else value
 
 
 def log_likelihood(tensor: Any, model: Any, mask: Any = None) -> float:
@@ -61,13 +68,19 @@ def log_likelihood(tensor: Any, model: Any, mask: Any = None) -> float:
     mask : array-like, optional
         1 for the cells to count, such as those held out from the fit.
 
+    Returns
+    -------
+    float
+        If a sparse tensor's zeros were sampled, it prints as an estimate and has
+        ``is_estimate`` set. A labelled tensor may hold any of the model's slices, in any order.
+
     Examples
     --------
     >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
     >>> round(tlog.log_likelihood(np.eye(2), coin), 3)  # 4 log(1/2)
     -2.773
     """
-    return _penalised_deviance(tensor, model, mask) * -0.5
+    return _measure("log_likelihood", tensor, model, mask)
 
 
 def deviance(tensor: Any, model: Any, mask: Any = None) -> float:
@@ -79,7 +92,7 @@ def deviance(tensor: Any, model: Any, mask: Any = None) -> float:
     >>> round(tlog.deviance(np.eye(2), coin), 3)
     5.545
     """
-    return _penalised_deviance(tensor, model, mask)
+    return _measure("deviance", tensor, model, mask)
 
 
 def aic(tensor: Any, model: Any, mask: Any = None) -> float:
@@ -91,7 +104,7 @@ def aic(tensor: Any, model: Any, mask: Any = None) -> float:
     >>> round(tlog.aic(np.eye(2), coin), 3)
     7.545
     """
-    return _penalised_deviance(tensor, model, mask, "aic")
+    return _measure("aic", tensor, model, mask)
 
 
 def bic(tensor: Any, model: Any, mask: Any = None) -> float:
@@ -103,7 +116,7 @@ def bic(tensor: Any, model: Any, mask: Any = None) -> float:
     >>> round(tlog.bic(np.eye(2), coin), 3)
     6.931
     """
-    return _penalised_deviance(tensor, model, mask, "bic")
+    return _measure("bic", tensor, model, mask)
 
 
 def degrees_of_freedom(model: Any) -> int:
@@ -139,6 +152,8 @@ class ExplainedDeviance:
     component_deviance: np.ndarray
     #: The deviance of the best model without components.
     null_deviance: float
+    #: Whether these come from a sample of a sparse tensor's zeros.
+    is_estimate: bool
 
 
 @threaded()
@@ -167,4 +182,6 @@ def explained_deviance(tensor: Any, model: Any, mask: Any = None) -> ExplainedDe
     first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
     alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
     cumulative = 1 - first / null
-    return ExplainedDeviance(cumulative, np.diff(cumulative, prepend=0), alone, null)
+    return ExplainedDeviance(
+        cumulative, np.diff(cumulative, prepend=0), alone, null, data.cells.is_sample
+    )

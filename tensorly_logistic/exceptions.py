@@ -15,3 +15,7 @@ class GridEdgeWarning(UserWarning):
 
 class RankLimitWarning(UserWarning):
     """A Bayesian fit kept all the components that it was allowed."""
+
+
+class LabelWarning(UserWarning):
+    """A table has labels that differ only by case or spaces, and are kept apart."""

@@ -29,7 +29,7 @@ def test_criteria_match_scikit_learn(backend):
 def test_plain_cp_tensors_have_no_offset():
     for model in ((None, TRUTH), tl.cp_tensor.CPTensor((None, TRUTH))):
         assert tlog.deviance(TENSOR, model, MASK) == pytest.approx(sklearn_deviance(dense(TRUTH)))
-    with pytest.raises(ValueError, match="model has shape"):
+    with pytest.raises(ValueError, match="the model has shape"):
         tlog.deviance(TENSOR[1:], (None, TRUTH))
     with pytest.raises(TypeError, match="decomposition_"):
         tlog.deviance(TENSOR, tlog.LogisticCP(2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,12 +13,32 @@ from .backend import to_host
 from .checks import as_list, is_integer, optional_import
 
 
+def check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2:
+        raise ValueError(f"The tensor needs at least 2 modes, but has shape {shape}. Reshape it.")
+    if 0 in shape:
+        raise ValueError(f"The tensor is empty: it has shape {shape}.")
+    if math.prod(shape) >= 2**63:
+        raise ValueError(f"Shape {shape} has more than 2**63 cells. Drop or merge rare labels.")
+
+
 def label_array(labels: Any) -> np.ndarray:
     """Labels as a flat array in which each keeps its type."""
     plain = isinstance(getattr(labels, "dtype", None), np.dtype) and labels.dtype.kind in "biufMm"
     if plain:
         return np.array(labels)
     return np.fromiter((str(x) if isinstance(x, str) else x for x in labels), object, len(labels))
+
+
+def _plain(labels: Any) -> list[Any]:
+    """Python values that hash alike when the labels are equal."""
+    if getattr(labels, "dtype", np.dtype(object)).kind in "Mm":
+        return list(optional_import("pandas", "labels").Index(labels))
+    return labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
+
+
+def same_labels(first: np.ndarray, second: np.ndarray) -> bool:
+    return first is second or _plain(first) == _plain(second)
 
 
 @dataclass(frozen=True)
@@ -77,6 +98,68 @@ class Axes:
             raise ValueError(f"{option} names a mode twice: {keys!r}. List each once.")
         return tuple(sorted(found))
 
+    def rows_of(self, mode: int, labels: Any, what: str, owner: str) -> np.ndarray:
+        """The positions of labels in a mode. ``what`` and ``owner`` name both sides in errors."""
+        known = {label: row for row, label in enumerate(_plain(self.ticks(mode)))}
+        if len(known) < self.shape[mode]:
+            raise ValueError(
+                f"Labels of {self.name(mode)} repeat in {owner}, so they cannot be aligned. "
+                f"Make them unique."
+            )
+        wanted = _plain(labels)
+        if unknown := [label for label in wanted if label not in known]:
+            more = f" and {len(unknown) - 5} more" * (len(unknown) > 5)
+            raise ValueError(
+                f"{what} has labels in {self.name(mode)} that {owner} does not know: "
+                f"{', '.join(map(repr, unknown[:5]))}{more}. "
+                f"Drop or correct them; to add slices to a model, use fold_in."
+            )
+        return np.array([known[label] for label in wanted], np.int64)
+
+    def order_of(self, other: Axes, what: str, owner: str) -> list[int]:
+        """For each of the other's modes, the one here of the same name, or else position."""
+        if len(other.shape) != len(self.shape):
+            raise ValueError(
+                f"{what} has shape {other.shape}, but {owner} has shape {self.shape}. "
+                f"They need the same modes."
+            )
+        if self.dims is None or other.dims is None:
+            return list(range(len(self.shape)))
+        if set(self.dims) != set(other.dims):
+            raise ValueError(
+                f"{what} has the modes {list(other.dims)}, but {owner} has {list(self.dims)}. "
+                f"Rename them to match."
+            )
+        return [self.dims.index(dim) for dim in other.dims]
+
+    def locate(
+        self, other: Axes, what: str, owner: str
+    ) -> tuple[list[int], list[np.ndarray | None]]:
+        """`order_of`, and where each of the other's slices is here; None if in the same place."""
+        order = self.order_of(other, what, owner)
+        rows: list[np.ndarray | None] = []
+        for theirs, mode in enumerate(order):
+            labels, own = other.labels_of(theirs), self.labels_of(mode)
+            if labels is not None and own is not None and not same_labels(labels, own):
+                rows.append(self.rows_of(mode, labels, what, owner))
+            elif other.shape[theirs] == self.shape[mode]:
+                rows.append(None)
+            else:
+                raise ValueError(
+                    f"{what} has shape {other.shape}, but {owner} has shape {self.shape}. "
+                    f"Without labels they must match."
+                )
+        return order, rows
+
+    def taken(self, order: Sequence[int], rows: Sequence[Any]) -> Axes:
+        """With the modes in this order, and only these rows of each."""
+        ticks = [self.ticks(mode)[chosen] for mode, chosen in zip(order, rows, strict=True)]
+        labels = [
+            None if self.labels_of(m) is None else t for m, t in zip(order, ticks, strict=True)
+        ]
+        dims = None if self.dims is None else tuple(self.dims[mode] for mode in order)
+        return Axes(tuple(map(len, ticks)), dims, None if self.labels is None else tuple(labels))
+
     def positions(self, indices: Sequence[Any]) -> list[np.ndarray]:
         """Check index arrays, and broadcast them together."""
         if not isinstance(indices, (tuple, list)) or len(indices) != len(self.shape):
@@ -96,9 +179,11 @@ class Axes:
     def _checked(self, mode: int, index: Any) -> np.ndarray:
         array, size = to_host(index, None), self.shape[mode]
         if array.size and array.dtype.kind not in "iu":
-            raise ValueError(
-                f"indices must be integer positions, but mode {mode} has {array.dtype}."
-            )
+            if self.labels_of(mode) is None or array.dtype == bool:
+                raise ValueError(
+                    f"indices must be integer positions, but mode {mode} has {array.dtype}."
+                )
+            return self.rows_of(mode, array.ravel(), "indices", "the model").reshape(array.shape)
         array = array.astype(np.int64)
         if (outside := array[(array < -size) | (array >= size)]).size:
             raise IndexError(f"Index {outside[0]} is out of range for mode {mode} of size {size}.")

@@ -173,7 +173,7 @@ def ops_of(array: Any) -> Ops:
 
 def to_host(array: Any, dtype: Any = np.float64) -> np.ndarray:
     """Copy a factor-sized array of any backend to NumPy."""
-    return np.array(ops_of(array).fetch(array), dtype=dtype)
+    return np.array(ops_of(array).fetch(array), dtype=dtype, order="C")
 
 
 def all_to_host(arrays: Iterable[Any]) -> list[np.ndarray]:

@@ -48,6 +48,8 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
     True
     """
 
+    _BY_ROW = ("factors", "covariances", "inclusion_probabilities")
+
     def __init__(
         self,
         cp_tensor: Any,

@@ -73,6 +73,12 @@ def seed_from(random_state: RandomState) -> int:
     return int(random_state)
 
 
+def package_of(value: Any) -> str:
+    """Which optional library a value comes from, without importing any."""
+    packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    return next((p for p in packages if p in ("dask", "pandas", "scipy", "sparse", "xarray")), "")
+
+
 def optional_import(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)

@@ -13,10 +13,11 @@ from tensorly.cp_tensor import CPTensor, cp_mode_dot, cp_normalize
 from .axes import Axes
 from .backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .cells import values_at, whole_tensor
-from .checks import check_choice
+from .checks import check_choice, optional_import
 from .links import LINKS
 from .parameters import Parameters, column_norms, unit_columns
 from .record import Record
+from .summary import Summary, summarise
 
 
 class LogisticCPTensor(CPTensor):
@@ -35,6 +36,10 @@ class LogisticCPTensor(CPTensor):
     cp_tensor : CPTensor or (weights, factors)
     offset : float
         Added to every cell.
+    dims : sequence, optional
+        The modes' names.
+    labels : sequence, optional
+        For each mode, the labels of its slices or None.
     info : mapping, optional
         In a fitted model: ``n_iter``, ``converged``, ``objective`` and the settings,
         such as the chosen ``l2_reg``. Read them as items or as attributes.
@@ -53,6 +58,8 @@ class LogisticCPTensor(CPTensor):
     array([0.5, 0.5])
     """
 
+    _BY_ROW: tuple[str, ...] = ("factors",)  # the lists by mode that have a row for each slice
+
     def __init__(
         self,
         cp_tensor: Any,
@@ -60,6 +67,8 @@ class LogisticCPTensor(CPTensor):
         *,
         link: str = "logit",
         main_effects: Mapping[int, Tensor] | None = None,
+        dims: Sequence[Any] | None = None,
+        labels: Sequence[Any] | None = None,
         info: Mapping[str, Any] | None = None,
     ) -> None:
         weights, factors = cp_tensor
@@ -70,11 +79,17 @@ class LogisticCPTensor(CPTensor):
         self.offset = float(offset)
         self.link = check_choice("link", link, LINKS)
         self.main_effects = dict(main_effects or {})
+        if dims is not None and not len(set(dims)) == len(dims) == len(self.shape):
+            raise ValueError(
+                f"dims needs a different name for each of the {len(self.shape)} modes."
+            )
+        self.dims = None if dims is None else tuple(dims)
+        self.labels = Axes(tuple(self.shape)).relabelled(labels).labels
         self.info = Record(info or {})
 
     @property
     def _axes(self) -> Axes:
-        return Axes(tuple(self.shape))
+        return Axes(tuple(self.shape), self.dims, self.labels)
 
     @property
     def _placement(self) -> Placement:
@@ -82,7 +97,30 @@ class LogisticCPTensor(CPTensor):
 
     def _extras(self) -> dict[str, Any]:
         """The keyword arguments that rebuild this model's other parts."""
-        return {"link": self.link, "main_effects": self.main_effects, "info": self.info}
+        return {
+            name: getattr(self, name) for name in ("link", "main_effects", "dims", "labels", "info")
+        }
+
+    def _taken(self, order: Sequence[int], rows: Sequence[Any]) -> LogisticCPTensor:
+        """The model with its modes in this order, and only these rows of each."""
+        part, put = copy.copy(self), self._placement.put
+        kept = {
+            m: slice(None) if chosen is None else chosen
+            for m, chosen in zip(order, rows, strict=True)
+        }
+        for name in self._BY_ROW:
+            setattr(part, name, [put(to_host(getattr(self, name)[m])[kept[m]]) for m in order])
+        part.main_effects = {
+            order.index(m): put(to_host(e)[kept[m]]) for m, e in self.main_effects.items()
+        }
+        axes = self._axes.taken(order, list(kept.values()))
+        part.shape, part.dims, part.labels = axes.shape, axes.dims, axes.labels
+        return part
+
+    def _aligned_to(self, axes: Axes, what: str = "The tensor") -> LogisticCPTensor:
+        order, rows = self._axes.locate(axes, what, "the model")
+        unchanged = order == sorted(order) and all(chosen is None for chosen in rows)
+        return self if unchanged else self._taken(order, rows)
 
     def _parameters(self) -> Parameters:
         point = Parameters.from_weights(
@@ -104,8 +142,9 @@ class LogisticCPTensor(CPTensor):
 
         Parameters
         ----------
-        indices : tuple of integer arrays, optional
+        indices : tuple of arrays, optional
             One array for each mode. Only these cells are computed; by default, all.
+            Integers are positions, and anything else is looked up among the labels.
         """
         predictor = self._evaluate(self._parameters().columns(), indices)
         return LINKS[self.link].log_odds(self._placement.ops, predictor)
@@ -129,6 +168,25 @@ class LogisticCPTensor(CPTensor):
         extras = [unit_columns(matrix + ~np.any(matrix, axis=0)) for matrix in extras]
         factors = [np.hstack(pair) for pair in zip(all_to_host(self.factors), extras, strict=True)]
         return CPTensor((self._placement.put(weights), list(map(self._placement.put, factors))))
+
+    def to_dataframes(self) -> dict[Any, Any]:
+        """The factors as pandas DataFrames, by the name of their mode, or else its position."""
+        pandas, axes = optional_import("pandas", "labels"), self._axes
+        columns = pandas.RangeIndex(self.rank, name="component")
+        return {
+            key: pandas.DataFrame(to_host(factor, None), axes.index(mode), columns)
+            for mode, (key, factor) in enumerate(
+                zip(self.dims or range(len(self.shape)), self.factors, strict=True)
+            )
+        }
+
+    def summary(self, n_members: int = 4) -> Summary:
+        """The settings, and each component's strongest members. Prints as text or HTML."""
+        title = f"Rank-{self.rank} {self.link} CP model"
+        return summarise(title, self._parameters(), self._axes, self.info, n_members)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def cp_copy(self) -> LogisticCPTensor:
         """A copy that keeps the offset and everything else."""

@@ -10,6 +10,7 @@ from .._core.checks import RandomState
 from .._core.model import LogisticCPTensor
 from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
+from .folding import fold_in
 from .options import Callback
 from .sparse import sparse_logistic_parafac
 
@@ -58,6 +59,12 @@ class Estimator:
         """Fit, keeping the model as ``decomposition_`` and its objectives as ``errors_``."""
         self.fit_transform(tensor, mask=mask)
         return self
+
+    def transform(self, new_slices: Any, mode: Any = 0, *, mask: Any = None) -> LogisticCPTensor:
+        """A model for new slices along ``mode``, as :func:`fold_in` gives."""
+        if not hasattr(self, "decomposition_"):
+            raise AttributeError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return fold_in(new_slices, self.decomposition_, mode, mask)
 
     def __repr__(self) -> str:
         values = [(field, getattr(self, field.name)) for field in fields(self)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
+from .._core.axes import Axes, same_labels
 from .._core.checks import (
     RandomState,
     as_list,
@@ -54,8 +54,10 @@ class Options:
     normalize_factors: bool = True
 
     @classmethod
-    def among(cls, arguments: dict[str, Any]) -> Options:
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+    def among(cls, arguments: dict[str, Any], axes: Axes) -> Options:
+        options = cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+        labelled = isinstance(options.init, LogisticCPTensor) and options.init.labels is not None
+        return replace(options, init=options.init._aligned_to(axes)) if labelled else options
 
 
 def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
@@ -75,6 +77,12 @@ def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
             raise ValueError(
                 f"symmetric_modes ties modes {group}, whose sizes {sizes} differ. "
                 "Tied modes must list the same items in the same order."
+            )
+        labels = [found for mode in group if (found := axes.labels_of(mode)) is not None]
+        if not all(same_labels(labels[0], other) for other in labels):
+            raise ValueError(
+                f"symmetric_modes ties modes {group}, whose labels differ or are in another order. "
+                "Reindex them alike, or use from_table's shared=."
             )
     return tuple(sorted([*tied, *((m,) for m in range(len(axes.shape)) if m not in taken)]))
 

@@ -80,5 +80,7 @@ def present(
         point.offset,
         link=problem.link.name,
         main_effects={mode: put(effect) for mode, effect in point.effects.items()},
+        dims=data.axes.dims,
+        labels=data.axes.labels,
         info=info,
     )

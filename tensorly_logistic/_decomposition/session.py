@@ -25,8 +25,8 @@ Result = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
 class Session:
     def __init__(self, arguments: dict[str, Any], solvers: Collection[str], bar: Any) -> None:
-        self.options, self._bar = Options.among(arguments), bar
         self.data = read_data(arguments["tensor"], arguments["mask"])
+        self.options, self._bar = Options.among(arguments, self.data.axes), bar
         check_learnable(self.data.cells)
         self.problem, plan = read_options(self.options, self.data, solvers)
         self.plan = replace(plan, control=replace(plan.control, watch=self._watch, tick=self._tick))
@@ -66,6 +66,7 @@ class Session:
             "converged": status == "converged",
             "objective": objective,
             "history": list(history),
+            "is_estimate": problem.cells.is_sample,
             "fit_offset": problem.fit_offset,
             "symmetric_modes": [list(group) for group in problem.groups if len(group) > 1],
             "fixed_modes": [

@@ -32,13 +32,16 @@ class Sweep(NamedTuple):
     probes: Sequence[Factors]
     dtype: str = "float64"
 
-    def within(self, box: Box) -> Sweep:
-        def cut(tensors: Sequence[Factors]) -> list[Factors]:
-            return [[f[rows] for f, rows in zip(cp, box, strict=True)] for cp in tensors]
+    def with_factors(self, change: Callable[[int, np.ndarray], np.ndarray]) -> Sweep:
+        def changed(tensors: Sequence[Factors]) -> list[Factors]:
+            return [[change(mode, factor) for mode, factor in enumerate(cp)] for cp in tensors]
 
-        inputs = cut(self.inputs)
-        probes = inputs if self.probes is self.inputs else cut(self.probes)
+        inputs = changed(self.inputs)
+        probes = inputs if self.probes is self.inputs else changed(self.probes)
         return Sweep(self.rule, inputs, probes, self.dtype)
+
+    def within(self, box: Box) -> Sweep:
+        return self.with_factors(lambda mode, factor: factor[box[mode]])
 
 
 class Sums(NamedTuple):

@@ -18,6 +18,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 from .._core.links import SATURATION
 from .rules import LEAST_VARIANCE, QUADRATURE
 
+Rows = tuple[np.ndarray, ...]  # a tuple, so that loops over the modes are unrolled
+
 _TILE_CELLS = 1 << 15
 _RUN = 512
 _FLAGS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
@@ -190,3 +192,31 @@ def expectations_in_place(signs: np.ndarray, means: np.ndarray, squares: np.ndar
             signs[start:stop], means[start:stop], squares[start:stop], scratch
         )
     return total
+
+
+@_kernel
+def gather(stacked: np.ndarray, rows: Rows) -> np.ndarray:
+    """As `entries._gather`."""
+    values = np.zeros(len(rows[0]))
+    for cell in range(len(values)):
+        for r in range(stacked.shape[1]):
+            term = stacked[rows[0][cell], r] * stacked[rows[1][cell], r]
+            for mode in range(2, len(rows)):
+                term *= stacked[rows[mode][cell], r]
+            values[cell] += term
+    return values
+
+
+@_kernel
+def scatter(stacked: np.ndarray, rows: Rows, outputs: np.ndarray) -> np.ndarray:
+    """As `entries._scatter`."""
+    products = np.zeros_like(stacked)
+    for cell in range(len(outputs)):
+        for r in range(stacked.shape[1]):
+            for mode in range(len(rows)):
+                term = outputs[cell]
+                for other in range(len(rows)):
+                    if other != mode:
+                        term *= stacked[rows[other][cell], r]
+                products[rows[mode][cell], r] += term
+    return products

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,27 @@ from .tiled import InMemory, Tiled, box_cells
 _LARGEST_LOADED_MAP = 1 << 28  # larger memory-mapped tensors are read again in each sweep
 
 
-def read_signs(ops: Ops, values: Tensor, mask: Tensor | None, box: Box) -> Tensor:
-    piece, observed = values[box], None if mask is None else mask[box]
-
+def _read_signs(
+    values: np.ndarray, mask: np.ndarray | None, box: Box, origin: Sequence[int]
+) -> np.ndarray:
     def locate(index: tuple[int, ...]) -> tuple[int, ...]:
-        return tuple(i + rows.start for i, rows in zip(index, box, strict=True))
+        return tuple(i + rows.start + at for i, rows, at in zip(index, box, origin, strict=True))
 
-    if ops is NUMPY:
-        piece = np.ma.filled(piece.astype(float), np.nan) if np.ma.is_masked(piece) else piece
-        piece, observed = np.asarray(piece), None if observed is None else np.ma.filled(observed, 0)
-    return to_signs(ops, piece, observed, locate)
+    piece = values[box]
+    piece = np.ma.filled(piece.astype(float), np.nan) if np.ma.is_masked(piece) else piece
+    observed = None if mask is None else np.asarray(np.ma.filled(mask[box], 0))
+    return to_signs(NUMPY, np.asarray(piece), observed, locate)
+
+
+def checked_signs(values: np.ndarray, mask: np.ndarray | None, origin: Sequence[int]) -> np.ndarray:
+    """Convert box by box. ``origin`` is where the array lies in the user's tensor."""
+    signs = np.empty(values.shape, np.int8)
+
+    def convert(box: Box) -> None:
+        signs[box] = _read_signs(values, mask, box, origin)
+
+    list(map_in_order(convert, cut_into_boxes(values.shape, box_cells(NUMPY) // 2)))
+    return signs
 
 
 class Mapped(Tiled):
@@ -36,7 +48,7 @@ class Mapped(Tiled):
         super().__init__(values.shape)
 
     def read(self, box: Box) -> Tensor:
-        return read_signs(NUMPY, self._values, self._mask, box)
+        return _read_signs(self._values, self._mask, box, [0] * len(box))
 
     def signs_at(self, indices: Indices) -> np.ndarray:
         mask = None if self._mask is None else self._mask[tuple(indices)]
@@ -44,15 +56,8 @@ class Mapped(Tiled):
 
 
 def dense_observations(ops: Ops, values: Any, mask: Any) -> Observations:
-    shape = tuple(values.shape)
     if ops is not NUMPY:
         return InMemory(to_signs(ops, ops.detach(values), mask, lambda index: index), ops)
     if isinstance(values, np.memmap) and values.size > _LARGEST_LOADED_MAP:
         return Mapped(values, mask)
-    signs = np.empty(shape, np.int8)
-
-    def convert(box: Box) -> None:
-        signs[box] = read_signs(ops, values, mask, box)
-
-    list(map_in_order(convert, cut_into_boxes(shape, box_cells(ops) // 2)))
-    return InMemory(signs)
+    return InMemory(checked_signs(values, mask, [0] * values.ndim))

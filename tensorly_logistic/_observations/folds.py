@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .base import Indices, Observations
+from .listed import find
 
 _MOST_DEALT = 1 << 22  # cells that are dealt out one by one
 
@@ -42,8 +43,9 @@ class Folds:
         if cells.n_rarer > _MOST_DEALT:
             return
         keys, ones = [], []
+        all_dealt = cells.n_observed <= _MOST_DEALT and not cells.is_sample
         for batch in cells.listed():
-            dealt = (batch.ones == (cells.rate < 0.5)) | (cells.n_observed <= _MOST_DEALT)
+            dealt = (batch.ones == (cells.rate < 0.5)) | all_dealt
             keys.append(self._keys(batch.indices)[dealt])
             ones.append(batch.ones[dealt])
         # Keys are random, so their sorted order is already a shuffle.
@@ -59,8 +61,8 @@ class Folds:
         mixed *= np.uint32(0x45D9F3B)
         folds = ((mixed >> 16) * np.uint32(self.n_folds)) >> 16
         if len(self._dealt_keys):
-            place = np.searchsorted(self._dealt_keys, keys) % len(self._dealt_keys)
-            return np.where(self._dealt_keys[place] == keys, self._dealt_folds[place], folds)
+            place, dealt = find(self._dealt_keys, keys)
+            return np.where(dealt, self._dealt_folds[place], folds)
         return folds
 
     def split(self, cells: Observations, fold: int) -> tuple[Observations, Observations]:

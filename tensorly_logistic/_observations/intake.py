@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.backend import NUMPY, Ops, Placement, active_ops, backend_of, result_dtype
+from .._core.axes import Axes, check_shape
+from .._core.backend import NUMPY, Placement, active_ops, backend_of, result_dtype
+from .._core.checks import package_of
+from .arrays import as_array
 from .base import Observations
 from .dense import dense_observations
+from .distributed import Distributed
+from .implicit import listed_observations
+from .labelled import unwrap
+from .listed import ListedTensor
+from .masks import dense_mask, listed_mask, read_mask
+from .sparse_arrays import from_sparse, is_sparse
 
 
 @dataclass(frozen=True)
@@ -21,75 +28,56 @@ class Data:
     cells: Observations
     axes: Axes
     placement: Placement
+    listing: ListedTensor | None = None  # for sparse input, with the mask applied
 
 
 def read_data(tensor: Any, mask: Any = None) -> Data:
     if isinstance(tensor, Data) and mask is None:
         return tensor
-    active = active_ops()
-    on_host = backend_of(tensor) is None or isinstance(tensor, (np.ma.MaskedArray, np.memmap))
-    ops = NUMPY if on_host else active
-    values = _as_array(tensor, "tensor", ops)
-    check_shape(tuple(values.shape))
-    device = ops.device(values)
-    cells = dense_observations(ops, values, _read_mask(mask, tuple(values.shape), ops, device))
-    return Data(
-        cells, Axes(cells.shape), Placement(active, result_dtype(ops.dtype(values)), device)
-    )
+    bare, axes = unwrap(tensor)
+    if isinstance(bare, ListedTensor) or is_sparse(bare):
+        return _read_listed(bare, axes, mask)
+    if package_of(bare) == "dask":
+        return _read_dask(bare, axes, mask)
+    # Containers that no backend owns are swept by NumPy, whichever backend is active.
+    on_host = axes or backend_of(bare) is None or isinstance(bare, (np.ma.MaskedArray, np.memmap))
+    ops = NUMPY if on_host else active_ops()
+    values = as_array(bare, "tensor", ops)
+    axes, device = axes or Axes(tuple(values.shape)), ops.device(values)
+    check_shape(axes.shape)
+    observed = None if mask is None else dense_mask(read_mask(mask, axes), ops, device)
+    placement = Placement(active_ops(), result_dtype(ops.dtype(values)), device)
+    return Data(dense_observations(ops, values, observed), axes, placement)
 
 
-def check_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) < 2:
-        raise ValueError(f"The tensor needs at least 2 modes, but has shape {shape}. Reshape it.")
-    if 0 in shape:
-        raise ValueError(f"The tensor is empty: it has shape {shape}.")
-    if math.prod(shape) >= 2**63:
-        raise ValueError(f"Shape {shape} has more than 2**63 cells. Drop or merge rare labels.")
+def _read_listed(array: Any, axes: Axes | None, mask: Any) -> Data:
+    placement = Placement(active_ops())
+    if backend_of(array) == "pytorch":
+        placement = Placement.like(as_array(array, "tensor", active_ops()))
+    elif not isinstance(array, ListedTensor):
+        placement = Placement(active_ops(), result_dtype(array.dtype))
+    listing = array if isinstance(array, ListedTensor) else from_sparse(array)
+    axes = axes or listing._axes
+    if mask is not None:
+        listing = listing._masked(listed_mask(read_mask(mask, axes), axes))
+    return Data(listed_observations(listing), axes, placement, listing)
 
 
-def _as_array(array: Any, name: str, ops: Ops) -> Any:
-    owner = backend_of(array)
-    if owner not in (None, ops.name):
-        raise TypeError(
-            f"{name} is a {owner} array, but TensorLy's backend is {active_ops().name!r}. Call "
-            f"tensorly.set_backend({owner!r}), or convert it with tensorly.tensor."
-        )
-    if owner is None or isinstance(array, np.matrix):
-        array = _numeric(array, name)
-    if ops is NUMPY and array.dtype.kind not in "biuf":
-        array = _numeric(array, name)
-    if "complex" in ops.dtype(array):
-        raise ValueError(f"{name} must hold 0 and 1 as real numbers, but is complex.")
-    return array
-
-
-def _numeric(array: Any, name: str) -> np.ndarray:
-    try:
-        values = np.asarray(array)
-        if values.dtype.kind == "O":
-            values = values.astype(float)  # None becomes NaN
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of 0 and 1. {error}") from None
-    if values.dtype.kind not in "biufc":
+def _read_dask(array: Any, axes: Axes | None, mask: Any) -> Data:
+    if not hasattr(array, "chunks") or np.isnan(array.size) or array.dtype.kind not in "biuf":
         raise ValueError(
-            f"{name} must hold 0 and 1 as numbers or booleans, not {values.dtype}. "
-            "Recode it, for example with `tensor == 'yes'`."
+            "Dask input must be a numeric array with known chunk sizes. See its astype and "
+            "compute_chunk_sizes."
         )
-    return values
-
-
-def _read_mask(mask: Any, shape: tuple[int, ...], ops: Ops, device: Any) -> Any:
-    if mask is None:
-        return None
-    # Host masks serve every backend, and host data take the active backend's masks.
-    owner = NUMPY if backend_of(mask) in (None, "numpy") else active_ops()
-    array = owner.detach(_as_array(mask, "mask", owner))
-    if tuple(array.shape) != shape:
-        raise ValueError(
-            f"mask has shape {tuple(array.shape)}, but the tensor has shape {shape}. "
-            "Give one value for each cell, for example with np.broadcast_to."
-        )
-    return array if owner is ops else ops.send(owner.fetch(array), device)
+    if is_sparse(array._meta):
+        raise ValueError("Dask arrays of sparse chunks are not supported. Pass array.compute().")
+    axes = axes or Axes(tuple(array.shape))
+    check_shape(axes.shape)
+    observed = None if mask is None else read_mask(mask, axes)
+    if observed is not None and package_of(observed) != "dask":
+        observed = dense_mask(observed, NUMPY, None)
+    placement = Placement(active_ops(), result_dtype(array.dtype))
+    return Data(Distributed.from_array(array, observed), axes, placement)
 
 
 def check_learnable(cells: Observations) -> None:

@@ -78,6 +78,7 @@ class Trials:
             "aic": misfit + 2 * freedom,
             "bic": misfit + math.log(data.cells.n_observed) * freedom,
         }
+        scores |= {"is_estimate": True} if data.cells.is_sample else {}
         if self._testing:
             pairs = zip(self._testing, models[1:], strict=True)
             losses = [deviance(test, model) / (2 * test.cells.n_observed) for test, model in pairs]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
+from .._core.axes import Axes, check_shape
 from .._core.backend import NUMPY, Placement, active_ops, to_host
 from .._core.cells import whole_tensor
 from .._core.checks import RandomState, as_list, check_integer, check_number, is_number, seed_from
@@ -19,7 +19,6 @@ from .._core.record import Record
 from .._decomposition.bounds import sparsity_constraints
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.options import mode_groups
-from .._observations.intake import check_shape
 from .._solvers.constraints import L0
 from ..exceptions import ConvergenceWarning
 

@@ -1,0 +1,172 @@
+"""The most probable cells, by branch and bound, without forming the tensor."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Callable, Mapping
+from itertools import count
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from ._core.axes import Axes
+from ._core.backend import NUMPY, Placement
+from ._core.cells import whole_tensor
+from ._core.checks import check_choice, check_integer
+from ._core.parameters import Factors
+from ._core.table import Table
+from ._core.threads import threaded
+from ._criteria import read_pair
+from ._observations.base import CellFilter, Indices
+from ._observations.intake import Data
+from ._observations.listed import MISSING, ONE, ZERO
+
+_LEAF_CELLS = 1 << 16
+
+
+def _upper_bound(columns: Factors) -> float:
+    """No cell exceeds the sum of the largest product that each component's ranges allow."""
+    low = high = np.ones(columns[0].shape[1])
+    for matrix in columns:
+        corners = [a * b for a in (low, high) for b in (matrix.min(axis=0), matrix.max(axis=0))]
+        low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+    return float(high.sum())
+
+
+def _halves(columns: Factors, rows: Indices) -> list[Indices]:
+    """Split the mode and component whose spread loosens the bound most."""
+    peaks = np.array([np.abs(matrix).max(axis=0) for matrix in columns])
+    slack = np.array(
+        [
+            np.ptp(matrix, axis=0) * np.delete(peaks, m, 0).prod(axis=0)
+            for m, matrix in enumerate(columns)
+        ]
+    )
+    mode, r = divmod(int(slack.argmax()), slack.shape[1])
+    upper = columns[mode][:, r] > (columns[mode][:, r].min() + columns[mode][:, r].max()) / 2
+    if upper.all() or not upper.any():  # all cells are alike
+        mode = int(np.argmax([len(chosen) for chosen in rows]))
+        upper = np.arange(len(rows[mode])) < len(rows[mode]) // 2
+    return [[*rows[:mode], rows[mode][side], *rows[mode + 1 :]] for side in (upper, ~upper)]
+
+
+class _Leaders:
+    """The best cells seen so far."""
+
+    def __init__(self, k: int, order: int, eligible: CellFilter) -> None:
+        self._k, self._eligible = k, eligible
+        self.values, self.cells = np.empty(0), np.empty((order, 0), np.int64)
+
+    @property
+    def to_beat(self) -> float:
+        return self.values[-1] + 1e-9 if len(self.values) == self._k else -math.inf
+
+    def consider(self, values: np.ndarray, rows: Indices) -> None:
+        local = np.nonzero(values > self.to_beat)
+        if len(local[0]):
+            cells = np.array([chosen[index] for chosen, index in zip(rows, local, strict=True)])
+            kept = self._eligible(list(cells))
+            values, cells = (
+                np.append(self.values, values[local][kept]),
+                np.hstack([self.cells, cells[:, kept]]),
+            )
+            best = np.argsort(-values, kind="stable")[: self._k]
+            self.values, self.cells = values[best], cells[:, best]
+
+
+def _search(columns: Factors, rows: Indices, leaders: _Leaders) -> None:
+    def cut(chosen: Indices) -> Factors:
+        return [matrix[index] for matrix, index in zip(columns, chosen, strict=True)]
+
+    ticket = count(0, -1)  # among equal bounds, go deep first
+    waiting = [(-math.inf, next(ticket), rows)]
+    while waiting and -waiting[0][0] > leaders.to_beat:
+        rows = heapq.heappop(waiting)[2]
+        if math.prod(map(len, rows)) <= _LEAF_CELLS:
+            leaders.consider(whole_tensor(cut(rows), Placement(NUMPY)), rows)
+            continue
+        for half in _halves(cut(rows), rows):
+            heapq.heappush(waiting, (-_upper_bound(cut(half)), next(ticket), half))
+
+
+def _rows_within(axes: Axes, where: Mapping[Any, Any] | None) -> Indices:
+    if where is not None and not isinstance(where, Mapping):
+        raise TypeError(f"where must be a dict such as {{mode: label}}, not {where!r}.")
+    rows = [np.arange(size) for size in axes.shape]
+    for key, value in (where or {}).items():
+        labels = value if isinstance(value, (list, range, np.ndarray)) else [value]
+        rows[axes.mode(key, "where")] = np.unique(
+            axes.rows_of(axes.mode(key), labels, "where", "the tensor")
+        )
+    return rows
+
+
+def _eligible(data: Data, among: str | None) -> Callable[[Indices], np.ndarray]:
+    cells, unlisted_are_zeros = (
+        data.cells,
+        data.listing is not None and data.listing._absent == ZERO,
+    )
+    if among is None:
+        among = "zeros" if unlisted_are_zeros or cells.n_observed == cells.size else "missing"
+    if check_choice("among", among, ("missing", "zeros")) == "zeros":
+        return lambda indices: cells.signs_at(indices) != ONE
+    return lambda indices: cells.signs_at(indices) == MISSING
+
+
+@threaded()
+def most_probable(
+    tensor: Any,
+    model: Any,
+    k: int = 10,
+    *,
+    mask: Any = None,
+    where: Mapping[Any, Any] | None = None,
+    among: str | None = None,
+) -> Table:
+    """The ``k`` unobserved cells that are most likely to be ones.
+
+    The search is exact, and skips regions that cannot hold a leader, so it also serves
+    tensors far too large to form. A Bayesian model's cells are picked by their mean
+    log-odds, and then ordered by their averaged probability.
+
+    Parameters
+    ----------
+    tensor, model, mask
+        As in :func:`log_likelihood`.
+    k : int
+    where : dict, optional
+        ``{mode: label}`` or ``{mode: [labels]}`` keeps to a slice or a fibre. Modes
+        without labels take positions.
+    among : {"missing", "zeros"}, optional
+        "zeros" admits every cell that is not a known one. That is the default where
+        absent cells are zeros, as in a table of facts, or where no cell is missing.
+
+    Returns
+    -------
+    Table
+        A column of labels for each mode, and ``probability``.
+
+    Examples
+    --------
+    >>> model = (None, [np.array([[1.0], [2.0]]), np.array([[1.0], [-1.0]])])
+    >>> tlog.most_probable([[np.nan, np.nan], [1, np.nan]], model, k=2)
+    mode 0  mode 1  probability
+         0       0       0.7311
+         0       1       0.2689
+    """
+    data, fitted = read_pair(tensor, model, mask)
+    axes = data.axes if data.axes.labels or data.axes.dims else fitted._axes
+    leaders = _Leaders(check_integer("k", k, 1), len(axes.shape), _eligible(data, among))
+    _search(fitted._parameters().columns(), _rows_within(axes, where), leaders)
+    chance = expit(fitted._predicted_log_odds(list(leaders.cells)))
+    order = np.argsort(-chance, kind="stable")
+    table = Table(
+        {
+            axes.name(mode): axes.ticks(mode)[index[order]]
+            for mode, index in enumerate(leaders.cells)
+        }
+    )
+    table["probability" + "_" * ("probability" in table)] = chance[order]
+    return table

@@ -1,0 +1,181 @@
+"""Saving models as .npz files. ``doc/files.rst`` describes the format."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._core.backend import Placement, active_ops, result_dtype, to_host
+from ._core.bayesian_model import BayesianLogisticCPTensor
+from ._core.checks import optional_import, package_of
+from ._core.files import atomic_write
+from ._core.model import LogisticCPTensor, as_model
+
+_FORMAT, _VERSION = "tensorly-logistic", 1
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    ValueError,
+    TypeError,
+    IndexError,
+    NotImplementedError,
+    OSError,
+)
+
+
+def _encode(value: Any) -> Any:
+    """JSON for a label or a setting. Types that JSON lacks become {"type": content}."""
+    if isinstance(value, (np.ndarray, np.bool_, np.number)):
+        value = value.tolist()
+    if value is None or isinstance(value, (str, int, float)):
+        return value
+    if isinstance(value, list):
+        return list(map(_encode, value))
+    if isinstance(value, tuple):
+        return {"tuple": list(map(_encode, value))}
+    if isinstance(value, Mapping):
+        return {"dict": [[_encode(key), _encode(item)] for key, item in value.items()]}
+    if isinstance(value, datetime.datetime) and package_of(value) == "pandas":
+        return {
+            "timestamp": [
+                value.isoformat(),
+                getattr(value.tzinfo, "key", getattr(value.tzinfo, "zone", None)),
+            ]
+        }
+    if isinstance(value, (datetime.date, datetime.time)):
+        return {type(value).__name__: value.isoformat()}
+    if package_of(value) == "pandas" and type(value).__name__ == "Period":
+        return {"period": [str(value), value.freqstr]}
+    if package_of(value) == "pandas" and type(value).__name__ == "Interval":
+        return {"interval": _encode([value.left, value.right, value.closed])}
+    raise TypeError(
+        f"Cannot save {value!r} of type {type(value).__name__}. Convert such labels to text first."
+    )
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_decode, value))
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    content = _decode(content)
+    if kind in ("tuple", "dict"):
+        return tuple(content) if kind == "tuple" else dict(content)
+    if kind in ("date", "time", "datetime"):
+        return getattr(datetime, kind).fromisoformat(content)
+    pandas = optional_import("pandas", "labels")
+    if kind == "timestamp":
+        return (
+            pandas.Timestamp(content[0]).tz_convert(content[1])
+            if content[1]
+            else pandas.Timestamp(content[0])
+        )
+    return {"period": pandas.Period, "interval": pandas.Interval}[kind](*content)
+
+
+def _contents(model: LogisticCPTensor) -> dict[str, Any]:
+    arrays = {"weights": to_host(model.weights, None)}
+    for name in model._BY_ROW:
+        arrays |= {
+            f"{name}_{mode}": to_host(a, None) for mode, a in enumerate(getattr(model, name))
+        }
+    arrays |= {f"main_effects_{mode}": to_host(e, None) for mode, e in model.main_effects.items()}
+    labels = list(model.labels or [])
+    for mode, item in enumerate(labels):
+        if item is not None and item.dtype != object:
+            arrays[f"labels_{mode}"], labels[mode] = item, None
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "order": len(model.shape),
+        "offset": model.offset,
+        "link": model.link,
+        "main_effects": list(model.main_effects),
+        "dims": _encode(model.dims),
+        "labels": _encode(labels),
+        "info": _encode(model.info),
+    }
+    return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a model to ``path``, exactly as named, as an .npz file without pickles.
+
+    Offset, labels, settings and any posterior are included. If writing fails, a file
+    already at ``path`` stays as it was.
+
+    Examples
+    --------
+    >>> tlog.save((np.ones(1), [np.ones((2, 1)), np.ones((3, 1))]), "model.npz")
+    """
+    contents, target = _contents(as_model(model)), Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    with atomic_write(target) as stream:
+        np.savez_compressed(stream, **contents)
+
+
+def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> LogisticCPTensor:
+    put, modes = (
+        Placement(active_ops(), result_dtype(arrays["factors_0"].dtype)).put,
+        range(header["order"]),
+    )
+    kind = BayesianLogisticCPTensor if "covariances_0" in arrays else LogisticCPTensor
+    by_row: dict[str, Any] = {
+        name: [put(arrays[f"{name}_{mode}"]) for mode in modes] for name in kind._BY_ROW
+    }
+    labels = [
+        arrays.get(f"labels_{mode}", item) for mode, item in enumerate(_decode(header["labels"]))
+    ]
+    return kind(
+        (put(arrays["weights"]), by_row.pop("factors")),
+        header["offset"],
+        link=header["link"],
+        main_effects={mode: put(arrays[f"main_effects_{mode}"]) for mode in header["main_effects"]},
+        dims=_decode(header["dims"]),
+        labels=labels or None,
+        info=_decode(header["info"]),
+        **by_row,
+    )
+
+
+def load(path: str | os.PathLike[str]) -> LogisticCPTensor:
+    """Read a model that :func:`save` wrote, onto the active backend.
+
+    Examples
+    --------
+    >>> tlog.save((np.ones(1), [np.ones((2, 1)), np.ones((3, 1))]), "model.npz")
+    >>> tlog.load("model.npz").shape
+    (2, 3)
+    """
+    foreign = ValueError(f"{path} is not a model saved by tensorly_logistic.save. Check the path.")
+    with Path(path).expanduser().open("rb") as stream:
+        if not b"PK".startswith(stream.read(2)):
+            raise foreign
+        stream.seek(0)
+        try:
+            arrays = np.load(stream, allow_pickle=False)
+            header = dict(json.loads(arrays["header"].tobytes()) if "header" in arrays else {})
+            if header.get("format") == _FORMAT and header["version"] <= _VERSION:
+                return _rebuild(header, arrays)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Restore it from a copy."
+            ) from error
+    if header.get("format") != _FORMAT:
+        raise foreign
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than this release "
+        f"reads ({_VERSION}). Upgrade tensorly-logistic."
+    )
