@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ._core.axes import label_text
 from ._core.checks import RandomState, check_integer, check_number, optional_import, seed_from
 from ._core.model import as_model
 from ._core.parameters import unit_columns
@@ -41,7 +42,9 @@ class Cocluster:
             for sign, members in zip("+-", sides, strict=True):
                 if len(members):
                     more = f", ... ({len(members)} in all)" * (len(members) > _MOST_SHOWN)
-                    text = f"  {name} {sign} {', '.join(map(str, members[:_MOST_SHOWN]))}{more}"
+                    text = (
+                        f"  {name} {sign} {', '.join(map(label_text, members[:_MOST_SHOWN]))}{more}"
+                    )
                     lines.append(textwrap.fill(text, 88, subsequent_indent=" " * 6))
         return "\n".join(lines)
 

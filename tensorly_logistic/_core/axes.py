@@ -30,6 +30,13 @@ def label_array(labels: Any) -> np.ndarray:
     return np.fromiter((str(x) if isinstance(x, str) else x for x in labels), object, len(labels))
 
 
+def label_text(label: Any) -> str:
+    """A label as users would write it: dates without a time of 00:00:00.000000."""
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    return str(label)
+
+
 def _plain(labels: Any) -> list[Any]:
     """Python values that hash alike when the labels are equal."""
     if getattr(labels, "dtype", np.dtype(object)).kind in "Mm":

@@ -35,6 +35,9 @@ class Link(ABC):
     @abstractmethod
     def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor: ...
 
+    def log_odds_slope(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return self.loss_and_slope(ops, predictor)[1] + self.loss_and_slope(ops, -predictor)[1]
+
     @abstractmethod
     def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
         """Each cell's negative log likelihood, and its derivative in ``miss``."""
@@ -66,6 +69,9 @@ class Logit(Link):
 
     def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor:
         return predictor
+
+    def log_odds_slope(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return 1.0
 
     def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
         odds = ops.exp(ops.clip(miss, -SATURATION, SATURATION))

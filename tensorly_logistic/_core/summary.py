@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .axes import Axes
+from .axes import Axes, label_text
 from .checks import check_integer
 from .parameters import Parameters, unit_columns
-from .table import Table
+from .table import PLAIN_TEXT, Table
 
 _SHOWN = ("solver", "l2_reg", "penalty", "ratio", "evidence_bound", "n_iter", "converged")
 
@@ -37,12 +37,14 @@ class Summary:
 
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(html.escape, self.heading))
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>{self.table._repr_html_()}</div>'
+        return f'<p class="{PLAIN_TEXT}">{heading}</p>{self.table._repr_html_()}'
 
 
 def _strongest(values: np.ndarray, labels: np.ndarray, count: int) -> str:
     order = np.argsort(-np.abs(values), kind="stable")[:count]
-    return ", ".join(f"{labels[row]} ({values[row]:+.2f})" for row in order if values[row])
+    return ", ".join(
+        f"{label_text(labels[row])} ({values[row]:+.2f})" for row in order if values[row]
+    )
 
 
 def summarise(

@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .axes import label_text
 from .checks import optional_import
 from .record import Record
+
+# These classes keep notebooks from typesetting dollar signs in labels as mathematics.
+PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
 
 
 def _text(value: Any) -> str:
@@ -17,7 +21,7 @@ def _text(value: Any) -> str:
         return "[" + ", ".join(map(_text, value)) + "]"
     if isinstance(value, (float, np.floating)):
         return f"{value:.1f}" if abs(float(value)) >= 1000 else f"{value:.4g}"
-    return str(value)
+    return label_text(value)
 
 
 def _column(values: list[Any]) -> np.ndarray:
@@ -53,8 +57,7 @@ class Table(Record):
             for tag in ["td" if number else "th"]
         ]
         body = "".join(f"<tr>{row}</tr>" for row in rows)
-        # The classes keep notebooks from typesetting dollar signs in labels as mathematics.
-        return f'<table class="dataframe tex2jax_ignore mathjax_ignore">{body}</table>'
+        return f'<table class="dataframe {PLAIN_TEXT}">{body}</table>'
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))

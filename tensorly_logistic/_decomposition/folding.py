@@ -97,7 +97,11 @@ def fold_in(new_slices: Any, model: Any, mode: Any = 0, mask: Any = None) -> Log
     ridge = np.append(_ridge(fitted, mode), [EFFECT_RIDGE] * n_effects)
     lowest = np.array([sign_limit] * fitted.rank + [-np.inf] * n_effects)
     rows = fit_rows(
-        Problem(data.cells, LINKS[fitted.link], groups=()), point, theirs, ridge, lowest
+        Problem(data.cells.for_fitting(), LINKS[fitted.link], groups=()),
+        point,
+        theirs,
+        ridge,
+        lowest,
     )
     result.factors[mode] = data.placement.put(rows[:, : fitted.rank])
     if n_effects:

@@ -180,6 +180,8 @@ def read_options(options: Options, data: Data, solvers: Collection[str]) -> tupl
     if options.callback is not None and not callable(options.callback):
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
     groups = mode_groups(options.symmetric_modes, data.axes)
-    problem = Problem(data.cells, LINKS["logit"], groups, fit_offset=bool(options.fit_offset))
+    problem = Problem(
+        data.cells.for_fitting(), LINKS["logit"], groups, fit_offset=bool(options.fit_offset)
+    )
     plan = _read_plan(options, problem, solvers)
     return _fix_modes(data.axes.modes(options.fixed_modes, "fixed_modes"), problem, plan)

@@ -97,6 +97,10 @@ class Observations(ABC):
     def signs_at(self, indices: Indices) -> np.ndarray:
         """The signs of the cells at flat index arrays."""
 
+    def for_fitting(self) -> Observations:
+        """These cells, perhaps with a loss that is better to minimise than to report."""
+        return self
+
     def whole(self) -> Tensor:
         """All signs as one array."""
         signs = np.zeros(self.shape, np.int8)

@@ -18,8 +18,6 @@ from numpy.polynomial import Chebyshev, Polynomial
 from .._core.links import SATURATION
 from .rules import LEAST_VARIANCE, QUADRATURE
 
-Rows = tuple[np.ndarray, ...]  # a tuple, so that loops over the modes are unrolled
-
 _TILE_CELLS = 1 << 15
 _RUN = 512
 _FLAGS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
@@ -195,28 +193,32 @@ def expectations_in_place(signs: np.ndarray, means: np.ndarray, squares: np.ndar
 
 
 @_kernel
-def gather(stacked: np.ndarray, rows: Rows) -> np.ndarray:
-    """As `entries._gather`."""
-    values = np.zeros(len(rows[0]))
+def gather(modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """As `entries._gather`. Passing ``modes`` as a tuple unrolls the loops over them."""
+    values = np.empty(rows.shape[1])
     for cell in range(len(values)):
-        for r in range(stacked.shape[1]):
-            term = stacked[rows[0][cell], r] * stacked[rows[1][cell], r]
-            for mode in range(2, len(rows)):
-                term *= stacked[rows[mode][cell], r]
-            values[cell] += term
+        total = 0.0
+        for r in range(np.uint32(stacked.shape[1])):
+            term = 1.0
+            for mode in range(len(modes)):
+                term *= stacked[rows[mode, cell], r]
+            total += term
+        values[cell] = total
     return values
 
 
 @_kernel
-def scatter(stacked: np.ndarray, rows: Rows, outputs: np.ndarray) -> np.ndarray:
+def scatter(
+    modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray, outputs: np.ndarray
+) -> np.ndarray:
     """As `entries._scatter`."""
     products = np.zeros_like(stacked)
     for cell in range(len(outputs)):
-        for r in range(stacked.shape[1]):
-            for mode in range(len(rows)):
+        for mode in range(len(modes)):
+            for r in range(np.uint32(stacked.shape[1])):
                 term = outputs[cell]
-                for other in range(len(rows)):
+                for other in range(len(modes)):
                     if other != mode:
-                        term *= stacked[rows[other][cell], r]
-                products[rows[mode][cell], r] += term
+                        term *= stacked[rows[other, cell], r]
+                products[rows[mode, cell], r] += term
     return products

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from .._core.threads import map_in_order
 from .accelerator import kernels_for
 from .base import CellFilter, Indices, Listed, Observations, Operator, Sums, Sweep, add_up
 from .listed import MISSING, find
-from .rules import centred
+from .rules import Rule, centred
 
 _BATCH = 1 << 17
 
 
-def _gather(stacked: np.ndarray, rows: Indices) -> np.ndarray:
+def _gather(stacked: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A CP tensor's values, from its factors stacked and each cell's rows in that stack."""
     values = np.zeros(len(rows[0]))
     for column in np.ascontiguousarray(stacked.T):
@@ -25,7 +25,7 @@ def _gather(stacked: np.ndarray, rows: Indices) -> np.ndarray:
     return values
 
 
-def _scatter(stacked: np.ndarray, rows: Indices, outputs: np.ndarray) -> np.ndarray:
+def _scatter(stacked: np.ndarray, rows: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """The MTTKRPs of ``outputs``, stacked like the factors."""
     products = np.zeros(stacked.shape[::-1])
     for column, product in zip(np.ascontiguousarray(stacked.T), products, strict=True):
@@ -61,22 +61,32 @@ class Entries(Observations):
         return np.unravel_index(self._keys[batch], self.shape)
 
     @cached_property
-    def _rows(self) -> list[Indices]:
-        return [tuple(np.array(self._indices(batch)) + self._starts) for batch in self._batches]
+    def _rows(self) -> list[np.ndarray]:
+        return [
+            (np.array(self._indices(batch)) + self._starts).astype(np.uint32)
+            for batch in self._batches
+        ]
+
+    def _rule_and_weights(self, rule: Rule, batch: slice) -> tuple[Rule, np.ndarray | float]:
+        return rule, 1.0 if self._weights is None else self._weights[batch]
 
     def sweep(self, request: Sweep) -> Sums:
         kernels = kernels_for(len(self._keys))
-        gather, scatter = (kernels.gather, kernels.scatter) if kernels else (_gather, _scatter)
+        gather: Callable[..., np.ndarray] = _gather
+        scatter: Callable[..., np.ndarray] = _scatter
+        if kernels:
+            modes = tuple(range(len(self.shape)))
+            gather, scatter = partial(kernels.gather, modes), partial(kernels.scatter, modes)
         inputs, probes = (
             [np.ascontiguousarray(np.vstack(cp)) for cp in cps]
             for cps in (request.inputs, request.probes)
         )
 
-        def part(piece: tuple[slice, Indices]) -> Sums:
+        def part(piece: tuple[slice, np.ndarray]) -> Sums:
             batch, rows = piece
-            weights = 1.0 if self._weights is None else self._weights[batch]
+            rule, weights = self._rule_and_weights(request.rule, batch)
             values = [gather(stacked, rows) for stacked in inputs]
-            loss, outputs = request.rule(NUMPY, self._signs[batch].astype(float), values)
+            loss, outputs = rule(NUMPY, self._signs[batch].astype(float), values)
             products = [
                 scatter(p, rows, weights * o) for p, o in zip(probes, outputs, strict=False)
             ]

@@ -27,8 +27,10 @@ def _check_shape(shape: tuple[int, ...], axes: Axes) -> None:
 def _aligned_list(mask: ListedTensor, given: Axes, axes: Axes) -> ListedTensor:
     """Slices that a listed mask does not name count as absent from it."""
     order, rows = axes.locate(given, "mask", "the tensor")
-    indices = mask._indices()
-    moved = [indices[m] if rows[m] is None else rows[m][indices[m]] for m in np.argsort(order)]  # type: ignore[index]
+    renumbered = [
+        i if chosen is None else chosen[i] for i, chosen in zip(mask._indices(), rows, strict=True)
+    ]
+    moved = [renumbered[mode] for mode in np.argsort(order)]
     return ListedTensor._of(
         axes, np.ravel_multi_index(tuple(moved), axes.shape), mask._signs, mask._absent
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.axes import label_text
 from .._core.checks import optional_import
 
 Ax = Any  # matplotlib.axes.Axes
@@ -27,7 +28,7 @@ def axes_or_new(ax: Ax, width: float = 5.5, height: float = 3.6) -> Ax:
 
 def room_for(labels: Sequence[Any] | np.ndarray) -> tuple[float, float]:
     """The inches that tick labels need along their axis, and across it."""
-    longest = min(max(len(str(label)) for label in labels), _LONGEST_LABEL)
+    longest = min(max(len(label_text(label)) for label in labels), _LONGEST_LABEL)
     along = INCHES_PER_LABEL * len(labels) if len(labels) <= MOST_LABELS else 5.0
     return along, 0.07 * longest
 
@@ -41,7 +42,7 @@ def checked_labels(labels: Any, default: np.ndarray, what: str) -> np.ndarray:
 
 
 def _shortened(label: Any) -> str:
-    text, half = str(label), _LONGEST_LABEL // 2
+    text, half = label_text(label), _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
 
