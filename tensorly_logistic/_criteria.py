@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ._core.axes import Axes
 from ._core.backend import to_host
 from ._core.links import LINKS
 from ._core.model import LogisticCPTensor, as_model
 from ._core.threads import threaded
+from ._decomposition.options import mode_groups
 from ._observations.intake import Data, check_learnable, check_observed, read_data
-from ._solvers.additive import fit_additive
+from ._solvers.additive import base_model
 from ._solvers.problem import Problem
 
 
@@ -37,7 +39,7 @@ def problem_for(data: Data, model: LogisticCPTensor) -> Problem:
     return Problem(
         data.cells,
         LINKS[model.link],
-        groups=tuple((mode,) for mode in range(len(model.shape))),
+        groups=mode_groups(model.info.get("symmetric_modes"), Axes(data.cells.shape)),
         fit_offset=model.info.get("fit_offset", True),
         effect_modes=tuple(model.main_effects),
     )
@@ -123,7 +125,8 @@ def degrees_of_freedom(model: Any) -> int:
     """The number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
 
     Tied modes count once. Fixed modes, components of zero weight, and the offset under
-    ``fit_offset=False`` do not count.
+    ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
+    once. A main effect adds its mode's size less one.
 
     Examples
     --------
@@ -134,9 +137,15 @@ def degrees_of_freedom(model: Any) -> int:
     alive = fitted._parameters().weights() > 0
     copies = [mode for group in fitted.info.get("symmetric_modes", []) for mode in group[1:]]
     total = int(fitted.info.get("fit_offset", True)) + np.count_nonzero(alive)
+    total += sum(
+        len(effect) - 1 for mode, effect in fitted.main_effects.items() if mode not in copies
+    )
     for mode, factor in enumerate(fitted.factors):
+        loadings = to_host(factor)[:, alive]
+        if mode in fitted.info.get("fused", {}):
+            loadings = loadings * (np.diff(loadings, axis=0, prepend=0) != 0)
         if mode not in (*copies, *fitted.info.get("fixed_modes", [])):
-            total += np.count_nonzero(to_host(factor)[:, alive]) - np.count_nonzero(alive)
+            total += np.count_nonzero(loadings) - np.count_nonzero(alive)
     return int(total)
 
 
@@ -160,8 +169,9 @@ class ExplainedDeviance:
 def explained_deviance(tensor: Any, model: Any, mask: Any = None) -> ExplainedDeviance:
     """The share of the deviance that the components explain, in their order.
 
-    The null model is the best one without components. Partial models keep the fitted
-    offset, so where components correct one another a marginal share can be negative.
+    The null model is the best one without components, which has main effects if the
+    model does. Partial models keep the fitted offset and main effects,
+    so where components correct one another a marginal share can be negative.
     The parameters are those of :func:`log_likelihood`.
 
     Returns
@@ -178,7 +188,7 @@ def explained_deviance(tensor: Any, model: Any, mask: Any = None) -> ExplainedDe
     data, fitted = read_pair(tensor, model, mask)
     check_learnable(data.cells)
     problem, point = problem_for(data, fitted), fitted._parameters()
-    null = 2 * problem.loss(fit_additive(problem, problem.null_model(0)))
+    null = 2 * problem.loss(base_model(problem))
     first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
     alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
     cumulative = 1 - first / null

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ._core.backend import to_host
 from ._core.model import as_model
 from ._core.parameters import Factors, cross_gram, unit_columns
 from ._scores import predictions_for
@@ -91,6 +92,8 @@ def logit_rmse(model: Any, truth: Any) -> float:
     0.5
     """
     fitted, known = _comparable(model, truth)
+    if {fitted.link, known.link} != {"logit"}:  # then the log-odds have no low rank to exploit
+        return float(np.sqrt(np.mean((to_host(fitted.logits()) - to_host(known.logits())) ** 2)))
     ours, theirs = fitted._parameters().columns(), known._parameters().columns()
     squares = (cross_gram(ours, ours).sum() + cross_gram(theirs, theirs).sum()) - 2 * cross_gram(
         ours, theirs

@@ -15,7 +15,9 @@ LABELS = [None, None, [f"$a \\long_{k} relation name$" for k in range(56)]]
 MODEL = tlog.sparse_logistic_parafac(TENSOR, 2, bound={2: 30}, l2_reg=1)
 SELECTION = tlog.select_model(TENSOR, [1, 2, 3], l2_reg=1)
 BAYESIAN = tlog.bayesian_logistic_parafac(TENSOR, 4, prior="spike_slab")
+ADDITIVE = tlog.logistic_parafac(TENSOR, 1, l2_reg=1, main_effects=[2])
 PLOTS = {
+    "effects": lambda **k: plotting.plot_main_effects(ADDITIVE, 2, labels=LABELS[2], **k),
     "loadings": lambda **k: plotting.plot_loadings(BAYESIAN, 2, labels=LABELS[2], **k),
     "discoveries": lambda **k: plotting.plot_factors(BAYESIAN.sparse_model(), 2, **k),
     "weights": lambda **k: plotting.plot_weights(MODEL, labels=LABELS[2][:2], **k),

@@ -167,6 +167,14 @@ def backend_of(array: Any) -> str | None:
     return next((_BACKEND_OF_PACKAGE[p] for p in packages if p in _BACKEND_OF_PACKAGE), None)
 
 
+def check_backend(array: Any, name: str, ops: Ops) -> None:
+    if (owner := backend_of(array)) not in (None, ops.name):
+        raise TypeError(
+            f"{name} is a {owner} array, but TensorLy's backend is {tl.get_backend()!r}. Call "
+            f"tensorly.set_backend({owner!r}), or convert it with tensorly.tensor."
+        )
+
+
 def ops_of(array: Any) -> Ops:
     return _ops_named(backend_of(array) or "numpy")
 

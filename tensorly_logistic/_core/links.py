@@ -7,6 +7,7 @@ Links must be symmetric, so that one formula serves both outcomes.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -90,4 +91,42 @@ class Logit(Link):
         return ops.clip(sum(terms), 0, 1)
 
 
-LINKS: dict[str, Link] = {link.name: link for link in (Logit(),)}
+class Probit(Link):
+    name = "probit"
+    curvature_bound = 1.0
+    _FAR = 12.0  # beyond this, the slope less the miss is lost to cancellation
+
+    def predictor(self, probability: float) -> float:
+        return float(scipy.special.ndtri(probability))
+
+    def probability(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return ops.special("ndtr", predictor)
+
+    def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return ops.special("log_ndtr", predictor) - ops.special("log_ndtr", -predictor)
+
+    def _terms(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss, its slope (the inverse Mills ratio), and that slope less the miss."""
+        loss, is_far = -ops.special("log_ndtr", -miss), miss > self._FAR
+        near = ops.exp(ops.clip(loss - miss * miss / 2, -SATURATION, 10)) / math.sqrt(2 * math.pi)
+        far = fraction = ops.clip(miss, self._FAR, None)
+        for depth in range(9, 1, -1):  # Laplace's continued fraction
+            fraction = far + depth / fraction
+        return (
+            loss,
+            ops.where(is_far, far + 1 / fraction, near),
+            ops.where(is_far, 1 / fraction, near - miss),
+        )
+
+    def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
+        return self._terms(ops, miss)[:2]
+
+    def curvature(self, ops: Ops, miss: Tensor) -> Tensor:
+        _, slope, excess = self._terms(ops, miss)
+        return slope * excess
+
+    def average_probability(self, ops: Ops, mean: Tensor, variance: Tensor) -> Tensor:
+        return self.probability(ops, mean / ops.sqrt(1 + variance))
+
+
+LINKS: dict[str, Link] = {link.name: link for link in (Logit(), Probit())}

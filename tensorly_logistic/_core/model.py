@@ -11,7 +11,7 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor, cp_mode_dot, cp_normalize
 
 from .axes import Axes
-from .backend import NUMPY, Placement, Tensor, all_to_host, to_host
+from .backend import NUMPY, Placement, Tensor, active_ops, all_to_host, check_backend, to_host
 from .cells import values_at, whole_tensor
 from .checks import check_choice, optional_import
 from .links import LINKS
@@ -36,6 +36,10 @@ class LogisticCPTensor(CPTensor):
     cp_tensor : CPTensor or (weights, factors)
     offset : float
         Added to every cell.
+    link : {"logit", "probit"}
+        The scale of the offset, the CP part and the main effects.
+    main_effects : dict, optional
+        By mode, a vector with an effect for each slice.
     dims : sequence, optional
         The modes' names.
     labels : sequence, optional
@@ -72,6 +76,8 @@ class LogisticCPTensor(CPTensor):
         info: Mapping[str, Any] | None = None,
     ) -> None:
         weights, factors = cp_tensor
+        for factor in factors:
+            check_backend(factor, "A factor", active_ops())
         put = Placement.like(factors[0]).put
         if weights is None or isinstance(weights, (list, tuple)):
             weights = put(np.ones(factors[0].shape[1]) if weights is None else weights)
@@ -115,6 +121,7 @@ class LogisticCPTensor(CPTensor):
         }
         axes = self._axes.taken(order, list(kept.values()))
         part.shape, part.dims, part.labels = axes.shape, axes.dims, axes.labels
+        part.info = Record(self.info, symmetric_modes=[])
         return part
 
     def _aligned_to(self, axes: Axes, what: str = "The tensor") -> LogisticCPTensor:
@@ -138,7 +145,7 @@ class LogisticCPTensor(CPTensor):
         return LINKS[self.link].log_odds(NUMPY, values_at(self._parameters().columns(), positions))
 
     def logits(self, indices: Sequence[Any] | None = None) -> Tensor:
-        """The log-odds of a one, offset included.
+        """The log-odds of a one, offset and main effects included.
 
         Parameters
         ----------
@@ -159,7 +166,10 @@ class LogisticCPTensor(CPTensor):
         return self._evaluate(self._parameters().factors, None)
 
     def to_cp(self) -> CPTensor:
-        """The whole predictor as a plain ``CPTensor``, with the offset as its last component."""
+        """The whole predictor as a plain ``CPTensor``, on the link's scale.
+
+        Each main effect becomes a further component, and the offset the last.
+        """
         extras = [matrix[:, self.rank :] for matrix in self._parameters().columns()]
         weights = np.append(
             to_host(self.weights), np.prod([column_norms(m) for m in extras], axis=0)

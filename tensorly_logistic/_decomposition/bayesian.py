@@ -33,6 +33,7 @@ def bayesian_logistic_parafac(
     mask: Any = None,
     fit_offset: bool = True,
     symmetric_modes: Any = None,
+    main_effects: Any = False,
     n_init: int | None = None,
     svd: str = "truncated_svd",
     tol: float | None = 5e-4,

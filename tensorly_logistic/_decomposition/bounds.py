@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.axes import Axes
 from .._core.checks import as_list, is_number
-from .._solvers.constraints import L0, Sparsity
 from .._solvers.problem import Group
+from .._solvers.sparsity import L0, Sparsity
 
 
 def by_mode(name: str, value: Any, axes: Axes) -> dict[int, Any]:
@@ -76,7 +76,8 @@ def sparsity_constraints(
         group = next((group for group in free if mode in group), None)
         if group is None:
             raise ValueError(
-                f"Mode {mode} is fixed, so it cannot also be sparse. Leave it out of {name}."
+                f"Mode {mode} is fixed or fused, so it cannot also be sparse. "
+                f"Leave it out of {name}."
             )
         if not constraints.setdefault(group, kind(bounds)).same_as(kind(bounds)):
             raise ValueError(f"Tied modes {group} share a factor, so they need the same {name}.")

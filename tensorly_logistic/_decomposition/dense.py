@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._core.checks import RandomState, check_number
 from .._solvers.fitting import fit_model
 from .options import Callback
 from .session import fitting
+from .structure import with_fusion, with_signs
 
 
 def logistic_parafac(
@@ -24,6 +26,10 @@ def logistic_parafac(
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Any = None,
+    main_effects: Any = False,
+    link: str = "logit",
+    non_negative: Any = False,
+    fused: Mapping[Any, float] | None = None,
     fixed_modes: Any = None,
     max_logit: float | None = None,
     n_init: int | None = None,
@@ -64,6 +70,17 @@ def logistic_parafac(
         Whether to fit :math:`\mu` or hold it at zero.
     symmetric_modes : tuple of modes, or list of such tuples, optional
         Modes that share one factor matrix. The data need not be symmetric.
+    main_effects : bool or list of modes
+        Add a centred effect for each slice of these modes, under a ridge of 1, so that
+        the components hold interactions. Tied modes share theirs.
+    link : {"logit", "probit"}
+        The offset, weights and main effects are on this scale; ``logits()`` always
+        gives log-odds.
+    non_negative : bool or list of modes
+        Keep these modes' loadings at or above zero.
+    fused : dict, optional
+        ``{mode: strength}`` makes an ordered mode's factors piecewise constant. It adds
+        the strength times each component's weight times its column's total variation.
     fixed_modes : list of modes, optional
         Modes whose factors stay as in ``init``, apart from normalisation. Components
         then keep their order.
@@ -116,4 +133,8 @@ def logistic_parafac(
             session.problem = replace(
                 session.problem, max_predictor=-session.problem.link.predictor(chance)
             )
+        axes = session.data.axes
+        session.problem = with_signs(
+            with_fusion(session.problem, fused, axes, solver), non_negative, axes, solver
+        )
         return session.finish(*fit_model(session.problem, session.plan))

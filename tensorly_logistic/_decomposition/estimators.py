@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
@@ -28,6 +28,7 @@ class Estimator:
     mask: Any = None
     fit_offset: bool = True
     symmetric_modes: Any = None
+    main_effects: Any = False
     n_init: int | None = None
     svd: str = "truncated_svd"
     tol: float | None = 1e-5
@@ -79,6 +80,9 @@ class Estimator:
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Penalised(Estimator):
     l2_reg: float | str = "auto"
+    link: str = "logit"
+    non_negative: Any = False
+    fused: Mapping[Any, float] | None = None
     fixed_modes: Any = None
     normalize_factors: bool = True
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes, same_labels
+from .._core.backend import to_host
 from .._core.checks import (
     RandomState,
     as_list,
@@ -28,6 +29,7 @@ from .._solvers.control import Control
 from .._solvers.fitting import Plan, raw_starts
 from .._solvers.problem import Group, Problem
 from .._solvers.subspaces import SVD_METHODS
+from .structure import flagged_groups, groups_touching
 
 Callback = Callable[[LogisticCPTensor, float], bool | None]
 
@@ -41,6 +43,7 @@ class Options:
     init: Any
     fit_offset: bool
     symmetric_modes: Any
+    main_effects: Any
     n_init: int | None
     svd: str
     tol: float | None
@@ -52,6 +55,7 @@ class Options:
     l2_reg: float | str = "auto"
     fixed_modes: Any = None
     normalize_factors: bool = True
+    link: str = "logit"
 
     @classmethod
     def among(cls, arguments: dict[str, Any], axes: Axes) -> Options:
@@ -87,11 +91,6 @@ def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
     return tuple(sorted([*tied, *((m,) for m in range(len(axes.shape)) if m not in taken)]))
 
 
-def groups_touching(modes: Collection[int], groups: Iterable[Group]) -> list[Group]:
-    """An option on one tied mode holds for all of its group."""
-    return [group for group in groups if any(mode in modes for mode in group)]
-
-
 def _given_start(init: Any, rank: int, problem: Problem) -> Parameters:
     model = as_model(init, "init, unless it is 'svd' or 'random',")
     if (tuple(model.shape), model.rank) != (problem.cells.shape, rank):
@@ -99,13 +98,15 @@ def _given_start(init: Any, rank: int, problem: Problem) -> Parameters:
             f"init has shape {tuple(model.shape)} and rank {model.rank}, but this fit needs "
             f"shape {problem.cells.shape} and rank {rank}."
         )
+    if np.any(to_host(model.weights) < 0):
+        raise ValueError("init has negative weights. Move their signs into one of the factors.")
     given, null = model._parameters(), problem.null_model(rank)
     if not all(np.isfinite(matrix).all() for matrix in given.columns()):
         raise ValueError("init holds NaN or infinite values. Give a finite start, or init='svd'.")
     factors = _with_ties(model, problem.groups)
     offset = given.offset if model is init and problem.fit_offset else null.offset
     effects = {mode: given.effects.get(mode, zero) for mode, zero in null.effects.items()}
-    return Parameters(offset, factors, {mode: e - e.mean() for mode, e in effects.items()})
+    return Parameters(offset, factors, problem.feasible_effects(effects))
 
 
 def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndarray]:
@@ -180,8 +181,13 @@ def read_options(options: Options, data: Data, solvers: Collection[str]) -> tupl
     if options.callback is not None and not callable(options.callback):
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
     groups = mode_groups(options.symmetric_modes, data.axes)
+    with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
     problem = Problem(
-        data.cells.for_fitting(), LINKS["logit"], groups, fit_offset=bool(options.fit_offset)
+        data.cells.for_fitting(),
+        LINKS[check_choice("link", options.link, LINKS)],
+        groups,
+        fit_offset=bool(options.fit_offset),
+        effect_modes=tuple(mode for group in with_effects for mode in group),
     )
     plan = _read_plan(options, problem, solvers)
     return _fix_modes(data.axes.modes(options.fixed_modes, "fixed_modes"), problem, plan)

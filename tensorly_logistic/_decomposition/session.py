@@ -14,6 +14,7 @@ from .._core.notices import progress_bar, warn
 from .._core.parameters import Parameters
 from .._core.threads import threaded
 from .._observations.intake import check_learnable, read_data
+from .._solvers.constraints import NonNegative
 from .._solvers.control import Fit
 from .._solvers.problem import Problem
 from ..exceptions import ConvergenceWarning, ZeroComponentWarning
@@ -61,6 +62,7 @@ class Session:
                 f"Raise n_iter_max or tol.{advice}",
                 ConvergenceWarning,
             )
+        constraints = problem.constraints
         return {
             "n_iter": len(history),
             "converged": status == "converged",
@@ -72,6 +74,10 @@ class Session:
             "fixed_modes": [
                 mode for group in problem.unconstrained().constraints for mode in group
             ],
+            "non_negative": [
+                m for g, c in constraints.items() if isinstance(c, NonNegative) for m in g
+            ],
+            "fused": {m: c.fusion for g, c in constraints.items() if c.fusion for m in g},
         }
 
     def finish(self, problem: Problem, fit: Fit, **settings: Any) -> Result:

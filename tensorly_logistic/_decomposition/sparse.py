@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from .._core.checks import RandomState, check_choice, is_number
-from .._solvers.constraints import SPARSITY, Sparsity
 from .._solvers.fitting import fit_model
 from .._solvers.problem import Problem
+from .._solvers.sparsity import SPARSITY, Sparsity
 from .._solvers.sparsity_path import choose_ratio
 from .bounds import sparsity_constraints
 from .options import Callback
 from .session import Session, fitting
+from .structure import with_fusion, with_signs
 
 
 def sparse_logistic_parafac(
@@ -30,6 +32,10 @@ def sparse_logistic_parafac(
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Any = None,
+    main_effects: Any = False,
+    link: str = "logit",
+    non_negative: Any = False,
+    fused: Mapping[Any, float] | None = None,
     fixed_modes: Any = None,
     n_init: int | None = None,
     svd: str = "truncated_svd",
@@ -53,8 +59,8 @@ def sparse_logistic_parafac(
     ratio : float, list or dict, optional
         The limit as a fraction in (0, 1]: of a mode's size for "l0" (rounded down), of
         its square root for "l1". At least one entry is always allowed. Give one number
-        for all free modes, a list by mode, or ``{mode: value}`` to leave the other
-        modes dense. A mode's value may be a list by component.
+        for all modes that are not fixed or fused, a list by mode, or ``{mode: value}``
+        to leave the other modes dense. A mode's value may be a list by component.
     bound : number, list or dict, optional
         The limit itself, in the same forms. With neither ``ratio`` nor ``bound``, a
         common ratio is chosen by AIC and reported as ``info.ratio``.
@@ -81,13 +87,15 @@ def sparse_logistic_parafac(
         kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
         if ratio is not None and bound is not None:
             raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
+        session.problem = with_fusion(session.problem, fused, session.data.axes, solver)
+        constrained = partial(_constrained, session, kind, non_negative)
         name, value, starts = "bound", bound, []
         if bound is None:
             name, value = "ratio", ratio
         if value is None:
-            value, start = choose_ratio(partial(_constrained, session, kind, name), session.plan)
+            value, start = choose_ratio(partial(constrained, name), session.plan)
             starts = [start] if solver == "joint" else []
-        session.problem = _constrained(session, kind, name, value)
+        session.problem = constrained(name, value)
         problem, fit = fit_model(session.problem, session.plan, starts)
         common_ratio = float(value) if name == "ratio" and is_number(value) else None
         return session.finish(
@@ -95,19 +103,25 @@ def sparse_logistic_parafac(
         )
 
 
-def _constrained(session: Session, kind: type[Sparsity], name: str, value: Any) -> Problem:
+def _constrained(
+    session: Session, kind: type[Sparsity], non_negative: Any, name: str, value: Any
+) -> Problem:
     problem = session.problem
     free = [group for group in problem.groups if group not in problem.constraints]
+    if not free:
+        raise ValueError(
+            "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
+        )
     sparse = sparsity_constraints(kind, name, value, session.data.axes, free, session.plan.rank)
-    return replace(problem, constraints={**problem.constraints, **sparse})
+    problem = replace(problem, constraints={**problem.constraints, **sparse})
+    return with_signs(problem, non_negative, session.data.axes, session.plan.solver)
 
 
 def _bounds(problem: Problem) -> list[list[float] | None]:
     """The limits by mode and component, in a form that ``bound`` accepts."""
     limits = {
         mode: constraint.bounds.tolist()
-        for group, constraint in problem.constraints.items()
-        if isinstance(constraint, Sparsity)
+        for group, constraint in problem.sparsities().items()
         for mode in group
     }
     return [limits.get(mode) for mode in range(len(problem.cells.shape))]

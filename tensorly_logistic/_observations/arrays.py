@@ -6,17 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.backend import NUMPY, Ops, active_ops, backend_of
+from .._core.backend import NUMPY, Ops, backend_of, check_backend
 
 
 def as_array(array: Any, name: str, ops: Ops) -> Any:
-    owner = backend_of(array)
-    if owner not in (None, ops.name):
-        raise TypeError(
-            f"{name} is a {owner} array, but TensorLy's backend is {active_ops().name!r}. Call "
-            f"tensorly.set_backend({owner!r}), or convert it with tensorly.tensor."
-        )
-    if owner is None or isinstance(array, np.matrix):
+    check_backend(array, name, ops)
+    if backend_of(array) is None or isinstance(array, np.matrix):
         array = _numeric(array, name)
     if ops is NUMPY and array.dtype.kind not in "biuf":
         array = _numeric(array, name)

@@ -81,11 +81,3 @@ class Loss:
 def centred(signs: Tensor, rate: float) -> Tensor:
     """``x - rate`` in observed cells and zero elsewhere, from float signs."""
     return signs * ((0.5 - rate) * signs - 0.5)
-
-
-@dataclass(frozen=True)
-class Residual:
-    """The data less the value of the first input."""
-
-    def __call__(self, ops: Ops, signs: Tensor, values: list[Tensor]) -> Cellwise:
-        return None, [centred(signs, values[0])]

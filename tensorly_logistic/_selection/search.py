@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,6 +105,17 @@ def _read_ratios(penalty: str | None, ratios: Any, search: str, sparse_modes: An
     return sorted({check_number("Each of ratios", ratio, 0, 1) for ratio in listed}, reverse=True)
 
 
+def _read_strengths(fused: Any) -> list[float]:
+    lists = [list(s) for s in fused.values() if np.ndim(s)] if isinstance(fused, Mapping) else []
+    if any(not strengths or strengths != lists[0] for strengths in lists):
+        raise ValueError(
+            "Lists of strengths in fused must be the same for all modes, and not empty."
+        )
+    return sorted(
+        {check_number("A strength in fused", s) for strengths in lists for s in strengths}
+    )
+
+
 @threaded()
 def select_model(
     tensor: Any,
@@ -146,7 +157,7 @@ def select_model(
     n_folds : int, optional
         For "cv", where the default is 5.
     mask, random_state, verbose, **options
-        As in :func:`logistic_parafac`.
+        As in :func:`logistic_parafac`. In ``fused``, a list of strengths is searched too.
 
     Returns
     -------
@@ -175,12 +186,15 @@ def select_model(
     options |= {"random_state": seed, "sparse_modes": data.axes.modes(sparse_modes, "sparse_modes")}
     options |= {"penalty": penalty} if penalty else {}
     path: list[Settings] = [{"ratio": ratio} for ratio in ratios] or [{}]
+    if strengths := _read_strengths(options.get("fused")):
+        path = [settings | {"strength": strength} for settings in path for strength in strengths]
     total = {"grid": len(ranks) * len(path), "two_stage": len(ranks) + len(path)}.get(search)
     with progress_bar(verbose, "Selecting", " models", total) as bar:
         trials = Trials(data, folds, criterion, options, bar)
         best = run(trials, ranks, path)
     _warn_at_edge("rank", best.settings["rank"], ranks, (1, np.inf))
     _warn_at_edge("ratio", best.settings.get("ratio"), ratios, (0, 1))
+    _warn_at_edge("strength", best.settings.get("strength"), strengths, (0, np.inf))
     rows = [trial.settings | trial.scores | {"best": trial is best} for trial in trials.done]
     return Selection(
         best.models[0], trials.arguments(best.settings), Table.from_rows(rows), criterion

@@ -17,7 +17,7 @@ from .._decomposition.sparse import sparse_logistic_parafac
 from .._observations.intake import Data
 from ..exceptions import ZeroComponentWarning
 
-Settings = dict[str, Any]  # what varies between candidates: rank, and perhaps ratio
+Settings = dict[str, Any]  # what varies between candidates: rank, and perhaps ratio and strength
 
 
 def n_alive(model: LogisticCPTensor) -> int:
@@ -50,10 +50,15 @@ class Trials:
 
     def arguments(self, settings: Settings) -> dict[str, Any]:
         """The settings as arguments of a fitting function."""
-        ratio, order = settings.get("ratio"), len(self._training[0].axes.shape)
-        if ratio is None or (not self._sparse_modes and np.ndim(ratio) == 0):
-            return dict(settings)
-        return settings | {"ratio": dict.fromkeys(self._sparse_modes or range(order), ratio)}
+        arguments, order = dict(settings), len(self._training[0].axes.shape)
+        if "strength" in arguments:
+            strength, fused = arguments.pop("strength"), self._options["fused"]
+            arguments["fused"] = {m: strength if np.ndim(s) else s for m, s in fused.items()}
+        if "ratio" in arguments and (self._sparse_modes or np.ndim(arguments["ratio"])):
+            arguments["ratio"] = dict.fromkeys(
+                self._sparse_modes or range(order), settings["ratio"]
+            )
+        return arguments
 
     def _fit(
         self, data: Data, settings: Settings, warm: LogisticCPTensor | None

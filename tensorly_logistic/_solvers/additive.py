@@ -13,13 +13,13 @@ from .problem import Problem
 
 
 def fit_additive(problem: Problem, point: Parameters) -> Parameters:
-    scales = np.sqrt(additive_inverse(problem.diagonal_curvature(point)))
+    scales = np.sqrt(additive_inverse(problem, problem.diagonal_curvature(point)))
     ends = np.cumsum([len(effect) for effect in point.effects.values()], dtype=int)
 
     def moved(step: np.ndarray) -> Parameters:
         *changes, shift = np.split(step * scales, ends)
         pairs = zip(point.effects.items(), changes, strict=True)
-        effects = {mode: effect + change - change.mean() for (mode, effect), change in pairs}
+        effects = problem.feasible_effects({mode: e + change for (mode, e), change in pairs})
         return replace(point, offset=point.offset + float(shift[0]), effects=effects)
 
     def evaluate(step: np.ndarray) -> tuple[float, np.ndarray]:
@@ -31,3 +31,9 @@ def fit_additive(problem: Problem, point: Parameters) -> Parameters:
         evaluate, 0 * scales, jac=True, method="L-BFGS-B", options=options
     )
     return moved(found.x)
+
+
+def base_model(problem: Problem) -> Parameters:
+    """The best model without components."""
+    constant = problem.null_model(0)
+    return fit_additive(problem, constant) if constant.effects else constant

@@ -8,12 +8,13 @@ Each describes a cone, so rescaling a column never breaks it. A column lies on a
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import erf
 
-from .._core.parameters import column_norms, unit_columns
+if TYPE_CHECKING:
+    from .sparsity import Sparsity
 
 
 class Constraint(ABC):
@@ -23,22 +24,34 @@ class Constraint(ABC):
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """The feasible matrix that minimises ``sum(metric(curvature) * (a - target)**2)``."""
 
+    @property
+    def sparsity(self) -> Sparsity | None:
+        return None
+
+    @property
+    def fusion(self) -> float:
+        """The strength of a fused-lasso penalty."""
+        return 0.0
+
+    def priced(self, prices: np.ndarray) -> Constraint:
+        """A version whose `project` is the proximal step for that penalty, at these prices."""
+        return self
+
+    def project_non_negative(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return self.project(np.maximum(target, 0), curvature)
+
     def metric(self, curvature: np.ndarray) -> np.ndarray:
         """The nearest weights under which `project` is exact: by default, one a column."""
         return np.broadcast_to(curvature.mean(axis=0), curvature.shape)
-
-    def free(self, at: np.ndarray) -> np.ndarray:
-        """The entries that can change within the face."""
-        return at != 0
 
     def admits(self, matrix: np.ndarray) -> bool:
         return np.allclose(self.project(matrix, np.ones(matrix.shape)), matrix, 1e-7, 0)
 
     def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
-        return np.array_equal(self.free(first), self.free(second))
+        return True
 
     def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return direction * self.free(at)
+        return direction
 
     def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """Bring a step along the tangent back to the feasible set."""
@@ -56,9 +69,56 @@ class Constraint(ABC):
         """The constraint part of the way from absent (0) to in full force (1)."""
         return self
 
-    def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
-        """Degrees of freedom spent on choosing the face, beyond its free entries."""
-        return 0.0
+
+class Unconstrained(Constraint):
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return target
+
+    def metric(self, curvature: np.ndarray) -> np.ndarray:
+        return curvature
+
+
+@dataclass(frozen=True)
+class NonNegative(Constraint):
+    """No negative entries, on top of another constraint."""
+
+    inner: Constraint
+    can_flip = False
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        return self.inner.sparsity
+
+    @property
+    def fusion(self) -> float:
+        return self.inner.fusion
+
+    def priced(self, prices: np.ndarray) -> Constraint:
+        return NonNegative(self.inner.priced(prices))
+
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return self.inner.project_non_negative(target, curvature)
+
+    def metric(self, curvature: np.ndarray) -> np.ndarray:
+        return self.inner.metric(curvature)
+
+    def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return np.array_equal(first > 0, second > 0) and self.inner.same_face(first, second)
+
+    def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self.inner.tangent(at, direction) * (at > 0)
+
+    def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        return self.inner.retract(at, np.maximum(moved, 0))
+
+    def for_columns(self, chosen: list[int]) -> Constraint:
+        return NonNegative(self.inner.for_columns(chosen))
+
+    def same_as(self, other: Constraint) -> bool:
+        return isinstance(other, NonNegative) and self.inner.same_as(other.inner)
+
+    def loosened(self, size: int, progress: float) -> Constraint:
+        return NonNegative(self.inner.loosened(size, progress))
 
 
 @dataclass(frozen=True)
@@ -71,9 +131,6 @@ class FixedDirections(Constraint):
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         return self.retract(target, target)
 
-    def free(self, at: np.ndarray) -> np.ndarray:
-        return np.ones(at.shape, bool)
-
     def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return self.directions * np.sum(self.directions * direction, axis=0)
 
@@ -82,119 +139,3 @@ class FixedDirections(Constraint):
 
     def for_columns(self, chosen: list[int]) -> Constraint:
         return FixedDirections(self.directions[:, chosen])
-
-
-@dataclass(frozen=True)
-class Sparsity(Constraint):
-    bounds: np.ndarray  # one for each column
-
-    @staticmethod
-    @abstractmethod
-    def loosest(size: int) -> float:
-        """The bound that constrains nothing; ``ratio`` is a fraction of it."""
-
-    @abstractmethod
-    def most_entries(self) -> np.ndarray:
-        """How many entries of equal size each column can hold."""
-
-    def for_columns(self, chosen: list[int]) -> Constraint:
-        return replace(self, bounds=self.bounds[chosen])
-
-    def loosened(self, size: int, progress: float) -> Constraint:
-        loosest = np.maximum(self.loosest(size), self.bounds)
-        return replace(self, bounds=self.bounds**progress * loosest ** (1 - progress))
-
-
-class L0(Sparsity):
-    """At most ``bounds[r]`` nonzero entries in column r."""
-
-    @staticmethod
-    def loosest(size: int) -> float:
-        return size
-
-    def most_entries(self) -> np.ndarray:
-        return self.bounds
-
-    def metric(self, curvature: np.ndarray) -> np.ndarray:
-        return curvature
-
-    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        order = np.argsort(-curvature * target**2, axis=0, kind="stable")
-        return np.where(np.argsort(order, axis=0) + 1 <= self.bounds + 1e-9, target, 0.0)
-
-    def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
-        """Picking the largest of many noisy entries fits more noise than their count says.
-
-        At a threshold of t standard errors each entry that is truly zero costs a further
-        2 t phi(t) (Tibshirani, "Degrees of freedom and model search", 2015). Their number
-        is estimated from the entries left out.
-        """
-        scores = np.where(at != 0, np.abs(at) * np.sqrt(curvature), np.inf)
-        alive = np.any(at, axis=0)
-        threshold = np.maximum(scores.min(axis=0)[alive], 1e-6)
-        n_null = np.sum(at == 0, axis=0)[alive] / erf(threshold / np.sqrt(2))
-        return float(n_null @ (threshold * np.exp(-(threshold**2) / 2))) * np.sqrt(2 / np.pi)
-
-
-class L1(Sparsity):
-    """Column r, scaled to unit length, has an l1 norm of at most ``bounds[r]``."""
-
-    @staticmethod
-    def loosest(size: int) -> float:
-        return float(np.sqrt(size))
-
-    def most_entries(self) -> np.ndarray:
-        return self.bounds**2
-
-    def _binding(self, at: np.ndarray) -> np.ndarray:
-        return np.abs(at).sum(axis=0) > (1 - 1e-9) * self.bounds * column_norms(at)
-
-    def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
-        same_bounds = np.array_equal(self._binding(first), self._binding(second))
-        return same_bounds and super().same_face(first, second)
-
-    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        result = target.copy()
-        for r in np.flatnonzero(self._binding(target)):
-            result[:, r] = _onto_l1_surface(target[:, r], self.bounds[r])
-        return result
-
-    def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        normal = np.sign(at) - self.bounds * unit_columns(at)
-        normal = unit_columns(normal * (self._binding(at) & (column_norms(normal) > 1e-6)))
-        return direction * self.free(at) - normal * np.sum(normal * direction, axis=0)
-
-    def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
-        binding = self._binding(at)
-        result = np.where(binding & (at * moved < 0), 0.0, moved)
-        for r in np.flatnonzero(binding | self._binding(result)):
-            support = np.flatnonzero(result[:, r])
-            result[support, r] = _onto_l1_surface(result[support, r], self.bounds[r])
-        return result
-
-
-def _onto_l1_surface(vector: np.ndarray, bound: float) -> np.ndarray:
-    """The nearest vector whose l1 norm is ``bound`` times its length, by soft thresholding.
-
-    With the k largest entries kept, the threshold solves a quadratic equation, so
-    sorting finds it exactly.
-    """
-    if len(vector) <= bound**2:
-        return vector
-    order = np.argsort(-np.abs(vector), kind="stable")
-    # The slight tilt breaks ties, between which no threshold could choose.
-    sizes = np.abs(vector[order]) / np.abs(vector).max() - 1e-13 * np.arange(len(vector))
-    gaps, counts = sizes[0] - sizes, np.arange(1, len(vector) + 1)
-    mean = np.cumsum(gaps) / counts
-    variance = np.maximum(np.cumsum(gaps**2) / counts - mean**2, 0)
-    spare = counts - bound**2
-    cutoff = mean + bound * np.sqrt(variance / np.where(spare > 0, spare, np.inf))
-    last = np.argmax((spare > 0) & (cutoff <= np.append(gaps[1:], np.inf)))
-    kept = cutoff[last] - gaps[: last + 1]
-    direction = np.zeros(len(vector))
-    direction[order[: last + 1]] = np.where(kept > 1e-12 * kept[0], kept, 0) / np.linalg.norm(kept)
-    direction *= np.sign(vector)
-    return direction * (direction @ vector)
-
-
-SPARSITY: dict[str, type[Sparsity]] = {"l0": L0, "l1": L1}

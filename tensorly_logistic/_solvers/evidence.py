@@ -23,7 +23,7 @@ class Posterior:
 
     offset: float
     factors: dict[Group, Family]
-    effects: dict[int, Family]  # each of one column
+    effects: dict[Group, Family]  # each of one column
 
     @property
     def families(self) -> list[Family]:
@@ -41,7 +41,8 @@ class Posterior:
     def moments(self) -> tuple[Parameters, list[np.ndarray]]:
         """The mean, and the rows' covariances in the layout of its `columns`."""
         factors = [family.moments() for family in self.by_mode()]
-        effects = {mode: family.moments() for mode, family in self.effects.items()}
+        by_group = {group: family.moments() for group, family in self.effects.items()}
+        effects = {mode: effect for group, effect in by_group.items() for mode in group}
         centred = {mode: effect.mean[:, 0] - effect.mean.mean() for mode, effect in effects.items()}
         mean = Parameters(self.offset, [factor.mean for factor in factors], centred)
         extra = (0, len(effects) + 1)
@@ -68,7 +69,7 @@ class NegativeBound(Landscape):
     def posterior(self, x: np.ndarray) -> Posterior:
         like, states = self._like, iter(np.split(x, self._ends))
         factors = {group: family.at(next(states)) for group, family in like.factors.items()}
-        effects = {mode: family.at(next(states)) for mode, family in like.effects.items()}
+        effects = {group: family.at(next(states)) for group, family in like.effects.items()}
         return Posterior(float(x[-1]), factors, effects)
 
     def _expected_loss(self, posterior: Posterior) -> tuple[float, float, list[Moments]]:
@@ -85,9 +86,13 @@ class NegativeBound(Landscape):
             Moments(group_sum(by_mean.factors, group), group_sum(by_matrix, group)[:, :rank, :rank])
             for group in posterior.factors
         ]
-        for mode, slope in by_mean.effects.items():
-            own = slice(mean.effect_column(mode), mean.effect_column(mode) + 1)
-            slopes.append(Moments((slope - slope.mean())[:, None], by_matrix[mode][:, own, own]))
+        for group in posterior.effects:
+            slope = np.sum([by_mean.effects[mode] for mode in group], axis=0)
+            own = np.sum(
+                [by_matrix[m][:, mean.effect_column(m), mean.effect_column(m)] for m in group],
+                axis=0,
+            )
+            slopes.append(Moments((slope - slope.mean())[:, None], own[:, None, None]))
         return loss, by_mean.offset if problem.fit_offset else 0.0, slopes
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -10,6 +10,7 @@ from itertools import chain
 import numpy as np
 
 from .._core.parameters import Parameters
+from .constraints import NonNegative
 from .control import Control, Fit, Solver
 from .irls import block_relaxation
 from .joint import matched_to_bounds, project, refine, tighten
@@ -61,6 +62,12 @@ def _is_relaxable(problem: Problem) -> bool:
     return len(problem.unconstrained().constraints) < len(problem.constraints)
 
 
+def _has_many_optima(problem: Problem, plan: Plan) -> bool:
+    """Whether exact zeros make it worth leaving the start's neighbourhood. A given one is kept."""
+    signed = any(isinstance(c, NonNegative) for c in problem.constraints.values())
+    return isinstance(plan.init, str) and (signed or bool(problem.sparsities()))
+
+
 def _feasible(problem: Problem, plan: Plan, start: Parameters) -> Parameters:
     """Fit without the constraints, then tighten them. A given start is only projected."""
     if not _is_relaxable(problem):
@@ -76,7 +83,7 @@ def _best_of(problem: Problem, plan: Plan, starts: Iterable[Parameters], effort:
     """Fit each start roughly, and then try to better the best one's supports."""
     problem, control = problem.precise_to(1), stage_control(plan.control)
     best = min((refine(problem, start, control) for start in starts), key=lambda fit: fit.objective)
-    if _is_relaxable(problem) and isinstance(plan.init, str):
+    if _has_many_optima(problem, plan):
         best = reseed(problem, best, control, plan.rng(2), effort)
     return best.point
 
@@ -128,7 +135,7 @@ def _solve(
     if plan.solver == "power" and isinstance(plan.init, str):
         return _power(problem, plan)
     starts: Iterable[Parameters] = chain(_starting_points(problem, plan, warm), extra)
-    if plan.solver == "joint" and isinstance(plan.init, str):
+    if SOLVERS[plan.solver] is refine and _has_many_optima(problem, plan):
         best = _best_of(problem, plan, starts, 8)
         if not problem.for_columns([0] * plan.rank).constrained_like(problem):
             best = matched_to_bounds(

@@ -10,12 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.parameters import Parameters
-from .constraints import L0, Sparsity
+from .._core.parameters import Parameters, unit_columns
+from .constraints import NonNegative
 from .control import Control, Fit
 from .lbfgs import descend
 from .preconditioner import penalised_curvature
-from .problem import Problem, group_sum
+from .problem import Problem
+from .sparsity import L0
 from .supports import Supports, sparse_objective
 
 _ROUND = 20  # L-BFGS iterations between choices of face
@@ -32,7 +33,7 @@ def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
     that should be dropped.
     """
     local = problem.diagonal_curvature(point)
-    if not any(isinstance(constraint, L0) for constraint in problem.constraints.values()):
+    if not any(isinstance(sparsity, L0) for sparsity in problem.sparsities().values()):
         return local
     supports = Supports(problem, point)
     inside, kept = supports.problem, supports.point
@@ -45,10 +46,29 @@ def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
     return replace(local, factors=list(map(np.maximum, local.factors, secant.factors)))
 
 
+def _oriented(problem: Problem, point: Parameters) -> Parameters:
+    """Flip columns, leaving the model as it is, so that clipping at zero costs least."""
+    signed = [g for g, c in problem.constraints.items() if isinstance(c, NonNegative)]
+    if not signed:
+        return point
+    units = {group: unit_columns(point.factors[group[0]]) for group in problem.moving_groups()}
+    leanings = {g: np.sum(u * np.abs(u), axis=0) * (g in signed) for g, u in units.items()}
+    flips = {group: np.where(leaning < 0, -1, 1) for group, leaning in leanings.items()}
+    # An odd number of flips must be undone, by the odd group that cares least.
+    if odd := [group for group in flips if len(group) % 2]:
+        parity = np.prod([flips[group] for group in odd], axis=0)
+        carrier = np.argmin([np.abs(leanings[group]) for group in odd], axis=0)
+        flips |= {g: flips[g] * np.where(carrier == k, parity, 1) for k, g in enumerate(odd)}
+    for group, signs in flips.items():
+        point = point.with_factor(group, point.factors[group[0]] * signs)
+    return point
+
+
 def project(problem: Problem, point: Parameters) -> Parameters:
     """A nearby feasible point, dropping the entries that the loss needs least."""
     if not problem.constraints:
         return point
+    point = _oriented(problem, point)
     curvature = secant_curvature(problem, point)
     for group, constraint in problem.constraints.items():
         weights = penalised_curvature(problem, curvature, group)
@@ -62,10 +82,11 @@ def _choose_faces(problem: Problem, point: Parameters) -> Parameters:
     for group in (group for group in problem.moving_groups() if group in problem.constraints):
         if moved:
             objective, slope = problem.objective_and_gradient(point)
-        constraint, factor, moved = problem.constraints[group], point.factors[group[0]], False
+        constraint, gradient = problem.proximal_view(point, slope, group)
+        factor, moved = point.factors[group[0]], False
         metric = constraint.metric(penalised_curvature(problem, curvature, group))
         for _ in range(_MOST_HALVINGS):
-            stepped = constraint.project(factor - group_sum(slope.factors, group) / metric, metric)
+            stepped = constraint.project(factor - gradient / metric, metric)
             if constraint.same_face(stepped, factor):
                 break  # L-BFGS does better there
             if moved := sparse_objective(problem, point.with_factor(group, stepped)) < objective:
@@ -99,8 +120,7 @@ def _kept_share(problem: Problem, point: Parameters) -> float:
     shares = [
         constraint.most_entries().min()
         / max(np.count_nonzero(point.factors[g[0]], axis=0).max(), 1)
-        for g, constraint in problem.constraints.items()
-        if isinstance(constraint, Sparsity)
+        for g, constraint in problem.sparsities().items()
     ]
     return min([1.0, *shares])
 

@@ -56,8 +56,9 @@ class _Surface(Landscape):
         for group, constraint in self.problem.constraints.items():
             along = self._matrix(direction, group)
             along[:] = constraint.tangent(self._matrix(x, group), along)
-        for span in self._effect_spans.values():
-            direction[span] -= direction[span].mean()
+        effects = {mode: direction[span] for mode, span in self._effect_spans.items()}
+        for mode, effect in self.problem.feasible_effects(effects).items():
+            effects[mode][:] = effect
         return direction
 
     def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -72,7 +73,7 @@ class _Surface(Landscape):
             point = self.point(x)
             curvature = self.problem.diagonal_curvature(point)
             self._rows = {g: row_inverse(self.problem, point, curvature, g) for g in self._spans}
-            self._additive = additive_inverse(curvature)
+            self._additive = additive_inverse(self.problem, curvature)
         return self._solve
 
     def _solve(self, vector: np.ndarray) -> np.ndarray:

@@ -45,11 +45,13 @@ class _Majoriser:
         """The offset and centred main effects are orthogonal, so one step solves for all."""
         slope, total = self._slope(point), self._bound * self.problem.cells.size
         effects = {
-            m: (total / len(g) * point.effects[m] - g + g.mean()) / (total / len(g) + EFFECT_RIDGE)
+            m: (total / len(g) * point.effects[m] - g) / (total / len(g) + EFFECT_RIDGE)
             for m, g in slope.effects.items()
         }
         shift = slope.offset / total if self.problem.fit_offset else 0.0
-        return Parameters(point.offset - shift, point.factors, effects)
+        return Parameters(
+            point.offset - shift, point.factors, self.problem.feasible_effects(effects)
+        )
 
     def _step_factor(self, point: Parameters, group: Group, length: float) -> Parameters:
         problem, free, factor = self.problem, self._free, point.factors[group[0]].copy()
@@ -59,11 +61,17 @@ class _Majoriser:
         gram = cross_gram(point.factors, point.factors, group[0])[free, free]
         # A tied factor moves several modes at once, which multiplies its curvature.
         hessian = (len(group) * self._bound * gram + problem.l2_reg * np.eye(len(gram))) / length
-        target = factor[:, free] - gradient[:, free] @ np.linalg.pinv(hessian, hermitian=True)
-        if group in problem.constraints:
-            metric = np.broadcast_to(hessian.diagonal() + 1e-300, target.shape)
-            target = problem.constraints[group].project(target, metric)
-        factor[:, free] = target
+        block, gradient = factor[:, free], gradient[:, free]
+        if group not in problem.constraints:
+            block -= gradient @ np.linalg.pinv(hessian, hermitian=True)
+        for r in range(len(hessian)) if group in problem.constraints else ():
+            # A projection is exact for one column at a time.
+            target = block[:, [r]] - gradient[:, [r]] / (hessian[r, r] + 1e-300)
+            column = (
+                problem.constraints[group].for_columns([r]).project(target, np.ones(target.shape))
+            )
+            gradient += (column - block[:, [r]]) * hessian[r]
+            block[:, [r]] = column
         return point.with_factor(group, factor)
 
     def minimise(self, length: float, small_change: float) -> Parameters:

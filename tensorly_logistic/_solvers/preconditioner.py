@@ -43,7 +43,9 @@ def row_inverse(
     return RowInverse(diagonal**-0.5, np.linalg.inv(correlation))
 
 
-def additive_inverse(curvature: Parameters) -> np.ndarray:
+def additive_inverse(problem: Problem, curvature: Parameters) -> np.ndarray:
     """Inverse curvatures of the main effects, then of the offset."""
-    effects = [effect + EFFECT_RIDGE for effect in curvature.effects.values()]
+    effects = [
+        effect + EFFECT_RIDGE for effect in problem.shared_effects(curvature.effects).values()
+    ]
     return 1 / np.concatenate([*effects, [curvature.offset + 1e-3]])

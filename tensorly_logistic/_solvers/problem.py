@@ -10,10 +10,12 @@ import numpy as np
 
 from .._core.backend import NUMPY
 from .._core.links import Link
-from .._core.parameters import Factors, Parameters
+from .._core.parameters import Factors, Parameters, column_norms
 from .._observations.base import Observations, Sweep
 from .._observations.rules import Curvature, Loss, Rule, Slope
 from .constraints import Constraint, FixedDirections
+from .fusion import variation, variation_slope
+from .sparsity import Sparsity
 
 Group = tuple[int, ...]  # modes that share one factor matrix
 
@@ -84,9 +86,34 @@ class Problem:
         outside = self._constant_terms(point.offset, *self.outside)
         return float(loss + outside[0]), point.gradient_from(products, outside[1])
 
+    def shared_effects(self, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Tied modes share their main effect too."""
+        peers = {mode: group for group in self.groups for mode in group}
+        return {mode: np.mean([effects[m] for m in peers[mode]], axis=0) for mode in effects}
+
+    def feasible_effects(self, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+        return (
+            {mode: e - e.mean() for mode, e in self.shared_effects(effects).items()}
+            if effects
+            else {}
+        )
+
+    def _fusion_prices(self, point: Parameters) -> dict[Group, np.ndarray]:
+        """The penalty is on a column as it would be with the whole weight absorbed."""
+        return {
+            group: c.fusion
+            * np.prod(
+                [column_norms(f) for m, f in enumerate(point.factors) if m != group[0]], axis=0
+            )
+            for group, c in self.constraints.items()
+            if c.fusion
+        }
+
     def penalty(self, point: Parameters) -> float:
         total = self.l2_reg * sum(np.vdot(factor, factor) for factor in point.factors) / 2
         total += EFFECT_RIDGE * sum(effect @ effect for effect in point.effects.values()) / 2
+        for group, prices in self._fusion_prices(point).items():
+            total += prices @ variation(point.factors[group[0]])
         return float(total)
 
     def objective(self, point: Parameters) -> float:
@@ -95,13 +122,35 @@ class Problem:
     def objective_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
         """Each mode gets its own gradient; a tied group's is their sum."""
         loss, slope = self.loss_and_gradient(point)
-        pairs = zip(slope.factors, point.factors, strict=True)
-        factors = [gradient + self.l2_reg * factor for gradient, factor in pairs]
-        effects = {
-            m: g - g.mean() + EFFECT_RIDGE * point.effects[m] for m, g in slope.effects.items()
-        }
+        factors = [g + self.l2_reg * f for g, f in zip(slope.factors, point.factors, strict=True)]
+        for group, prices in self._fusion_prices(point).items():
+            costs = prices * variation(point.factors[group[0]])
+            for mode, factor in enumerate(point.factors):
+                through_norm = costs * factor / (column_norms(factor) ** 2 + 1e-300)
+                factors[mode] += (
+                    prices * variation_slope(factor) if mode == group[0] else through_norm
+                )
+        effects = {m: g + EFFECT_RIDGE * point.effects[m] for m, g in slope.effects.items()}
         offset = slope.offset if self.fit_offset else 0.0
-        return loss + self.penalty(point), Parameters(offset, factors, effects)
+        return loss + self.penalty(point), Parameters(
+            offset, factors, self.feasible_effects(effects)
+        )
+
+    def proximal_view(
+        self, point: Parameters, slope: Parameters, group: Group
+    ) -> tuple[Constraint, np.ndarray]:
+        """A group's constraint, and the part of its gradient that `project` does not cover."""
+        constraint, gradient = self.constraints[group], group_sum(slope.factors, group)
+        if (prices := self._fusion_prices(point).get(group)) is None:
+            return constraint, gradient
+        return constraint.priced(prices), gradient - prices * variation_slope(
+            point.factors[group[0]]
+        )
+
+    def pull(self, point: Parameters, directions: Factors) -> Factors:
+        """MTTKRPs of what the point leaves unexplained: the loss's negative slope."""
+        request = Sweep(Slope(self.link), [point.columns()], [directions], self.dtype)
+        return [-product for product in self.cells.sweep(request).products[0]]
 
     def curvature(self, point: Parameters, probe: Factors) -> Factors:
         """MTTKRPs of each cell's curvature with ``probe``."""
@@ -138,6 +187,9 @@ class Problem:
         """Only the fixed modes remain constrained."""
         fixed = {g: c for g, c in self.constraints.items() if isinstance(c, FixedDirections)}
         return replace(self, constraints=fixed)
+
+    def sparsities(self) -> dict[Group, Sparsity]:
+        return {group: c.sparsity for group, c in self.constraints.items() if c.sparsity}
 
     def moving_groups(self) -> list[Group]:
         return [group for group in self.groups if group not in self.unconstrained().constraints]

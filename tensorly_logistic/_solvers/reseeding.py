@@ -8,9 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.parameters import Factors, Parameters, cross_gram, unit_columns
-from .._observations.base import Sweep
-from .._observations.rules import Slope
+from .._core.parameters import Parameters, cross_gram, unit_columns
 from .additive import fit_additive
 from .control import Control, Fit
 from .joint import refine
@@ -23,11 +21,6 @@ _ITERATIONS = 6
 _SAME = 0.9  # the cosine above which two rank-one terms count as one candidate
 
 
-def _pull(problem: Problem, rest: Parameters, directions: Factors) -> Factors:
-    request = Sweep(Slope(problem.link), [rest.columns()], [directions], problem.dtype)
-    return [-product for product in problem.cells.sweep(request).products[0]]
-
-
 def _power_iterations(problem: Problem, rest: Parameters, rng: np.random.Generator) -> Parameters:
     terms = problem.null_model(_N_CANDIDATES)
     for group in problem.groups:
@@ -35,7 +28,7 @@ def _power_iterations(problem: Problem, rest: Parameters, rng: np.random.Generat
     # Longest first: that mode's random guess is the least informative, and is never used.
     groups = sorted(problem.groups, key=lambda group: -rest.shape[group[0]])
     for group in groups * _ITERATIONS:
-        target = group_sum(_pull(problem, rest, terms.factors), group)
+        target = group_sum(problem.pull(rest, terms.factors), group)
         if group in problem.constraints:
             target = problem.constraints[group].project(target, np.ones(target.shape))
         terms = terms.with_factor(group, unit_columns(target))
@@ -47,7 +40,7 @@ def _candidates(
 ) -> list[Parameters]:
     """The best distinct rivals of the last term, with weights by least squares."""
     units = [unit_columns(factor) for factor in terms.factors]
-    overlap = np.sum(units[0] * _pull(problem, rest, units)[0], axis=0)
+    overlap = np.sum(units[0] * problem.pull(rest, units)[0], axis=0)
     cosines, chosen = cross_gram(units, units), [terms.rank - 1]
     for k in np.argsort(-overlap):
         promising = overlap[k] > max(_RIVAL * overlap[-1], 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.parameters import Parameters, cross_gram, unit_columns
 from .._observations.folds import Folds
-from .constraints import Sparsity
+from .additive import base_model
 from .control import Control, Solver
 from .joint import refine
 from .problem import Problem
@@ -91,6 +91,9 @@ class _Path:
         self.training = [replace(problem, cells=t, l2_reg=MILD_RIDGE) for t, _ in splits]
         self._testing = [replace(problem, cells=test) for _, test in splits]
         self._control = stage_control(control)
+        self._bases = [base_model(problem) for problem in self.training]
+        self._base_loss = sum(map(Problem.loss, self.training, self._bases))
+        self.to_beat = sum(map(Problem.loss, self._testing, self._bases)) - _EVIDENCE
 
     def visit(self, l2_reg: float, starts: list[Parameters]) -> _Stage:
         problems = [replace(problem, l2_reg=l2_reg) for problem in self.training]
@@ -100,9 +103,7 @@ class _Path:
         ]
         loss = sum(test.loss(point) for test, point in zip(self._testing, points, strict=True))
         # A log likelihood ratio has a variance of about twice its mean.
-        gain = sum(
-            max(p.null_loss - p.loss(point), 0) for p, point in zip(problems, points, strict=True)
-        )
+        gain = max(self._base_loss - sum(map(Problem.loss, problems, points)), 0)
         return _Stage(l2_reg, points, loss, _CAUTION * math.sqrt(2 * gain / (_N_FOLDS - 1)))
 
     def walk(self, first: _Stage, step: float, to_beat: float) -> list[_Stage]:
@@ -119,12 +120,9 @@ class _Path:
 
     def shrunk_loss(self, stage: _Stage) -> float:
         """The held-out loss if the stage's components are believed only in part."""
-        fits = list(zip(self.training, self._testing, stage.points, strict=True))
+        fits = list(zip(self._bases, self._testing, stage.points, strict=True))
         return min(
-            sum(
-                test.loss(train.null_model(0).joined(point.scaled(share)))
-                for train, test, point in fits
-            )
+            sum(test.loss(base.joined(point.scaled(share))) for base, test, point in fits)
             for share in (0.5, 0.25)
         )
 
@@ -159,17 +157,17 @@ def choose_ridge(
     """
     # The path must be free to shrink components, however few iterations the user allows.
     path = _Path(problem, replace(control, n_iter_max=max(control.n_iter_max, 5)), rng)
-    to_beat = path.visit(MILD_RIDGE, [p.null_model(rank) for p in path.training]).loss - _EVIDENCE
+    to_beat = path.to_beat
     first = path.visit(MILD_RIDGE, [new_start(training) for training in path.training])
     stages = path.walk(first, _STEP, to_beat)
     if all(first.score <= stage.score for stage in stages):
         stages = path.walk(first, 1 / _STEP, math.inf)[:0:-1] + stages
     best = min(stages, key=lambda stage: stage.score)
     chosen = best if best.score < to_beat else None
-    if any(isinstance(constraint, Sparsity) for constraint in problem.constraints.values()):
+    if problem.sparsities():
         chosen = _for_sparse_model(path, stages, best, to_beat)
     if chosen is None:
-        return stages[-1].l2_reg, problem.null_model(rank)
+        return stages[-1].l2_reg, base_model(problem).joined(problem.null_model(rank))
     refit = replace(problem, l2_reg=chosen.l2_reg)
     return chosen.l2_reg, min(chosen.points, key=refit.objective) if chosen.points[
         1:

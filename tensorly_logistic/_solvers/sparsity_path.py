@@ -29,7 +29,7 @@ def _aic(problem: Problem, point: Parameters) -> float:
     freedom -= (len(problem.groups) - 1) * np.count_nonzero(point.weights())
     search = sum(
         constraint.search_cost(point.factors[group[0]], group_sum(curvature.factors, group))
-        for group, constraint in problem.constraints.items()
+        for group, constraint in problem.sparsities().items()
     )
     return float(2 * problem.loss(point) + 2 * (freedom + search))
 

@@ -15,8 +15,7 @@ import numpy as np
 from scipy.linalg import khatri_rao
 
 from .._core.parameters import Factors, Parameters, cross_gram, unit_columns
-from .._observations.base import Sweep
-from .._observations.rules import Residual
+from .additive import base_model
 from .problem import Problem
 from .subspaces import leading_vectors, with_positive_peaks
 
@@ -26,29 +25,23 @@ _CORE_ITERATIONS = 30
 _CORE_RIDGE = 1e-3  # keeps components from growing to cancel one another
 
 
-def _residual_products(problem: Problem, probe: Factors) -> Factors:
-    """MTTKRPs of the tensor less its constant fit."""
-    rate = problem.cells.rate if problem.fit_offset else 0.5
-    constant = [np.ones((size, 1)) for size in problem.cells.shape]
-    constant[0] = constant[0] * rate
-    # Two columns: NumPy's product of two vectors is far slower than BLAS.
-    constant = [np.hstack([column, 0 * column]) for column in constant]
-    return problem.cells.sweep(Sweep(Residual(), [constant], [probe], problem.dtype)).products[0]
-
-
 class Starts:
     """Makes starting points for one problem, sharing the sweeps between them."""
 
     def __init__(self, problem: Problem, rank: int, svd: str, rng: np.random.Generator) -> None:
         self._problem, self._rank, self._svd, self._rng = problem, rank, svd, rng
+        self._base = base_model(problem)
         self._compressed: tuple[np.ndarray, list[np.ndarray]] | None = None
+
+    def _pull(self, directions: Factors) -> Factors:
+        return self._problem.pull(self._base, directions)
 
     def random(self, rank: int) -> Parameters:
         """Gaussian directions, with the longest mode fitted to them."""
-        problem, shape = self._problem, self._problem.cells.shape
+        shape = self._problem.cells.shape
         factors = self._tied([unit_columns(self._rng.standard_normal((s, rank))) for s in shape])
         if (mode := self._longest_untied()) is not None:
-            factors[mode] = unit_columns(_residual_products(problem, factors)[mode])
+            factors[mode] = unit_columns(self._pull(factors)[mode])
         return self._from_directions(factors)
 
     def spectral(self, rank: int, shuffled: bool = False) -> Parameters:
@@ -67,11 +60,9 @@ class Starts:
         shape = self._problem.cells.shape
         factors = [unit_columns(self._rng.standard_normal((size, 1))) for size in shape]
         for _ in range(_SLICE_ITERATIONS):
-            factors[:2] = map(unit_columns, _residual_products(self._problem, factors)[:2])
+            factors[:2] = map(unit_columns, self._pull(factors)[:2])
         for mode in range(2, len(shape)):
-            factors[mode] = unit_columns(
-                _residual_products(self._problem, self._tied(factors))[mode]
-            )
+            factors[mode] = unit_columns(self._pull(self._tied(factors))[mode])
         return self._from_directions(factors)
 
     def _longest_untied(self) -> int | None:
@@ -89,6 +80,7 @@ class Starts:
         others = [mode for mode in range(len(shape)) if mode != last]
         # Tied modes rule out some components, so they are given spare directions.
         width = max(self._rank, 2) * (2 if longest is None else 1)
+        width += 2 * bool(problem.effect_modes)  # the subspaces include those of main effects
         while math.prod(min(width, shape[mode]) for mode in others) > _MOST_PROBES:
             width -= 1
         bases: dict[int, np.ndarray] = {}
@@ -102,7 +94,7 @@ class Starts:
             bases[mode][:, picks[mode]] if mode != last else np.zeros((size, math.prod(widths)))
             for mode, size in enumerate(shape)
         ]
-        unfolded = _residual_products(problem, probe)[last]
+        unfolded = self._pull(probe)[last]
         if last not in bases:
             bases[last] = _column_space(unfolded, max(self._rank, 2))
         core = np.moveaxis((bases[last].T @ unfolded).reshape(-1, *widths), 0, last)
@@ -110,22 +102,21 @@ class Starts:
 
     def _from_directions(self, directions: Factors) -> Parameters:
         factors = self._tied([unit_columns(self._without_zero_columns(f)) for f in directions])
-        overlap = np.sum(factors[0] * _residual_products(self._problem, factors)[0], axis=0)
+        overlap = np.sum(factors[0] * self._pull(factors)[0], axis=0)
         return self._weighted(factors, overlap)
 
     def _weighted(self, factors: list[np.ndarray], overlap: np.ndarray) -> Parameters:
         """Give unit directions their least-squares weights, on the link's scale."""
         problem = self._problem
         gram = cross_gram(factors, factors) + 10 * _CORE_RIDGE * np.eye(len(overlap))
-        steepest = np.sqrt(problem.link.curvature_bound) * 0.5  # of probability in the predictor
         observed = problem.cells.n_observed / problem.cells.size
-        weights = np.linalg.solve(gram, overlap) / (steepest * observed)
+        weights = np.linalg.solve(gram, overlap) / (problem.link.curvature_bound * observed)
         odd = next((group for group in problem.groups if len(group) % 2), ())
         for mode in odd:
             factors[mode] = factors[mode] * np.where(weights < 0, -1, 1)
         sizes = np.abs(weights) if odd else weights
         sizes = np.maximum(sizes, 0.05 * np.abs(weights).max() + 1e-3)  # zero is a trap
-        return stretched(problem, problem.null_model(0), Parameters(0.0, factors).scaled(sizes))
+        return stretched(problem, self._base, Parameters(0.0, factors).scaled(sizes))
 
     def _without_zero_columns(self, factor: np.ndarray) -> np.ndarray:
         return np.where(np.any(factor, axis=0), factor, self._rng.standard_normal(factor.shape))

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.parameters import Parameters
-from .constraints import Sparsity
 from .problem import Problem
 
 _LARGEST_SHARE = 0.5  # of the cells; above this, copying them costs more than it saves
@@ -24,7 +23,7 @@ class Supports:
     def __init__(self, problem: Problem, point: Parameters) -> None:
         self.problem, self.point, self._shape = problem, point, point.shape
         self._rows: list[np.ndarray] | None = None
-        sparse = [m for g, c in problem.constraints.items() if isinstance(c, Sparsity) for m in g]
+        sparse = [mode for group in problem.sparsities() for mode in group]
         cells = problem.cells
         if not sparse or point.effects or cells.size < _FEWEST_CELLS:
             return

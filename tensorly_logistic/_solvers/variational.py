@@ -47,9 +47,11 @@ def _initial(
         ridge = 1 / np.mean(mean**2, axis=0) + 1e-4 * np.einsum("irr->ir", hessians)
         covariance = np.linalg.inv(hessians + ridge[:, None] * np.eye(point.rank))
         factors[group] = family.near(Moments(mean, _START_SHRINK * covariance))
-    for mode, effect in point.effects.items():
-        variance = 1 / (products[mode][:, -1] + EFFECT_RIDGE)
-        effects[mode] = Normal.near(Moments(effect[:, None], variance[:, None, None]))
+    for group in (group for group in problem.groups if group[0] in point.effects):
+        variance = 1 / (group_sum(products, group)[:, -1] + EFFECT_RIDGE)
+        effects[group] = Normal.near(
+            Moments(point.effects[group[0]][:, None], variance[:, None, None])
+        )
     return Posterior(point.offset, factors, effects)
 
 

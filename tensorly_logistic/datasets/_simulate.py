@@ -19,7 +19,7 @@ from .._core.record import Record
 from .._decomposition.bounds import sparsity_constraints
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.options import mode_groups
-from .._solvers.constraints import L0
+from .._solvers.sparsity import L0
 from ..exceptions import ConvergenceWarning
 
 

@@ -12,7 +12,7 @@ from ._diagnostics import (
     plot_weights,
 )
 from ._heatmaps import plot_component, plot_factors
-from ._intervals import plot_loadings
+from ._intervals import plot_loadings, plot_main_effects
 
 __all__ = [
     "plot_calibration",
@@ -21,6 +21,7 @@ __all__ = [
     "plot_explained_deviance",
     "plot_factors",
     "plot_loadings",
+    "plot_main_effects",
     "plot_selection",
     "plot_weights",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.backend import to_host
 from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
-from .._core.model import LogisticCPTensor
+from .._core.model import LogisticCPTensor, as_model
 from ._heatmaps import checked_component
 from ._style import (
     BLUE,
@@ -65,3 +65,20 @@ def plot_loadings(
     reach = normal_quantile(level) * to_host(model.factor_std[mode])[:, r]
     ax = _dots(model, mode, to_host(model.factors[mode])[:, r], reach, labels, ax)
     return tidy(ax, xlabel=f"loading, with {100 * level:g}% interval", title=f"Component {r}")
+
+
+def plot_main_effects(model: Any, mode: Any, *, labels: Any = None, ax: Ax = None) -> Ax:
+    """One mode's main effects, sorted.
+
+    Examples
+    --------
+    >>> data = tlog.datasets.load_serology()
+    >>> model = tlog.logistic_parafac(data.tensor, 1, main_effects=True)
+    >>> ax = tlog.plotting.plot_main_effects(model, 2, labels=data.ticks[2])
+    """
+    fitted = as_model(model)
+    mode = fitted._axes.mode(mode)
+    if mode not in fitted.main_effects:
+        raise ValueError(f"Mode {mode} has no main effects. Fit with main_effects=True.")
+    ax = _dots(fitted, mode, to_host(fitted.main_effects[mode]), 0, labels, ax)
+    return tidy(ax, xlabel=f"main effect ({fitted.link} scale)")

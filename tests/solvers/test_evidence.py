@@ -26,7 +26,7 @@ def family(kind, size, rank, rng, spread=0.15):
 def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
     rng = np.random.default_rng(0)
     factors = {g: family(kind, SHAPE[g[0]], 2, rng) for g, kind in zip(groups, kinds, strict=False)}
-    posterior = Posterior(-0.3, factors, {m: family(Normal, SHAPE[m], 1, rng) for m in effects})
+    posterior = Posterior(-0.3, factors, {g: family(Normal, SHAPE[g[0]], 1, rng) for g in effects})
     problem = Problem(read_data(tl.tensor(TENSOR), MASK).cells, LINKS[link], groups, dtype=dtype)
     return NegativeBound(problem, posterior), posterior
 
@@ -34,7 +34,10 @@ def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize(
     ("kinds", "groups", "effects"),
-    [((Normal, SpikeSlab, Normal), UNTIED, ()), ((SpikeSlab, Normal), ((0, 1), (2,)), (0, 2))],
+    [
+        ((Normal, SpikeSlab, Normal), UNTIED, ()),
+        ((SpikeSlab, Normal), ((0, 1), (2,)), ((0, 1), (2,))),
+    ],
 )
 def test_gradient_matches_finite_differences(backend, kinds, groups, effects, link):
     bound, posterior = setting(kinds, groups, link, effects)

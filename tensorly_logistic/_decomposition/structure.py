@@ -1,0 +1,61 @@
+"""Reading the options that constrain factors, and refusing those that cannot combine."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.checks import check_number
+from .._solvers.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
+from .._solvers.fusion import Fused
+from .._solvers.problem import Group, Problem
+
+
+def groups_touching(modes: Collection[int], groups: Iterable[Group]) -> list[Group]:
+    """An option on one tied mode holds for all of its group."""
+    return [group for group in groups if any(mode in modes for mode in group)]
+
+
+def flagged_groups(name: str, value: Any, axes: Axes, groups: Iterable[Group]) -> list[Group]:
+    """From True, False, or a list of modes."""
+    if isinstance(value, (bool, np.bool_)):
+        return list(groups) if value else []
+    return groups_touching(axes.modes(value, name), groups)
+
+
+def with_fusion(problem: Problem, fused: Any, axes: Axes, solver: str) -> Problem:
+    if fused is None:
+        return problem
+    if not isinstance(fused, Mapping):
+        raise ValueError(f"fused must be a dict such as {{mode: strength}}, not {fused!r}.")
+    if fused and solver not in ("lbfgs", "joint"):
+        raise ValueError(f"solver={solver!r} does not support fused. Use the default solver.")
+    constraints: dict[Group, Constraint] = dict(problem.constraints)
+    for key, strength in fused.items():
+        (group,) = groups_touching([axes.mode(key, "fused")], problem.groups)
+        wanted = Fused(check_number("A strength in fused", strength))
+        if not isinstance(found := constraints.setdefault(group, wanted), Fused) or found != wanted:
+            raise ValueError(
+                f"Mode {key!r} is fixed, or tied to a mode of another strength. "
+                f"Leave it out of fused."
+            )
+    return replace(problem, constraints=constraints)
+
+
+def with_signs(problem: Problem, non_negative: Any, axes: Axes, solver: str) -> Problem:
+    constraints = dict(problem.constraints)
+    for group in flagged_groups("non_negative", non_negative, axes, problem.groups):
+        if solver == "irls":
+            raise ValueError("solver='irls' does not support non_negative. Use another solver.")
+        inner = constraints.get(group, Unconstrained())
+        if not isinstance(inner, FixedDirections):
+            constraints[group] = NonNegative(inner)
+        elif np.any(inner.directions < 0):
+            raise ValueError(
+                f"Mode {group[0]} is fixed at negative values. Leave it out of non_negative."
+            )
+    return replace(problem, constraints=constraints)
