@@ -22,6 +22,7 @@ from .common import print_table, run, timed
 from .isolation import isolated, peak_memory
 
 SHAPE = (20000, 20000, 1000)
+_PYTTB_STEPS = 50
 
 
 def _blocks(quick: bool) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -47,21 +48,16 @@ def _pyttb(array: Any, rate: float) -> Any:
     import pyttb as ttb
     from pyttb.gcp.handles import Objectives
     from pyttb.gcp.optimizers import Adam
+    from pyttb.gcp.samplers import GCPSampler
 
     logging.disable(logging.WARNING)
     np.random.seed(0)
+    optimiser = Adam(rate=rate, epoch_iters=_PYTTB_STEPS // 5, max_iters=5, printitn=0)
     tensor = ttb.sptensor(np.array(array.coords).T, array.data[:, None], SHAPE)
     model = ttb.gcp_opt(
-        tensor,
-        5,
-        Objectives.BERNOULLI_LOGIT,
-        Adam(rate=rate, epoch_iters=PYTTB_STEPS, max_iters=PYTTB_EPOCHS, printitn=0),
-        printitn=0,
+        tensor, 5, Objectives.BERNOULLI_LOGIT, optimiser, sampler=GCPSampler(tensor), printitn=0
     )[0]
     return tlog.LogisticCPTensor((model.weights, model.factor_matrices))
-
-
-PYTTB_STEPS, PYTTB_EPOCHS = 100, 10
 
 
 def _fit_blocks(rate: float | None, quick: bool) -> list[Any]:

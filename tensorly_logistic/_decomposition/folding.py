@@ -15,7 +15,8 @@ from .._core.parameters import column_norms
 from .._core.threads import threaded
 from .._observations.intake import Data, check_observed, read_data
 from .._solvers.new_rows import fit_rows
-from .._solvers.problem import EFFECT_RIDGE, Problem
+from .._solvers.penalty import EFFECT_RIDGE
+from .._solvers.problem import Problem
 from .._solvers.ridge import MILD_RIDGE
 
 

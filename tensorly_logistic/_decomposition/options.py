@@ -127,30 +127,42 @@ def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndar
     return factors
 
 
+def _read_init(options: Options, rank: int, problem: Problem) -> str | Parameters:
+    is_named = isinstance(options.init, str)
+    if (options.n_init or 1) > 1 and (not is_named or as_list(options.fixed_modes)):
+        raise ValueError("A given init or fixed_modes allows only one start. Leave n_init unset.")
+    if options.svd != "truncated_svd" and not (
+        is_named and options.init == "svd" and options.solver != "power"
+    ):
+        raise ValueError(
+            "svd applies only to init='svd', and not to solver='power'. Leave it unset."
+        )
+    if is_named:
+        return check_choice("init", options.init, ("svd", "random"))
+    return _given_start(options.init, rank, problem)
+
+
+def _read_l2_reg(l2_reg: Any) -> float | None:
+    if isinstance(l2_reg, str) and l2_reg == "auto":
+        return None
+    if not is_number(l2_reg) or l2_reg < 0:
+        raise ValueError(f"l2_reg must be 'auto' or a number of at least 0, not {l2_reg!r}.")
+    return float(l2_reg)
+
+
 def _read_plan(options: Options, problem: Problem, solvers: Collection[str]) -> Plan:
     rank = check_integer("rank", options.rank, 1)
-    n_init = None if options.n_init is None else check_integer("n_init", options.n_init, 1)
-    init: str | Parameters
-    if isinstance(options.init, str):
-        init = check_choice("init", options.init, ("svd", "random"))
-    else:
-        init = _given_start(options.init, rank, problem)
-    if (n_init or 1) > 1 and (isinstance(init, Parameters) or as_list(options.fixed_modes)):
-        raise ValueError("A given init or fixed_modes allows only one start. Leave n_init unset.")
-    automatic = isinstance(options.l2_reg, str) and options.l2_reg == "auto"
-    if not automatic and not (is_number(options.l2_reg) and float(options.l2_reg) >= 0):
-        raise ValueError(
-            f"l2_reg must be 'auto' or a number of at least 0, not {options.l2_reg!r}."
-        )
     tol = 0.0 if options.tol is None else check_number("tol", options.tol)
-    fresh = options.random_state is None and isinstance(init, str) and init == "random"
+    fresh = (
+        options.random_state is None and isinstance(options.init, str) and options.init == "random"
+    )
     return Plan(
         rank=rank,
         solver=check_choice("solver", options.solver, solvers),
-        init=init,
-        n_init=n_init,
+        n_init=None if options.n_init is None else check_integer("n_init", options.n_init, 1),
         svd=check_choice("svd", options.svd, SVD_METHODS),
-        l2_reg=None if automatic else float(options.l2_reg),
+        init=_read_init(options, rank, problem),
+        l2_reg=_read_l2_reg(options.l2_reg),
         control=Control(check_integer("n_iter_max", options.n_iter_max, 0), tol),
         seed=seed_from(np.random.default_rng() if fresh else options.random_state),
     )

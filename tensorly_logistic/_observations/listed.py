@@ -93,8 +93,6 @@ class ListedTensor:
         return signs
 
     def _masked(self, mask: ListedTensor) -> ListedTensor:
-        if mask._count(MISSING):
-            raise ValueError("mask has missing cells. It must be 1 where observed and 0 elsewhere.")
         if mask._absent == ZERO:
             return self._of(self._axes, mask._keys, self._signs_at(mask._indices()), MISSING)
         shown = ~find(mask._keys, self._keys)[1]

@@ -50,6 +50,8 @@ def read_mask(mask: Any, axes: Axes) -> Any:
     bare, given = unwrap(mask)
     bare = from_sparse(bare) if is_sparse(bare) else bare
     if isinstance(bare, ListedTensor):
+        if bare._count(MISSING):
+            raise ValueError("mask has missing cells. It must be 1 where observed and 0 elsewhere.")
         return _aligned_list(bare, given or bare._axes, axes)
     if package_of(bare) != "dask":
         # Host masks serve every backend.
@@ -62,8 +64,6 @@ def read_mask(mask: Any, axes: Axes) -> Any:
 
 def dense_mask(mask: Any, ops: Ops, device: Any) -> Any:
     if isinstance(mask, ListedTensor):
-        if mask._count(MISSING):
-            raise ValueError("mask has missing cells. It must be 1 where observed and 0 elsewhere.")
         listed, mask = mask, np.full(mask.shape, mask._absent == ONE)
         mask.put(listed._keys, listed._signs == ONE)
     mask = np.asarray(mask) if package_of(mask) == "dask" else mask

@@ -19,6 +19,7 @@ from .rules import centred
 from .signs import count_signs
 
 _SMALLEST_SHARED = 1 << 17  # fewer cells than this are not worth a second thread
+_MOST_FOR_START = 1 << 28  # a larger tensor starts from an even spread of its fibres
 _LARGEST_COPY = 1 << 26  # beyond this, a selection stores bits and not a second tensor
 
 
@@ -76,6 +77,7 @@ class Tiled(Observations):
         ops, size = self.ops, self.shape[mode]
         centre = self.rate if rate is None else rate
         boxes = cut_into_boxes(self.shape, box_cells(ops, self.device) // 2, whole=mode)
+        boxes = boxes[:: -(-self.size // _MOST_FOR_START)]
 
         product = _gram_product(ops, mode)
 

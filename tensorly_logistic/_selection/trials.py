@@ -66,7 +66,12 @@ class Trials:
         options = self._options | self.arguments(settings)
         # A component that has vanished cannot come back, so such a fit is no start.
         if warm is not None and n_alive(warm) == warm.rank == settings["rank"]:
-            options |= {"init": warm, "l2_reg": warm.info.l2_reg, "n_init": None}
+            options |= {
+                "init": warm,
+                "l2_reg": warm.info.l2_reg,
+                "n_init": None,
+                "svd": "truncated_svd",
+            }
         function = sparse_logistic_parafac if "penalty" in options else logistic_parafac
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them

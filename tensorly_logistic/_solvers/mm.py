@@ -14,7 +14,8 @@ from .._core.parameters import Parameters, cross_gram, unit_columns
 from .._observations.base import Sweep
 from .._observations.rules import Slope
 from .control import Control, Fit
-from .problem import EFFECT_RIDGE, Group, Problem, group_sum
+from .penalty import EFFECT_RIDGE
+from .problem import Group, Problem, group_sum
 
 _MOST_INNER_SWEEPS = 5  # later ones gain far less than a fresh anchor does
 _MOST_HALVINGS = 12

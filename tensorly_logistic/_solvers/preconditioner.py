@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.parameters import Parameters, cross_gram
-from .problem import EFFECT_RIDGE, Group, Problem, group_sum
+from .penalty import EFFECT_RIDGE
+from .problem import Group, Problem, group_sum
 
 _DAMPING = 0.95  # of correlations, so that near-duplicate components stay invertible
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from .._core.backend import NUMPY
 from .._core.links import Link
-from .._core.parameters import Factors, Parameters, column_norms
+from .._core.parameters import Factors, Parameters
 from .._observations.base import Observations, Sweep
 from .._observations.rules import Curvature, Loss, Rule, Slope
 from .constraints import Constraint, FixedDirections
-from .fusion import variation, variation_slope
+from .fusion import variation_slope
+from .penalty import Penalty
 from .sparsity import Sparsity
 
 Group = tuple[int, ...]  # modes that share one factor matrix
 
-EFFECT_RIDGE = 1.0  # a standard normal prior: enough to keep constant slices finite
 SINGLE_PRECISION_TOL = 1e-6  # the tightest tolerance that float32 sweeps can resolve
 _FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, float32 saves nothing
 
@@ -98,23 +98,11 @@ class Problem:
             else {}
         )
 
-    def _fusion_prices(self, point: Parameters) -> dict[Group, np.ndarray]:
-        """The penalty is on a column as it would be with the whole weight absorbed."""
-        return {
-            group: c.fusion
-            * np.prod(
-                [column_norms(f) for m, f in enumerate(point.factors) if m != group[0]], axis=0
-            )
-            for group, c in self.constraints.items()
-            if c.fusion
-        }
-
-    def penalty(self, point: Parameters) -> float:
-        total = self.l2_reg * sum(np.vdot(factor, factor) for factor in point.factors) / 2
-        total += EFFECT_RIDGE * sum(effect @ effect for effect in point.effects.values()) / 2
-        for group, prices in self._fusion_prices(point).items():
-            total += prices @ variation(point.factors[group[0]])
-        return float(total)
+    @cached_property
+    def penalty(self) -> Penalty:
+        return Penalty(
+            self.l2_reg, {g[0]: c.fusion for g, c in self.constraints.items() if c.fusion}
+        )
 
     def objective(self, point: Parameters) -> float:
         return self.loss(point) + self.penalty(point)
@@ -122,27 +110,21 @@ class Problem:
     def objective_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
         """Each mode gets its own gradient; a tied group's is their sum."""
         loss, slope = self.loss_and_gradient(point)
-        factors = [g + self.l2_reg * f for g, f in zip(slope.factors, point.factors, strict=True)]
-        for group, prices in self._fusion_prices(point).items():
-            costs = prices * variation(point.factors[group[0]])
-            for mode, factor in enumerate(point.factors):
-                through_norm = costs * factor / (column_norms(factor) ** 2 + 1e-300)
-                factors[mode] += (
-                    prices * variation_slope(factor) if mode == group[0] else through_norm
-                )
-        effects = {m: g + EFFECT_RIDGE * point.effects[m] for m, g in slope.effects.items()}
-        offset = slope.offset if self.fit_offset else 0.0
-        return loss + self.penalty(point), Parameters(
-            offset, factors, self.feasible_effects(effects)
+        slope = self.penalty.added_to(slope, point)
+        offset, effects = (
+            slope.offset if self.fit_offset else 0.0,
+            self.feasible_effects(slope.effects),
         )
+        return loss + self.penalty(point), Parameters(offset, slope.factors, effects)
 
     def proximal_view(
         self, point: Parameters, slope: Parameters, group: Group
     ) -> tuple[Constraint, np.ndarray]:
         """A group's constraint, and the part of its gradient that `project` does not cover."""
         constraint, gradient = self.constraints[group], group_sum(slope.factors, group)
-        if (prices := self._fusion_prices(point).get(group)) is None:
+        if not constraint.fusion:
             return constraint, gradient
+        prices = self.penalty.prices(point, group[0])
         return constraint.priced(prices), gradient - prices * variation_slope(
             point.factors[group[0]]
         )

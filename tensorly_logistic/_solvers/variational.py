@@ -14,8 +14,9 @@ from .._core.parameters import Parameters, from_pairs, pair_columns
 from .control import Control
 from .evidence import NegativeBound, Posterior
 from .fitting import Plan, fit_model
+from .penalty import EFFECT_RIDGE
 from .priors import Family, Moments, Normal
-from .problem import EFFECT_RIDGE, Group, Problem, group_sum
+from .problem import Group, Problem, group_sum
 from .quasi_newton import Position, minimize
 
 _START_RIDGE = 2.0
