@@ -22,7 +22,7 @@ from .common import print_table, run, timed
 from .isolation import isolated, peak_memory
 
 SHAPE = (20000, 20000, 1000)
-_PYTTB_STEPS = 50
+_PYTTB_STEPS = 150  # at over half a second each, already several times our whole fit
 
 
 def _blocks(quick: bool) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -77,7 +77,7 @@ def _fit_blocks(rate: float | None, quick: bool) -> list[Any]:
 
 
 def blocks(quick: bool) -> None:
-    methods = {"ours, fast": None, "ours, NumPy": None, "pyttb, Adam at rate 0.01": 0.01}
+    methods = {"ours, fast": None, "ours, NumPy": None, "pyttb, Adam at rate 0.3": 0.3}
     rows = (
         [name, *isolated(_fit_blocks, rate, quick, numba="fast" in name)]
         for name, rate in methods.items()

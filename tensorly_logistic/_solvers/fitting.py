@@ -19,6 +19,7 @@ from .power import default_n_starts, power_from, power_method
 from .problem import Problem
 from .reseeding import reseed
 from .ridge import MILD_RIDGE, choose_ridge, has_ample_data, ramp, stage_control, stands_above_noise
+from .sparsity import L0
 from .starts import Starts
 
 SOLVERS: dict[str, Solver] = {
@@ -28,6 +29,7 @@ SOLVERS: dict[str, Solver] = {
     "power": power_from,
     "irls": block_relaxation,
 }
+_SMALL_TENSOR = 1 << 14  # cells
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,19 @@ def _starting_points(problem: Problem, plan: Plan, warm: Parameters | None) -> I
         yield point if start is plan.init else ramp(solver, problem, point, plan.control)
 
 
+def _searched_start(problem: Problem, plan: Plan, starts: list[Parameters]) -> Parameters:
+    """The best start for a problem with many optima."""
+    if not problem.for_columns([0] * plan.rank).constrained_like(problem):
+        control = plan.control.rough(plan.control.n_iter_max, plan.control.tol)
+        return matched_to_bounds(problem, _best_of(problem, plan, starts, effort=8), control)
+    # Supports in a small tensor are largely luck, so a short run of the power method competes.
+    discrete = any(isinstance(sparsity, L0) for sparsity in problem.sparsities().values())
+    if discrete and problem.cells.size <= _SMALL_TENSOR and not problem.penalty.fusion:
+        short = replace(plan, n_init=plan.n_init or 10, control=plan.control.rough(20, 1e-5))
+        starts = [*starts, _power(problem, short).point]
+    return _best_of(problem, plan, starts, effort=8)
+
+
 def _solve(
     problem: Problem, plan: Plan, warm: Parameters | None, extra: Sequence[Parameters]
 ) -> Fit:
@@ -136,12 +151,7 @@ def _solve(
         return _power(problem, plan)
     starts: Iterable[Parameters] = chain(_starting_points(problem, plan, warm), extra)
     if SOLVERS[plan.solver] is refine and _has_many_optima(problem, plan):
-        best = _best_of(problem, plan, starts, 8)
-        if not problem.for_columns([0] * plan.rank).constrained_like(problem):
-            best = matched_to_bounds(
-                problem, best, plan.control.rough(plan.control.n_iter_max, 1e-5)
-            )
-        starts = [best]
+        starts = [_searched_start(problem, plan, list(starts))]
     fits = []
     for start in starts:
         fits.append(SOLVERS[plan.solver](problem, start, plan.control))

@@ -15,7 +15,7 @@ from .joint import refine
 from .problem import Problem, group_sum
 from .starts import stretched
 
-_N_CANDIDATES = 24
+_N_CANDIDATES = 32
 _RIVAL = 0.75  # the share of a component's own least-squares weight that a rival must reach
 _ITERATIONS = 6
 _SAME = 0.9  # the cosine above which two rank-one terms count as one candidate

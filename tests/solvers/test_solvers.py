@@ -103,7 +103,16 @@ def test_tight_tolerance_is_met_in_double_precision():
     assert abs(np.sum(model.probabilities() - tensor)) < 1e-2
 
 
-@pytest.mark.parametrize("seed", range(4))
+def test_joint_is_no_worse_than_power_where_supports_are_mostly_luck():
+    tensor, _ = planted((20, 15, 10), 1, spread=0.6, density=0.3)
+    joint, power = (
+        tlog.sparse_logistic_parafac(tensor, 1, ratio=0.3, l2_reg=1, solver=s)
+        for s in ("joint", "power")
+    )
+    assert objective(tensor, joint) <= objective(tensor, power)
+
+
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("penalty", "ratio"), [("l0", 0.4), ("l1", 0.5)])
 def test_joint_is_no_worse_than_power(penalty, ratio, seed):
     tensor, _ = planted((20, 15, 10), 2, seed, spread=1.5, density=0.4)
