@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import tempfile
 import tracemalloc
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from .common import print_table, run, timed
 from .isolation import isolated, peak_memory
 
 SHAPE = (20000, 20000, 1000)
-_PYTTB_STEPS = 150  # at over half a second each, already several times our whole fit
+_PYTTB_STEPS = 180  # at over half a second each, already several times our whole fit
 
 
 def _blocks(quick: bool) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -44,7 +45,8 @@ def _blocks(quick: bool) -> tuple[Any, np.ndarray, np.ndarray]:
     )
 
 
-def _pyttb(array: Any, rate: float) -> Any:
+def _pyttb(array: Any, helped: bool) -> Any:
+    """Its random start stays at chance level, so it also gets one with the offset built in."""
     import pyttb as ttb
     from pyttb.gcp.handles import Objectives
     from pyttb.gcp.optimizers import Adam
@@ -52,20 +54,36 @@ def _pyttb(array: Any, rate: float) -> Any:
 
     logging.disable(logging.WARNING)
     np.random.seed(0)
-    optimiser = Adam(rate=rate, epoch_iters=_PYTTB_STEPS // 5, max_iters=5, printitn=0)
     tensor = ttb.sptensor(np.array(array.coords).T, array.data[:, None], SHAPE)
+    constant = np.cbrt(np.log(array.nnz / np.prod(SHAPE)))
+    factors = [
+        np.column_stack([0.3 * np.random.random((n, 5)), np.full(n, constant)]) for n in SHAPE
+    ]
+    optimiser = Adam(rate=0.05, epoch_iters=_PYTTB_STEPS // 3, max_iters=3, printitn=0)
     model = ttb.gcp_opt(
-        tensor, 5, Objectives.BERNOULLI_LOGIT, optimiser, sampler=GCPSampler(tensor), printitn=0
+        tensor,
+        5 + helped,
+        Objectives.BERNOULLI_LOGIT,
+        optimiser,
+        init=ttb.ktensor(factors) if helped else "random",
+        sampler=GCPSampler(tensor),
+        printitn=0,
     )[0]
     return tlog.LogisticCPTensor((model.weights, model.factor_matrices))
 
 
-def _fit_blocks(rate: float | None, quick: bool) -> list[Any]:
+METHODS = {
+    "ours, fast": partial(tlog.logistic_parafac, rank=5),
+    "ours, NumPy": partial(tlog.logistic_parafac, rank=5),
+    "pyttb": partial(_pyttb, helped=False),
+    "pyttb, given the offset": partial(_pyttb, helped=True),
+}
+
+
+def _fit_blocks(method: str, quick: bool) -> list[Any]:
     array, unseen, others = _blocks(quick)
     with peak_memory() as growth:
-        seconds, model = (
-            timed(tlog.logistic_parafac, array, 5) if rate is None else timed(_pyttb, array, rate)
-        )
+        seconds, model = timed(METHODS[method], array)
     inside, outside = (model.logits(tuple(cells)) for cells in (unseen, others))
     auc = roc_auc_score(np.repeat([1, 0], [len(inside), len(outside)]), np.append(inside, outside))
     return [
@@ -77,11 +95,7 @@ def _fit_blocks(rate: float | None, quick: bool) -> list[Any]:
 
 
 def blocks(quick: bool) -> None:
-    methods = {"ours, fast": None, "ours, NumPy": None, "pyttb, Adam at rate 0.3": 0.3}
-    rows = (
-        [name, *isolated(_fit_blocks, rate, quick, numba="fast" in name)]
-        for name, rate in methods.items()
-    )
+    rows = ([name, *isolated(_fit_blocks, name, quick, numba="fast" in name)] for name in METHODS)
     header = ["method", "seconds", "peak MB", "AUC", "mean probability in blocks (truth 0.4)"]
     print_table("Five blocks in 20000 x 20000 x 1000", header, rows)
 

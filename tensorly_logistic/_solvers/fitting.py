@@ -81,18 +81,25 @@ def _feasible(problem: Problem, plan: Plan, start: Parameters) -> Parameters:
     return tighten(mild, refine(mild.unconstrained(), start, control).point, control)
 
 
-def _best_of(problem: Problem, plan: Plan, starts: Iterable[Parameters], effort: int) -> Parameters:
+def _best_of(problem: Problem, plan: Plan, starts: Iterable[Parameters], rounds: int) -> Parameters:
     """Fit each start roughly, and then try to better the best one's supports."""
     problem, control = problem.precise_to(1), stage_control(plan.control)
     best = min((refine(problem, start, control) for start in starts), key=lambda fit: fit.objective)
-    if _has_many_optima(problem, plan):
-        best = reseed(problem, best, control, plan.rng(2), effort)
+    rng = plan.rng(2)
+    for _ in range(rounds if _has_many_optima(problem, plan) else 0):
+        before, best = best, reseed(problem, best, control, rng, effort=8 if rounds > 1 else 2)
+        if before.objective - best.objective < 1:
+            break
     return best.point
 
 
 def _search_start(plan: Plan, problem: Problem) -> Parameters:
     starts = [_feasible(problem, plan, s) for s in raw_starts(problem, plan)]
-    return _best_of(problem, plan, starts, 2) if starts[1:] or _is_relaxable(problem) else starts[0]
+    return (
+        _best_of(problem, plan, starts, rounds=1)
+        if starts[1:] or _is_relaxable(problem)
+        else starts[0]
+    )
 
 
 def settle_ridge(problem: Problem, plan: Plan) -> tuple[Problem, Parameters | None]:
@@ -133,13 +140,13 @@ def _searched_start(problem: Problem, plan: Plan, starts: list[Parameters]) -> P
     """The best start for a problem with many optima."""
     if not problem.for_columns([0] * plan.rank).constrained_like(problem):
         control = plan.control.rough(plan.control.n_iter_max, plan.control.tol)
-        return matched_to_bounds(problem, _best_of(problem, plan, starts, effort=8), control)
+        return matched_to_bounds(problem, _best_of(problem, plan, starts, rounds=4), control)
     # Supports in a small tensor are largely luck, so a short run of the power method competes.
     discrete = any(isinstance(sparsity, L0) for sparsity in problem.sparsities().values())
     if discrete and problem.cells.size <= _SMALL_TENSOR and not problem.penalty.fusion:
         short = replace(plan, n_init=plan.n_init or 10, control=plan.control.rough(20, 1e-5))
         starts = [*starts, _power(problem, short).point]
-    return _best_of(problem, plan, starts, effort=8)
+    return _best_of(problem, plan, starts, rounds=4)
 
 
 def _solve(

@@ -16,13 +16,18 @@ from .problem import Problem, group_sum
 from .starts import stretched
 
 _N_CANDIDATES = 32
+_CHEAP = 1 << 17  # with fewer cells than this, three times as many cost little more
 _RIVAL = 0.75  # the share of a component's own least-squares weight that a rival must reach
 _ITERATIONS = 6
 _SAME = 0.9  # the cosine above which two rank-one terms count as one candidate
 
 
-def _power_iterations(problem: Problem, rest: Parameters, rng: np.random.Generator) -> Parameters:
-    terms = problem.null_model(_N_CANDIDATES)
+def _power_iterations(
+    problem: Problem, r: int, rest: Parameters, rng: np.random.Generator
+) -> Parameters:
+    """Unit terms that meet the constraints of component ``r``."""
+    terms = problem.null_model(_N_CANDIDATES * (3 if problem.cells.size < _CHEAP else 1))
+    problem = problem.for_columns([r] * terms.rank)
     for group in problem.groups:
         terms = terms.with_factor(group, rng.standard_normal(terms.factors[group[0]].shape))
     # Longest first: that mode's random guess is the least informative, and is never used.
@@ -60,7 +65,7 @@ def reseed(
     for r in reversed(range(rank)):
         others = [k for k in range(rank) if k != r]
         rest = fit_additive(problem, fit.point.components(others))
-        terms = _power_iterations(problem.for_columns([r] * _N_CANDIDATES), rest, rng)
+        terms = _power_iterations(problem, r, rest, rng)
         terms = terms.joined(fit.point.components([r]))
         for term in _candidates(problem, rest, terms, max(1, effort // rank)):
             start = stretched(problem, rest, term).components(np.argsort([*others, r]))
