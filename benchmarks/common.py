@@ -41,7 +41,7 @@ def run(description: str, parts: dict[str, Callable[[bool], None]]) -> None:
         parser.error(f"unknown parts: {sorted(unknown)}")
     warnings.simplefilter("ignore")
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "tensorly"))
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {versions}")
+    print(f".. {platform.machine()}, {os.cpu_count()} cores, {versions}")
     for name in arguments.parts or parts:
         parts[name](arguments.quick)
 

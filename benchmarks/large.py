@@ -113,12 +113,11 @@ def _fit_from_disk(path: Path, through_dask: bool) -> list[Any]:
             meta=np.empty((0, 0, 0), tensor.dtype),
         )
     tracemalloc.start()  # resident size would count the file's pages, which the system can drop
-    seconds, model = timed(tlog.logistic_parafac, tensor, 3, 3, l2_reg=1, svd="randomized_svd")
+    model = tlog.logistic_parafac(tensor, 3, 3, l2_reg=1)
     return [
         f"{tensor.nbytes / 1e6:.0f}",
         f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}",
         model.info.n_iter,
-        seconds,
     ]
 
 
@@ -140,7 +139,7 @@ def on_disk(quick: bool) -> None:
         )
         print_table(
             "Rank 3 from disk",
-            ["input", "tensor MB", "peak allocated MB", "iterations", "seconds"],
+            ["input", "tensor MB", "peak allocated MB", "iterations"],
             rows,
         )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
+import tempfile
 import timeit
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -125,7 +126,7 @@ def _rows(case: str, methods: dict[str, Any]) -> Iterator[list[Any]]:
         converged = (
             f"{len(reached[name])} of {len(runs[name])} runs"
             if case in PLANTED
-            else f"{best.held_out_loss:.4f}"
+            else f"{best.held_out_loss:.4f}".replace("nan", "none")
         )
         speed = chosen["pyttb"].seconds / best.seconds
         yield [
@@ -221,7 +222,10 @@ def footprint(quick: bool) -> None:
     side = 300 if quick else 600
     seconds, per_cell = isolated(_bytes_per_cell, side)
     script = "import timeit, tensorly; print(timeit.timeit('import tensorly_logistic', number=1))"
-    imports = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5)]
+    with tempfile.TemporaryDirectory() as cache:  # with bytecode, as after an install
+        settings = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        command = [sys.executable, "-c", script]
+        imports = [float(subprocess.check_output(command, env=settings)) for _ in range(7)]
     rows = [
         [f"default fit of {side}^3 at rank 5: seconds", seconds],
         ["its peak memory beyond the input: bytes a cell", per_cell],

@@ -26,7 +26,7 @@ from .._core.parameters import Parameters, unit_columns
 from .._observations.intake import Data
 from .._solvers.constraints import Constraint, FixedDirections
 from .._solvers.control import Control
-from .._solvers.fitting import Plan, raw_starts
+from .._solvers.plan import Plan, raw_starts
 from .._solvers.problem import Group, Problem
 from .._solvers.subspaces import SVD_METHODS
 from .structure import flagged_groups, groups_touching

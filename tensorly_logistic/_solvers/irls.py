@@ -13,7 +13,7 @@ from .additive import fit_additive
 from .control import Control, Fit
 from .problem import Group, Problem, group_sum
 
-_MOST_HALVINGS = 12
+_MOST_CUTS = 4  # times that a row's step is quartered before it is given up
 
 
 @dataclass(frozen=True)
@@ -56,16 +56,16 @@ def _newton_step(problem: Problem, point: Parameters, group: Group) -> np.ndarra
 
 
 def _update_rows(problem: Problem, point: Parameters, group: Group) -> Parameters:
-    """Rows of an untied mode are separate regressions, so each is halved on its own."""
+    """Rows of an untied mode are separate regressions, so each is shortened on its own."""
     mode, step = group[0], _newton_step(problem, point, group)
     objective, by_row = problem.objective(point), _row_objectives(problem, point, mode)
-    for halvings in range(1, _MOST_HALVINGS + 2):
+    for cuts in range(_MOST_CUTS + 2):
         trial = point.with_factor(group, point.factors[mode] + step)
         failing = _out_of_bounds(problem, trial, mode)
         if not failing.any() and problem.objective(trial) <= objective:
             return trial
         failing |= ~(_row_objectives(problem, trial, mode) <= by_row)
-        step[failing | (len(group) > 1)] *= 0.5 if halvings < _MOST_HALVINGS else 0.0
+        step[failing | (len(group) > 1)] *= 0.25 if cuts < _MOST_CUTS else 0.0
     return point
 
 

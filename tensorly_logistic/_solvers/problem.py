@@ -43,6 +43,10 @@ class Problem:
         single = tol >= SINGLE_PRECISION_TOL and self.cells.size >= _FEWEST_FOR_SINGLE
         return replace(self, dtype="float32" if single else "float64")
 
+    def quick(self) -> Problem:
+        """In the cheapest precision, for starts and other rough work."""
+        return self.precise_to(SINGLE_PRECISION_TOL)
+
     def null_model(self, rank: int) -> Parameters:
         """The best constant, with components and main effects of zero."""
         shape, floor = self.cells.shape, 0.5 / (self.cells.n_observed + 1)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.parameters import Parameters
-from .fitting import Plan, raw_starts
 from .joint import project, refine, secant_curvature
+from .plan import Plan, raw_starts
 from .problem import Problem, group_sum
 from .reseeding import reseed
 from .ridge import MILD_RIDGE, ramp
@@ -45,7 +45,7 @@ def choose_ratio(problem_at: Callable[[float], Problem], plan: Plan) -> tuple[fl
     point = ramp(refine, dense, next(raw_starts(dense, plan)), plan.control)
     scored: list[tuple[float, float, Parameters]] = []
     for ratio in RATIOS:
-        problem = replace(problem_at(ratio), l2_reg=l2_reg).precise_to(1)
+        problem = replace(problem_at(ratio), l2_reg=l2_reg).quick()
         if scored and problem.constrained_like(problem_at(scored[-1][1])):
             continue
         fit = refine(problem, project(problem, point), control)

@@ -13,8 +13,9 @@ import numpy as np
 from .._core.parameters import Parameters, from_pairs, pair_columns
 from .control import Control
 from .evidence import NegativeBound, Posterior
-from .fitting import Plan, fit_model
+from .fitting import fit_model
 from .penalty import EFFECT_RIDGE
+from .plan import Plan
 from .priors import Family, Moments, Normal
 from .problem import Group, Problem, group_sum
 from .quasi_newton import Position, minimize
