@@ -3,7 +3,7 @@ PYTHON ?= python3
 DEV := .venv/dev/bin
 DEMO := .venv/demo/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint doc release clean
 
 demo: $(DEMO)/.ready
 	$(DEMO)/python doc/demo.py
@@ -15,6 +15,13 @@ lint: $(DEV)/.ready
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
+	$(DEV)/lint-imports
+
+doc: $(DEV)/.ready
+	PATH="$(CURDIR)/$(DEV):$$PATH" $(DEV)/sphinx-build -q -W --keep-going doc build/html
+
+release: $(DEV)/.ready
+	bash .ci/check-release
 
 clean:
 	rm -rf .venv build dist *.egg-info
@@ -26,5 +33,5 @@ $(DEMO)/.ready: setup.cfg
 
 $(DEV)/.ready: setup.cfg
 	$(PYTHON) -m venv .venv/dev
-	$(DEV)/python -m pip install -q --no-compile -e ".[test,lint]"
+	$(DEV)/python -m pip install -q --no-compile -e ".[test,lint,doc,release]"
 	touch $@
