@@ -23,3 +23,4 @@ nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_output_stderr = "warn"  # with -W, a stray warning in a tutorial fails the build
+nb_merge_streams = True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +26,8 @@ def _blas() -> ThreadpoolController:
 
 
 def _allowed_threads() -> int:
-    limits = [library["num_threads"] for library in _blas().info()]
+    # The most of any library: some packages bundle a BLAS that only ever has one thread.
+    limits = [max((library["num_threads"] for library in _blas().info()), default=sys.maxsize)]
     affinity = getattr(os, "sched_getaffinity", None)
     limits.append(len(affinity(0)) if affinity else os.cpu_count() or 1)
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()

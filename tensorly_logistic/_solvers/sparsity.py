@@ -28,7 +28,7 @@ class Sparsity(Constraint):
 
     @staticmethod
     @abstractmethod
-    def loosest(size: int) -> float:
+    def loosest(size: float) -> float:
         """The bound that constrains nothing; ``ratio`` is a fraction of it."""
 
     @abstractmethod
@@ -51,7 +51,7 @@ class L0(Sparsity):
     """At most ``bounds[r]`` nonzero entries in column r."""
 
     @staticmethod
-    def loosest(size: int) -> float:
+    def loosest(size: float) -> float:
         return size
 
     def most_entries(self) -> np.ndarray:
@@ -82,7 +82,7 @@ class L1(Sparsity):
     """Column r, scaled to unit length, has an l1 norm of at most ``bounds[r]``."""
 
     @staticmethod
-    def loosest(size: int) -> float:
+    def loosest(size: float) -> float:
         return float(np.sqrt(size))
 
     def most_entries(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from .problem import Problem, group_sum
 from .reseeding import reseed
 from .ridge import MILD_RIDGE, ramp
 
-RATIOS = (
+_SHARES = (
     *(1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1),
     *(round(r / 10**k, 6) for k in (1, 2, 3) for r in (0.7, 0.5, 0.3, 0.2, 0.1)),
 )
@@ -44,7 +44,9 @@ def choose_ratio(problem_at: Callable[[float], Problem], plan: Plan) -> tuple[fl
     dense = replace(problem_at(1.0).unconstrained(), l2_reg=l2_reg)
     point = ramp(refine, dense, next(raw_starts(dense, plan)), plan.control)
     scored: list[tuple[float, float, Parameters]] = []
-    for ratio in RATIOS:
+    kind = next(iter(problem_at(1.0).sparsities().values()))
+    for share in _SHARES:
+        ratio = float(f"{kind.loosest(share):.2g}")  # an l1 ratio is the root of a share of entries
         problem = replace(problem_at(ratio), l2_reg=l2_reg).quick()
         if scored and problem.constrained_like(problem_at(scored[-1][1])):
             continue
@@ -54,7 +56,7 @@ def choose_ratio(problem_at: Callable[[float], Problem], plan: Plan) -> tuple[fl
         point = problem.without_negligible(fit.point)
         scored.append((_aic(problem, point), ratio, point))
         lowest, latest = min(score for score, _, _ in scored), scored[-1][0]
-        if ratio <= 0.1 and latest - lowest > _LOST * (2 * problem.null_loss - lowest) > 0:
+        if share <= 0.1 and latest - lowest > _LOST * (2 * problem.null_loss - lowest) > 0:
             break
     _, ratio, point = min(scored, key=lambda entry: entry[0])
     return ratio, point
