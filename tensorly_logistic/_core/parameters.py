@@ -21,6 +21,11 @@ def unit_columns(matrix: np.ndarray) -> np.ndarray:
     return matrix / np.where(norms > 0, norms, 1)
 
 
+def peak_signs(matrix: np.ndarray) -> np.ndarray:
+    """The sign of each column's entry of largest magnitude; 1 for a zero column."""
+    return np.where(matrix[np.abs(matrix).argmax(axis=0), np.arange(matrix.shape[1])] < 0, -1, 1)
+
+
 def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> np.ndarray:
     """Inner products between two sets of rank-one terms, leaving out mode ``skip``."""
     gram = np.ones((left[0].shape[1], right[0].shape[1]))
@@ -72,6 +77,10 @@ class Parameters:
 
     def weights(self) -> np.ndarray:
         return np.prod([column_norms(factor) for factor in self.factors], axis=0)
+
+    def heaviest_first(self) -> np.ndarray:
+        """The components' positions by falling weight."""
+        return np.argsort(-self.weights(), kind="stable")
 
     def balanced(self) -> Parameters:
         """Spread each weight evenly over the modes, which minimises the ridge."""

@@ -117,7 +117,7 @@ def _present(
     posterior: Posterior, session: Session, info: Mapping[str, Any]
 ) -> BayesianLogisticCPTensor:
     problem, put = session.problem, session.data.placement.put
-    posterior = posterior.components(np.argsort(-posterior.moments()[0].weights(), kind="stable"))
+    posterior = posterior.components(posterior.moments()[0].heaviest_first())
     mean, covariances = posterior.moments()
     chances = [family.inclusion() for family in posterior.by_mode()]
     covariances = [covariance[:, :-1, :-1] for covariance in covariances]

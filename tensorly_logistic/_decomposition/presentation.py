@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.backend import to_host
 from .._core.model import LogisticCPTensor
-from .._core.parameters import Parameters, column_norms, unit_columns
+from .._core.parameters import Parameters, column_norms, peak_signs, unit_columns
 from .._observations.intake import Data
 from .._solvers.constraints import FixedDirections
 from .._solvers.joint import can_be_sorted
@@ -19,9 +19,9 @@ from .options import Options
 
 def component_order(problem: Problem, point: Parameters) -> np.ndarray:
     """Heaviest first, unless that would part a component from its own constraint."""
-    if problem.unconstrained().constraints or not can_be_sorted(problem, point):
+    if problem.fixed_groups() or not can_be_sorted(problem, point):
         return np.arange(point.rank)
-    return np.argsort(-point.weights(), kind="stable")
+    return point.heaviest_first()
 
 
 def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
@@ -32,8 +32,7 @@ def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
     ]
     carrier = next((group for group in reversed(free) if len(group) % 2), ())
     for group in free:
-        factor = point.factors[group[0]]
-        flips = np.where(factor[np.abs(factor).argmax(axis=0), np.arange(point.rank)] < 0, -1, 1)
+        flips = peak_signs(point.factors[group[0]])
         for mode in group if group != carrier else ():
             for flipped in (mode, *carrier):
                 signs[flipped] = signs[flipped] * flips

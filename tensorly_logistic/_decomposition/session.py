@@ -71,9 +71,7 @@ class Session:
             "is_estimate": problem.cells.is_sample,
             "fit_offset": problem.fit_offset,
             "symmetric_modes": [list(group) for group in problem.groups if len(group) > 1],
-            "fixed_modes": [
-                mode for group in problem.unconstrained().constraints for mode in group
-            ],
+            "fixed_modes": [mode for group in problem.fixed_groups() for mode in group],
             "non_negative": [
                 m for g, c in constraints.items() if isinstance(c, NonNegative) for m in g
             ],

@@ -18,7 +18,7 @@ _SMALL_TENSOR = 1 << 14  # cells
 
 
 def is_relaxable(problem: Problem) -> bool:
-    return len(problem.unconstrained().constraints) < len(problem.constraints)
+    return len(problem.fixed_groups()) < len(problem.constraints)
 
 
 def has_many_optima(problem: Problem, plan: Plan) -> bool:

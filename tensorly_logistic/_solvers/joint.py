@@ -138,14 +138,14 @@ def tighten(problem: Problem, point: Parameters, control: Control) -> Parameters
 
 def _in_order(problem: Problem, point: Parameters) -> Parameters:
     """Bounds by component refer to components from the heaviest down."""
-    if problem.unconstrained().constraints:  # fixed factors set the order
+    if problem.fixed_groups():  # fixed factors set the order
         return point
-    return point.components(np.argsort(-point.weights(), kind="stable"))
+    return point.components(point.heaviest_first())
 
 
 def can_be_sorted(problem: Problem, point: Parameters) -> bool:
     """Whether each component would meet the constraints of its place by weight."""
-    factors = point.components(np.argsort(-point.weights(), kind="stable")).factors
+    factors = point.components(point.heaviest_first()).factors
     return all(c.admits(factors[group[0]]) for group, c in problem.constraints.items())
 
 

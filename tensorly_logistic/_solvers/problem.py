@@ -169,16 +169,18 @@ class Problem:
         effect = self.link.curvature_bound * point.weights() ** 2
         return point.scaled(1.0 * (effect >= (1e-2 if self.l2_reg > 0 else 1e-16)))
 
+    def fixed_groups(self) -> list[Group]:
+        return [g for g, c in self.constraints.items() if isinstance(c, FixedDirections)]
+
     def unconstrained(self) -> Problem:
         """Only the fixed modes remain constrained."""
-        fixed = {g: c for g, c in self.constraints.items() if isinstance(c, FixedDirections)}
-        return replace(self, constraints=fixed)
+        return replace(self, constraints={g: self.constraints[g] for g in self.fixed_groups()})
 
     def sparsities(self) -> dict[Group, Sparsity]:
         return {group: c.sparsity for group, c in self.constraints.items() if c.sparsity}
 
     def moving_groups(self) -> list[Group]:
-        return [group for group in self.groups if group not in self.unconstrained().constraints]
+        return [group for group in self.groups if group not in self.fixed_groups()]
 
     def constrained_like(self, other: Problem) -> bool:
         return all(c.same_as(other.constraints[group]) for group, c in self.constraints.items())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._core.parameters import peak_signs
 from .._observations.base import Observations
 from .problem import Group
 
@@ -41,5 +42,4 @@ def leading_vectors(
 
 def with_positive_peaks(vectors: np.ndarray) -> np.ndarray:
     """Fix the signs, which otherwise vary with rounding and so between backends."""
-    peaks = vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
-    return vectors * np.where(peaks < 0, -1, 1)
+    return vectors * peak_signs(vectors)
