@@ -1,7 +1,10 @@
-# Each target builds the environment that it needs, under .venv/.
+# Each target builds the environment that it needs, under $(VENV).
 PYTHON ?= python3
-DEV := .venv/dev/bin
-DEMO := .venv/demo/bin
+VENV ?= .venv
+DEV := $(abspath $(VENV))/dev/bin
+DEMO := $(abspath $(VENV))/demo/bin
+# Tried first, as it has a small CPU build. Where it does not exist, pip picks the newest.
+TORCH ?= torch==2.13.0
 
 .PHONY: demo test lint doc release clean
 
@@ -18,20 +21,21 @@ lint: $(DEV)/.ready
 	$(DEV)/lint-imports
 
 doc: $(DEV)/.ready
-	PATH="$(CURDIR)/$(DEV):$$PATH" $(DEV)/sphinx-build -q -W --keep-going doc build/html
+	PATH="$(DEV):$$PATH" $(DEV)/sphinx-build -q -W --keep-going doc build/html
 
 release: $(DEV)/.ready
-	bash .ci/check-release
+	bash .ci/check-release $(DEV)/python
 
 clean:
-	rm -rf .venv build dist *.egg-info
+	rm -rf $(VENV) build dist *.egg-info
 
 $(DEMO)/.ready: setup.cfg
-	$(PYTHON) -m venv .venv/demo
+	$(PYTHON) -m venv $(VENV)/demo
 	$(DEMO)/python -m pip install -q -e .
 	touch $@
 
 $(DEV)/.ready: setup.cfg
-	$(PYTHON) -m venv .venv/dev
+	$(PYTHON) -m venv $(VENV)/dev
+	$(DEV)/python -m pip install -q --no-compile "$(TORCH)" || echo "Using another torch."
 	$(DEV)/python -m pip install -q --no-compile -e ".[test,lint,doc,release]"
 	touch $@

@@ -3,64 +3,29 @@
 from __future__ import annotations
 
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from .blas import BlasHold
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _ITEMS_PER_THREAD = 16  # per batch: bounds both waiting results and the delay of Ctrl-C
 _local = threading.local()
+_blas = BlasHold()
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _allowed_threads() -> int:
-    # The most of any library: some packages bundle a BLAS that only ever has one thread.
-    limits = [max((library["num_threads"] for library in _blas().info()), default=sys.maxsize)]
+def _allowed_threads(blas_limit: int) -> int:
     affinity = getattr(os, "sched_getaffinity", None)
-    limits.append(len(affinity(0)) if affinity else os.cpu_count() or 1)
+    limits = [blas_limit, len(affinity(0)) if affinity else os.cpu_count() or 1]
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdigit():
         limits.append(int(requested))
     return max(1, min(limits))
-
-
-class _BlasHold:
-    """BLAS limits are process-wide, so the last of overlapping fits restores them."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._threads = 1
-        self._limiter: Any = None
-
-    def __enter__(self) -> int:
-        with self._lock:
-            if self._holders == 0:
-                self._threads = _allowed_threads()
-                self._limiter = _blas().limit(limits=1)
-            self._holders += 1
-            return self._threads
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                self._limiter.restore_original_limits()
-
-
-_hold = _BlasHold()
 
 
 @contextmanager
@@ -69,12 +34,14 @@ def threaded() -> Iterator[None]:
     if getattr(_local, "team", None):
         yield
         return
-    with _hold as n_threads, ThreadPoolExecutor(max(1, n_threads - 1)) as pool:
-        _local.team = (pool, n_threads)
-        try:
-            yield
-        finally:
-            _local.team = None
+    with _blas.held() as blas_limit:
+        n_threads = _allowed_threads(blas_limit)
+        with ThreadPoolExecutor(max(1, n_threads - 1), initializer=_blas.limit_this_thread) as pool:
+            _local.team = (pool, n_threads)
+            try:
+                yield
+            finally:
+                _local.team = None
 
 
 def map_in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

@@ -10,6 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_logistic as tlog
+from tensorly_logistic._core import blas
 from tests.helpers import planted
 
 TENSOR, _ = planted((70, 60, 50), 2)
@@ -72,3 +73,65 @@ def test_ctrl_c_stops_a_fit_and_leaves_no_threads():
         timer.join()
         assert (set(threading.enumerate()), threadpool_info()) == before
     signal.signal(signal.SIGINT, previous)
+
+
+def blas_threads():
+    return max(i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas")
+
+
+def test_a_worker_thread_holds_blas_although_another_set_the_limit():
+    seen = set()
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        pool.submit(fit, callback=lambda model, error: seen.add(blas_threads())).result()
+        assert (seen, blas_threads()) == ({1}, 2)
+
+
+def test_the_last_fit_to_end_restores_blas_from_its_own_thread():
+    second_began, first_ended = threading.Event(), threading.Event()
+
+    def second(model, error):
+        second_began.set()
+        return first_ended.wait(30)
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        jobs = []
+
+        def first(model, error):
+            jobs.append(pool.submit(fit, callback=second))
+            return second_began.wait(30)
+
+        fit(callback=first)
+        during = blas_threads()
+        first_ended.set()
+        jobs[0].result()
+        assert (during, blas_threads()) == (1, 2)
+
+
+def test_other_threads_can_set_limits_after_a_fit():
+    def limited():
+        with threadpool_limits(3):
+            return blas_threads()
+
+    fit()
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == 3
+
+
+def test_limits_that_hold_for_one_thread_are_restored_in_each(monkeypatch):
+    class PerThread(threading.local):
+        num_threads = 4
+
+        def set_num_threads(self, count):
+            self.num_threads = count
+
+    library, hold = PerThread(), blas.BlasHold()
+    monkeypatch.setattr(blas, "_libraries", lambda: ([], [library]))
+
+    def overlap():
+        with hold.held() as allowed:
+            during = library.num_threads
+        return allowed, during, library.num_threads
+
+    with hold.held(), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(overlap).result() == (4, 1, 4)
+    assert library.num_threads == 4
