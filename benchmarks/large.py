@@ -15,8 +15,8 @@ from sklearn.metrics import roc_auc_score
 
 import tensorly_logistic as tlog
 from tensorly_logistic._core.links import Logit
+from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._observations.base import Sweep
-from tensorly_logistic._observations.intake import read_data
 from tensorly_logistic._observations.rules import Slope
 
 from .common import print_table, run, timed

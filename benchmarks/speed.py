@@ -17,8 +17,8 @@ import numpy as np
 import tensorly_logistic as tlog
 from tensorly_logistic._core.links import Logit
 from tensorly_logistic._core.threads import threaded
+from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._observations.base import Sweep
-from tensorly_logistic._observations.intake import read_data
 from tensorly_logistic._observations.rules import Slope
 
 from . import peers

@@ -11,13 +11,13 @@ from ._decomposition.dense import logistic_parafac
 from ._decomposition.estimators import BayesianLogisticCP, LogisticCP, SparseLogisticCP
 from ._decomposition.folding import fold_in
 from ._decomposition.sparse import sparse_logistic_parafac
+from ._inputs.sparse_arrays import from_sparse
+from ._inputs.tables import from_table
 from ._observations.listed import ListedTensor
-from ._observations.sparse_arrays import from_sparse
 from ._ranking import most_probable
 from ._selection.cross_validation import cross_validate
 from ._selection.search import select_model
 from ._storage import load, save
-from ._tables import from_table
 from .exceptions import (
     ConvergenceWarning,
     GridEdgeWarning,

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._core.axes import label_text
 from ._core.checks import RandomState, check_integer, check_number, optional_import, seed_from
+from ._core.labels import label_text
 from ._core.model import as_model
 from ._core.parameters import unit_columns
 

@@ -14,15 +14,10 @@ from ._core.links import LINKS
 from ._core.model import LogisticCPTensor, as_model
 from ._core.threads import threaded
 from ._decomposition.options import mode_groups
-from ._observations.intake import Data, check_learnable, check_observed, read_data
+from ._inputs.container import Data
+from ._inputs.readers import check_learnable, check_observed, read_pair
 from ._solvers.additive import base_model
 from ._solvers.problem import Problem
-
-
-def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LogisticCPTensor]:
-    """Read a tensor, and a model aligned to the same cells."""
-    fitted, data = as_model(model), read_data(tensor, mask)
-    return data, fitted._aligned_to(data.axes)
 
 
 class Estimate(float):
@@ -75,6 +70,7 @@ def log_likelihood(tensor: Any, model: Any, mask: Any = None) -> float:
     float
         If a sparse tensor's zeros were sampled, it prints as an estimate and has
         ``is_estimate`` set. A labelled tensor may hold any of the model's slices, in any order.
+        A table covers all of the model's labels: what it does not list is absent.
 
     Examples
     --------

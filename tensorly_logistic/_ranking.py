@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from itertools import count
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
+from ._candidates import Candidates
 from ._core.axes import Axes
 from ._core.backend import NUMPY, Placement
 from ._core.cells import whole_tensor
 from ._core.checks import check_choice, check_integer
+from ._core.model import as_model
 from ._core.parameters import Factors
 from ._core.table import Table
 from ._core.threads import threaded
-from ._criteria import read_pair
+from ._inputs.container import Data
+from ._inputs.readers import read_pair
 from ._observations.base import CellFilter, Indices
-from ._observations.intake import Data
-from ._observations.listed import MISSING, ONE, ZERO
+from ._observations.listed import ZERO
 
 _LEAF_CELLS = 1 << 16
 
@@ -81,7 +84,7 @@ def _search(columns: Factors, rows: Indices, leaders: _Leaders) -> None:
         return [matrix[index] for matrix, index in zip(columns, chosen, strict=True)]
 
     ticket = count(0, -1)  # among equal bounds, go deep first
-    waiting = [(-math.inf, next(ticket), rows)]
+    waiting = [(-math.inf, next(ticket), rows)] if all(map(len, rows)) else []
     while waiting and -waiting[0][0] > leaders.to_beat:
         rows = heapq.heappop(waiting)[2]
         if math.prod(map(len, rows)) <= _LEAF_CELLS:
@@ -96,23 +99,29 @@ def _rows_within(axes: Axes, where: Mapping[Any, Any] | None) -> Indices:
         raise TypeError(f"where must be a dict such as {{mode: label}}, not {where!r}.")
     rows = [np.arange(size) for size in axes.shape]
     for key, value in (where or {}).items():
-        labels = value if isinstance(value, (list, range, np.ndarray)) else [value]
-        rows[axes.mode(key, "where")] = np.unique(
-            axes.rows_of(axes.mode(key), labels, "where", "the tensor")
-        )
+        mode = axes.mode(key, "where")
+        rows[mode] = np.unique(axes.look_up(mode, value, "where", "the tensor"))
     return rows
 
 
-def _eligible(data: Data, among: str | None) -> Callable[[Indices], np.ndarray]:
-    cells, unlisted_are_zeros = (
-        data.cells,
-        data.listing is not None and data.listing._absent == ZERO,
-    )
-    if among is None:
-        among = "zeros" if unlisted_are_zeros or cells.n_observed == cells.size else "missing"
-    if check_choice("among", among, ("missing", "zeros")) == "zeros":
-        return lambda indices: cells.signs_at(indices) != ONE
-    return lambda indices: cells.signs_at(indices) == MISSING
+def _best_cells(
+    columns: Factors, rows: Indices, k: int, candidates: Candidates, among: str
+) -> np.ndarray:
+    leaders = _Leaders(k, len(rows), partial(candidates.eligible, among, rows))
+    _search(columns, rows, leaders)
+    return leaders.cells
+
+
+def _default_among(data: Data, columns: Factors, candidates: Candidates) -> str:
+    """ "missing" if some missing cell could be suggested, which a masked diagonal cannot."""
+    cells, listing = data.cells, data.listing
+    if cells.n_observed == cells.size or (listing is not None and listing._absent == ZERO):
+        return "zeros"
+    if not candidates.has_shared_modes:
+        return "missing"
+    flat = [np.zeros((len(matrix), 1)) for matrix in columns]  # any one cell ends the search
+    found = _best_cells(flat, _rows_within(data.axes, None), 1, candidates, "missing")
+    return "missing" if found.size else "zeros"
 
 
 @threaded()
@@ -131,17 +140,22 @@ def most_probable(
     tensors far too large to form. A Bayesian model's cells are picked by their mean
     log-odds, and then ordered by their averaged probability.
 
+    Modes share their entities if they are tied, ``shared`` in :func:`from_table`, or have
+    the same labels, other than 0, 1, 2, ... or 1, 2, 3, ... Self-loops between such modes are
+    left out unless the tensor has some. A model with tied modes lists each pair once, and
+    takes the mirror of a known cell as known.
+
     Parameters
     ----------
     tensor, model, mask
         As in :func:`log_likelihood`.
     k : int
     where : dict, optional
-        ``{mode: label}`` or ``{mode: [labels]}`` keeps to a slice or a fibre. Modes
-        without labels take positions.
+        ``{mode: label}`` or ``{mode: labels}``, with any list-like, keeps to those slices.
+        Modes without labels take positions.
     among : {"missing", "zeros"}, optional
         "zeros" admits every cell that is not a known one. That is the default where
-        absent cells are zeros, as in a table of facts, or where no cell is missing.
+        absent cells are zeros, as in a table of facts, or where no missing cell is a candidate.
 
     Returns
     -------
@@ -157,16 +171,15 @@ def most_probable(
          0       1       0.2689
     """
     data, fitted = read_pair(tensor, model, mask)
-    axes = data.axes if data.axes.labels or data.axes.dims else fitted._axes
-    leaders = _Leaders(check_integer("k", k, 1), len(axes.shape), _eligible(data, among))
-    _search(fitted._parameters().columns(), _rows_within(axes, where), leaders)
-    chance = expit(fitted._predicted_log_odds(list(leaders.cells)))
+    axes, columns = data.axes.filled_from(fitted._axes), fitted._parameters().columns()
+    k, candidates = check_integer("k", k, 1), Candidates(data, axes, as_model(model))
+    among = _default_among(data, columns, candidates) if among is None else among
+    check_choice("among", among, ("missing", "zeros"))
+    cells = _best_cells(columns, _rows_within(axes, where), k, candidates, among)
+    chance = expit(fitted._predicted_log_odds(list(cells)))
     order = np.argsort(-chance, kind="stable")
     table = Table(
-        {
-            axes.name(mode): axes.ticks(mode)[index[order]]
-            for mode, index in enumerate(leaders.cells)
-        }
+        {axes.name(mode): axes.ticks(mode)[index[order]] for mode, index in enumerate(cells)}
     )
     table["probability" + "_" * ("probability" in table)] = chance[order]
     return table

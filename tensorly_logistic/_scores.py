@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ._core.model import LogisticCPTensor
-from ._criteria import read_pair
+from ._inputs.readers import check_observed, read_pair
 from ._observations.base import Observations
-from ._observations.intake import check_observed
 
 _MOST_RANKED = 1 << 22  # of each outcome; beyond that an even sample stands in
 

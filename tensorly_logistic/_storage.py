@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import datetime
+import io
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -20,22 +20,13 @@ from ._core.files import atomic_write
 from ._core.model import LogisticCPTensor, as_model
 
 _FORMAT, _VERSION = "tensorly-logistic", 1
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    ValueError,
-    TypeError,
-    IndexError,
-    NotImplementedError,
-    OSError,
-)
 
 
 def _encode(value: Any) -> Any:
     """JSON for a label or a setting. Types that JSON lacks become {"type": content}."""
-    if isinstance(value, (np.ndarray, np.bool_, np.number)):
+    if isinstance(value, (np.ndarray, np.bool_, np.integer, np.floating)) and not isinstance(
+        value, np.timedelta64
+    ):
         value = value.tolist()
     if value is None or isinstance(value, (str, int, float)):
         return value
@@ -84,17 +75,22 @@ def _decode(value: Any) -> Any:
     return {"period": pandas.Period, "interval": pandas.Interval}[kind](*content)
 
 
-def _contents(model: LogisticCPTensor) -> dict[str, Any]:
-    arrays = {"weights": to_host(model.weights, None)}
+def _arrays(model: LogisticCPTensor) -> dict[str, Any]:
+    arrays = {"weights": model.weights}
     for name in model._BY_ROW:
-        arrays |= {
-            f"{name}_{mode}": to_host(a, None) for mode, a in enumerate(getattr(model, name))
-        }
-    arrays |= {f"main_effects_{mode}": to_host(e, None) for mode, e in model.main_effects.items()}
-    labels = list(model.labels or [])
-    for mode, item in enumerate(labels):
-        if item is not None and item.dtype != object:
-            arrays[f"labels_{mode}"], labels[mode] = item, None
+        arrays |= {f"{name}_{mode}": array for mode, array in enumerate(getattr(model, name))}
+    arrays |= {f"main_effects_{mode}": effect for mode, effect in model.main_effects.items()}
+    labels = enumerate(model.labels or [])
+    return arrays | {
+        f"labels_{m}": item for m, item in labels if item is not None and item.dtype != object
+    }
+
+
+def _contents(model: LogisticCPTensor) -> dict[str, Any]:
+    arrays = {name: to_host(array, None) for name, array in _arrays(model).items()}
+    labels = [
+        None if f"labels_{m}" in arrays else item for m, item in enumerate(model.labels or [])
+    ]
     header = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -105,6 +101,7 @@ def _contents(model: LogisticCPTensor) -> dict[str, Any]:
         "dims": _encode(model.dims),
         "labels": _encode(labels),
         "info": _encode(model.info),
+        "arrays": list(arrays),
     }
     return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
 
@@ -113,15 +110,15 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a model to ``path``, exactly as named, as an .npz file without pickles.
 
     Offset, labels, settings and any posterior are included. If writing fails, a file
-    already at ``path`` stays as it was.
+    already at ``path`` stays as it was. It keeps its permissions, and a link is followed.
 
     Examples
     --------
     >>> tlog.save((np.ones(1), [np.ones((2, 1)), np.ones((3, 1))]), "model.npz")
     """
     contents, target = _contents(as_model(model)), Path(path).expanduser()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    if not (folder := Path(os.path.realpath(target)).parent).is_dir():
+        raise FileNotFoundError(f"The folder {folder} does not exist. Create it first.")
     with atomic_write(target) as stream:
         np.savez_compressed(stream, **contents)
 
@@ -138,7 +135,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Logist
     labels = [
         arrays.get(f"labels_{mode}", item) for mode, item in enumerate(_decode(header["labels"]))
     ]
-    return kind(
+    model = kind(
         (put(arrays["weights"]), by_row.pop("factors")),
         header["offset"],
         link=header["link"],
@@ -148,6 +145,40 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Logist
         info=_decode(header["info"]),
         **by_row,
     )
+    _check_whole(model, set(arrays) - {"header"}, header.get("arrays"))
+    return model
+
+
+def _check_whole(model: LogisticCPTensor, found: set[str], listed: list[str] | None) -> None:
+    """Each array in the file must have its place in the model, and fit it."""
+    expected, sizes = set(_arrays(model)), model.shape
+    if odd := (found ^ expected) | (found ^ set(found if listed is None else listed)):
+        raise ValueError(f"arrays are lost or misnamed: {sorted(odd)}")
+    shapes = [(e.shape, (sizes[m],)) for m, e in model.main_effects.items()]
+    if isinstance(model, BayesianLogisticCPTensor):
+        width = model.rank + len(model.main_effects)
+        for size, spread, chance in zip(
+            sizes, model.covariances, model.inclusion_probabilities, strict=True
+        ):
+            shapes += [(spread.shape, (size, width, width)), (chance.shape, (size, model.rank))]
+    if any(tuple(actual) != wanted for actual, wanted in shapes):
+        raise ValueError("the arrays' shapes disagree")
+
+
+def _read_archive(stream: BinaryIO) -> dict[str, np.ndarray]:
+    """Reading each member to its end verifies its checksum, and its name in the directory."""
+    arrays = {}
+    with zipfile.ZipFile(stream) as archive:
+        stream.seek(-12 - len(archive.comment), os.SEEK_END)  # the count in the closing record
+        if int.from_bytes(stream.read(2), "little") != len(archive.infolist()):
+            raise ValueError("its directory is incomplete")
+        for member in archive.infolist():
+            content = io.BytesIO(archive.read(member))
+            if member.filename.endswith(".npy"):
+                arrays[member.filename[:-4]] = np.lib.format.read_array(content, allow_pickle=False)
+                if content.read(1):
+                    raise ValueError(f"{member.filename} is longer than it declares")
+    return arrays
 
 
 def load(path: str | os.PathLike[str]) -> LogisticCPTensor:
@@ -163,13 +194,14 @@ def load(path: str | os.PathLike[str]) -> LogisticCPTensor:
     with Path(path).expanduser().open("rb") as stream:
         if not b"PK".startswith(stream.read(2)):
             raise foreign
-        stream.seek(0)
         try:
-            arrays = np.load(stream, allow_pickle=False)
+            arrays = _read_archive(stream)
             header = dict(json.loads(arrays["header"].tobytes()) if "header" in arrays else {})
-            if header.get("format") == _FORMAT and header["version"] <= _VERSION:
+            if header.get("format") == _FORMAT and not header["version"] > _VERSION:
                 return _rebuild(header, arrays)
-        except _DAMAGE as error:
+        except ImportError:  # labels that need pandas
+            raise
+        except Exception as error:  # zipfile, NumPy and json raise errors of every kind
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Restore it from a copy."
             ) from error

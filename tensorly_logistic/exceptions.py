@@ -18,4 +18,4 @@ class RankLimitWarning(UserWarning):
 
 
 class LabelWarning(UserWarning):
-    """A table has labels that differ only by case or spaces, and are kept apart."""
+    """Labels may not mean what they seem to: lookalikes, ids read as positions, a wrong order."""

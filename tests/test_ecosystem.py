@@ -8,6 +8,10 @@ import pytest
 import tensorly as tl
 import tlviz
 from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import tensorly_logistic as tlog
 from tests.helpers import host, planted
@@ -74,3 +78,54 @@ def test_every_public_function_has_an_example(module):
     ]
     assert functions
     assert [f.__name__ for f in functions if ">>>" not in f.__doc__] == []
+
+
+def test_a_grid_search_finds_the_rank_by_its_own_score():
+    search = GridSearchCV(
+        make_pipeline(tlog.LogisticCP(1, l2_reg=1)), {"logisticcp__rank": [1, 2, 8]}, cv=3
+    )
+    assert search.fit(planted((60, 16, 12), 2)[0]).best_params_ == {"logisticcp__rank": 2}
+    assert -np.log(2) < search.best_score_ < 0
+
+
+def test_loadings_feed_a_classifier_in_a_pipeline():
+    tensor, truth = planted((80, 16, 12), 2)
+    target, loadings = truth[0][:, 0] > 0, FunctionTransformer(lambda model: model.factors[0])
+    pipeline = make_pipeline(tlog.LogisticCP(2), loadings, StandardScaler(), LogisticRegression())
+    assert pipeline.fit(tensor[:50], target[:50]).score(tensor[50:], target[50:]) > 0.85
+
+
+def test_a_mask_in_the_place_of_y_is_refused():
+    with pytest.raises(TypeError, match="mask="):
+        tlog.LogisticCP(2).fit(TENSOR, TENSOR > -1)
+
+
+@pytest.mark.parametrize("rank", ["same", 0.02, 1.0])
+def test_relative_ranks_are_those_of_parafac(rank):
+    model = tlog.logistic_parafac(TENSOR, rank, 0, l2_reg=1, tol=None)
+    assert model.rank == tl.validate_cp_rank(TENSOR.shape, rank)
+
+
+@pytest.mark.parametrize("svd", [tl.truncated_svd, tl.tenalg.svd.randomized_svd])
+def test_a_function_finds_the_singular_vectors(backend, svd):
+    shapes = []
+
+    def spy(matrix, n_eigenvecs):
+        shapes.append(tuple(matrix.shape))
+        return svd(matrix, n_eigenvecs)
+
+    model = tlog.logistic_parafac(tl.tensor(TENSOR), 2, svd=spy, l2_reg=MODEL.info.l2_reg)
+    assert shapes == [(16, 16), (12, 12)]
+    np.testing.assert_allclose(host(model.logits()), MODEL.logits(), atol=0.1)
+
+
+@pytest.mark.parametrize("fixed_modes", [None, [0], [0, 1, 2]])
+@pytest.mark.parametrize("normalize_factors", [True, False])
+def test_a_start_may_have_negative_weights(fixed_modes, normalize_factors):
+    init = (
+        MODEL.weights * [1, -1],
+        [MODEL.factors[0], MODEL.factors[1] * [1, -1], MODEL.factors[2]],
+    )
+    options = {"fixed_modes": fixed_modes, "normalize_factors": normalize_factors}
+    model = tlog.logistic_parafac(TENSOR, 2, init=init, l2_reg=MODEL.info.l2_reg, **options)
+    np.testing.assert_allclose(model.logits(), MODEL.logits(), atol=0.1)

@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+import sparse
 import xarray as xr
 
 import tensorly_logistic as tlog
@@ -25,3 +27,66 @@ def test_a_fibre_by_label():
     assert set(top.o) == set(array.o.values[tensor[1, :, 2] == 0])
     with pytest.raises(ValueError, match="does not know: 'q'"):
         tlog.most_probable(array, (None, factors), where={"s": "q"})
+
+
+def graph(loops=False):
+    """An undirected graph in three relations, and a symmetric model."""
+    rng = np.random.default_rng(0)
+    upper = np.triu(rng.random((3, 12, 12)) < 0.2, 0 if loops else 1)
+    people = rng.standard_normal((12, 2))
+    model = tlog.LogisticCPTensor(
+        (None, [rng.random((3, 2)), people, people]), info={"symmetric_modes": [[1, 2]]}
+    )
+    return upper, model
+
+
+def listed(top):
+    return list(zip(*list(top.values())[:-1], strict=True))
+
+
+@pytest.mark.parametrize("loops", [False, True])
+def test_a_symmetric_model_lists_each_unknown_pair_once(loops):
+    upper, model = graph(loops)
+    unknown = np.triu(~upper, 0 if loops else 1)
+    for tensor in (upper, upper.transpose(0, 2, 1), sparse.COO(upper)):
+        assert sorted(listed(tlog.most_probable(tensor, model, 999))) == list(
+            map(tuple, np.argwhere(unknown))
+        )
+
+
+def test_a_fibre_holds_its_pairs_from_either_side():
+    upper, model = graph()
+    top = tlog.most_probable(upper, model, 99, where={0: 1, 1: 8})
+    assert set(top["mode 2"]) == set(np.flatnonzero(~(upper[1, 8] | upper[1, :, 8]))) - {8}
+
+
+def test_a_masked_diagonal_or_triangle_is_no_candidate():
+    upper, model = graph()
+    expected, triangle = listed(tlog.most_probable(upper, model)), np.triu(np.ones(upper.shape), 1)
+    for mask in (triangle, triangle + triangle.transpose(0, 2, 1)):
+        assert listed(tlog.most_probable(upper, model, mask=mask)) == expected
+    triangle[0, 2, 5] = 0
+    assert listed(tlog.most_probable(upper, model, mask=triangle)) == [(0, 2, 5)]
+
+
+@pytest.mark.parametrize(
+    ("names", "shared", "n_cells"),
+    [(list("abc"), None, 3), ([1, 2, 3], ["s", "o"], 3), ([1, 2, 3], None, 6)],
+)
+def test_self_loops_need_shared_entities(names, shared, n_cells):
+    ring = tlog.from_table(
+        pd.DataFrame({"s": names, "o": np.roll(names, 1)}), ["s", "o"], shared=shared
+    )
+    assert len(tlog.most_probable(ring, (None, [np.ones((3, 1))] * 2), 99).s) == n_cells
+
+
+def test_entities_are_matched_by_label_in_a_part_of_the_tensor():
+    upper, model = graph()
+    names = list("abcdefghijkl")
+    array = xr.DataArray(upper | upper.transpose(0, 2, 1), {"r": [0, 1, 2], "s": names, "o": names})
+    model = tlog.LogisticCPTensor(
+        model, dims=array.dims, labels=[None, names, names], info=model.info
+    )
+    part = tlog.most_probable(array[:, [7, 2], ::-1].transpose("o", "r", "s"), model, 999)
+    whole = tlog.most_probable(array, model, 999, where={"s": ["c", "h"]})
+    np.testing.assert_allclose(part.probability, whole.probability)

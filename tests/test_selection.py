@@ -4,7 +4,7 @@ import pytest
 import tensorly as tl
 
 import tensorly_logistic as tlog
-from tensorly_logistic._observations.intake import read_data
+from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._selection.cross_validation import splits
 from tests.helpers import planted, random_mask
 

@@ -1,5 +1,10 @@
+import contextlib
 import datetime
+import io
 import json
+import os
+import pickle
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -91,3 +96,78 @@ def test_bad_files_get_clear_errors(tmp_path):
     np.savez(path, header=np.frombuffer(header, np.uint8))
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         tlog.load(path)
+
+
+def test_version_1_pickles_load_whole():
+    stored = pickle.loads(VERSION_1.with_suffix(".pickle").read_bytes())
+    for name, estimator in stored["estimators"].items():
+        model, tensor = estimator.decomposition_, stored["tensor"]
+        np.testing.assert_allclose(model.probabilities(), stored["probabilities"][name])
+        tensor = tensor if len(model.shape) == 3 else tensor[:, :, 0]
+        assert tlog.deviance(tensor, estimator.fit_transform(tensor)) > 0
+    assert {name: repr(item) for name, item in stored["others"].items()} == stored["texts"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
+def test_saving_keeps_permissions_and_links(tmp_path):
+    real, soft, hard = (tmp_path / name for name in ("real", "soft", "hard"))
+    real.touch()
+    real.chmod(0o640)
+    soft.symlink_to(real)
+    tlog.save((None, [np.ones((2, 1))] * 2), soft)
+    assert (soft.is_symlink(), real.stat().st_mode & 0o777, tlog.load(real).shape) == (
+        True,
+        0o640,
+        (2, 2),
+    )
+    os.link(real, hard)
+    tlog.save((None, [np.ones((3, 1))] * 2), hard)
+    assert tlog.load(real).shape == (3, 3)
+
+
+def test_no_flipped_bit_goes_unnoticed(tmp_path):
+    content, path = VERSION_1.read_bytes(), tmp_path / "m.npz"
+    expected, directory = pickle.dumps(tlog.load(VERSION_1)), content.index(b"PK\1\2")
+    for place in [*range(0, directory, 7), *range(directory, len(content))]:
+        damaged = bytearray(content)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        with contextlib.suppress(ValueError):
+            assert pickle.dumps(tlog.load(path)) == expected
+
+
+def npy(array):
+    stream = io.BytesIO()
+    np.save(stream, array)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"labels_1": None},
+        {
+            f"{name}_{m}": None
+            for name in ("covariances", "inclusion_probabilities")
+            for m in range(3)
+        },
+        {"covariances_1": npy(np.ones((1, 1, 1)))},
+        {"weights": npy(np.ones(9))},
+        {
+            "factors_0": npy(np.ones((4, 1))).replace(
+                b"(4, 1), }" + b" " * 20, b"(4, 1" + b"0" * 20 + b"), }"
+            )
+        },
+        {"factors_0": b"no array"},
+        {"header": npy(np.frombuffer(b"[" * 50000, np.uint8))},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_malformed_members_get_the_error_of_load(changes, tmp_path):
+    tlog.save(tlog.load(VERSION_1), tmp_path / "good")
+    with zipfile.ZipFile(tmp_path / "good") as good, zipfile.ZipFile(tmp_path / "bad", "w") as bad:
+        for name in good.namelist():
+            if (content := changes.get(name[:-4], good.read(name))) is not None:
+                bad.writestr(name, content)
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        tlog.load(tmp_path / "bad")

@@ -2,50 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .backend import to_host
 from .checks import as_list, is_integer, optional_import
-
-
-def check_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) < 2:
-        raise ValueError(f"The tensor needs at least 2 modes, but has shape {shape}. Reshape it.")
-    if 0 in shape:
-        raise ValueError(f"The tensor is empty: it has shape {shape}.")
-    if math.prod(shape) >= 2**63:
-        raise ValueError(f"Shape {shape} has more than 2**63 cells. Drop or merge rare labels.")
-
-
-def label_array(labels: Any) -> np.ndarray:
-    """Labels as a flat array in which each keeps its type."""
-    plain = isinstance(getattr(labels, "dtype", None), np.dtype) and labels.dtype.kind in "biufMm"
-    if plain:
-        return np.array(labels)
-    return np.fromiter((str(x) if isinstance(x, str) else x for x in labels), object, len(labels))
-
-
-def label_text(label: Any) -> str:
-    """A label as users would write it: dates without a time of 00:00:00.000000."""
-    if isinstance(label, np.datetime64):
-        return str(np.datetime_as_string(label, unit="auto"))
-    return str(label)
-
-
-def _plain(labels: Any) -> list[Any]:
-    """Python values that hash alike when the labels are equal."""
-    if getattr(labels, "dtype", np.dtype(object)).kind in "Mm":
-        return list(optional_import("pandas", "labels").Index(labels))
-    return labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
-
-
-def same_labels(first: np.ndarray, second: np.ndarray) -> bool:
-    return first is second or _plain(first) == _plain(second)
+from .labels import as_labels, label_array, label_key, label_keys, label_text, same_labels
 
 
 @dataclass(frozen=True)
@@ -89,6 +53,10 @@ class Axes:
                 raise ValueError(f"Mode {mode} has {size} slices, but {len(array)} labels.")
         return replace(self, labels=tuple(arrays))
 
+    def filled_from(self, other: Axes) -> Axes:
+        """With the names and labels of aligned axes, where there are none here."""
+        return replace(other, dims=self.dims or other.dims).relabelled(self.labels)
+
     def mode(self, key: Any, option: str = "mode") -> int:
         """The position of a mode given by position or by name."""
         order = len(self.shape)
@@ -105,23 +73,34 @@ class Axes:
             raise ValueError(f"{option} names a mode twice: {keys!r}. List each once.")
         return tuple(sorted(found))
 
-    def rows_of(self, mode: int, labels: Any, what: str, owner: str) -> np.ndarray:
+    def rows_of(self, mode: int, labels: np.ndarray, what: str, owner: str) -> np.ndarray:
         """The positions of labels in a mode. ``what`` and ``owner`` name both sides in errors."""
-        known = {label: row for row, label in enumerate(_plain(self.ticks(mode)))}
+        known = {key: row for row, key in enumerate(label_keys(self.ticks(mode)))}
         if len(known) < self.shape[mode]:
             raise ValueError(
                 f"Labels of {self.name(mode)} repeat in {owner}, so they cannot be aligned. "
                 f"Make them unique."
             )
-        wanted = _plain(labels)
-        if unknown := [label for label in wanted if label not in known]:
+        wanted = label_keys(labels)
+        if self.ticks(mode).dtype.kind == "M":
+            wanted = list(map(_date_from_text, wanted))
+        if unknown := list(dict.fromkeys(key for key in wanted if key not in known)):
             more = f" and {len(unknown) - 5} more" * (len(unknown) > 5)
+            fix = "Drop or correct them; to add slices to a model, use fold_in."
+            if twins := [key for key in known if label_text(key) == label_text(unknown[0])]:
+                fix = f"It has {twins[0]!r}, of another type. Convert them to that type."
             raise ValueError(
                 f"{what} has labels in {self.name(mode)} that {owner} does not know: "
-                f"{', '.join(map(repr, unknown[:5]))}{more}. "
-                f"Drop or correct them; to add slices to a model, use fold_in."
+                f"{', '.join(map(repr, unknown[:5]))}{more}. {fix}"
             )
-        return np.array([known[label] for label in wanted], np.int64)
+        return np.array([known[key] for key in wanted], np.int64)
+
+    def look_up(self, mode: int, labels: Any, what: str, owner: str) -> np.ndarray:
+        """`rows_of` for one label or any list-like, in its shape. A tuple may be one label."""
+        is_one = isinstance(labels, tuple) and isinstance(self.ticks(mode)[0], tuple)
+        is_one = is_one and not all(isinstance(item, tuple) for item in labels)
+        wanted = label_array([labels]).reshape(()) if is_one else as_labels(labels)
+        return self.rows_of(mode, wanted.ravel(), what, owner).reshape(wanted.shape)
 
     def order_of(self, other: Axes, what: str, owner: str) -> list[int]:
         """For each of the other's modes, the one here of the same name, or else position."""
@@ -167,31 +146,10 @@ class Axes:
         dims = None if self.dims is None else tuple(self.dims[mode] for mode in order)
         return Axes(tuple(map(len, ticks)), dims, None if self.labels is None else tuple(labels))
 
-    def positions(self, indices: Sequence[Any]) -> list[np.ndarray]:
-        """Check index arrays, and broadcast them together."""
-        if not isinstance(indices, (tuple, list)) or len(indices) != len(self.shape):
-            raise ValueError(
-                f"indices must be a tuple of {len(self.shape)} index arrays, one for each mode, "
-                "as np.nonzero returns."
-            )
-        arrays = [self._checked(mode, index) for mode, index in enumerate(indices)]
-        try:
-            return list(np.broadcast_arrays(*arrays))
-        except ValueError:
-            shapes = [array.shape for array in arrays]
-            raise ValueError(
-                f"indices must broadcast together, but have shapes {shapes}."
-            ) from None
 
-    def _checked(self, mode: int, index: Any) -> np.ndarray:
-        array, size = to_host(index, None), self.shape[mode]
-        if array.size and array.dtype.kind not in "iu":
-            if self.labels_of(mode) is None or array.dtype == bool:
-                raise ValueError(
-                    f"indices must be integer positions, but mode {mode} has {array.dtype}."
-                )
-            return self.rows_of(mode, array.ravel(), "indices", "the model").reshape(array.shape)
-        array = array.astype(np.int64)
-        if (outside := array[(array < -size) | (array >= size)]).size:
-            raise IndexError(f"Index {outside[0]} is out of range for mode {mode} of size {size}.")
-        return array % size
+def _date_from_text(key: Any) -> Any:
+    """An ISO date stands for that date, as in pandas and xarray."""
+    try:
+        return label_key(np.datetime64(key)) if isinstance(key, str) else key
+    except ValueError:
+        return key

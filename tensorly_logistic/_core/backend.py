@@ -57,7 +57,19 @@ class Ops:
         return None
 
     def is_accelerator(self, device: Any) -> bool:
-        return False
+        return self.name == "cupy"
+
+    def has_double(self, device: Any) -> bool:
+        """Whether the device can hold float64."""
+        return True
+
+    def beside(self, tensor: Tensor, other: Tensor) -> Tensor:
+        """``tensor``, held where it can be combined with ``other`` cell by cell."""
+        return tensor
+
+    def gathered(self, tensor: Tensor) -> Tensor:
+        """``tensor``, whole on its `device`."""
+        return tensor
 
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor
@@ -97,6 +109,18 @@ class _TorchOps(Ops):
     def send(self, array: np.ndarray, device: Any = None) -> Tensor:
         return self._torch.from_numpy(np.array(array, order="C")).to(device)
 
+    def fetch(self, tensor: Tensor) -> np.ndarray:
+        if tensor.is_floating_point() and tensor.element_size() < 4:  # NumPy has no bfloat16
+            tensor = tensor.float()
+        return tensor.detach().cpu().numpy()
+
+    def matmul(self, left: Tensor, right: Tensor) -> Tensor:
+        # Autocast would round the log-odds to half precision.
+        if not self._torch.amp.is_autocast_available(left.device.type):
+            return left @ right
+        with self._torch.autocast(left.device.type, enabled=False):
+            return left @ right
+
     def cast(self, tensor: Tensor, dtype: str) -> Tensor:
         return tensor.to(getattr(self._torch, dtype))
 
@@ -109,6 +133,12 @@ class _TorchOps(Ops):
     def is_accelerator(self, device: Any) -> bool:
         return device is not None and device.type != "cpu"
 
+    def has_double(self, device: Any) -> bool:
+        return device is None or device.type != "mps"
+
+    def beside(self, tensor: Tensor, other: Tensor) -> Tensor:
+        return tensor.to(other.device)
+
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor.detach()
 
@@ -120,17 +150,36 @@ class _TorchOps(Ops):
 
 
 class _JaxOps(Ops):
-    def __init__(self, name: str, backend: Any) -> None:
+    """Built on jax.numpy, since loading TensorLy's JAX backend switches on x64 for the process."""
+
+    def __init__(self) -> None:
         import jax.scipy.special
 
-        super().__init__(name, backend)
+        super().__init__("jax", jax.numpy)
         self._jax = jax
 
     def send(self, array: np.ndarray, device: Any = None) -> Tensor:
         return self._jax.device_put(array, device)
 
+    def fetch(self, tensor: Tensor) -> np.ndarray:
+        array = np.asarray(tensor)
+        return array.astype(np.float32) if array.dtype.kind == "V" else array  # bfloat16
+
+    def matmul(self, left: Tensor, right: Tensor) -> Tensor:
+        # By default, accelerators multiply float32 in a lower precision.
+        return self._backend.matmul(left, right, precision="highest")
+
     def device(self, tensor: Tensor) -> Any:
-        return next(iter(tensor.devices()))
+        return min(tensor.devices(), key=lambda device: device.id)
+
+    def has_double(self, device: Any) -> bool:
+        return bool(self._jax.config.jax_enable_x64)
+
+    def beside(self, tensor: Tensor, other: Tensor) -> Tensor:
+        return self._jax.device_put(tensor, other.sharding)
+
+    def gathered(self, tensor: Tensor) -> Tensor:
+        return self._jax.device_put(tensor, self.device(tensor))
 
     def is_accelerator(self, device: Any) -> bool:
         return device is not None and device.platform != "cpu"
@@ -152,9 +201,10 @@ NUMPY: Ops = _NumPyOps("numpy", np)
 def _ops_named(name: str) -> Ops:
     if name == "numpy":
         return NUMPY
-    kind = {"pytorch": _TorchOps, "jax": _JaxOps}.get(name, Ops)
-    with tl.backend_context(name, local_threadsafe=True):
-        return kind(name, tl.backend.current_backend())
+    if name == "jax":
+        return _JaxOps()
+    # Not through tl.backend_context: leaving one sets the default backend of every thread.
+    return (_TorchOps if name == "pytorch" else Ops)(name, tl.backend.load_backend(name))
 
 
 def active_ops() -> Ops:
@@ -196,6 +246,10 @@ class Placement:
     dtype: str = "float64"
     device: Any = None
 
+    def __post_init__(self) -> None:
+        if not self.ops.has_double(self.device):
+            object.__setattr__(self, "dtype", "float32")
+
     @classmethod
     def like(cls, tensor: Tensor) -> Placement:
         ops = ops_of(tensor)
@@ -213,4 +267,5 @@ class Placement:
 
 def result_dtype(dtype: Any) -> str:
     """Half precision cannot hold a fit, so it gives float32."""
-    return "float32" if str(dtype) in ("float32", "float16", "bfloat16") else "float64"
+    is_narrow = str(dtype).startswith(("float32", "float16", "bfloat16", "float8"))
+    return "float32" if is_narrow else "float64"

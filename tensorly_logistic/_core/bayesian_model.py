@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .backend import NUMPY, Ops, Tensor, all_to_host, to_host
+from .backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .cells import values_at, whole_tensor
 from .checks import check_number
+from .indexing import At, Positions, cell_positions
 from .links import LINKS
 from .model import LogisticCPTensor
 from .parameters import column_norms, unit_columns
-from .uncertainty import squared_columns
+from .uncertainty import FactorPosterior, scaled_covariance, squared_columns
 
 
 def normal_quantile(level: float) -> float:
@@ -31,13 +32,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
     :meth:`probabilities` averages over that uncertainty, so it lies nearer one half than
     the sigmoid of :meth:`logits`. Likelihoods and criteria use the posterior mean.
 
-    Attributes
-    ----------
-    covariances : list of arrays
-        By mode, each row's covariance over the columns of ``factors``, followed by any
-        main effects.
-    inclusion_probabilities : list of arrays
-        By mode, the probability that each loading is not zero; 1 under a normal prior.
+    If TensorLy reorders, rescales or flips the columns, the uncertainty follows them.
 
     Examples
     --------
@@ -60,8 +55,39 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         **rest: Any,
     ) -> None:
         super().__init__(cp_tensor, offset, **rest)
-        self.covariances = list(covariances)
-        self.inclusion_probabilities = list(inclusion_probabilities)
+        self._posterior = FactorPosterior(
+            all_to_host(self.factors), list(covariances), list(inclusion_probabilities)
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_posterior" not in state:  # pickled by release 0.1.0
+            parts = [self.__dict__.pop(name) for name in ("covariances", "inclusion_probabilities")]
+            self._posterior = FactorPosterior(all_to_host(self.factors), *parts)
+
+    def _current_posterior(self) -> FactorPosterior:
+        self._posterior = self._posterior.following(all_to_host(self.factors), self._placement)
+        return self._posterior
+
+    @property
+    def covariances(self) -> list[Tensor]:
+        """By mode, each row's covariance over the columns of ``factors``, then any main effects."""
+        return self._current_posterior().covariances
+
+    @covariances.setter
+    def covariances(self, values: Sequence[Tensor]) -> None:
+        self._posterior = replace(
+            self._posterior, means=all_to_host(self.factors), covariances=list(values)
+        )
+
+    @property
+    def inclusion_probabilities(self) -> list[Tensor]:
+        """By mode, the probability that each loading is not zero; 1 under a normal prior."""
+        return self._current_posterior().inclusion
+
+    @inclusion_probabilities.setter
+    def inclusion_probabilities(self, values: Sequence[Tensor]) -> None:
+        self._posterior = replace(self._posterior, inclusion=list(values))
 
     @property
     def factor_std(self) -> list[Tensor]:
@@ -69,64 +95,48 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         variances = [np.einsum("irr->ir", c)[:, : self.rank] for c in all_to_host(self.covariances)]
         return [self._placement.put(np.sqrt(variance)) for variance in variances]
 
-    def _scaled_covariance(self, mode: int, scales: np.ndarray) -> np.ndarray:
-        scales = np.append(scales, np.ones(len(self.main_effects)))
-        return to_host(self.covariances[mode]) * scales * scales[:, None]
-
-    def _mean_and_variance(
-        self, positions: Sequence[np.ndarray] | None
-    ) -> tuple[Ops, Tensor, Tensor]:
-        """In double precision, as the variance is a small difference of large terms."""
-        covariances = [
-            self._scaled_covariance(0, to_host(self.weights)),
-            *all_to_host(self.covariances[1:]),
-        ]
+    def _mean_and_variance(self, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
+        """On the host in double precision, as the variance is a small difference of large terms."""
+        first, *rest = all_to_host(self.covariances)
+        covariances = [scaled_covariance(first, to_host(self.weights)), *rest]
         columns = self._parameters().columns()
         squares = squared_columns(
             columns, [np.pad(c, [(0, 0), (0, 1), (0, 1)]) for c in covariances]
         )
-        placement = replace(self._placement, dtype="float64")
-        if positions is None:
-            ops, (mean, square) = (
-                placement.ops,
-                (whole_tensor(c, placement) for c in (columns, squares)),
-            )
-        else:
-            ops, (mean, square) = NUMPY, (values_at(c, positions) for c in (columns, squares))
-        return ops, mean, ops.clip(square - mean**2, 0, None)
-
-    def _moments_at(self, indices: Sequence[Any] | None) -> tuple[Ops, Tensor, Tensor]:
-        return self._mean_and_variance(None if indices is None else self._axes.positions(indices))
+        mean, square = (
+            whole_tensor(cp, Placement(NUMPY)) if positions is None else values_at(cp, positions)
+            for cp in (columns, squares)
+        )
+        return mean, np.maximum(square - mean**2, 0)
 
     def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
-        ops, mean, variance = self._mean_and_variance(positions)
-        one, zero = (LINKS[self.link].average_probability(ops, m, variance) for m in (mean, -mean))
+        mean, variance = self._mean_and_variance(positions)
+        one, zero = (
+            LINKS[self.link].average_probability(NUMPY, m, variance) for m in (mean, -mean)
+        )
         return np.log(one + 1e-300) - np.log(zero + 1e-300)
 
-    def probabilities(self, indices: Sequence[Any] | None = None) -> Tensor:
-        """The probability of a one, averaged over the posterior."""
-        return self._placement.adopt(
-            LINKS[self.link].average_probability(*self._moments_at(indices))
-        )
+    def _probabilities_at(self, positions: Positions) -> Tensor:
+        moments = self._mean_and_variance(positions)
+        return self._placement.put(LINKS[self.link].average_probability(NUMPY, *moments))
 
-    def logit_std(self, indices: Sequence[Any] | None = None) -> Tensor:
-        """The standard deviation of the log-odds, in all cells or at ``indices``."""
-        ops, _, variance = self._moments_at(indices)
-        return self._placement.adopt(ops.sqrt(variance))
+    def logit_std(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+        """The standard deviation of the log-odds, in all cells or in some as in :meth:`logits`."""
+        variance = self._mean_and_variance(cell_positions(self._axes, indices, at))[1]
+        return self._placement.put(np.sqrt(variance))
 
     def probability_interval(
-        self, level: float = 0.9, indices: Sequence[Any] | None = None
+        self, level: float = 0.9, indices: Sequence[Any] | None = None, *, at: At = None
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper ends of central credible intervals for the probabilities.
 
         They take the log-odds as normal and the modes as independent. See :doc:`/bayesian`
         for their measured coverage, which falls short where components are weak.
         """
-        reach, (ops, mean, variance) = normal_quantile(level), self._moments_at(indices)
-        ends = (mean + side * reach * ops.sqrt(variance) for side in (-1, 1))
-        lower, upper = (
-            self._placement.adopt(LINKS[self.link].probability(ops, end)) for end in ends
-        )
+        reach = normal_quantile(level)
+        mean, variance = self._mean_and_variance(cell_positions(self._axes, indices, at))
+        ends = (mean + side * reach * np.sqrt(variance) for side in (-1, 1))
+        lower, upper = (self._placement.put(LINKS[self.link].probability(NUMPY, e)) for e in ends)
         return lower, upper
 
     def sparse_model(self, fdr: float = 0.05) -> LogisticCPTensor:
@@ -149,15 +159,6 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         model = LogisticCPTensor(cp, self.offset, **self._extras())
         model.info.fdr = float(fdr)
         return model
-
-    def normalize(self, inplace: bool = True) -> LogisticCPTensor:
-        """Scale the columns to unit length, and their covariances with them."""
-        model: Any = self if inplace else self.cp_copy()
-        for mode, factor in enumerate(all_to_host(model.factors)):
-            norms = column_norms(factor)
-            scaled = model._scaled_covariance(mode, 1 / np.where(norms > 0, norms, 1))
-            model.covariances[mode] = model._placement.put(scaled)
-        return LogisticCPTensor.normalize(model)
 
 
 def _discoveries(chances: np.ndarray, fdr: float) -> np.ndarray:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from .backend import Placement, Tensor
+from .limits import check_dense_result
 from .parameters import Factors
 
-_BYTES_PER_CELL = 24  # a result in double precision, and its temporaries
 _BATCH_ENTRIES = 1 << 20
 
 
@@ -28,23 +26,9 @@ def values_at(columns: Factors, indices: Sequence[np.ndarray]) -> np.ndarray:
     return values.reshape(indices[0].shape)
 
 
-def check_fits_in_memory(shape: Sequence[int]) -> None:
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # as on Windows
-        memory = 64 * 10**9
-    needed = _BYTES_PER_CELL * math.prod(shape)
-    if needed > memory:
-        raise MemoryError(
-            f"A dense result of shape {tuple(shape)} needs about {needed / 1e9:,.0f} GB, more than "
-            f"this machine's {memory / 1e9:,.0f} GB. Ask for some cells with indices=, or for the "
-            "likeliest ones with most_probable."
-        )
-
-
 def whole_tensor(columns: Factors, placement: Placement) -> Tensor:
     ops, shape = placement.ops, tuple(len(matrix) for matrix in columns)
-    check_fits_in_memory(shape)
+    check_dense_result(shape)
     # Meeting in the middle keeps both Khatri-Rao products short.
     heights = np.cumprod([1.0, *shape])
     middle = int(np.argmin(heights + heights[-1] / heights))

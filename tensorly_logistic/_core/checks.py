@@ -12,6 +12,8 @@ import numpy as np
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 
+_OPTIONAL_PACKAGES = ("dask", "pandas", "polars", "pyarrow", "pyttb", "scipy", "sparse", "xarray")
+
 
 def is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
@@ -76,7 +78,7 @@ def seed_from(random_state: RandomState) -> int:
 def package_of(value: Any) -> str:
     """Which optional library a value comes from, without importing any."""
     packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
-    return next((p for p in packages if p in ("dask", "pandas", "scipy", "sparse", "xarray")), "")
+    return next((p for p in packages if p in _OPTIONAL_PACKAGES), "")
 
 
 def optional_import(module: str, extra: str) -> ModuleType:

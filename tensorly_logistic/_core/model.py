@@ -8,14 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from tensorly.cp_tensor import CPTensor, cp_mode_dot, cp_normalize
+from tensorly.cp_tensor import CPTensor
 
 from .axes import Axes
-from .backend import NUMPY, Placement, Tensor, active_ops, all_to_host, check_backend, to_host
+from .backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .cells import values_at, whole_tensor
 from .checks import check_choice, optional_import
+from .cp_parts import plain_cp, read_parts
+from .indexing import At, Positions, cell_positions
 from .links import LINKS
-from .parameters import Parameters, column_norms, unit_columns
+from .parameters import Parameters, column_norms, cross_gram, unit_columns
 from .record import Record
 from .summary import Summary, summarise
 
@@ -34,6 +36,7 @@ class LogisticCPTensor(CPTensor):
     Parameters
     ----------
     cp_tensor : CPTensor or (weights, factors)
+        Factors may be pandas DataFrames, whose indexes then give ``dims`` and ``labels``.
     offset : float
         Added to every cell.
     link : {"logit", "probit"}
@@ -75,13 +78,8 @@ class LogisticCPTensor(CPTensor):
         labels: Sequence[Any] | None = None,
         info: Mapping[str, Any] | None = None,
     ) -> None:
-        weights, factors = cp_tensor
-        for factor in factors:
-            check_backend(factor, "A factor", active_ops())
-        put = Placement.like(factors[0]).put
-        if weights is None or isinstance(weights, (list, tuple)):
-            weights = put(np.ones(factors[0].shape[1]) if weights is None else weights)
-        super().__init__((weights, list(factors)))
+        weights, factors, axes = read_parts(*cp_tensor)
+        self.__dict__.update(vars(plain_cp(weights, factors)))
         self.offset = float(offset)
         self.link = check_choice("link", link, LINKS)
         self.main_effects = dict(main_effects or {})
@@ -89,9 +87,17 @@ class LogisticCPTensor(CPTensor):
             raise ValueError(
                 f"dims needs a different name for each of the {len(self.shape)} modes."
             )
-        self.dims = None if dims is None else tuple(dims)
-        self.labels = Axes(tuple(self.shape)).relabelled(labels).labels
+        self.dims = axes.dims if dims is None else tuple(dims)
+        self.labels = axes.relabelled(labels).labels
         self.info = Record(info or {})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "shape":
+            # TensorLy's cp_mode_dot has overwritten the factors in place. The offset, effects
+            # and labels cannot follow, so what is left is a plain CP tensor.
+            self.__dict__ = vars(plain_cp(self.weights, self.factors))
+            self.__class__ = CPTensor
 
     @property
     def _axes(self) -> Axes:
@@ -120,7 +126,7 @@ class LogisticCPTensor(CPTensor):
             order.index(m): put(to_host(e)[kept[m]]) for m, e in self.main_effects.items()
         }
         axes = self._axes.taken(order, list(kept.values()))
-        part.shape, part.dims, part.labels = axes.shape, axes.dims, axes.labels
+        part.__dict__.update(shape=axes.shape, dims=axes.dims, labels=axes.labels)
         part.info = Record(self.info, symmetric_modes=[])
         return part
 
@@ -135,35 +141,61 @@ class LogisticCPTensor(CPTensor):
         )
         return replace(point, effects={m: to_host(e) for m, e in self.main_effects.items()})
 
-    def _evaluate(self, columns: Sequence[np.ndarray], indices: Sequence[Any] | None) -> Tensor:
-        if indices is None:
+    def _evaluate(self, columns: Sequence[np.ndarray], positions: Positions) -> Tensor:
+        if positions is None:
             return whole_tensor(columns, self._placement)
-        return self._placement.put(values_at(columns, self._axes.positions(indices)))
+        return self._placement.put(values_at(columns, positions))
+
+    def _probabilities_at(self, positions: Positions) -> Tensor:
+        predictor = self._evaluate(self._parameters().columns(), positions)
+        return LINKS[self.link].probability(self._placement.ops, predictor)
 
     def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """The log-odds that `probabilities` stands for, in double precision on the host."""
         return LINKS[self.link].log_odds(NUMPY, values_at(self._parameters().columns(), positions))
 
-    def logits(self, indices: Sequence[Any] | None = None) -> Tensor:
-        """The log-odds of a one, offset and main effects included.
+    def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+        """The log-odds of a one, offset and main effects included, in all cells or in some.
 
         Parameters
         ----------
         indices : tuple of arrays, optional
-            One array for each mode. Only these cells are computed; by default, all.
-            Integers are positions, and anything else is looked up among the labels.
+            One array for each mode, paired up as in NumPy's indexing. Integers are
+            positions, and anything else is looked up among the labels.
+        at : dict, optional
+            ``{mode: labels}`` for every mode, paired up likewise. These are always labels,
+            so use it for integer ids. A mode without labels takes positions.
+
+        Warns
+        -----
+        LabelWarning
+            If the integers in ``indices`` are also the labels of other slices.
         """
-        predictor = self._evaluate(self._parameters().columns(), indices)
+        positions = cell_positions(self._axes, indices, at)
+        predictor = self._evaluate(self._parameters().columns(), positions)
         return LINKS[self.link].log_odds(self._placement.ops, predictor)
 
-    def probabilities(self, indices: Sequence[Any] | None = None) -> Tensor:
-        """The probability of a one, in all cells or at ``indices`` as in :meth:`logits`."""
-        predictor = self._evaluate(self._parameters().columns(), indices)
-        return LINKS[self.link].probability(self._placement.ops, predictor)
+    def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+        """The probability of a one, in all cells or in some as in :meth:`logits`."""
+        return self._probabilities_at(cell_positions(self._axes, indices, at))
 
     def to_tensor(self) -> Tensor:
         """The CP part alone, **without the offset**. See :meth:`logits`."""
         return self._evaluate(self._parameters().factors, None)
+
+    def to_vec(self) -> Tensor:
+        """:meth:`to_tensor`, flattened."""
+        return self._placement.ops.reshape(self.to_tensor(), (-1,))
+
+    def to_unfolded(self, mode: int) -> Tensor:
+        """:meth:`to_tensor`, unfolded along a mode."""
+        ops, mode = self._placement.ops, self._axes.mode(mode)
+        return ops.reshape(ops.moveaxis(self.to_tensor(), mode, 0), (self.shape[mode], -1))
+
+    def norm(self) -> Tensor:
+        """The Frobenius norm of :meth:`to_tensor`."""
+        factors = self._parameters().factors
+        return self._placement.put(np.sqrt(max(cross_gram(factors, factors).sum(), 0)))[()]
 
     def to_cp(self) -> CPTensor:
         """The whole predictor as a plain ``CPTensor``, on the link's scale.
@@ -177,7 +209,7 @@ class LogisticCPTensor(CPTensor):
         # A zero offset keeps a unit column, as components of zero weight do.
         extras = [unit_columns(matrix + ~np.any(matrix, axis=0)) for matrix in extras]
         factors = [np.hstack(pair) for pair in zip(all_to_host(self.factors), extras, strict=True)]
-        return CPTensor((self._placement.put(weights), list(map(self._placement.put, factors))))
+        return plain_cp(self._placement.put(weights), list(map(self._placement.put, factors)))
 
     def to_dataframes(self) -> dict[Any, Any]:
         """The factors as pandas DataFrames, by the name of their mode, or else its position."""
@@ -205,7 +237,9 @@ class LogisticCPTensor(CPTensor):
     def normalize(self, inplace: bool = True) -> LogisticCPTensor:
         """Scale the columns to unit length, keeping the offset."""
         model = self if inplace else self.cp_copy()
-        model.weights, model.factors = cp_normalize(model)
+        point, put = model._parameters(), model._placement.put
+        model.weights = put(point.weights())
+        model.factors = [put(unit_columns(factor)) for factor in point.factors]
         return model
 
     def mode_dot(
@@ -219,8 +253,22 @@ class LogisticCPTensor(CPTensor):
             raise ValueError(
                 "mode_dot adds a component, so it cannot work in place. Use copy=True."
             )
-        product = cp_mode_dot(self.to_cp(), matrix_or_vector, mode, keep_dim=keep_dim, copy=True)
-        return LogisticCPTensor(product, link=self.link)
+        whole, mode, put = self.to_cp(), self._axes.mode(mode), self._placement.put
+        weights, factors, other = (
+            to_host(whole.weights),
+            all_to_host(whole.factors),
+            to_host(matrix_or_vector),
+        )
+        if other.ndim not in (1, 2) or other.shape[-1] != self.shape[mode]:
+            raise ValueError(
+                f"mode_dot needs a vector or a matrix with a column for each of the "
+                f"{self.shape[mode]} slices of mode {mode}, not shape {other.shape}."
+            )
+        factors[mode] = np.atleast_2d(other) @ factors[mode]
+        if other.ndim == 1 and not keep_dim:
+            contracted = factors.pop(mode)
+            factors[max(mode - 1, 0)] *= contracted
+        return LogisticCPTensor((put(weights), list(map(put, factors))), link=self.link)
 
     def __repr__(self) -> str:
         return (

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .axes import Axes, label_text
+from .axes import Axes
 from .checks import check_integer
+from .labels import label_text
 from .parameters import Parameters, unit_columns
 from .table import PLAIN_TEXT, Table
 

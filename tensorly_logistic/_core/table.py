@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .axes import label_text
 from .checks import optional_import
+from .labels import label_text
 from .record import Record
 
 # These classes keep notebooks from typesetting dollar signs in labels as mathematics.

@@ -15,6 +15,7 @@ from .._core.parameters import column_norms
 from .._solvers.evidence import Posterior
 from .._solvers.priors import PRIORS
 from .._solvers.problem import Group
+from .._solvers.subspaces import SvdMethod
 from .._solvers.variational import fit_posterior
 from ..exceptions import RankLimitWarning, ZeroComponentWarning
 from .bounds import by_mode
@@ -25,7 +26,7 @@ from .session import Session, fitting
 
 def bayesian_logistic_parafac(
     tensor: Any,
-    rank: int,
+    rank: int | float | str,
     n_iter_max: int = 1000,
     init: Any = "svd",
     *,
@@ -35,7 +36,7 @@ def bayesian_logistic_parafac(
     symmetric_modes: Any = None,
     main_effects: Any = False,
     n_init: int | None = None,
-    svd: str = "truncated_svd",
+    svd: SvdMethod = "truncated_svd",
     tol: float | None = 5e-4,
     random_state: RandomState = None,
     verbose: int = 0,
@@ -94,9 +95,9 @@ def bayesian_logistic_parafac(
                 "The data support no component, so the model has only its offset.",
                 ZeroComponentWarning,
             )
-        elif n_kept == rank:
+        elif n_kept == session.plan.rank:
             warn(
-                f"All {rank} components were kept. The data may support more: raise rank.",
+                f"All {n_kept} components were kept. The data may support more: raise rank.",
                 RankLimitWarning,
             )
         return session.hand_back(_present(fit.posterior, session, info))

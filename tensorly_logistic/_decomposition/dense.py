@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from .._core.checks import RandomState, check_number
 from .._solvers.fitting import fit_model
+from .._solvers.subspaces import SvdMethod
 from .options import Callback
 from .session import fitting
 from .structure import with_fusion, with_signs
@@ -17,7 +18,7 @@ from .structure import with_fusion, with_signs
 
 def logistic_parafac(
     tensor: Any,
-    rank: int,
+    rank: int | float | str,
     n_iter_max: int = 1000,
     init: Any = "svd",
     *,
@@ -33,7 +34,7 @@ def logistic_parafac(
     fixed_modes: Any = None,
     max_logit: float | None = None,
     n_init: int | None = None,
-    svd: str = "truncated_svd",
+    svd: SvdMethod = "truncated_svd",
     tol: float | None = 1e-5,
     normalize_factors: bool = True,
     random_state: RandomState = None,
@@ -52,8 +53,9 @@ def logistic_parafac(
     ----------
     tensor : array-like
         Zeros and ones, of order 2 or more. NaN marks a missing cell.
-    rank : int
-        The number of components.
+    rank : int, float or "same"
+        The number of components. As in ``parafac``, a fraction up to 1, or "same" for 1,
+        asks for that many parameters for each cell.
     n_iter_max : int
         The most iterations of the final fit. It also caps each preparatory fit.
     init : {"svd", "random"}, CPTensor or (weights, factors)
@@ -83,15 +85,16 @@ def logistic_parafac(
         the strength times each component's weight times its column's total variation.
     fixed_modes : list of modes, optional
         Modes whose factors stay as in ``init``, apart from normalisation. Components
-        then keep their order.
+        then keep their order. If all are fixed, only weights, offset and effects are fitted.
     max_logit : float, optional
         For "irls": steps are shortened so that no cell's log-odds exceed this in size.
     n_init : int, optional
         The number of starts, of which the best is kept. The default is 1, but for
         "power" 10 to 30 rank-one starts, depending on the rank.
-    svd : {"truncated_svd", "symeig_svd", "randomized_svd"}
+    svd : {"truncated_svd", "symeig_svd", "randomized_svd"} or callable
         How the "svd" start finds singular vectors: from Gram matrices for modes of up
         to 256 and by sketching beyond, always from Gram matrices, or always by a quick
+        sketch. A function like ``tensorly.truncated_svd`` is given that Gram matrix or
         sketch. "power" has rank-one starts of its own.
     tol : float or None
         Stop when the objective's relative gain per iteration falls below this. With

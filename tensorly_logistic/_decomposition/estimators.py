@@ -8,20 +8,26 @@ from typing import Any, ClassVar, TypeVar
 
 from .._core.checks import RandomState
 from .._core.model import LogisticCPTensor
+from .._solvers.subspaces import SvdMethod
 from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
-from .folding import fold_in
+from .folding import fold_in, held_out_log_likelihood
 from .options import Callback
 from .sparse import sparse_logistic_parafac
 
 Self = TypeVar("Self", bound="Estimator")
 
 
+def _refuse_mask_as_target(tensor: Any, y: Any) -> None:
+    if hasattr(y, "shape") and y is not tensor and y.shape == getattr(tensor, "shape", None):
+        raise TypeError("y is not used, but has the tensor's shape. Give a mask as mask=.")
+
+
 @dataclass(eq=False, repr=False)
 class Estimator:
     _function: ClassVar[Callable[..., Any]]
 
-    rank: int
+    rank: int | float | str
     n_iter_max: int = 1000
     init: Any = "svd"
     _: KW_ONLY
@@ -30,7 +36,7 @@ class Estimator:
     symmetric_modes: Any = None
     main_effects: Any = False
     n_init: int | None = None
-    svd: str = "truncated_svd"
+    svd: SvdMethod = "truncated_svd"
     tol: float | None = 1e-5
     random_state: RandomState = None
     verbose: int = 0
@@ -49,23 +55,49 @@ class Estimator:
         vars(self).update(params)
         return self
 
-    def fit_transform(self, tensor: Any, *, mask: Any = None) -> LogisticCPTensor:
-        """Fit, and return the model. A ``mask`` given here replaces the constructor's."""
+    def fit_transform(self, tensor: Any, y: Any = None, *, mask: Any = None) -> LogisticCPTensor:
+        """Fit, and return the model. A ``mask`` given here replaces the constructor's.
+
+        ``y`` is only there for scikit-learn's pipelines, and is not used.
+        """
+        _refuse_mask_as_target(tensor, y)
         params = self.get_params() | ({} if mask is None else {"mask": mask})
         model, self.errors_ = type(self)._function(tensor, return_errors=True, **params)
         self.decomposition_: LogisticCPTensor = model
         return self.decomposition_
 
-    def fit(self: Self, tensor: Any, *, mask: Any = None) -> Self:
+    def fit(self: Self, tensor: Any, y: Any = None, *, mask: Any = None) -> Self:
         """Fit, keeping the model as ``decomposition_`` and its objectives as ``errors_``."""
-        self.fit_transform(tensor, mask=mask)
+        self.fit_transform(tensor, y, mask=mask)
         return self
+
+    def _fitted(self) -> LogisticCPTensor:
+        if not hasattr(self, "decomposition_"):
+            raise AttributeError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self.decomposition_
 
     def transform(self, new_slices: Any, mode: Any = 0, *, mask: Any = None) -> LogisticCPTensor:
         """A model for new slices along ``mode``, as :func:`fold_in` gives."""
-        if not hasattr(self, "decomposition_"):
-            raise AttributeError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return fold_in(new_slices, self.decomposition_, mode, mask)
+        return fold_in(new_slices, self._fitted(), mode, mask)
+
+    def score(self, new_slices: Any, y: Any = None, *, mode: Any = 0, mask: Any = None) -> float:
+        """The mean log likelihood of new slices along ``mode``. Higher is better.
+
+        Each fifth of their cells is predicted after folding in the rest, so that a higher
+        rank does not win merely by fitting more.
+        """
+        _refuse_mask_as_target(new_slices, y)
+        return held_out_log_likelihood(new_slices, self._fitted(), mode, mask)
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False),
+            transformer_tags=TransformerTags(preserves_dtype=[]),
+            input_tags=InputTags(three_d_array=True, sparse=True, allow_nan=True),
+        )
 
     def __repr__(self) -> str:
         values = [(field, getattr(self, field.name)) for field in fields(self)]

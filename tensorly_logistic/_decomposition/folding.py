@@ -11,13 +11,17 @@ from .._core.backend import all_to_host, to_host
 from .._core.bayesian_model import BayesianLogisticCPTensor
 from .._core.links import LINKS
 from .._core.model import LogisticCPTensor, as_model
-from .._core.parameters import column_norms
+from .._core.parameters import column_norms, peak_signs
 from .._core.threads import threaded
-from .._observations.intake import Data, check_observed, read_data
+from .._inputs.container import Data
+from .._inputs.readers import check_observed, read_for_model
+from .._observations.folds import Folds
 from .._solvers.new_rows import fit_rows
 from .._solvers.penalty import EFFECT_RIDGE
 from .._solvers.problem import Problem
 from .._solvers.ridge import MILD_RIDGE
+
+_N_FOLDS = 5
 
 
 def _ridge(model: LogisticCPTensor, mode: int) -> np.ndarray:
@@ -66,7 +70,8 @@ def fold_in(new_slices: Any, model: Any, mode: Any = 0, mask: Any = None) -> Log
     ----------
     new_slices : array-like
         A tensor with the model's modes; keep a mode of size 1 for a single slice.
-        If labelled, it may cover only some slices of the other modes.
+        If labelled, it may cover only some slices of the other modes. A table covers
+        them all: in a table of facts, what is not listed is a zero.
     model : LogisticCPTensor, CPTensor or (weights, factors)
     mode : int or name
     mask : array-like, optional
@@ -82,29 +87,48 @@ def fold_in(new_slices: Any, model: Any, mode: Any = 0, mask: Any = None) -> Log
     >>> tlog.fold_in(tensor[400:], model).factors[0].shape
     (38, 2)
     """
-    fitted, data = as_model(model), read_data(new_slices, mask)
-    check_observed(data.cells)
+    fitted = as_model(model)
     mode = fitted._axes.mode(mode)
-    result = _blank(fitted, mode, data)
+    return fold_data(read_for_model(new_slices, mask, fitted._axes, mode), fitted, mode)
+
+
+def _lowest_and_signs(model: LogisticCPTensor, mode: int) -> tuple[float, np.ndarray]:
+    """The lower limit on new loadings, and the signs that undo any flips since the fit."""
+    if mode not in model.info.get("non_negative", []):
+        return -np.inf, np.ones(model.rank)
+    return 0.0, peak_signs(to_host(model.factors[mode]))
+
+
+def fold_data(data: Data, model: LogisticCPTensor, mode: int) -> LogisticCPTensor:
+    check_observed(data.cells)
+    result, (least, signs) = _blank(model, mode, data), _lowest_and_signs(model, mode)
     theirs = result._axes.order_of(data.axes, "new_slices", "the model").index(mode)
     aligned = result._aligned_to(data.axes, "new_slices")
     factors = all_to_host(aligned.factors)
-    factors[theirs - 1] *= to_host(aligned.weights)  # any mode but the one being fitted
+    factors[theirs - 1] *= to_host(aligned.weights) * signs  # any mode but the one being fitted
     point = replace(aligned._parameters(), factors=factors)
-    n_effects, sign_limit = (
-        int(mode in fitted.main_effects),
-        0 if mode in fitted.info.get("non_negative", []) else -np.inf,
-    )
-    ridge = np.append(_ridge(fitted, mode), [EFFECT_RIDGE] * n_effects)
-    lowest = np.array([sign_limit] * fitted.rank + [-np.inf] * n_effects)
-    rows = fit_rows(
-        Problem(data.cells.for_fitting(), LINKS[fitted.link], groups=()),
-        point,
-        theirs,
-        ridge,
-        lowest,
-    )
-    result.factors[mode] = data.placement.put(rows[:, : fitted.rank])
+    n_effects = int(mode in model.main_effects)
+    ridge = np.append(_ridge(model, mode), [EFFECT_RIDGE] * n_effects)
+    lowest = np.array([least] * model.rank + [-np.inf] * n_effects)
+    problem = Problem(data.cells.for_fitting(), LINKS[model.link], groups=())
+    rows = fit_rows(problem, point, theirs, ridge, lowest)
+    result.factors[mode] = data.placement.put(rows[:, : model.rank] * signs)
     if n_effects:
         result.main_effects[mode] = data.placement.put(rows[:, -1])
     return result
+
+
+@threaded()
+def held_out_log_likelihood(
+    new_slices: Any, model: LogisticCPTensor, mode: Any, mask: Any
+) -> float:
+    """The mean over the slices' cells, each predicted after folding in the other folds."""
+    mode = model._axes.mode(mode)
+    data, loss = read_for_model(new_slices, mask, model._axes, mode), 0.0
+    groups = [(m,) for m in range(len(model.shape))]
+    folds = Folds(data.axes.shape, groups, _N_FOLDS, np.random.default_rng(0))
+    folds.stratify(data.cells)
+    for train, test in (folds.split(data.cells, fold) for fold in range(_N_FOLDS)):
+        folded = fold_data(replace(data, cells=train), model, mode)._aligned_to(data.axes)
+        loss += Problem(test, LINKS[model.link], groups=()).loss(folded._parameters())
+    return -loss / data.cells.n_observed

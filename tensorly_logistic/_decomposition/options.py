@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes, same_labels
-from .._core.backend import to_host
+from .._core.axes import Axes
 from .._core.checks import (
     RandomState,
     as_list,
@@ -17,18 +17,21 @@ from .._core.checks import (
     check_flag,
     check_integer,
     check_number,
+    is_integer,
     is_number,
     seed_from,
 )
+from .._core.labels import same_labels
 from .._core.links import LINKS
-from .._core.model import LogisticCPTensor, as_model
+from .._core.model import LogisticCPTensor
 from .._core.parameters import Parameters, unit_columns
-from .._observations.intake import Data
+from .._inputs.container import Data
 from .._solvers.constraints import Constraint, FixedDirections
 from .._solvers.control import Control
 from .._solvers.plan import Plan, raw_starts
 from .._solvers.problem import Group, Problem
-from .._solvers.subspaces import SVD_METHODS
+from .._solvers.subspaces import SVD_METHODS, SvdMethod
+from .given_start import read_start, start_parameters
 from .structure import flagged_groups, groups_touching
 
 Callback = Callable[[LogisticCPTensor, float], bool | None]
@@ -45,7 +48,7 @@ class Options:
     symmetric_modes: Any
     main_effects: Any
     n_init: int | None
-    svd: str
+    svd: SvdMethod
     tol: float | None
     random_state: RandomState
     verbose: int
@@ -60,8 +63,7 @@ class Options:
     @classmethod
     def among(cls, arguments: dict[str, Any], axes: Axes) -> Options:
         options = cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-        labelled = isinstance(options.init, LogisticCPTensor) and options.init.labels is not None
-        return replace(options, init=options.init._aligned_to(axes)) if labelled else options
+        return replace(options, rank=read_rank(options.rank, axes.shape))
 
 
 def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
@@ -91,43 +93,19 @@ def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
     return tuple(sorted([*tied, *((m,) for m in range(len(axes.shape)) if m not in taken)]))
 
 
-def _given_start(init: Any, rank: int, problem: Problem) -> Parameters:
-    model = as_model(init, "init, unless it is 'svd' or 'random',")
-    if (tuple(model.shape), model.rank) != (problem.cells.shape, rank):
+def read_rank(rank: Any, shape: tuple[int, ...]) -> int:
+    """As in parafac, "same" or a fraction sets the parameters' count relative to the cells'."""
+    is_fraction = isinstance(rank, (float, np.floating)) and 0 < rank <= 1
+    if is_fraction or (isinstance(rank, str) and rank == "same"):
+        return max(1, round((float(rank) if is_fraction else 1) * math.prod(shape) / sum(shape)))
+    if not is_integer(rank) or rank < 1:
         raise ValueError(
-            f"init has shape {tuple(model.shape)} and rank {model.rank}, but this fit needs "
-            f"shape {problem.cells.shape} and rank {rank}."
+            f"rank must be an integer of at least 1, 'same' or a fraction up to 1, not {rank!r}."
         )
-    if np.any(to_host(model.weights) < 0):
-        raise ValueError("init has negative weights. Move their signs into one of the factors.")
-    given, null = model._parameters(), problem.null_model(rank)
-    if not all(np.isfinite(matrix).all() for matrix in given.columns()):
-        raise ValueError("init holds NaN or infinite values. Give a finite start, or init='svd'.")
-    factors = _with_ties(model, problem.groups)
-    offset = given.offset if model is init and problem.fit_offset else null.offset
-    effects = {mode: given.effects.get(mode, zero) for mode, zero in null.effects.items()}
-    return Parameters(offset, factors, problem.feasible_effects(effects))
+    return int(rank)
 
 
-def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndarray]:
-    """Balanced factors, with tied modes checked to be equal up to scale."""
-    factors = list(model._parameters().balanced().factors)
-    signs = np.ones(model.rank)
-    for first, *others in groups:
-        for mode in others:
-            flips = np.where(np.sum(factors[first] * factors[mode], axis=0) < 0, -1, 1)
-            if not np.allclose(factors[mode] * flips, factors[first], rtol=1e-4, atol=1e-5):
-                raise ValueError(
-                    f"symmetric_modes ties modes {first} and {mode}, but their factors in init "
-                    "differ. Give both the same factor."
-                )
-            factors[mode], signs = factors[first], signs * flips
-    for mode in next((group for group in reversed(list(groups)) if len(group) % 2), ()):
-        factors[mode] = factors[mode] * signs
-    return factors
-
-
-def _read_init(options: Options, rank: int, problem: Problem) -> str | Parameters:
+def _read_init(options: Options, problem: Problem) -> str | Parameters:
     is_named = isinstance(options.init, str)
     if (options.n_init or 1) > 1 and (not is_named or as_list(options.fixed_modes)):
         raise ValueError("A given init or fixed_modes allows only one start. Leave n_init unset.")
@@ -139,7 +117,7 @@ def _read_init(options: Options, rank: int, problem: Problem) -> str | Parameter
         )
     if is_named:
         return check_choice("init", options.init, ("svd", "random"))
-    return _given_start(options.init, rank, problem)
+    return start_parameters(options.init, problem)
 
 
 def _read_l2_reg(l2_reg: Any) -> float | None:
@@ -151,17 +129,16 @@ def _read_l2_reg(l2_reg: Any) -> float | None:
 
 
 def _read_plan(options: Options, problem: Problem, solvers: Collection[str]) -> Plan:
-    rank = check_integer("rank", options.rank, 1)
     tol = 0.0 if options.tol is None else check_number("tol", options.tol)
     fresh = (
         options.random_state is None and isinstance(options.init, str) and options.init == "random"
     )
     return Plan(
-        rank=rank,
+        rank=options.rank,
         solver=check_choice("solver", options.solver, solvers),
         n_init=None if options.n_init is None else check_integer("n_init", options.n_init, 1),
-        svd=check_choice("svd", options.svd, SVD_METHODS),
-        init=_read_init(options, rank, problem),
+        svd=options.svd if callable(options.svd) else check_choice("svd", options.svd, SVD_METHODS),
+        init=_read_init(options, problem),
         l2_reg=_read_l2_reg(options.l2_reg),
         control=Control(check_integer("n_iter_max", options.n_iter_max, 0), tol),
         seed=seed_from(np.random.default_rng() if fresh else options.random_state),
@@ -172,8 +149,6 @@ def _fix_modes(modes: Collection[int], problem: Problem, plan: Plan) -> tuple[Pr
     fixed = groups_touching(modes, problem.groups)
     if not fixed:
         return problem, plan
-    if len(fixed) == len(problem.groups):
-        raise ValueError("fixed_modes fixes every mode, which leaves nothing to fit. Free one.")
     start = next(raw_starts(problem, plan))
     if not start.weights().all():
         raise ValueError(
@@ -185,7 +160,9 @@ def _fix_modes(modes: Collection[int], problem: Problem, plan: Plan) -> tuple[Pr
     return replace(problem, constraints=constraints), replace(plan, init=start)
 
 
-def read_options(options: Options, data: Data, solvers: Collection[str]) -> tuple[Problem, Plan]:
+def read_options(
+    options: Options, data: Data, solvers: Collection[str]
+) -> tuple[Options, Problem, Plan]:
     for name in ("fit_offset", "normalize_factors", "return_errors"):
         check_flag(name, getattr(options, name))
     if not isinstance(options.verbose, bool):
@@ -201,5 +178,9 @@ def read_options(options: Options, data: Data, solvers: Collection[str]) -> tupl
         fit_offset=bool(options.fit_offset),
         effect_modes=tuple(mode for group in with_effects for mode in group),
     )
-    plan = _read_plan(options, problem, solvers)
-    return _fix_modes(data.axes.modes(options.fixed_modes, "fixed_modes"), problem, plan)
+    fixed = data.axes.modes(options.fixed_modes, "fixed_modes")
+    if not isinstance(options.init, str):
+        options = replace(
+            options, init=read_start(options.init, options.rank, problem, data.axes, fixed)
+        )
+    return options, *_fix_modes(fixed, problem, _read_plan(options, problem, solvers))

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.backend import to_host
 from .._core.model import LogisticCPTensor
 from .._core.parameters import Parameters, column_norms, peak_signs, unit_columns
-from .._observations.intake import Data
+from .._inputs.container import Data
 from .._solvers.constraints import FixedDirections
 from .._solvers.joint import can_be_sorted
 from .._solvers.problem import Problem
@@ -49,11 +49,15 @@ def unit_factors(point: Parameters) -> list[np.ndarray]:
 
 def _unnormalised(
     weights: np.ndarray, factors: list[np.ndarray], fixed: Mapping[int, np.ndarray]
-) -> list[np.ndarray]:
-    """Fixed factors come back as given, and the others share the weights."""
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Fixed factors come back as given, and the others, if there are any, share the weights."""
     left = weights / np.prod([column_norms(factor) for factor in fixed.values()], axis=0)
+    if len(fixed) == len(factors):
+        return left, [fixed[mode] for mode in range(len(factors))]
     share = left ** (1 / (len(factors) - len(fixed)))
-    return [fixed.get(mode, factor * share) for mode, factor in enumerate(factors)]
+    return np.ones(len(weights)), [
+        fixed.get(mode, factor * share) for mode, factor in enumerate(factors)
+    ]
 
 
 def present(
@@ -72,7 +76,7 @@ def present(
                 factors[mode] if isinstance(options.init, str) else to_host(options.init[1][mode])
             )
     if not options.normalize_factors:
-        weights, factors = np.ones(point.rank), _unnormalised(weights, factors, fixed)
+        weights, factors = _unnormalised(weights, factors, fixed)
     put = data.placement.put
     return LogisticCPTensor(
         (put(weights), [put(factor) for factor in factors]),

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from .._core.limits import check_fit_size
 from .._core.model import LogisticCPTensor
 from .._core.notices import progress_bar, warn
 from .._core.parameters import Parameters
 from .._core.threads import threaded
-from .._observations.intake import check_learnable, read_data
+from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._solvers.constraints import NonNegative
 from .._solvers.control import Fit
 from .._solvers.problem import Problem
@@ -26,10 +27,12 @@ Result = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
 class Session:
     def __init__(self, arguments: dict[str, Any], solvers: Collection[str], bar: Any) -> None:
-        self.data = read_data(arguments["tensor"], arguments["mask"])
-        self.options, self._bar = Options.among(arguments, self.data.axes), bar
+        container, self._bar = open_tensor(arguments["tensor"]), bar
+        options = Options.among(arguments, container.axes)
+        check_fit_size(container.axes.shape, options.rank, with_posterior="prior" in arguments)
+        self.data = read_cells(container, arguments["mask"])
         check_learnable(self.data.cells)
-        self.problem, plan = read_options(self.options, self.data, solvers)
+        self.options, self.problem, plan = read_options(options, self.data, solvers)
         self.plan = replace(plan, control=replace(plan.control, watch=self._watch, tick=self._tick))
 
     def _advance(self, description: str, objective: float) -> None:

@@ -12,6 +12,7 @@ from .._solvers.fitting import fit_model
 from .._solvers.problem import Problem
 from .._solvers.sparsity import SPARSITY, Sparsity
 from .._solvers.sparsity_path import choose_ratio
+from .._solvers.subspaces import SvdMethod
 from .bounds import sparsity_constraints
 from .options import Callback
 from .session import Session, fitting
@@ -20,7 +21,7 @@ from .structure import with_fusion, with_signs
 
 def sparse_logistic_parafac(
     tensor: Any,
-    rank: int,
+    rank: int | float | str,
     n_iter_max: int = 1000,
     init: Any = "svd",
     *,
@@ -38,7 +39,7 @@ def sparse_logistic_parafac(
     fused: Mapping[Any, float] | None = None,
     fixed_modes: Any = None,
     n_init: int | None = None,
-    svd: str = "truncated_svd",
+    svd: SvdMethod = "truncated_svd",
     tol: float | None = 1e-5,
     normalize_factors: bool = True,
     random_state: RandomState = None,

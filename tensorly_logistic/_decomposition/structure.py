@@ -10,9 +10,12 @@ import numpy as np
 
 from .._core.axes import Axes
 from .._core.checks import check_number
+from .._core.notices import warn
+from .._core.ordering import is_only_alphabetical
 from .._solvers.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
 from .._solvers.fusion import Fused
 from .._solvers.problem import Group, Problem
+from ..exceptions import LabelWarning
 
 
 def groups_touching(modes: Collection[int], groups: Iterable[Group]) -> list[Group]:
@@ -27,6 +30,18 @@ def flagged_groups(name: str, value: Any, axes: Axes, groups: Iterable[Group]) -
     return groups_touching(axes.modes(value, name), groups)
 
 
+def _warn_if_alphabetical(axes: Axes, mode: int) -> None:
+    labels = axes.ticks(mode).tolist()
+    if is_only_alphabetical(labels):
+        warn(
+            f"fused smooths {axes.name(mode)} in the order of its labels, which are text in "
+            f"alphabetical order: {', '.join(map(repr, labels[:4]))}, ... If that is not the order "
+            "meant, convert them to numbers or dates, or put them in order, for example with "
+            "from_table's labels= or a categorical column.",
+            LabelWarning,
+        )
+
+
 def with_fusion(problem: Problem, fused: Any, axes: Axes, solver: str) -> Problem:
     if fused is None:
         return problem
@@ -37,6 +52,7 @@ def with_fusion(problem: Problem, fused: Any, axes: Axes, solver: str) -> Proble
     constraints: dict[Group, Constraint] = dict(problem.constraints)
     for key, strength in fused.items():
         (group,) = groups_touching([axes.mode(key, "fused")], problem.groups)
+        _warn_if_alphabetical(axes, group[0])
         wanted = Fused(check_number("A strength in fused", strength))
         if not isinstance(found := constraints.setdefault(group, wanted), Fused) or found != wanted:
             raise ValueError(

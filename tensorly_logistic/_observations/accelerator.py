@@ -1,32 +1,56 @@
-"""Deciding whether to use the numba kernels."""
+"""Deciding whether to use the numba kernels, and doing without them if they fail."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from functools import cache
 from types import ModuleType
+from typing import TypeVar
+
+from .._core.notices import warn
+
+Result = TypeVar("Result")
 
 SWITCH = "TENSORLY_LOGISTIC_NUMBA"
 _FEWEST_CELLS = 1 << 17  # below this, loading numba takes longer than it saves
+_failures: list[str] = []  # after one, the process keeps to NumPy
 
 
 @cache
 def _load() -> ModuleType | None:
+    """The kernels, or None if numba is not installed or its compiler is switched off."""
     try:
-        from . import compiled
+        import numba
     except ImportError:
         return None
+    if numba.config.DISABLE_JIT:
+        return None
+    from . import compiled
+
     return compiled
 
 
-def kernels_for(n_cells: int) -> ModuleType | None:
+def with_kernels(n_cells: int, work: Callable[[ModuleType | None], Result]) -> Result:
+    """Run ``work`` with the kernels where they help, or else with None."""
     setting = os.environ.get(SWITCH, "auto") or "auto"
     if setting not in ("0", "1", "auto"):
         raise ValueError(f"{SWITCH} must be 0, 1 or auto, not {setting!r}.")
-    if setting == "0" or (setting == "auto" and n_cells < _FEWEST_CELLS):
-        return None
+    if setting == "0" or _failures or (setting == "auto" and n_cells < _FEWEST_CELLS):
+        return work(None)
     if setting == "1" and _load() is None:
         raise ImportError(
-            f"{SWITCH}=1 needs numba, from the 'fast' extra. Install it, or unset this."
+            f"{SWITCH}=1 needs numba, from the 'fast' extra, without NUMBA_DISABLE_JIT. "
+            "Install it, or unset this."
         )
-    return _load()
+    try:
+        return work(_load())
+    except Exception as error:  # a damaged cache or compiler can raise anything
+        result = work(None)  # an error that is not numba's comes up again here
+        _failures.append(f"{type(error).__name__}: {error}".splitlines()[0])
+    warn(
+        f"The numba kernels failed ({_failures[0]}), so the slower NumPy ones are used. "
+        "Delete the .nbi and .nbc files in numba's cache, or reinstall numba.",
+        UserWarning,
+    )
+    return result

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.backend import NUMPY, Ops, Tensor
+from .._core.backend import NUMPY, Ops, Tensor, to_host
 from .base import Box, Sums, Sweep
 from .boxes import Layout, box_shape, squarest_layout
 from .rules import Rule
@@ -63,7 +63,7 @@ def _sweep_whole(
     ]
     if loss is None:
         return 0.0, products
-    return ops.sum(ops.cast(ops.sum(loss, axis=1), "float64")), products
+    return ops.sum(loss, axis=1), products  # the host adds up the rows, in double precision
 
 
 def _sweep(
@@ -113,4 +113,5 @@ def sweep_block(ops: Ops, kernels: ModuleType | None, block: Block, request: Swe
     probes = None if local.probes is local.inputs else send(local.probes)
     sweep = _prepared(ops, kernels, request.rule, block.layout)
     loss, products = sweep(block.signs, send(local.inputs), probes)
-    return Sums(float(loss), [[ops.fetch(piece).T for piece in cp] for cp in products])
+    total = loss if isinstance(loss, float) else float(to_host(loss).sum())
+    return Sums(total, [[ops.fetch(piece).T for piece in cp] for cp in products])

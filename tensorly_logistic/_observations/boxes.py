@@ -13,6 +13,7 @@ import numpy as np
 from .base import Box, Indices
 
 _LONGEST_SIDE = 1024  # enough for efficient matrix products
+_MOST_SEARCHED = 10  # modes; beyond, only the layouts that keep their order are tried
 
 
 def box_shape(box: Box) -> tuple[int, ...]:
@@ -60,7 +61,9 @@ def squarest_layout(shape: tuple[int, ...]) -> Layout:
     layouts = [
         Layout(rows, tuple(mode for mode in modes if mode not in rows))
         for count in range(1, len(shape))
-        for rows in combinations(modes, count)
+        for rows in (
+            combinations(modes, count) if len(shape) <= _MOST_SEARCHED else [tuple(modes[:count])]
+        )
     ]
 
     def cost(layout: Layout) -> tuple[int, bool]:

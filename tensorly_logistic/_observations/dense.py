@@ -55,9 +55,10 @@ class Mapped(Tiled):
         return to_signs(NUMPY, np.asarray(self._values[tuple(indices)]), mask, lambda at: at)
 
 
-def dense_observations(ops: Ops, values: Any, mask: Any) -> Observations:
+def dense_observations(ops: Ops, values: Any, mask: Any, dtype: str) -> Observations:
+    """``dtype`` is the widest float type that may be made on the device."""
     if ops is not NUMPY:
-        return InMemory(to_signs(ops, ops.detach(values), mask, lambda index: index), ops)
+        return InMemory(ops.gathered(to_signs(ops, values, mask, lambda index: index)), ops, dtype)
     if isinstance(values, np.memmap) and values.size > _LARGEST_LOADED_MAP:
         return Mapped(values, mask)
     return InMemory(checked_signs(values, mask, [0] * values.ndim))

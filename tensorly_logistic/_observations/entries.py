@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial, reduce
+from types import ModuleType
 
 import numpy as np
 
 from .._core.backend import NUMPY
 from .._core.threads import map_in_order
-from .accelerator import kernels_for
+from .accelerator import with_kernels
 from .base import CellFilter, Indices, Listed, Observations, Operator, Sums, Sweep, add_up
 from .listed import MISSING, find
 from .rules import Rule, centred
@@ -71,7 +72,9 @@ class Entries(Observations):
         return rule, 1.0 if self._weights is None else self._weights[batch]
 
     def sweep(self, request: Sweep) -> Sums:
-        kernels = kernels_for(len(self._keys))
+        return with_kernels(len(self._keys), partial(self._sweep_with, request))
+
+    def _sweep_with(self, request: Sweep, kernels: ModuleType | None) -> Sums:
         gather: Callable[..., np.ndarray] = _gather
         scatter: Callable[..., np.ndarray] = _scatter
         if kernels:

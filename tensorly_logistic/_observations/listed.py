@@ -36,6 +36,9 @@ class ListedTensor:
     _signs: np.ndarray
     _absent: int
     _zero_samples: int | str = "auto"
+    _shared: tuple[int, ...] = ()  # modes that list the same entities
+    _closed: tuple[int, ...] = ()  # modes for which the user gave all labels
+    _library: str = "pandas"  # in which tables are given back
 
     @classmethod
     def _of(
@@ -92,15 +95,24 @@ class ListedTensor:
         signs[found] = self._signs[place[found]]
         return signs
 
+    def _with_cells(self, keys: np.ndarray, signs: np.ndarray, absent: int) -> ListedTensor:
+        cells = self._of(self._axes, keys, signs, absent)
+        return replace(self, _keys=cells._keys, _signs=cells._signs, _absent=absent)
+
+    def _moved(self, axes: Axes, order: Sequence[int], rows: Sequence[Any]) -> ListedTensor:
+        """Placed in ``axes``: ``rows`` renumbers each mode, and ``order`` then permutes them."""
+        pairs = zip(self._indices(), rows, strict=True)
+        indices = [index if chosen is None else chosen[index] for index, chosen in pairs]
+        keys = np.ravel_multi_index(tuple(indices[mode] for mode in order), axes.shape)
+        return replace(self, _axes=axes)._with_cells(keys, self._signs, self._absent)
+
     def _masked(self, mask: ListedTensor) -> ListedTensor:
         if mask._absent == ZERO:
-            return self._of(self._axes, mask._keys, self._signs_at(mask._indices()), MISSING)
+            return self._with_cells(mask._keys, self._signs_at(mask._indices()), MISSING)
         shown = ~find(mask._keys, self._keys)[1]
         keys = np.concatenate([self._keys[shown], mask._keys])
         signs = np.concatenate([self._signs[shown], np.full(len(mask._keys), MISSING)])
-        return replace(
-            self._of(self._axes, keys, signs, self._absent), _zero_samples=self._zero_samples
-        )
+        return self._with_cells(keys, signs, self._absent)
 
     def __repr__(self) -> str:
         modes = " x ".join(f"{size} ({self._axes.name(m)})" for m, size in enumerate(self.shape))

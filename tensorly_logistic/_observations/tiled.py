@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .._core.backend import NUMPY, Ops, Tensor
 from .._core.threads import map_in_order
-from .accelerator import kernels_for
+from .accelerator import with_kernels
 from .base import Box, CellFilter, Indices, Listed, Observations, Operator, Sums, Sweep, add_up
 from .block import Block, sweep_block
 from .boxes import box_indices, cut_into_boxes
@@ -65,8 +66,10 @@ class Tiled(Observations):
 
     def sweep(self, request: Sweep) -> Sums:
         can_compile = self.ops is NUMPY and request.dtype == "float32"
-        kernels = kernels_for(self.size) if can_compile else None
+        run = partial(self._sweep_with, request)
+        return with_kernels(self.size, run) if can_compile else run(None)
 
+    def _sweep_with(self, request: Sweep, kernels: ModuleType | None) -> Sums:
         def part(position: int) -> tuple[Box, Sums]:
             block = self._block(position)
             return block.box, sweep_block(self.ops, kernels, block, request)
@@ -105,11 +108,20 @@ class Tiled(Observations):
 
 
 class InMemory(Tiled):
-    """Signs held as one int8 array of any backend."""
+    """Signs held as one int8 array of any backend, whose device gets floats up to ``widest``."""
 
-    def __init__(self, signs: Tensor, ops: Ops = NUMPY) -> None:
-        self.signs = signs
+    def __init__(self, signs: Tensor, ops: Ops = NUMPY, widest: str = "float64") -> None:
+        self.signs, self._widest = signs, widest
         super().__init__(signs.shape, ops, ops.device(signs))
+
+    @cached_property
+    def _on_host(self) -> InMemory:
+        return InMemory(self.ops.fetch(self.signs))
+
+    def sweep(self, request: Sweep) -> Sums:
+        if request.dtype == "float64" and self._widest == "float32":
+            return self._on_host.sweep(request)
+        return super().sweep(request)
 
     def read(self, box: Box) -> Tensor:
         return self.signs[box]
@@ -130,7 +142,7 @@ class InMemory(Tiled):
         kept = np.empty(self.shape, np.int8)
         for box in self.boxes:
             kept[box] = keep(box_indices(box))
-        return InMemory(self.signs * self.ops.send(kept, self.device), self.ops)
+        return InMemory(self.signs * self.ops.send(kept, self.device), self.ops, self._widest)
 
     def signs_at(self, indices: Indices) -> np.ndarray:
         sent = tuple(self.ops.send(index, self.device) for index in indices)

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import RandomState, check_integer, seed_from
+from .._core.limits import check_fit_size
 from .._core.table import Table
 from .._core.threads import threaded
 from .._decomposition.estimators import Estimator
-from .._decomposition.options import mode_groups
+from .._decomposition.options import mode_groups, read_rank
+from .._inputs.container import Data
+from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._observations.folds import Folds
-from .._observations.intake import Data, check_learnable, read_data
 from .._scores import Predictions
 
 
@@ -90,7 +92,9 @@ def cross_validate(
     if mask is not None and estimator.mask is not None:
         raise ValueError("Both the estimator and this call have a mask. Give only one of them.")
     refuse_fitted_start(estimator.init)
-    data, rows = read_data(tensor, estimator.mask if mask is None else mask), []
+    container = open_tensor(tensor)
+    check_fit_size(container.axes.shape, read_rank(estimator.rank, container.axes.shape))
+    data, rows = read_cells(container, estimator.mask if mask is None else mask), []
     for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state):
         model = copy.copy(estimator).set_params(mask=None).fit_transform(train)
         predictions = {

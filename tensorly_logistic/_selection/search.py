@@ -16,11 +16,12 @@ from .._core.checks import (
     check_number,
     seed_from,
 )
+from .._core.limits import check_fit_size
 from .._core.model import LogisticCPTensor
 from .._core.notices import progress_bar, warn
 from .._core.table import Table
 from .._core.threads import threaded
-from .._observations.intake import read_data
+from .._inputs.readers import open_tensor, read_cells
 from ..exceptions import GridEdgeWarning
 from .cross_validation import refuse_fitted_start, splits
 from .trials import Settings, Trial, Trials
@@ -178,7 +179,9 @@ def select_model(
     ranks = sorted({check_integer("Each of ranks", rank, 1) for rank in as_list(ranks)})
     ratios = _read_ratios(penalty, ratios, search, sparse_modes)
     _check_options(options, ranks, criterion, n_folds)
-    data, seed, folds = read_data(tensor, mask), seed_from(random_state), []
+    container = open_tensor(tensor)
+    check_fit_size(container.axes.shape, ranks[-1])
+    data, seed, folds = read_cells(container, mask), seed_from(random_state), []
     if criterion == "cv":
         folds = list(
             splits(data, 5 if n_folds is None else n_folds, options.get("symmetric_modes"), seed)

@@ -14,7 +14,7 @@ from .._core.model import LogisticCPTensor
 from .._criteria import degrees_of_freedom, deviance
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.sparse import sparse_logistic_parafac
-from .._observations.intake import Data
+from .._inputs.container import Data
 from ..exceptions import ZeroComponentWarning
 
 Settings = dict[str, Any]  # what varies between candidates: rank, and perhaps ratio and strength

@@ -13,6 +13,7 @@ from .control import Control, Fit
 from .power import default_n_starts, power_method
 from .problem import Problem
 from .starts import Starts
+from .subspaces import SvdMethod
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Plan:
     solver: str
     init: str | Parameters
     n_init: int | None
-    svd: str
+    svd: SvdMethod
     l2_reg: float | None  # None asks for a search
     control: Control
     seed: int

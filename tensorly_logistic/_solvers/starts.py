@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import reduce
-from itertools import permutations
 
 import numpy as np
 from scipy.linalg import khatri_rao
@@ -17,7 +16,7 @@ from scipy.linalg import khatri_rao
 from .._core.parameters import Factors, Parameters, cross_gram, unit_columns
 from .additive import base_model
 from .problem import Problem
-from .subspaces import leading_vectors, with_positive_peaks
+from .subspaces import SvdMethod, leading_vectors, with_positive_peaks
 
 _MOST_PROBES = 640  # columns in the one sweep that compresses the tensor
 _SLICE_ITERATIONS = 12
@@ -28,7 +27,9 @@ _CORE_RIDGE = 1e-3  # keeps components from growing to cancel one another
 class Starts:
     """Makes starting points for one problem, sharing the sweeps between them."""
 
-    def __init__(self, problem: Problem, rank: int, svd: str, rng: np.random.Generator) -> None:
+    def __init__(
+        self, problem: Problem, rank: int, svd: SvdMethod, rng: np.random.Generator
+    ) -> None:
         self._problem, self._rank, self._svd, self._rng = problem, rank, svd, rng
         self._base = base_model(problem)
         self._compressed: tuple[np.ndarray, list[np.ndarray]] | None = None
@@ -150,8 +151,10 @@ def _column_space(matrix: np.ndarray, count: int) -> np.ndarray:
 
 
 def _symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
+    """The mean over all orders of tied modes, built up by swapping in one mode at a time."""
     for group in groups:
-        core = np.mean([np.moveaxis(core, group, order) for order in permutations(group)], axis=0)
+        for count, mode in enumerate(group, 1):
+            core = np.mean([np.swapaxes(core, other, mode) for other in group[:count]], axis=0)
     return core
 
 

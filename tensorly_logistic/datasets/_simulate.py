@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes, check_shape
+from .._core.axes import Axes
 from .._core.backend import NUMPY, Placement, active_ops, to_host
 from .._core.cells import whole_tensor
 from .._core.checks import RandomState, as_list, check_integer, check_number, is_number, seed_from
+from .._core.limits import check_shape
 from .._core.links import Logit
 from .._core.model import LogisticCPTensor
 from .._core.parameters import Parameters, unit_columns

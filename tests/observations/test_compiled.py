@@ -1,14 +1,17 @@
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
+import sparse
 
 import tensorly_logistic as tlog
 from tensorly_logistic._core.links import Logit
+from tensorly_logistic._inputs.readers import read_data
+from tensorly_logistic._observations import accelerator, compiled
 from tensorly_logistic._observations.accelerator import SWITCH
 from tensorly_logistic._observations.base import Sweep
-from tensorly_logistic._observations.intake import read_data
 from tensorly_logistic._observations.rules import Curvature, Slope
 from tests.helpers import planted, random_mask
 
@@ -47,3 +50,28 @@ def test_a_small_fit_imports_no_extra():
         "print({'numba', 'pandas', 'matplotlib', 'dask', 'torch', 'jax'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_failing_kernels_give_way_to_numpy(monkeypatch, listed):
+    def damaged(*arguments):
+        raise EOFError("Ran out of input")
+
+    tensor, _ = planted((60, 50, 50), 1)
+    if listed:
+        tensor = sparse.COO.from_numpy(tensor, fill_value=np.nan)
+    for name in ("sweep_logit", "gather"):
+        monkeypatch.setattr(compiled, name, damaged)
+    monkeypatch.setattr(accelerator, "_failures", [])
+    with pytest.warns(UserWarning, match="numba kernels failed") as caught:
+        found = tlog.logistic_parafac(tensor, 1, l2_reg=1)
+    assert len(caught) == 1
+    monkeypatch.setenv(SWITCH, "0")
+    np.testing.assert_array_equal(
+        found.logits(), tlog.logistic_parafac(tensor, 1, l2_reg=1).logits()
+    )
+
+
+def test_a_disabled_compiler_is_not_used(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    assert accelerator._load.__wrapped__() is None

@@ -7,9 +7,9 @@ from scipy.special import expit
 
 from tensorly_logistic._core.links import Logit
 from tensorly_logistic._core.threads import threaded
+from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._observations.base import Sweep
 from tensorly_logistic._observations.folds import Folds
-from tensorly_logistic._observations.intake import read_data
 from tensorly_logistic._observations.rules import Slope
 from tensorly_logistic._observations.tiled import Selected
 from tests.helpers import cell_losses, dense, random_mask

@@ -6,8 +6,8 @@ from scipy.special import expit
 import tensorly_logistic as tlog
 from tensorly_logistic._core.backend import NUMPY
 from tensorly_logistic._core.links import LINKS, Logit
+from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._observations.accelerator import SWITCH
-from tensorly_logistic._observations.intake import read_data
 from tensorly_logistic._solvers.evidence import NegativeBound, Posterior
 from tensorly_logistic._solvers.priors import Moments, Normal, SpikeSlab
 from tensorly_logistic._solvers.problem import Problem

@@ -4,7 +4,7 @@ import tensorly as tl
 
 from tensorly_logistic._core.links import LINKS
 from tensorly_logistic._core.parameters import Parameters
-from tensorly_logistic._observations.intake import read_data
+from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._solvers.lbfgs import _Surface
 from tensorly_logistic._solvers.problem import Problem
 from tests.helpers import planted, random_mask

@@ -1,0 +1,62 @@
+"""Reading an ``init`` that is a model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.backend import all_to_host, to_host
+from .._core.model import LogisticCPTensor, as_model
+from .._core.parameters import Parameters
+from .._solvers.problem import Group, Problem
+
+
+def read_start(
+    init: Any, rank: int, problem: Problem, axes: Axes, fixed: Collection[int]
+) -> LogisticCPTensor:
+    """The start on the host, aligned to the tensor, with its weights' signs in a free mode."""
+    model = as_model(init, "init, unless it is 'svd' or 'random',")
+    model = model if model.labels is None else model._aligned_to(axes)
+    if (tuple(model.shape), model.rank) != (axes.shape, rank):
+        raise ValueError(
+            f"init has shape {tuple(model.shape)} and rank {model.rank}, but this fit needs "
+            f"shape {axes.shape} and rank {rank}."
+        )
+    if not all(np.isfinite(matrix).all() for matrix in model._parameters().columns()):
+        raise ValueError("init holds NaN or infinite values. Give a finite start, or init='svd'.")
+    weights, factors = to_host(model.weights), all_to_host(model.factors)
+    odd = [group for group in problem.groups if len(group) % 2]
+    for mode in min(odd, key=lambda group: any(m in fixed for m in group), default=()):
+        factors[mode] *= np.where(weights < 0, -1, 1)
+    has_offset = isinstance(init, LogisticCPTensor) and problem.fit_offset
+    offset = model.offset if has_offset else problem.null_model(0).offset
+    return LogisticCPTensor((np.abs(weights), factors), offset, main_effects=model.main_effects)
+
+
+def start_parameters(model: LogisticCPTensor, problem: Problem) -> Parameters:
+    given, zeros = model._parameters().effects, problem.null_model(0).effects
+    effects = problem.feasible_effects(
+        {mode: given.get(mode, zero) for mode, zero in zeros.items()}
+    )
+    return Parameters(model.offset, _with_ties(model, problem.groups), effects)
+
+
+def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndarray]:
+    """Balanced factors, with tied modes checked to be equal up to scale."""
+    factors = list(model._parameters().balanced().factors)
+    signs = np.ones(model.rank)
+    for first, *others in groups:
+        for mode in others:
+            flips = np.where(np.sum(factors[first] * factors[mode], axis=0) < 0, -1, 1)
+            if not np.allclose(factors[mode] * flips, factors[first], rtol=1e-4, atol=1e-5):
+                raise ValueError(
+                    f"symmetric_modes ties modes {first} and {mode}, but their factors in init "
+                    "differ. Give both the same factor."
+                )
+            factors[mode], signs = factors[first], signs * flips
+    for mode in next((group for group in reversed(list(groups)) if len(group) % 2), ()):
+        factors[mode] = factors[mode] * signs
+    return factors

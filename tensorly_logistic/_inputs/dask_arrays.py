@@ -1,0 +1,52 @@
+"""Dask arrays, which stay lazy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.backend import NUMPY, Placement, active_ops, result_dtype
+from .._core.checks import package_of
+from .._observations.distributed import Distributed
+from .container import Container, Data, Filler
+from .masks import checked_shape, dense_mask
+from .sparse_formats import format_of
+
+
+class DaskArray(Container):
+    def __init__(self, original: Any, name: str) -> None:
+        super().__init__(original, name)
+        if (
+            not hasattr(original, "chunks")
+            or np.isnan(original.size)
+            or original.dtype.kind not in "biuf"
+        ):
+            raise ValueError(
+                "Dask input must be a numeric array with known chunk sizes. See its astype and "
+                "compute_chunk_sizes."
+            )
+        if format_of(original._meta):
+            raise ValueError(
+                "Dask arrays of sparse chunks are not supported. Pass array.compute()."
+            )
+        self.axes = Axes(tuple(original.shape))
+
+    @staticmethod
+    def recognises(value: Any) -> bool:
+        return package_of(value) == "dask"
+
+    def read(self, mask: Any) -> Data:
+        if mask is not None and not self.recognises(mask):
+            mask = dense_mask(mask, NUMPY, None)
+        self._cells = Distributed.from_array(self.original, mask)
+        return Data(
+            self._cells, self.axes, Placement(active_ops(), result_dtype(self.original.dtype))
+        )
+
+    def as_mask(self, axes: Axes) -> Any:
+        return checked_shape(self.original, axes)
+
+    def completed(self, data: Data, filler: Filler) -> Any:
+        return self._cells.map_chunks(filler.on_host().in_box, filler.placement.dtype)

@@ -1,0 +1,94 @@
+"""Dense containers with labels: xarray's DataArrays, and tables with a column for each slice."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.backend import backend_of, to_host
+from .._core.checks import package_of
+from .._core.labels import label_array
+from .arrays import HostArray
+from .columns import Frame, table_from
+from .container import Container, Data, Filler, open_with
+from .dask_arrays import DaskArray
+from .masks import aligned_mask
+from .sparse_arrays import SparseArray
+from .words import ADVICE
+
+
+class _Labelled(Container):
+    """Labels around an array, which another container reads."""
+
+    _inner: Container
+
+    def read(self, mask: Any) -> Data:
+        return replace(self._inner.read(mask), axes=self.axes)
+
+    def as_mask(self, axes: Axes) -> Any:
+        return aligned_mask(self._inner.as_mask(self._inner.axes), self.axes, axes)
+
+
+class DataArray(_Labelled):
+    def __init__(self, original: Any, name: str) -> None:
+        super().__init__(original, name)
+        if not hasattr(original, "variable"):
+            raise TypeError(
+                "Pass one DataArray, such as dataset['name'] or dataset.to_dataarray()."
+            )
+        indexes, dims, values = original.indexes, tuple(original.dims), original.data
+        labels = tuple(label_array(indexes[d]) if d in indexes else None for d in dims)
+        self.axes = Axes(original.shape, dims, labels)
+        values = values if backend_of(values) in (None, "numpy") else to_host(values, None)
+        self._inner = open_with((DaskArray, SparseArray, HostArray), values, name)
+
+    @staticmethod
+    def recognises(value: Any) -> bool:
+        return package_of(value) == "xarray"
+
+    def completed(self, data: Data, filler: Filler) -> Any:
+        return self.original.copy(data=self._inner.completed(data, filler.on_host()))
+
+
+class WideTable(_Labelled):
+    """A matrix whose columns have names. Only pandas also labels the rows."""
+
+    def __init__(self, original: Any, name: str) -> None:
+        super().__init__(original, name)
+        self._frame = frame = Frame(original)
+        self._inner = HostArray(self._values(), name)
+        shape = self._inner.axes.shape
+        if frame.index is None:
+            self.axes = Axes(shape, None, (None, label_array(frame.names)))
+        else:
+            indexes = (frame.index, original.columns)
+            names = tuple(index.name for index in indexes)
+            named = None not in names and names[0] != names[1]
+            self.axes = Axes(shape, names if named else None, tuple(map(label_array, indexes)))
+
+    @staticmethod
+    def recognises(value: Any) -> bool:
+        return Frame.recognises(value)
+
+    def _values(self) -> np.ndarray:
+        frame = self._frame
+        if (plain := frame.plain_matrix()) is not None:
+            return plain
+        columns = [frame.numbers(position, self._refuse) for position in range(len(frame.names))]
+        return np.transpose(columns) if columns else np.empty((frame.n_rows, 0))
+
+    @staticmethod
+    def _refuse(place: str) -> ValueError:
+        return ValueError(
+            f"{place} A table is read as a matrix of 0 and 1. {ADVICE} Move a column of labels "
+            "to the index, or drop it. If each row is one cell, use from_table."
+        )
+
+    def completed(self, data: Data, filler: Filler) -> Any:
+        values, frame = self._inner.completed(data, filler.on_host()), self._frame
+        if frame.index is None:
+            return table_from(dict(zip(frame.names, values.T, strict=True)), frame.library)
+        return type(self.original)(values, index=frame.index, columns=self.original.columns)

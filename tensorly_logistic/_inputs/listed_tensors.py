@@ -1,0 +1,85 @@
+"""Tensors that list their cells: the results of from_table and from_sparse."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.backend import Placement, active_ops
+from .._core.limits import check_dense_result
+from .._observations.base import Indices
+from .._observations.implicit import listed_observations
+from .._observations.listed import ZERO, ListedTensor
+from .columns import table_from
+from .container import Container, Data, Filler
+from .masks import aligned_mask, listed_mask
+
+_BATCH = 1 << 20
+
+
+def read_listing(listing: ListedTensor, mask: ListedTensor | None, placement: Placement) -> Data:
+    listing = listing if mask is None else listing._masked(mask)
+    return Data(listed_observations(listing), listing._axes, placement, listing)
+
+
+def nonzero_cells(data: Data, filler: Filler) -> tuple[Indices, np.ndarray]:
+    """The cells of the completed tensor that are not zero, in row-major order, and their values."""
+    listing, shape, size = data.listing, data.axes.shape, data.cells.size
+    if listing is not None and listing._absent == ZERO:
+        batches: Any = [listing._keys]
+    else:
+        check_dense_result(shape)
+        batches = (np.arange(start, min(start + _BATCH, size)) for start in range(0, size, _BATCH))
+    keys, found = [], []
+    for batch in batches:
+        values = filler.on_host().at(data.cells, np.unravel_index(batch, shape))
+        keys.append(batch[values != 0])
+        found.append(values[values != 0])
+    return np.unravel_index(np.concatenate(keys), shape), np.concatenate(found)
+
+
+class Listing(Container):
+    original: ListedTensor
+
+    def __init__(self, original: ListedTensor, name: str) -> None:
+        super().__init__(original, name)
+        self.axes = original._axes
+
+    @staticmethod
+    def recognises(value: Any) -> bool:
+        return isinstance(value, ListedTensor)
+
+    def read(self, mask: Any) -> Data:
+        observed = None if mask is None else listed_mask(mask, self.axes)
+        return read_listing(self.original, observed, Placement(active_ops()))
+
+    def as_mask(self, axes: Axes) -> Any:
+        return aligned_mask(self.original, self.axes, axes)
+
+    def completed(self, data: Data, filler: Filler) -> Any:
+        indices, values = nonzero_cells(data, filler)
+        columns = {self.axes.name(m): self.axes.ticks(m)[index] for m, index in enumerate(indices)}
+        columns["value" + "_" * ("value" in columns)] = values
+        return table_from(columns, self.original._library)
+
+    def spanning(self, model_axes: Axes, but: int | None = None) -> Container:
+        """A table names only the slices that have a row, so the model's others are absent cells."""
+        own = self.axes
+        order = model_axes.order_of(own, "The tensor", "the model")
+        wider = [
+            None
+            if m == but or k in self.original._closed or own.labels_of(k) is None
+            else model_axes.labels_of(m)
+            for k, m in enumerate(order)
+        ]
+        shape = tuple(
+            n if new is None else len(new) for n, new in zip(own.shape, wider, strict=True)
+        )
+        if shape == own.shape:
+            return self
+        axes = replace(own, shape=shape).relabelled(wider)
+        rows = axes.locate(own, "The tensor", "the model")[1]
+        return Listing(self.original._moved(axes, list(range(len(shape))), rows), self.name)

@@ -1,0 +1,58 @@
+"""Bringing a mask to its tensor's axes, and to the form in which that tensor is held."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.backend import NUMPY, Ops, ops_of
+from .._core.checks import package_of
+from .._observations.listed import MISSING, ONE, ZERO, ListedTensor
+from .._observations.signs import observed_in
+
+
+def checked_shape(mask: Any, axes: Axes) -> Any:
+    if tuple(mask.shape) != axes.shape:
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, but the tensor has shape {axes.shape}. "
+            "Give one value for each cell, for example with np.broadcast_to."
+        )
+    return mask
+
+
+def aligned_mask(mask: Any, given: Axes, axes: Axes) -> Any:
+    """Slices that a listed mask does not name count as absent from it. An array needs all."""
+    order, rows = axes.locate(given, "mask", "the tensor")
+    if isinstance(mask, ListedTensor):
+        if mask._count(MISSING):
+            raise ValueError("mask has missing cells. It must be 1 where observed and 0 elsewhere.")
+        return mask._moved(axes, np.argsort(order).tolist(), rows)
+    order, rows = given.locate(axes, "The tensor", "mask")
+    mask = mask.transpose(order)
+    for mode, chosen in enumerate(rows):
+        mask = mask if chosen is None else mask[(slice(None),) * mode + (chosen,)]
+    return mask
+
+
+def dense_mask(mask: Any, ops: Ops, values: Any) -> Any:
+    """An array of this backend, held beside ``values``. Masked cells of a mask count as 0."""
+    if isinstance(mask, ListedTensor):
+        listed, mask = mask, np.full(mask.shape, mask._absent == ONE)
+        mask.put(listed._keys, listed._signs == ONE)
+    mask = mask.compute() if package_of(mask) == "dask" else mask
+    mask = mask.filled(0) if np.ma.isMA(mask) else mask
+    if ops_of(mask) is not ops:  # as booleans, since the device may have no float64
+        mask = ops.send(observed_in(NUMPY, ops_of(mask).fetch(mask), lambda at: at))
+    return ops.beside(mask, values)
+
+
+def listed_mask(mask: Any, axes: Axes) -> ListedTensor:
+    """Lists the observed cells or the others, whichever are fewer."""
+    if isinstance(mask, ListedTensor):
+        return mask
+    observed = observed_in(NUMPY, dense_mask(mask, NUMPY, None), lambda at: at)
+    absent = ONE if 2 * np.count_nonzero(observed) > observed.size else ZERO
+    keys = np.flatnonzero(observed != (absent == ONE))
+    return ListedTensor._of(axes, keys, np.full(len(keys), -absent), absent)

@@ -1,0 +1,103 @@
+"""Sparse arrays, whose cells are listed and never made dense."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.backend import NUMPY, Placement, active_ops, backend_of, check_backend, result_dtype
+from .._core.limits import check_shape
+from .._observations.listed import ONE, ListedTensor, read_absent
+from .._observations.signs import to_signs
+from .container import Container, Data, Filler
+from .listed_tensors import nonzero_cells, read_listing
+from .masks import aligned_mask, listed_mask
+from .sparse_formats import format_of
+
+
+class SparseArray(Container):
+    def __init__(self, original: Any, name: str) -> None:
+        super().__init__(original, name)
+        if (form := format_of(original)) is None:
+            raise TypeError(
+                f"from_sparse needs a sparse array, not {type(original).__name__}. "
+                f"Pass dense arrays to the fit as they are."
+            )
+        self._format, self._stored = form, form.stored(original)
+        self.axes = Axes(tuple(map(int, self._stored.shape)))
+        check_shape(self.axes.shape)
+
+    @staticmethod
+    def recognises(value: Any) -> bool:
+        return format_of(value) is not None
+
+    def listing(
+        self, mask: ListedTensor | None = None, absent: Any = None, zero_samples: Any = "auto"
+    ) -> ListedTensor:
+        """The checked cells. Values where ``mask`` is 0 need not be valid."""
+        shape, (_, indices, values, fill) = self.axes.shape, self._stored
+        if values.dtype.kind not in "biuf" or not (fill in (0, 1) or np.isnan(fill)):
+            raise ValueError(
+                f"A sparse array must hold 0, 1 or NaN, "
+                f"but has {values.dtype} values and the fill value {fill}."
+            )
+        keys, cell = np.unique(np.ravel_multi_index(tuple(indices), shape), return_inverse=True)
+        totals: np.ndarray = np.bincount(cell, values, len(keys))
+        signs = to_signs(
+            NUMPY,
+            totals > 0 if values.dtype == bool else totals,
+            None if mask is None else mask._signs_at(np.unravel_index(keys, shape)) == ONE,
+            lambda at: tuple(map(int, np.unravel_index(keys[at], shape))),
+            are_stored=True,
+        )
+        default = int(fill == 0) - int(fill == 1)
+        return ListedTensor._of(self.axes, keys, signs, read_absent(absent, default), zero_samples)
+
+    def read(self, mask: Any) -> Data:
+        ops, device = active_ops(), None
+        check_backend(self.original, self.name, ops)
+        if backend_of(self.original) == "pytorch":
+            device = self.original.device
+        placement = Placement(ops, result_dtype(self._stored.values.dtype), device)
+        observed = None if mask is None else listed_mask(mask, self.axes)
+        return read_listing(self.listing(observed), observed, placement)
+
+    def as_mask(self, axes: Axes) -> Any:
+        return aligned_mask(self.listing(), self.axes, axes)
+
+    def completed(self, data: Data, filler: Filler) -> Any:
+        return self._format.like(self.original, *nonzero_cells(data, filler))
+
+
+def from_sparse(
+    array: Any, *, absent: Any = None, zero_samples: int | str = "auto"
+) -> ListedTensor:
+    """Say how to read a sparse array. Without these options it can be passed as it is.
+
+    Parameters
+    ----------
+    array : sparse array
+        Of SciPy, pydata sparse, PyTorch, JAX or pyttb, or a list of sparse slices along the
+        first mode. Stored values are 0, 1 or NaN. Repeated cells add up.
+    absent : {"zero", "missing"}, optional
+        What cells that are not stored are. By default they have the array's fill value,
+        usually zero. With "missing", stored zeros are the observed zeros.
+    zero_samples : "auto", "all" or int
+        Where absent cells are zeros: "all" makes every sum exact, at a cost in proportion
+        to all cells. A number uses the ones and a weighted sample of that many zeros.
+        "auto" is "all" up to 100 million cells, and beyond that twice the number of
+        ones, or a million if that is more.
+
+    Returns
+    -------
+    ListedTensor
+
+    Examples
+    --------
+    >>> from scipy.sparse import coo_matrix
+    >>> tlog.from_sparse(coo_matrix(([1, 0], ([0, 1], [0, 2]))), absent="missing")
+    ListedTensor of 2 (mode 0) x 3 (mode 1): 1 ones, 1 zeros, 4 missing
+    """
+    return SparseArray(array, "array").listing(None, absent, zero_samples)
