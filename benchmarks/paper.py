@@ -72,6 +72,28 @@ def timing(quick: bool) -> None:
     print_table("Scenario III from shared random starts", header, _timing_rows(2 if quick else 10))
 
 
+def _drift_rows(n_draws: int) -> Iterator[list[Any]]:
+    draws = [draw("III", seed) for seed in range(n_draws)]
+    for n_steps in (1, 3, 10, 36, 100):
+        scores = []
+        for data in draws:
+            norms = [float(np.abs(factor).sum()) for factor in data.truth.factors]
+            start = ([1.0], data.truth.factors)
+            model = PUBLISHED["TSP"](
+                data.tensor, 1, n_iter_max=n_steps, init=start, bound=norms, tol=None
+            )
+            rates = [RECOVERY[name](model, data.truth) for name in ("TPR", "FPR")]
+            scores.append([model.weights[0] / data.truth.weights[0], *rates])
+        yield [n_steps, *map(mean_and_error, np.transpose(scores))]
+
+
+def drift(quick: bool) -> None:
+    header = ["MM steps", "weight over the true one", "TPR", "FPR"]
+    print_table(
+        "MM-TSP in scenario III, from the true directions", header, _drift_rows(2 if quick else 5)
+    )
+
+
 if __name__ == "__main__":
     run(
         __doc__,
@@ -79,5 +101,6 @@ if __name__ == "__main__":
             "published": partial(recovery, PUBLISHED, "The paper's methods"),
             "ours": partial(recovery, {"zero": _zero, **OURS}, "This library's defaults"),
             "timing": timing,
+            "drift": drift,
         },
     )

@@ -101,6 +101,7 @@ def test_the_edge_of_the_grid_draws_a_warning():
     [
         ({"ranks": []}, "empty"),
         ({"ratios": [0.5]}, "needs penalty"),
+        ({"search": "path", "penalty": "l1"}, "Use penalty='l0'"),
         ({"n_folds": 3}, "no effect"),
         ({"criterion": "cv", "n_folds": 5000}, "fewer folds"),
         ({"criterion": "r2"}, "Unknown criterion"),
@@ -114,3 +115,15 @@ def test_bad_searches_are_refused(options, message):
 def test_a_fitted_start_cannot_leak_into_the_folds():
     with pytest.raises(ValueError, match="seen the test cells"):
         tlog.cross_validate(TENSOR, tlog.LogisticCP(2, init=tlog.logistic_parafac(TENSOR, 2)))
+
+
+@pytest.mark.parametrize("criterion", ["bic", "cv"])
+def test_a_path_trades_loss_for_loadings(criterion):
+    tensor, truth = planted((40, 30, 20), 2, spread=1, density=0.4)
+    found = tlog.select_model(tensor, [2], penalty="l0", search="path", criterion=criterion)
+    counts = [sum(np.count_nonzero(f * m.weights) for f in m.factors) for m in found.models]
+    np.testing.assert_allclose(found.table.kept, np.divide(counts, 180))
+    assert np.all(np.diff(counts) <= 0)
+    assert found.table.deviance[0] < found.table.deviance[4] < found.table.deviance[-1]
+    true_counts = [np.count_nonzero(factor, axis=0) for factor in truth]
+    np.testing.assert_allclose(found.best_params["bound"], true_counts, atol=5)

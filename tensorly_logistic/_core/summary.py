@@ -61,6 +61,8 @@ def summarise(
             f"{key} {value:.5g}" if isinstance(value, float) else f"{key} {value}"
             for key, value in facts.items()
         ),
+        *["The residual still holds a clear term: try a higher rank."]
+        * bool(info.get("rank_too_low")),
         *["Fitted to a sample of the zeros."] * bool(info.get("is_estimate")),
     ]
     loadings = [unit_columns(factor) for factor in point.balanced().factors]

@@ -114,6 +114,9 @@ def logistic_parafac(
     Returns
     -------
     model : LogisticCPTensor
+        After "lbfgs" has converged from its own start, it checks the residual for a better
+        optimum. ``info.exchanges`` lists what that changed, and ``info.rank_too_low`` says
+        whether a term above noise is left.
     errors : list of float
         Only with ``return_errors=True``.
 

@@ -27,9 +27,7 @@ def component_order(problem: Problem, point: Parameters) -> np.ndarray:
 def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
     """Flips, by mode, that make each column's peak positive and leave the model unchanged."""
     signs = [np.ones(point.rank) for _ in point.factors]
-    free = [
-        g for g in problem.groups if g not in problem.constraints or problem.constraints[g].can_flip
-    ]
+    free = list(filter(problem.can_flip, problem.groups))
     carrier = next((group for group in reversed(free) if len(group) % 2), ())
     for group in free:
         flips = peak_signs(point.factors[group[0]])

@@ -16,7 +16,7 @@ from .._core.parameters import Parameters
 from .._core.threads import threaded
 from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._solvers.constraints import NonNegative
-from .._solvers.control import Fit
+from .._solvers.exchange import Search
 from .._solvers.problem import Problem
 from ..exceptions import ConvergenceWarning, ZeroComponentWarning
 from .options import Options, read_options
@@ -37,7 +37,9 @@ class Session:
 
     def _advance(self, description: str, objective: float) -> None:
         if self._bar is not None:
-            self._bar.set_description(description, refresh=False)
+            self._bar.set_description(
+                description, refresh=not self._bar.desc.startswith(description)
+            )
             self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
             self._bar.update()
 
@@ -81,11 +83,14 @@ class Session:
             "fused": {m: c.fusion for g, c in constraints.items() if c.fusion for m in g},
         }
 
-    def finish(self, problem: Problem, fit: Fit, **settings: Any) -> Result:
+    def finish(self, problem: Problem, search: Search, **settings: Any) -> Result:
+        fit, strength = search.fit, search.residual_strength
         # Rebalancing and dropping vanished components come after the last iteration.
         history = [*fit.history[:-1], fit.objective] if fit.history else []
         info = self.info(problem, fit.status, history, fit.objective)
         info.update(solver=self.plan.solver, l2_reg=problem.l2_reg, **settings)
+        info.update(exchanges=search.exchanges, residual_strength=strength)
+        info.update(rank_too_low=None if strength is None else strength > 1)
         _warn_of_vanished(fit.point, problem.l2_reg)
         return self.hand_back(present(problem, fit.point, self.data, self.options, info))
 

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._core.checks import RandomState, check_choice, is_number
+from .._core.parameters import Parameters, unit_columns
+from .._solvers.common_ratio import choose_ratio
 from .._solvers.fitting import fit_model
 from .._solvers.problem import Problem
-from .._solvers.sparsity import SPARSITY, Sparsity
-from .._solvers.sparsity_path import choose_ratio
+from .._solvers.pruning import share_of_loadings
+from .._solvers.sparse_fitting import fit_with_own_bounds
+from .._solvers.sparsity import L1, SPARSITY, L1OnSupport, Sparsity
 from .._solvers.subspaces import SvdMethod
 from .bounds import sparsity_constraints
 from .options import Callback
-from .session import Session, fitting
+from .session import fitting
 from .structure import with_fusion, with_signs
 
 
@@ -56,15 +60,18 @@ def sparse_logistic_parafac(
     ----------
     penalty : {"l0", "l1"}
         "l0" limits the number of nonzero entries in each column, and "l1" the l1 norm
-        of each unit-length column.
-    ratio : float, list or dict, optional
+        of each unit-length column. "joint" keeps to the support that soft thresholding of
+        a dense fit gives, since the optimum under an l1 limit has few zeros.
+    ratio : float, list, dict or "common", optional
         The limit as a fraction in (0, 1]: of a mode's size for "l0" (rounded down), of
         its square root for "l1". At least one entry is always allowed. Give one number
         for all modes that are not fixed or fused, a list by mode, or ``{mode: value}``
         to leave the other modes dense. A mode's value may be a list by component.
+        "common" chooses one ratio for all modes by AIC, as the paper does.
     bound : number, list or dict, optional
-        The limit itself, in the same forms. With neither ``ratio`` nor ``bound``, a
-        common ratio is chosen by AIC and reported as ``info.ratio``.
+        The limit itself, in the same forms. With neither ``ratio`` nor ``bound``, "joint"
+        chooses the number of nonzero entries of each column, alike for both penalties, and
+        "power" takes ``ratio="common"``.
     solver : {"joint", "power"}
         "joint" tightens a dense fit, then refines all components together. "power" is
         the paper's MM-TTP for "l0" and MM-TSP for "l1".
@@ -73,7 +80,8 @@ def sparse_logistic_parafac(
     -------
     model : LogisticCPTensor
         Column r obeys the r-th limit. If no fit is found whose weights also fall in
-        that order, the limits decide the order.
+        that order, the limits decide the order. ``info.bound`` holds the limits, and
+        ``info.ratio`` the common ratio or, by default, the share of loadings that are kept.
     errors : list of float
         Only with ``return_errors=True``.
 
@@ -86,43 +94,44 @@ def sparse_logistic_parafac(
     """
     with fitting(dict(locals()), ("joint", "power")) as session:
         kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
+        kind = L1OnSupport if kind is L1 and solver == "joint" else kind
         if ratio is not None and bound is not None:
             raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
-        session.problem = with_fusion(session.problem, fused, session.data.axes, solver)
-        constrained = partial(_constrained, session, kind, non_negative)
-        name, value, starts = "bound", bound, []
-        if bound is None:
-            name, value = "ratio", ratio
-        if value is None:
-            value, start = choose_ratio(partial(constrained, name), session.plan)
-            starts = [start] if solver == "joint" else []
-        session.problem = constrained(name, value)
-        problem, fit = fit_model(session.problem, session.plan, starts)
-        common_ratio = float(value) if name == "ratio" and is_number(value) else None
-        return session.finish(
-            problem, fit, penalty=penalty, ratio=common_ratio, bound=_bounds(problem)
-        )
+        axes = session.data.axes
+        problem = with_fusion(session.problem, fused, axes, solver)
+        if not (free := [group for group in problem.groups if group not in problem.constraints]):
+            raise ValueError(
+                "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
+            )
+        session.problem = problem = with_signs(problem, non_negative, axes, solver)
+
+        def limited(name: str, value: Any) -> Problem:
+            return problem.with_sparsity(
+                sparsity_constraints(kind, name, value, axes, free, session.plan.rank)
+            )
+
+        if ratio is None and bound is None and solver == "joint":
+            solved, search = fit_with_own_bounds(problem, session.plan, free)
+            ratio = share_of_loadings(search.fit.point, free)
+        else:
+            starts = []
+            if bound is None and (ratio is None or isinstance(ratio, str)):
+                check_choice("ratio", ratio or "common", ["common"])
+                ratio, start = choose_ratio(partial(limited, "ratio"), session.plan)
+                starts = [start] if solver == "joint" else []
+            session.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
+            solved, search = fit_model(session.problem, session.plan, starts)
+        bounds = _bounds(solved, search.fit.point, kind)
+        share = float(ratio) if is_number(ratio) else None
+        return session.finish(solved, search, penalty=penalty, ratio=share, bound=bounds)
 
 
-def _constrained(
-    session: Session, kind: type[Sparsity], non_negative: Any, name: str, value: Any
-) -> Problem:
-    problem = session.problem
-    free = [group for group in problem.groups if group not in problem.constraints]
-    if not free:
-        raise ValueError(
-            "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
-        )
-    sparse = sparsity_constraints(kind, name, value, session.data.axes, free, session.plan.rank)
-    problem = replace(problem, constraints={**problem.constraints, **sparse})
-    return with_signs(problem, non_negative, session.data.axes, session.plan.solver)
-
-
-def _bounds(problem: Problem) -> list[list[float] | None]:
+def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[list[float] | None]:
     """The limits by mode and component, in a form that ``bound`` accepts."""
-    limits = {
-        mode: constraint.bounds.tolist()
-        for group, constraint in problem.sparsities().items()
-        for mode in group
-    }
-    return [limits.get(mode) for mode in range(len(problem.cells.shape))]
+    limits: dict[int, list[float]] = {}
+    for group, constraint in problem.sparsities().items():
+        bounds = constraint.bounds
+        if not isinstance(constraint, kind):  # the path counts loadings, whatever the penalty
+            bounds = np.abs(unit_columns(point.factors[group[0]])).sum(axis=0).clip(1)
+        limits |= dict.fromkeys(group, bounds.tolist())
+    return [limits.get(mode) for mode in range(len(point.shape))]

@@ -22,6 +22,7 @@ from .._core.notices import progress_bar, warn
 from .._core.table import Table
 from .._core.threads import threaded
 from .._inputs.readers import open_tensor, read_cells
+from .._solvers.pruning import PRICES
 from ..exceptions import GridEdgeWarning
 from .cross_validation import refuse_fitted_start, splits
 from .trials import Settings, Trial, Trials
@@ -47,6 +48,8 @@ class Selection:
     table: Table
     #: The column of the table that decided.
     criterion: str
+    #: The model of each row of the table.
+    models: Sequence[LogisticCPTensor] = ()
 
     def __repr__(self) -> str:
         return f"Best by {self.criterion}: {self.best_params}\n{self.table!r}"
@@ -79,6 +82,7 @@ _SEARCHES: dict[str, Callable[[Trials, list[int], list[Settings]], Trial]] = {
     "grid": _grid,
     "two_stage": _two_stage,
     "per_component": _per_component,
+    "path": _grid,
 }
 
 
@@ -97,8 +101,14 @@ def _warn_at_edge(
 
 def _read_ratios(penalty: str | None, ratios: Any, search: str, sparse_modes: Any) -> list[float]:
     if penalty is None:
-        if ratios is not None or sparse_modes is not None or search == "per_component":
+        if ratios is not None or sparse_modes is not None or search in ("per_component", "path"):
             raise ValueError("A search over sparsity needs penalty='l0' or penalty='l1'.")
+        return []
+    if search == "path":
+        if ratios is not None or penalty != "l0":
+            raise ValueError(
+                "search='path' counts loadings itself. Use penalty='l0', and no ratios."
+            )
         return []
     listed = _DEFAULT_RATIOS if ratios is None else as_list(ratios)
     if not listed:
@@ -136,7 +146,8 @@ def select_model(
     """Choose the rank, and for a sparse model the ratio.
 
     At each rank the fits run from the loosest ratio to the tightest, each starting from
-    the one before and keeping the first one's ``l2_reg``.
+    the one before and keeping the first one's ``l2_reg``. All candidates share their
+    folds, and the folds share the ``l2_reg`` of the fit to all cells.
 
     Parameters
     ----------
@@ -149,10 +160,12 @@ def select_model(
     criterion : {"bic", "aic", "cv"}
         "cv" is the cross-validated log loss. It picks the simplest model within one
         standard error of the lowest.
-    search : {"grid", "two_stage", "per_component"}
+    search : {"grid", "two_stage", "per_component", "path"}
         "grid" tries every combination. "two_stage" chooses the ratio at the middle rank,
         then the rank at that ratio. "per_component" chooses the rank at the loosest
-        ratio, then a ratio for each component in turn.
+        ratio, then a ratio for each component in turn. "path" prunes as
+        :func:`sparse_logistic_parafac` does by default: at each ``price``, every column keeps
+        the loadings worth about that many nats, and the table has the share ``kept``.
     sparse_modes : sequence of modes, optional
         The modes that the ratios apply to; by default all.
     n_folds : int, optional
@@ -189,9 +202,12 @@ def select_model(
     options |= {"random_state": seed, "sparse_modes": data.axes.modes(sparse_modes, "sparse_modes")}
     options |= {"penalty": penalty} if penalty else {}
     path: list[Settings] = [{"ratio": ratio} for ratio in ratios] or [{}]
+    if search == "path":
+        path = [{"price": price} for price in (0.0, *PRICES[::2])]
     if strengths := _read_strengths(options.get("fused")):
         path = [settings | {"strength": strength} for settings in path for strength in strengths]
-    total = {"grid": len(ranks) * len(path), "two_stage": len(ranks) + len(path)}.get(search)
+    total = len(ranks) * len(path) if run is _grid else None
+    total = len(ranks) + len(path) if run is _two_stage else total
     with progress_bar(verbose, "Selecting", " models", total) as bar:
         trials = Trials(data, folds, criterion, options, bar)
         best = run(trials, ranks, path)
@@ -199,9 +215,10 @@ def select_model(
     _warn_at_edge("ratio", best.settings.get("ratio"), ratios, (0, 1))
     _warn_at_edge("strength", best.settings.get("strength"), strengths, (0, np.inf))
     rows = [trial.settings | trial.scores | {"best": trial is best} for trial in trials.done]
-    return Selection(
-        best.models[0], trials.arguments(best.settings), Table.from_rows(rows), criterion
-    )
+    params, models = trials.arguments(best.settings), [trial.models[0] for trial in trials.done]
+    if params.pop("price", None) is not None:
+        params["bound"] = best.models[0].info.bound
+    return Selection(best.models[0], params, Table.from_rows(rows), criterion, models)
 
 
 def _check_options(

@@ -5,23 +5,33 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._core.model import LogisticCPTensor
-from .._criteria import degrees_of_freedom, deviance
+from .._criteria import degrees_of_freedom, deviance, problem_for
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.sparse import sparse_logistic_parafac
 from .._inputs.container import Data
+from .._solvers.pruning import column_prices, share_of_loadings, worths
+from .._solvers.residual import THOROUGH, residual_terms
 from ..exceptions import ZeroComponentWarning
 
-Settings = dict[str, Any]  # what varies between candidates: rank, and perhaps ratio and strength
+Settings = dict[str, Any]  # what varies between candidates: rank, ratio or price, and strength
+
+_NO_OWN_START = {"n_init": None, "svd": "truncated_svd"}
+_FOLD_TOL = 1e-4  # far below the noise in a held-out loss
 
 
 def n_alive(model: LogisticCPTensor) -> int:
     return int(np.count_nonzero(model._parameters().weights()))
+
+
+def share_kept(model: LogisticCPTensor) -> float:
+    sparse = [(mode,) for mode, bounds in enumerate(model.info.bound) if bounds is not None]
+    return share_of_loadings(model._parameters(), sparse)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +39,7 @@ class Trial:
     settings: Settings
     models: list[LogisticCPTensor]  # one fitted to all cells, then one for each fold
     scores: dict[str, float]
+    has_been_full: bool  # whether it, or a fit that it started from, kept all its components
 
 
 class Trials:
@@ -60,24 +71,73 @@ class Trials:
             )
         return arguments
 
+    def _bounds_at(self, price: float, data: Data, model: LogisticCPTensor) -> dict[int, Any]:
+        """For each column, how many of the model's loadings are worth the price."""
+        problem = replace(
+            problem_for(data, model), cells=data.cells.for_fitting(), l2_reg=model.info.l2_reg
+        )
+        point = model._parameters().balanced()
+        groups = [g for g in problem.groups if model.info.bound[g[0]] is not None]
+        worth = worths(problem.quick(), point, groups)[1]
+        prices = column_prices(price, point, worth)
+        kept = {g[0]: (worth[g] > prices[g]) & (point.factors[g[0]] != 0) for g in groups}
+        return {mode: chosen.sum(axis=0).clip(1).tolist() for mode, chosen in kept.items()}
+
     def _fit(
-        self, data: Data, settings: Settings, warm: LogisticCPTensor | None
+        self, data: Data, settings: Settings, warm: LogisticCPTensor | None, shared: Settings
     ) -> LogisticCPTensor:
-        options = self._options | self.arguments(settings)
-        # A component that has vanished cannot come back, so such a fit is no start.
-        if warm is not None and n_alive(warm) == warm.rank == settings["rank"]:
-            options |= {
-                "init": warm,
-                "l2_reg": warm.info.l2_reg,
-                "n_init": None,
-                "svd": "truncated_svd",
-            }
+        options = self._options | shared | self.arguments(settings)
+        if warm is not None:
+            options |= {"init": warm, "l2_reg": warm.info.l2_reg, **_NO_OWN_START}
+        if (price := options.pop("price", None)) and warm is not None:
+            options["bound"] = self._bounds_at(price, data, warm)
+        elif price is not None:
+            options |= self.arguments({"ratio": 1.0})
         function = sparse_logistic_parafac if "penalty" in options else logistic_parafac
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them
             return function(data, **options)
 
-    def _scores(self, models: list[LogisticCPTensor]) -> dict[str, float]:
+    def _start_from_lower_rank(self, settings: Settings, fold: int) -> Settings:
+        """A fold's fit of a lower rank with its residual's best terms, in place of a new search."""
+        rank, data = settings["rank"], self._training[fold]
+        lower = [
+            t
+            for t in self.done
+            if t.settings | {"rank": rank} == settings and t.settings["rank"] < rank
+        ]
+        if (
+            not lower
+            or n_alive(model := lower[-1].models[fold]) < model.rank
+            or self._options.get("fixed_modes")
+        ):
+            return {}
+        problem, point = problem_for(data, model).quick(), model._parameters()
+        rng = np.random.default_rng(self._options["random_state"])
+        terms = residual_terms(
+            replace(problem, cells=data.cells.for_fitting()), point, THOROUGH, rng
+        ).point
+        if terms.rank < rank - point.rank:
+            return {}
+        point = point.joined(terms.components(slice(rank - point.rank)))
+        init = LogisticCPTensor((None, point.factors), point.offset, main_effects=point.effects)
+        return {"init": init, **_NO_OWN_START}
+
+    def _trial(self, settings: Settings, after: Trial | None) -> Trial:
+        """The folds take the penalty of the fit to all cells, but never its start."""
+        # A sparser fit may find a component that the looser ones missed, but not from their start.
+        resumes = after is not None and (after.has_been_full or "price" in settings)
+        starts = after.models if after and resumes else [None] * len(self._training)
+        whole = self._fit(self._training[0], settings, starts[0], {})
+        shared = {"l2_reg": whole.info.l2_reg, "tol": self._options.get("tol", _FOLD_TOL)}
+        models = [whole]
+        for fold, data in enumerate(self._training[1:], 1):
+            start = {} if after else self._start_from_lower_rank(settings, fold)
+            models.append(self._fit(data, settings, starts[fold], shared | start))
+        is_full = n_alive(whole) == whole.rank or bool(after and after.has_been_full)
+        return Trial(settings, models, self._scores(models, "price" in settings), is_full)
+
+    def _scores(self, models: list[LogisticCPTensor], by_price: bool) -> dict[str, float]:
         data, whole = self._training[0], models[0]
         misfit, freedom = float(deviance(data, whole)), degrees_of_freedom(whole)
         scores = {
@@ -88,6 +148,7 @@ class Trials:
             "aic": misfit + 2 * freedom,
             "bic": misfit + math.log(data.cells.n_observed) * freedom,
         }
+        scores |= {"kept": share_kept(whole)} if by_price else {}
         scores |= {"is_estimate": True} if data.cells.is_sample else {}
         if self._testing:
             pairs = zip(self._testing, models[1:], strict=True)
@@ -104,11 +165,7 @@ class Trials:
         for settings in candidates:
             trial = next((trial for trial in self.done if trial.settings == settings), None)
             if trial is None:
-                starts = after.models if after else [None] * len(self._training)
-                models = [
-                    self._fit(d, settings, s) for d, s in zip(self._training, starts, strict=True)
-                ]
-                trial = Trial(settings, models, self._scores(models))
+                trial = self._trial(settings, after)
                 self.done.append(trial)
             if self._bar is not None:
                 self._bar.update()

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 class Constraint(ABC):
     can_flip = True  # whether a column's negative is feasible too
+    has_faces = True  # if not, `tangent` and `retract` reach every feasible point
 
     @abstractmethod
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -71,6 +72,8 @@ class Constraint(ABC):
 
 
 class Unconstrained(Constraint):
+    has_faces = False
+
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         return target
 
@@ -80,10 +83,14 @@ class Unconstrained(Constraint):
 
 @dataclass(frozen=True)
 class NonNegative(Constraint):
-    """No negative entries, on top of another constraint."""
+    """No negative entries, on top of another constraint. A step may reach or leave zero."""
 
     inner: Constraint
     can_flip = False
+
+    @property
+    def has_faces(self) -> bool:  # type: ignore[override]
+        return self.inner.has_faces
 
     @property
     def sparsity(self) -> Sparsity | None:
@@ -103,10 +110,11 @@ class NonNegative(Constraint):
         return self.inner.metric(curvature)
 
     def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
-        return np.array_equal(first > 0, second > 0) and self.inner.same_face(first, second)
+        return self.inner.same_face(first, second)
 
     def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return self.inner.tangent(at, direction) * (at > 0)
+        along = self.inner.tangent(at, direction)
+        return np.where(at > 0, along, np.maximum(along, 0))
 
     def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
         return self.inner.retract(at, np.maximum(moved, 0))
@@ -126,16 +134,19 @@ class FixedDirections(Constraint):
     """Columns keep their direction; only their share of the weight changes."""
 
     directions: np.ndarray  # unit columns
+    has_faces = False
     can_flip = False
 
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        return self.retract(target, target)
+        return self.directions * np.maximum(np.sum(self.directions * target, axis=0), 0)
 
     def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return self.directions * np.sum(self.directions * direction, axis=0)
 
     def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
-        return self.directions * np.maximum(np.sum(self.directions * moved, axis=0), 0)
+        # One step may not take a length to zero, from where the component could not return.
+        before, after = (np.sum(self.directions * columns, axis=0) for columns in (at, moved))
+        return self.directions * np.maximum(after, before / 10)
 
     def for_columns(self, chosen: list[int]) -> Constraint:
         return FixedDirections(self.directions[:, chosen])

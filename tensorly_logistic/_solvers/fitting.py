@@ -1,8 +1,8 @@
-"""A whole fit: starts, the choice of penalty, then a solver."""
+"""A whole fit: starts, the choice of penalty, a solver, and the escape from poor optima."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -10,21 +10,25 @@ from itertools import chain
 import numpy as np
 
 from .._core.parameters import Parameters
-from .constrained_starts import (
-    feasible,
-    has_many_optima,
-    is_relaxable,
-    searched_start,
-    start_for_fold,
-)
 from .control import Fit, Solver
+from .exchange import Search, escape
 from .irls import block_relaxation
-from .joint import refine
+from .joint import matched_to_bounds, project, refine, tighten
 from .mm import majorise_minimise
 from .plan import Plan, raw_starts, run_power_method
 from .power import power_from
 from .problem import Problem
-from .ridge import MILD_RIDGE, choose_ridge, has_ample_data, ramp, stands_above_noise
+from .ridge import (
+    MILD_RIDGE,
+    RIDGE_STEP,
+    choose_ridge,
+    has_ample_data,
+    ramp,
+    stage_control,
+    stands_above_noise,
+)
+from .starts import Starts
+from .validation import Validation
 
 SOLVERS: dict[str, Solver] = {
     "lbfgs": refine,
@@ -35,58 +39,113 @@ SOLVERS: dict[str, Solver] = {
 }
 
 
-def settle_ridge(problem: Problem, plan: Plan) -> tuple[Problem, Parameters | None]:
+def _is_relaxable(problem: Problem) -> bool:
+    return len(problem.fixed_groups()) < len(problem.constraints)
+
+
+def _prepared(problem: Problem, plan: Plan, start: Parameters) -> Parameters:
+    """Make a raw start feasible, and able to bear the penalty. A given one is only projected."""
+    if start is plan.init:
+        return project(problem, start) if _is_relaxable(problem) else start
+    solver, control = SOLVERS[plan.solver], plan.control
+    if problem.is_sparse:  # the dense fit shows which loadings matter
+        milder = replace(
+            problem.quick(),
+            l2_reg=max(problem.l2_reg / RIDGE_STEP, min(problem.l2_reg, MILD_RIDGE)),
+        )
+        dense = milder.unconstrained()
+        start = refine(dense, ramp(refine, dense, start, control), control.rough(60, 1e-4)).point
+        return tighten(milder, start, control.rough(15, 1e-3))
+    if _is_relaxable(problem):
+        mild = replace(problem.quick(), l2_reg=min(problem.l2_reg, MILD_RIDGE))
+        start = project(mild, refine(mild.unconstrained(), start, control.rough(15, 1e-3)).point)
+    return ramp(solver, problem, start, control)
+
+
+def _start_for_fold(plan: Plan, problem: Problem) -> Parameters:
+    starts = [_prepared(problem, plan, start) for start in raw_starts(problem, plan)]
+    if len(starts) == 1:
+        return starts[0]
+    fits = (refine(problem, start, stage_control(plan.control)) for start in starts)
+    return min(fits, key=lambda fit: fit.objective).point
+
+
+def _settle_ridge(
+    problem: Problem, plan: Plan, validation: Validation
+) -> tuple[Problem, Parameters | None]:
     """The problem with its penalty, and the start that choosing it left behind."""
     if plan.l2_reg is not None:
         return replace(problem, l2_reg=plan.l2_reg), None
-    if has_ample_data(problem, plan.rank) and not is_relaxable(problem):
+    if has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
         start = next(raw_starts(problem, plan))
         if stands_above_noise(problem, start):
             return replace(problem, l2_reg=MILD_RIDGE), start
-    new_start = partial(start_for_fold, plan)
-    l2_reg, start = choose_ridge(problem.quick(), plan.rank, new_start, plan.control, plan.rng(1))
+    rng = plan.rng(4) if plan.searches else None
+    l2_reg, start = choose_ridge(
+        problem, validation, partial(_start_for_fold, plan), plan.control, rng
+    )
     return replace(problem, l2_reg=l2_reg), start
 
 
 def _starting_points(problem: Problem, plan: Plan, warm: Parameters | None) -> Iterator[Parameters]:
-    solver = SOLVERS[plan.solver]
-    first = 0
     # Only the solver that made the search goes on from it; the paper's run as published.
-    if warm is not None and solver is refine:
-        yield warm
-        first = 1
-    for start in raw_starts(problem, plan, first):
-        point = feasible(problem, plan, start)
-        yield point if start is plan.init else ramp(solver, problem, point, plan.control)
+    resumed = [warm] if warm is not None and SOLVERS[plan.solver] is refine else []
+    yield from resumed
+    for start in raw_starts(problem, plan, first=len(resumed)):
+        yield _prepared(problem, plan, start)
+
+
+def _searched(problem: Problem, plan: Plan, start: Parameters) -> Search:
+    """Fit, and go on from a better optimum if the residual leads to one."""
+    control, rng = plan.control, plan.rng(2)
+    if not plan.searches:
+        return Search(SOLVERS[plan.solver](problem, start, control), [])
+    fit = refine(problem, matched_to_bounds(problem, start, stage_control(control)), control)
+    if fit.status != "converged":
+        return Search(fit, [])
+
+    def new_start() -> Parameters:
+        return _prepared(
+            problem, plan, Starts(problem.quick(), plan.rank, plan.svd, rng).random(plan.rank)
+        )
+
+    search = escape(problem, fit, control, rng, new_start)
+    if search.exchanges:
+        fit = refine(problem, search.fit.point, control.spent(len(fit.history))).after(fit)
+    return search._replace(fit=fit)
 
 
 def _solve(
     problem: Problem, plan: Plan, warm: Parameters | None, extra: Sequence[Parameters]
-) -> Fit:
+) -> Search:
     if warm is not None and not warm.weights().any():  # the search found no structure
-        return (block_relaxation if problem.max_predictor else refine)(problem, warm, plan.control)
+        return Search(
+            (block_relaxation if problem.max_predictor else refine)(problem, warm, plan.control), []
+        )
     if plan.solver == "power" and isinstance(plan.init, str):
-        return run_power_method(problem, plan)
-    starts: Iterable[Parameters] = chain(_starting_points(problem, plan, warm), extra)
-    if SOLVERS[plan.solver] is refine and has_many_optima(problem, plan):
-        starts = [searched_start(problem, plan, list(starts))]
-    fits = []
-    for start in starts:
-        fits.append(SOLVERS[plan.solver](problem, start, plan.control))
-        if fits[-1].status == "stopped":
+        return Search(run_power_method(problem, plan), [])
+    searches = []
+    for start in chain(_starting_points(problem, plan, warm), extra):
+        searches.append(_searched(problem, plan, start))
+        if searches[-1].fit.status == "stopped":
             break
-    return min(fits, key=lambda fit: fit.objective)
+    return min(searches, key=lambda search: search.fit.objective)
+
+
+def without_vanished(problem: Problem, fit: Fit, tol: float) -> Fit:
+    point = problem.without_negligible(fit.point)
+    if np.count_nonzero(point.weights()) == np.count_nonzero(fit.point.weights()):
+        return fit
+    return fit._replace(point=point, objective=problem.precise_to(tol).objective(point))
 
 
 def fit_model(
-    problem: Problem, plan: Plan, also_from: Sequence[Parameters] = ()
-) -> tuple[Problem, Fit]:
+    problem: Problem,
+    plan: Plan,
+    also_from: Sequence[Parameters] = (),
+    validation: Validation | None = None,
+) -> tuple[Problem, Search]:
     """Return the problem that was solved, with its penalty, and the best fit to it."""
-    problem, warm = settle_ridge(problem, plan)
-    fit = _solve(problem, plan, warm, also_from)
-    point = problem.without_negligible(fit.point)
-    if np.count_nonzero(point.weights()) < np.count_nonzero(fit.point.weights()):
-        fit = fit._replace(
-            point=point, objective=problem.precise_to(plan.control.tol).objective(point)
-        )
-    return problem, fit
+    problem, warm = _settle_ridge(problem, plan, validation or Validation(problem, plan.rng(1)))
+    search = _solve(problem, plan, warm, also_from)
+    return problem, search._replace(fit=without_vanished(problem, search.fit, plan.control.tol))

@@ -23,7 +23,7 @@ _ROUND = 20  # L-BFGS iterations between choices of face
 _MOST_HALVINGS = 6
 _MOST_REORDERINGS = 4
 _ROUNDING = 0.01  # smaller differences in loss may be rounding error
-_TIGHTENING = 0.55  # the share of its entries that a column keeps in one stage
+_TIGHTENING = 0.8  # the share of its entries that a column keeps in one stage
 
 
 def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
@@ -77,28 +77,30 @@ def project(problem: Problem, point: Parameters) -> Parameters:
 
 
 def _choose_faces(problem: Problem, point: Parameters) -> Parameters:
-    """A projected Newton step on each constrained factor, shortened until it helps."""
-    curvature, moved = secant_curvature(problem, point), True
-    for group in (group for group in problem.moving_groups() if group in problem.constraints):
-        if moved:
-            objective, slope = problem.objective_and_gradient(point)
-        constraint, gradient = problem.proximal_view(point, slope, group)
-        factor, moved = point.factors[group[0]], False
-        metric = constraint.metric(penalised_curvature(problem, curvature, group))
-        for _ in range(_MOST_HALVINGS):
+    """A projected Newton step on all constrained factors, shortened until it helps."""
+    curvature = problem.diagonal_curvature(point)
+    objective, slope = problem.objective_and_gradient(point)
+    views = {
+        g: problem.proximal_view(point, slope, g)
+        for g, c in problem.constraints.items()
+        if c.has_faces
+    }
+    for halvings in range(_MOST_HALVINGS):
+        trial = point
+        for group, (constraint, gradient) in views.items():
+            factor = point.factors[group[0]]
+            metric = 2**halvings * constraint.metric(penalised_curvature(problem, curvature, group))
             stepped = constraint.project(factor - gradient / metric, metric)
-            if constraint.same_face(stepped, factor):
-                break  # L-BFGS does better there
-            if moved := sparse_objective(problem, point.with_factor(group, stepped)) < objective:
-                point = point.with_factor(group, stepped)
-                break
-            metric = 2 * metric
+            if not constraint.same_face(stepped, factor):  # else L-BFGS does better
+                trial = trial.with_factor(group, stepped)
+        if trial is point or sparse_objective(problem, trial) < objective:
+            return trial
     return point
 
 
 def refine(problem: Problem, start: Parameters, control: Control) -> Fit:
     """Minimise from a feasible start. Without constraints this is plain L-BFGS."""
-    if not problem.constraints:
+    if not any(constraint.has_faces for constraint in problem.constraints.values()):
         return descend(problem, start, control)
     problem = problem.precise_to(control.tol)
     fit = Fit(start, sparse_objective(problem, start), [], "exhausted")
@@ -145,13 +147,18 @@ def _in_order(problem: Problem, point: Parameters) -> Parameters:
 
 def can_be_sorted(problem: Problem, point: Parameters) -> bool:
     """Whether each component would meet the constraints of its place by weight."""
-    factors = point.components(point.heaviest_first()).factors
-    return all(c.admits(factors[group[0]]) for group, c in problem.constraints.items())
+    return _admitted(problem, point.components(point.heaviest_first()))
+
+
+def _admitted(problem: Problem, point: Parameters) -> bool:
+    return all(c.admits(point.factors[group[0]]) for group, c in problem.constraints.items())
 
 
 def matched_to_bounds(problem: Problem, point: Parameters, control: Control) -> Parameters:
     """Look for a fit in which the r-th heaviest component is the one under the r-th bound."""
-    trial = point
+    if problem.fixed_groups() or problem.for_columns([0] * point.rank).constrained_like(problem):
+        return point
+    trial = point = point if _admitted(problem, point) else project(problem, point)
     for _ in range(_MOST_REORDERINGS):
         trial = refine(problem, trial, control).point
         if can_be_sorted(problem, trial):

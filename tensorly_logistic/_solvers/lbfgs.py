@@ -12,7 +12,7 @@ from .._core.parameters import Parameters
 from .control import Control, Fit
 from .preconditioner import additive_inverse, row_inverse
 from .problem import SINGLE_PRECISION_TOL, Problem, group_sum
-from .quasi_newton import Landscape, minimize
+from .quasi_newton import Landscape, Position, minimize
 from .supports import Supports
 
 RESOLUTION = {"float32": 2e-8, "float64": 1e-16}
@@ -50,9 +50,14 @@ class _Surface(Landscape):
         value, slope = self.problem.objective_and_gradient(self.point(x))
         factors = [group_sum(slope.factors, group).ravel() for group in self._spans]
         gradient = np.concatenate([*factors, *slope.effects.values(), [slope.offset]])
-        return value, self.tangent(x, gradient)
+        return value, -self._feasible(x, -gradient)
 
-    def tangent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
+        if self.problem.constraints:  # a loading that its gradient holds at zero stays there
+            direction[(here.x == 0) & (here.gradient == 0)] = 0
+        return self._feasible(here.x, direction)
+
+    def _feasible(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         for group, constraint in self.problem.constraints.items():
             along = self._matrix(direction, group)
             along[:] = constraint.tangent(self._matrix(x, group), along)

@@ -27,6 +27,11 @@ class Plan:
     control: Control
     seed: int
 
+    @property
+    def searches(self) -> bool:
+        """Whether the fit may leave its start: a given one, and the paper's solvers, do not."""
+        return isinstance(self.init, str) and self.solver in ("lbfgs", "joint")
+
     def rng(self, purpose: int) -> np.random.Generator:
         """Separate streams keep the starts the same whether or not a search runs."""
         return np.random.default_rng([self.seed, purpose])

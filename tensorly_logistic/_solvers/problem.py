@@ -13,7 +13,7 @@ from .._core.links import Link
 from .._core.parameters import Factors, Parameters
 from .._observations.base import Observations, Sweep
 from .._observations.rules import Curvature, Loss, Rule, Slope
-from .constraints import Constraint, FixedDirections
+from .constraints import Constraint, FixedDirections, NonNegative
 from .fusion import variation_slope
 from .penalty import Penalty
 from .sparsity import Sparsity
@@ -169,6 +169,9 @@ class Problem:
         effect = self.link.curvature_bound * point.weights() ** 2
         return point.scaled(1.0 * (effect >= (1e-2 if self.l2_reg > 0 else 1e-16)))
 
+    def can_flip(self, group: Group) -> bool:
+        return group not in self.constraints or self.constraints[group].can_flip
+
     def fixed_groups(self) -> list[Group]:
         return [g for g, c in self.constraints.items() if isinstance(c, FixedDirections)]
 
@@ -176,8 +179,19 @@ class Problem:
         """Only the fixed modes remain constrained."""
         return replace(self, constraints={g: self.constraints[g] for g in self.fixed_groups()})
 
+    def with_sparsity(self, sparsities: Mapping[Group, Sparsity]) -> Problem:
+        """In place of any on these groups, which stay non-negative if they are."""
+        new = {g: s if self.can_flip(g) else NonNegative(s) for g, s in sparsities.items()}
+        return replace(self, constraints={**self.constraints, **new})
+
     def sparsities(self) -> dict[Group, Sparsity]:
         return {group: c.sparsity for group, c in self.constraints.items() if c.sparsity}
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether some bound is tight enough to bind."""
+        sizes = self.cells.shape
+        return any(np.any(s.bounds < s.loosest(sizes[g[0]])) for g, s in self.sparsities().items())
 
     def moving_groups(self) -> list[Group]:
         return [group for group in self.groups if group not in self.fixed_groups()]

@@ -31,7 +31,7 @@ class Landscape(ABC):
     def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
         """Multiplication by an approximate inverse Hessian."""
 
-    def tangent(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
         return direction
 
     def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -106,10 +106,11 @@ def _positions(landscape: Landscape, here: Position) -> Iterator[Position]:
     memory, iteration = _Memory(here.x.size), 0
     while True:
         guess = landscape.preconditioner(here.x, iteration)
-        direction = landscape.tangent(here.x, -memory.solve(here.gradient, guess))
+        direction = landscape.tangent(here, -memory.solve(here.gradient, guess))
         there = _line_search(landscape, here, direction)
         if there is not None:
-            memory.add(there.x - here.x, there.gradient - here.gradient)
+            step = there.x - here.x  # what a bound held still says nothing of the curvature
+            memory.add(step, (there.gradient - here.gradient) * (step != 0))
             here, iteration = there, iteration + 1
             yield here
         elif memory.count:

@@ -10,24 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.parameters import Parameters, cross_gram, unit_columns
-from .._observations.folds import Folds
 from .additive import base_model
 from .control import Control, Solver
-from .joint import refine
+from .joint import refine, tighten
 from .problem import Problem
+from .residual import CLEAR, noise_levels
+from .validation import EVIDENCE, Validation, with_validated_terms
 
 MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
-_STEP = 1.5
+RIDGE_STEP = 1.5
 _WEAKEST = 0.02
-_N_FOLDS = 8
-_ENOUGH_VALIDATION = 150  # cells of the rarer outcome; smaller tensors use several folds
 _CLEAR_RISE = 0.01  # of the validation loss: no need to look one step further
-_EVIDENCE = 3.0  # in nats: the held-out gain over a constant that luck rarely gives
-_CAUTION = 0.5  # standard errors that a bolder fit must win by
-_AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
+AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
 _WEAKENING_COST = 3.0  # nats for each factor of e
 _CELLS_PER_PARAMETER = 30
-_NOISE_MARGIN = 1.5
 
 
 def stage_control(control: Control) -> Control:
@@ -57,7 +53,12 @@ def stands_above_noise(problem: Problem, point: Parameters) -> bool:
     directions = [unit_columns(factor) for factor in point.factors]
     overlap = np.linalg.inv(cross_gram(directions, directions) + 1e-9 * np.eye(point.rank))
     strength = point.weights() * np.sqrt(problem.null_curvature / overlap.diagonal())
-    return bool(strength.min() > _NOISE_MARGIN * np.sqrt(point.shape).sum())
+    return bool(np.all(strength > CLEAR * noise_levels(point)))
+
+
+def weakening_cost(l2_reg: float, usual: float) -> float:
+    """The held-out gain that a ridge below the usual one must bring, as it lets components grow."""
+    return _WEAKENING_COST * math.log(usual / l2_reg) if l2_reg < usual else 0.0
 
 
 class _Stage(NamedTuple):
@@ -68,10 +69,7 @@ class _Stage(NamedTuple):
 
     @property
     def score(self) -> float:
-        """Going below the mild ridge must pay too, as it lets components grow and cancel."""
-        return (
-            self.loss + self.margin + _WEAKENING_COST * max(0, math.log(MILD_RIDGE / self.l2_reg))
-        )
+        return self.loss + self.margin + weakening_cost(self.l2_reg, MILD_RIDGE)
 
     @property
     def n_alive(self) -> int:
@@ -82,29 +80,25 @@ class _Stage(NamedTuple):
 class _Path:
     """Warm-started fits to a few training sets, scored on the cells that each left out."""
 
-    def __init__(self, problem: Problem, control: Control, rng: np.random.Generator) -> None:
-        cells = problem.cells
-        folds = Folds(cells.shape, problem.groups, _N_FOLDS, rng)
-        n_used = min(_N_FOLDS, math.ceil(_ENOUGH_VALIDATION * _N_FOLDS / cells.n_rarer))
-        splits = [folds.split(cells, fold) for fold in range(n_used)]
-        splits = [(train, test) for train, test in splits if train.n_observed and test.n_observed]
-        self.training = [replace(problem, cells=t, l2_reg=MILD_RIDGE) for t, _ in splits]
-        self._testing = [replace(problem, cells=test) for _, test in splits]
-        self._control = stage_control(control)
-        self._bases = [base_model(problem) for problem in self.training]
-        self._base_loss = sum(map(Problem.loss, self.training, self._bases))
-        self.to_beat = sum(map(Problem.loss, self._testing, self._bases)) - _EVIDENCE
+    def __init__(self, problem: Problem, validation: Validation, control: Control) -> None:
+        self._problem, self._validation = problem, validation
+        # The path must be free to shrink components, however few iterations the user allows.
+        self._control = stage_control(replace(control, n_iter_max=max(control.n_iter_max, 5)))
+        self.training = validation.training(replace(problem, l2_reg=MILD_RIDGE))
+        self.bases = list(map(base_model, self.training))
+        self._base_loss = validation.training_loss(problem, self.bases)
+        self.to_beat = validation.loss(problem, self.bases) - EVIDENCE
 
     def visit(self, l2_reg: float, starts: list[Parameters]) -> _Stage:
-        problems = [replace(problem, l2_reg=l2_reg) for problem in self.training]
+        problems, validation = [replace(t, l2_reg=l2_reg) for t in self.training], self._validation
         points = [
             problem.without_negligible(refine(problem, start, self._control).point)
             for problem, start in zip(problems, starts, strict=True)
         ]
-        loss = sum(test.loss(point) for test, point in zip(self._testing, points, strict=True))
-        # A log likelihood ratio has a variance of about twice its mean.
-        gain = max(self._base_loss - sum(map(Problem.loss, problems, points)), 0)
-        return _Stage(l2_reg, points, loss, _CAUTION * math.sqrt(2 * gain / (_N_FOLDS - 1)))
+        gain = self._base_loss - validation.training_loss(self._problem, points)
+        return _Stage(
+            l2_reg, points, validation.loss(self._problem, points), validation.margin(gain)
+        )
 
     def walk(self, first: _Stage, step: float, to_beat: float) -> list[_Stage]:
         """Go on until the loss has turned."""
@@ -118,57 +112,73 @@ class _Path:
                 break
         return stages
 
-    def shrunk_loss(self, stage: _Stage) -> float:
-        """The held-out loss if the stage's components are believed only in part."""
-        fits = list(zip(self._bases, self._testing, stage.points, strict=True))
-        return min(
-            sum(test.loss(base.joined(point.scaled(share))) for base, test, point in fits)
-            for share in (0.5, 0.25)
-        )
+    def stages(self, starts: list[Parameters]) -> list[_Stage]:
+        """From the mild ridge upwards, and downwards too if that did not help. Mildest first."""
+        first = self.visit(MILD_RIDGE, starts)
+        stages = self.walk(first, RIDGE_STEP, self.to_beat)
+        if all(first.score <= stage.score for stage in stages):
+            stages = self.walk(first, 1 / RIDGE_STEP, math.inf)[:0:-1] + stages
+        return stages
 
-
-def _for_sparse_model(
-    path: _Path, stages: list[_Stage], best: _Stage, to_beat: float
-) -> _Stage | None:
-    """A sparse model is there to be read, so its structure counts beside its predictions."""
-    if best.score < to_beat:
-        # The ridge biases the weights: take the mildest that predicts as well.
-        limit = best.loss + min(best.margin, _AS_GOOD * best.loss)
+    def chosen(self, stages: list[_Stage]) -> _Stage | None:
+        """The best stage, if it clearly beats a model without components."""
+        best = min(stages, key=lambda stage: stage.score)
+        if best.score >= self.to_beat:
+            return None
+        if not self._problem.sparsities():
+            return best
+        # A sparse model is there to be read, and the ridge biases its weights.
+        limit = best.loss + min(best.margin, AS_GOOD * best.loss)
         return next(
-            stage
-            for stage in stages
-            if stage.loss <= limit and stage.l2_reg >= min(best.l2_reg, MILD_RIDGE)
+            s for s in stages if s.loss <= limit and s.l2_reg >= min(best.l2_reg, MILD_RIDGE)
         )
-    # Where slices have few cells, a real pattern can be overconfident at every penalty.
-    surviving = [stage for stage in stages if stage.n_alive == len(stage.points)]
-    return surviving[-1] if surviving and path.shrunk_loss(surviving[-1]) < to_beat else None
+
+    def result(self, stage: _Stage) -> tuple[float, Parameters]:
+        refit = replace(self._problem.quick(), l2_reg=stage.l2_reg)
+        return stage.l2_reg, min(stage.points, key=refit.objective) if stage.points[
+            1:
+        ] else stage.points[0]
+
+
+def ridge_keeping_components(
+    problem: Problem, validation: Validation, start: Parameters, control: Control
+) -> tuple[float, Parameters]:
+    """The best penalty for a start whose components held-out cells have confirmed.
+
+    Where slices have few cells, a real pattern can be overconfident at every penalty that
+    leaves it alive. It is kept even so.
+    """
+    path = _Path(problem, validation, control)
+    stages = path.stages([start] * len(path.training))
+    alive = [stage for stage in stages if stage.n_alive == len(stage.points)] or stages
+    return path.result(path.chosen(alive) or min(alive, key=lambda stage: stage.score))
 
 
 def choose_ridge(
     problem: Problem,
-    rank: int,
+    validation: Validation,
     new_start: Callable[[Problem], Parameters],
     control: Control,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> tuple[float, Parameters]:
     """Return the penalty with the best held-out loss, and a point to refit from.
 
-    That point has no components unless the held-out cells clearly support some.
+    That point has no components unless the held-out cells clearly support some. Given ``rng``,
+    they first get to choose among further starts.
     """
-    # The path must be free to shrink components, however few iterations the user allows.
-    path = _Path(problem, replace(control, n_iter_max=max(control.n_iter_max, 5)), rng)
-    to_beat = path.to_beat
-    first = path.visit(MILD_RIDGE, [new_start(training) for training in path.training])
-    stages = path.walk(first, _STEP, to_beat)
-    if all(first.score <= stage.score for stage in stages):
-        stages = path.walk(first, 1 / _STEP, math.inf)[:0:-1] + stages
-    best = min(stages, key=lambda stage: stage.score)
-    chosen = best if best.score < to_beat else None
-    if problem.sparsities():
-        chosen = _for_sparse_model(path, stages, best, to_beat)
+    path = _Path(problem, validation, control)
+    stages = path.stages([new_start(training) for training in path.training])
+    chosen, null = path.chosen(stages), problem.null_model(stages[0].points[0].rank)
+    if chosen is None and rng is not None:
+        train, test = path.training[0], validation.testing(problem)[0]
+        start = with_validated_terms(
+            train, test, path.bases[0].joined(null), list(problem.sparsities()), rng
+        )
+        if start is not None and problem.sparsities():
+            start = tighten(train, start, control.rough(15, 1e-3))
+            return ridge_keeping_components(problem, validation, start, control)
+        if start is not None:
+            chosen = path.chosen(path.stages([start] * len(path.training)))
     if chosen is None:
-        return stages[-1].l2_reg, base_model(problem).joined(problem.null_model(rank))
-    refit = replace(problem, l2_reg=chosen.l2_reg)
-    return chosen.l2_reg, min(chosen.points, key=refit.objective) if chosen.points[
-        1:
-    ] else chosen.points[0]
+        return stages[-1].l2_reg, base_model(problem.quick()).joined(null)
+    return path.result(chosen)

@@ -36,7 +36,7 @@ class Sparsity(Constraint):
         """How many entries of equal size each column can hold."""
 
     def for_columns(self, chosen: list[int]) -> Constraint:
-        return replace(self, bounds=self.bounds[chosen])
+        return replace(self, bounds=self.bounds.take(chosen, mode="wrap"))
 
     def loosened(self, size: int, progress: float) -> Constraint:
         loosest = np.maximum(self.loosest(size), self.bounds)
@@ -113,6 +113,19 @@ class L1(Sparsity):
             support = np.flatnonzero(result[:, r])
             result[support, r] = _onto_l1_surface(result[support, r], self.bounds[r])
         return result
+
+
+class L1OnSupport(L1):
+    """An l1 bound whose support is set once, by soft thresholding, and can then only shrink.
+
+    Large loadings saturate their cells, so they can swell at little cost and make room under
+    the bound for all the small ones. The optimum under `L1` therefore has few zeros.
+    """
+
+    has_faces = False
+
+    def loosened(self, size: int, progress: float) -> Constraint:
+        return self  # a fit under a looser bound would already swell
 
 
 def _onto_l1_surface(vector: np.ndarray, bound: float) -> np.ndarray:

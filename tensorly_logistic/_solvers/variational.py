@@ -101,7 +101,7 @@ def fit_posterior(
     control, problem = plan.control, problem.precise_to(plan.control.tol)
     start = fit_model(
         problem, replace(plan, l2_reg=_START_RIDGE, control=control.rough(200, 1e-4))
-    )[1]
+    )[1].fit
     posterior: Posterior | None = _initial(problem, start.point, priors)
     history: list[float] = []
     while posterior is not None:

@@ -15,6 +15,7 @@ from .._scores import predictions_for
 from .._selection.search import Selection
 from ._style import BLUE, GREY, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, tidy
 
+_AXES = {"df": "degrees of freedom", "kept": "share of loadings kept"}
 _CRITERIA = {"aic": "AIC", "bic": "BIC", "cv": "cross-validated log loss", "deviance": "deviance"}
 
 
@@ -60,9 +61,9 @@ def plot_explained_deviance(
 
 def _curves(table: Table) -> tuple[str, np.ndarray, list[str]]:
     """What goes on the x axis, each row's position on it, and the curve it belongs to."""
-    searched = [name for name in table if name in ("rank", "ratio", "strength")]
+    searched = [name for name in table if name in ("rank", "ratio", "price", "strength")]
     varied = [name for name in searched if len(set(map(str, table[name]))) > 1] or ["rank"]
-    along = varied[-1]
+    along = "kept" if varied[-1] == "price" else varied[-1]
     if table[along].dtype == object:  # ratios by component have no common axis
         along, varied = "df", ["rank", "df"]
     rows = range(len(table[along]))
@@ -119,9 +120,7 @@ def plot_selection(
     if any(names):
         _legend(ax, handles, names)
     ax.locator_params(axis="x", integer=positions.dtype.kind == "i")
-    return tidy(
-        ax, xlabel="degrees of freedom" if along == "df" else along, ylabel=_CRITERIA[column]
-    )
+    return tidy(ax, xlabel=_AXES.get(along, along), ylabel=_CRITERIA[column])
 
 
 def _legend(ax: Ax, handles: list[Any], names: Any) -> None:

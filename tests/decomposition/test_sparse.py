@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tensorly_logistic as tlog
-from tests.helpers import match, planted, random_mask
+from tests.helpers import held_out_split, match, planted, random_mask, real_data
 
 SHAPE = (20, 20, 10)
 TENSOR, _ = planted(SHAPE, 2, tied=True, spread=1.5)
@@ -47,9 +47,10 @@ def test_l1_bounds_hold_exactly(solver):
 
 
 @pytest.mark.parametrize("penalty", ["l0", "l1"])
-def test_ratio_is_chosen_and_reported(penalty):
+@pytest.mark.parametrize("ratio", [None, "common"])
+def test_ratio_is_chosen_and_reported(penalty, ratio):
     tensor, truth = planted((60, 40, 30), 2, spread=0.8, density=0.3)
-    model = tlog.sparse_logistic_parafac(tensor, 2, penalty=penalty)
+    model = tlog.sparse_logistic_parafac(tensor, 2, penalty=penalty, ratio=ratio)
     assert 0.2 <= model.info.ratio <= 0.5
     assert match(model.factors, truth) > 0.9
     assert tlog.aic(tensor, model) < tlog.aic(tensor, tlog.logistic_parafac(tensor, 2))
@@ -67,6 +68,7 @@ def test_a_common_ratio_leaves_fixed_modes_alone():
     [
         ({"ratio": 0}, r"ratio must lie in \(0, 1\]"),
         ({"ratio": 3}, "use bound"),
+        ({"ratio": "best"}, "Use one of 'common'"),
         ({"bound": 0}, "infeasible"),
         ({"bound": 2.5}, "whole number"),
         ({"bound": {2: 11}}, "infeasible for mode 2 of size 10"),
@@ -86,3 +88,51 @@ def test_a_common_ratio_leaves_fixed_modes_alone():
 def test_bad_sparsity_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         tlog.sparse_logistic_parafac(TENSOR, 2, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"l2_reg": 1}, {"symmetric_modes": (0, 1)}], ids=str)
+def test_each_column_gets_its_own_count(options):
+    ratio = {0: [0.8, 0.2], 1: [0.8, 0.2], 2: [0.25, 1.0]}
+    data = tlog.datasets.simulate(
+        (40, 40, 20), 2, weights=[400, 120], ratio=ratio, symmetric_modes=(0, 1), random_state=0
+    )
+    model = tlog.sparse_logistic_parafac(data.tensor, 2, **options)
+    assert counts(model) == model.info.bound
+    np.testing.assert_allclose(counts(model), counts(data.truth), atol=6)
+    assert model.info.ratio == pytest.approx(np.sum(counts(model)) / 200, abs=0.03)
+    options = options | {"bound": model.info.bound, "l2_reg": model.info.l2_reg}
+    again = tlog.sparse_logistic_parafac(data.tensor, 2, init=model, **options)
+    np.testing.assert_allclose(again.probabilities(), model.probabilities(), atol=0.05)
+
+
+def test_the_default_finds_signals_that_the_dense_fit_cannot():
+    draws = [
+        tlog.datasets.simulate((1000, 10, 10), weights=380, ratio=0.2, random_state=k)
+        for k in range(4)
+    ]
+    dense, sparse = (
+        np.mean([tlog.metrics.mean_vector_error(fit(data.tensor, 1), data.truth) for data in draws])
+        for fit in (tlog.logistic_parafac, tlog.sparse_logistic_parafac)
+    )
+    assert sparse < 0.75 < 0.95 < dense
+
+
+def test_an_l1_bound_gives_zeros_where_cells_saturate():
+    data = tlog.datasets.simulate((300, 50, 10), 1, weights=200, ratio=0.2, random_state=0)
+    model = tlog.sparse_logistic_parafac(data.tensor, 1, penalty="l1", ratio=0.35)
+    assert np.mean(model.factors[0] == 0) > 0.5
+    assert tlog.metrics.true_positive_rate(model, data.truth) > 0.8
+
+
+@pytest.mark.parametrize(("name", "rank"), [("nations", 10), ("kinship", 25)])
+def test_the_default_is_sparse_and_predicts_on_real_tensors(name, rank):
+    tensor = real_data(name).tensor
+    train, test = held_out_split(tensor)
+    dense, sparse = (
+        fit(tensor, rank, mask=train)
+        for fit in (tlog.logistic_parafac, tlog.sparse_logistic_parafac)
+    )
+    assert np.sum(counts(sparse)) <= 0.75 * np.sum(counts(dense))
+    assert tlog.metrics.log_loss(tensor, sparse, test) <= 1.04 * tlog.metrics.log_loss(
+        tensor, dense, test
+    )

@@ -3,6 +3,8 @@ import pytest
 import pyttb
 from pyttb.gcp.handles import Objectives
 from pyttb.gcp.optimizers import LBFGSB
+from scipy.optimize import brentq
+from scipy.special import expit
 
 import tensorly_logistic as tlog
 from tests.helpers import cell_losses, match, objective, planted, random_mask
@@ -123,3 +125,34 @@ def test_joint_is_no_worse_than_power(penalty, ratio, seed):
         for solver in ("joint", "power")
     )
     assert objective(tensor, joint) <= objective(tensor, power)
+
+
+def soft_threshold_to(vector, bound):
+    def unit(threshold):
+        shrunk = np.sign(vector) * np.maximum(np.abs(vector) - threshold, 0)
+        return shrunk / np.linalg.norm(shrunk)
+
+    if np.abs(unit(0)).sum() <= bound:
+        return unit(0)
+    return unit(brentq(lambda t: np.abs(unit(t)).sum() - bound, 0, np.abs(vector).max() - 1e-9))
+
+
+def test_tsp_takes_the_steps_of_the_paper():
+    tensor, truth = planted((30, 20, 10), 1, offset=0, density=0.4)
+    bounds, vectors, weight, offset = [2.5, 2.2, 1.5], [f[:, 0] for f in truth], 20.0, 0.0
+    vectors = list(map(soft_threshold_to, vectors, bounds))
+    init = tlog.LogisticCPTensor(([weight], [v[:, None] for v in vectors]))
+    for _ in range(4):
+        term = weight * np.einsum("i,j,k", *vectors)
+        working = offset + term + 4 * (tensor - expit(offset + term))
+        offset = (working - term).mean()
+        for mode in [0, 1, 2] * 5:
+            others = vectors[:mode] + vectors[mode + 1 :]
+            pull = np.einsum("ijk,j,k", np.moveaxis(working - offset, mode, 0), *others)
+            vectors[mode] = soft_threshold_to(pull, bounds[mode])
+        weight = pull @ vectors[2]
+    options = {"penalty": "l1", "bound": bounds, "solver": "power", "l2_reg": 0, "tol": None}
+    model = tlog.sparse_logistic_parafac(tensor, 1, 4, init, **options)
+    np.testing.assert_allclose(
+        model.logits(), offset + weight * np.einsum("i,j,k", *vectors), atol=1e-6
+    )

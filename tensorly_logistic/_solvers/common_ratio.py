@@ -1,4 +1,4 @@
-"""Choosing how sparse to be, by AIC along a path of falling ratios."""
+"""Choosing one ratio for all modes as the paper does, by AIC along a path of falling ratios."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.parameters import Parameters
+from .exchange import escape
 from .joint import project, refine, secant_curvature
 from .plan import Plan, raw_starts
 from .problem import Problem, group_sum
-from .reseeding import reseed
 from .ridge import MILD_RIDGE, ramp
 
 _SHARES = (
     *(1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1),
     *(round(r / 10**k, 6) for k in (1, 2, 3) for r in (0.7, 0.5, 0.3, 0.2, 0.1)),
 )
-_RESEED_EVERY = 3  # ratios; a weak sparse signal may be missing from the dense fit
+_SEARCH_EVERY = 3  # ratios; a weak sparse signal may be missing from the dense fit
 _LOST = 0.5  # below 0.1, the path ends on losing this share of the best AIC's lead over a constant
 
 
@@ -51,8 +51,8 @@ def choose_ratio(problem_at: Callable[[float], Problem], plan: Plan) -> tuple[fl
         if scored and problem.constrained_like(problem_at(scored[-1][1])):
             continue
         fit = refine(problem, project(problem, point), control)
-        if len(scored) % _RESEED_EVERY == _RESEED_EVERY - 1 and isinstance(plan.init, str):
-            fit = reseed(problem, fit, control, rng, effort=2)
+        if len(scored) % _SEARCH_EVERY == _SEARCH_EVERY - 1 and isinstance(plan.init, str):
+            fit = escape(problem, fit, control, rng).fit
         point = problem.without_negligible(fit.point)
         scored.append((_aic(problem, point), ratio, point))
         lowest, latest = min(score for score, _, _ in scored), scored[-1][0]

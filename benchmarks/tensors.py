@@ -1,0 +1,58 @@
+"""The planted and the real tensors on which defaults are judged."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import tensorly_logistic as tlog
+
+from .common import real_tensor
+
+KINDS = ("plain", "uneven", "collinear", "rare", "blocks", "positive", "missing")
+_PUBLIC = {"Serology": 3, "Nations": 10, "Kinship": 25, "UMLS": 10}
+# These have no public copy as arrays. They are used if the data folder has checks/NAME.npz.
+_LOCAL = {"lazega": 10, "birds": 8, "senate": 5, "enron": 15, "drug_target": 15}
+
+
+def planted(
+    kind: str, shape: tuple[int, ...], rank: int, rng: np.random.Generator
+) -> tuple[np.ndarray, tlog.LogisticCPTensor]:
+    """A tensor and its truth. ``doc/benchmarks.rst`` describes the kinds."""
+
+    def column_draws(size: int) -> np.ndarray:
+        if kind == "blocks":
+            return 1.0 * (rng.random((size, rank)) < 0.2)
+        if kind == "positive":
+            return rng.gamma(0.7, size=(size, rank))
+        common = 0.6 * (kind == "collinear")
+        own, shared = rng.standard_normal((size, rank)), rng.standard_normal((size, 1))
+        return np.sqrt(1 - common) * own + np.sqrt(common) * shared
+
+    weight, offset = {"rare": (0.65, -4.5), "blocks": (3.5, -3), "positive": (0.4, -3)}.get(
+        kind, (0.5, 0)
+    )
+    weights = np.geomspace(1.2, 0.15, rank) if kind == "uneven" else np.full(rank, weight)
+    truth = tlog.LogisticCPTensor((weights, list(map(column_draws, shape))), offset)
+    tensor = 1.0 * (rng.random(shape) < truth.probabilities())
+    tensor[rng.random(shape) < 0.85 * (kind == "missing")] = np.nan
+    return tensor, truth
+
+
+def random_shape(order: int, rng: np.random.Generator) -> tuple[int, ...]:
+    """Of 100,000 to a million cells, with sizes that differ by up to 2.5 times."""
+    sizes = np.exp(rng.uniform(0, np.log(2.5), order))
+    return tuple(map(int, np.ceil(sizes * (10 ** rng.uniform(5, 6) / sizes.prod()) ** (1 / order))))
+
+
+def real_tensors() -> Iterator[tuple[str, np.ndarray, int]]:
+    """Each name, tensor and rank."""
+    for name, rank in _PUBLIC.items():
+        yield name, real_tensor(name), rank
+    for name, rank in _LOCAL.items():
+        path = Path(os.environ.get("TENSORLY_LOGISTIC_DATA", ""), "checks", f"{name}.npz")
+        if path.exists():
+            yield name, np.load(path)["x"].astype(float), rank
