@@ -14,10 +14,10 @@ import scipy.sparse
 from sklearn.metrics import roc_auc_score
 
 import tensorly_logistic as tlog
-from tensorly_logistic._core.links import Logit
+from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
 from tensorly_logistic._inputs.readers import read_data
-from tensorly_logistic._observations.base import Sweep
-from tensorly_logistic._observations.rules import Slope
+from tensorly_logistic._sweeps.request import Sweep
+from tensorly_logistic._sweeps.rules import Slope
 
 from .common import print_table, run, timed
 from .isolation import isolated, peak_memory
@@ -165,7 +165,7 @@ def traffic(quick: bool) -> None:
         cells = read_data(array).cells
         for rank in (5, 20):
             inputs = [[rng.standard_normal((size, rank + 1)) for size in shape]]
-            request = Sweep(Slope(Logit()), inputs, inputs, "float32")
+            request = Sweep(Slope(BERNOULLI["logit"]), inputs, inputs, "float32")
             cells.sweep(request)
             before = _loopback_bytes()
             for _ in range(5):

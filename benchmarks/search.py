@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 import tensorly_logistic as tlog
-from tensorly_logistic._observations.tiled import Tiled
+from tensorly_logistic._observations.boxed import Boxed
 
 from .common import held_out_split, print_table, real_tensor, run, timed
 from .tensors import KINDS, planted, random_shape, real_tensors
@@ -22,13 +22,13 @@ class Measured(NamedTuple):
 
 
 def measured(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Measured:
-    sweep, passes = Tiled.sweep, []
+    sweep, passes = Boxed.sweep, []
 
     def counted(cells: Any, request: Any) -> Any:
         passes.append(None)
         return sweep(cells, request)
 
-    with patch.object(Tiled, "sweep", counted):
+    with patch.object(Boxed, "sweep", counted):
         seconds, result = timed(function, *args, **kwargs)
     return Measured(result, len(passes), seconds)
 

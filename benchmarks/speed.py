@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import tensorly_logistic as tlog
-from tensorly_logistic._core.links import Logit
-from tensorly_logistic._core.threads import threaded
+from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
+from tensorly_logistic._core.runtime.threads import threaded
 from tensorly_logistic._inputs.readers import read_data
-from tensorly_logistic._observations.base import Sweep
-from tensorly_logistic._observations.rules import Slope
+from tensorly_logistic._sweeps.request import Sweep
+from tensorly_logistic._sweeps.rules import Slope
 
 from . import peers
 from .common import draw, held_out_split, print_table, real_tensor, run, timed
@@ -176,7 +176,7 @@ def _pass_costs(shape: tuple[int, ...], rank: int) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     cells: Any = read_data(rng.integers(2, size=shape, dtype=np.uint8)).cells
     inputs = [[rng.standard_normal((size, rank + 1)) for size in shape]]  # the offset is a column
-    width = cells._block(0).signs.shape[1]
+    width = cells.box_matrix(0).signs.shape[1]
     left, right = (
         np.ones((2**15 // width, rank + 1), "float32"),
         np.ones((rank + 1, width), "float32"),
@@ -187,7 +187,7 @@ def _pass_costs(shape: tuple[int, ...], rank: int) -> tuple[float, float]:
         for _ in range(cells.size // tile.size):
             np.matmul(left, right, out=tile), tile @ right_transposed, left.T @ tile
 
-    sweep = partial(cells.sweep, Sweep(Slope(Logit()), inputs, inputs, "float32"))
+    sweep = partial(cells.sweep, Sweep(Slope(BERNOULLI["logit"]), inputs, inputs, "float32"))
     with threaded():
         times = [[timeit.timeit(f, number=1) for f in (sweep, products)] for _ in range(25)]
     return tuple(np.min(times, axis=0) * 1e9 / cells.size)

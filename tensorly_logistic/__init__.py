@@ -1,23 +1,32 @@
 """Logistic CP decompositions of binary tensors, for TensorLy."""
 
+from sys import modules as _modules
+
 from . import datasets, metrics, plotting
-from ._clustering import cluster_mode, coclusters
-from ._completion import complete
+from ._analysis.clustering import cluster_mode, coclusters
+from ._analysis.completion import complete
+from ._analysis.criteria import (
+    aic,
+    bic,
+    degrees_of_freedom,
+    deviance,
+    explained_deviance,
+    log_likelihood,
+)
+from ._analysis.ranking import most_probable
 from ._core.bayesian_model import BayesianLogisticCPTensor
 from ._core.model import LogisticCPTensor
-from ._criteria import aic, bic, degrees_of_freedom, deviance, explained_deviance, log_likelihood
+from ._core.storage import load, save
 from ._decomposition.bayesian import bayesian_logistic_parafac
 from ._decomposition.dense import logistic_parafac
 from ._decomposition.estimators import BayesianLogisticCP, LogisticCP, SparseLogisticCP
 from ._decomposition.folding import fold_in
 from ._decomposition.sparse import sparse_logistic_parafac
 from ._inputs.sparse_arrays import from_sparse
-from ._inputs.tables import from_table
+from ._inputs.tables.long import from_table
 from ._observations.listed import ListedTensor
-from ._ranking import most_probable
 from ._selection.cross_validation import cross_validate
 from ._selection.search import select_model
-from ._storage import load, save
 from .exceptions import (
     ConvergenceWarning,
     GridEdgeWarning,
@@ -25,6 +34,14 @@ from .exceptions import (
     RankLimitWarning,
     ZeroComponentWarning,
 )
+
+# Pickles of release 0.1.0 name these modules.
+for _old, _new in {
+    "_clustering": "_analysis.clustering",
+    "_criteria": "_analysis.criteria",
+    **{f"_core.{name}": f"_core.display.{name}" for name in ("record", "summary", "table")},
+}.items():
+    _modules[f"{__name__}.{_old}"] = _modules[f"{__name__}.{_new}"]
 
 __version__ = "0.1.0"
 

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ._core.backend import to_host
+from ._analysis.scores import predictions_for
+from ._core.base_model import parameters_of
+from ._core.forms.parameters import Factors, cross_gram, unit_columns
 from ._core.model import as_model
-from ._core.parameters import Factors, cross_gram, unit_columns
-from ._scores import predictions_for
+from ._core.runtime.backend import to_host
+from ._core.types import ModelLike, TensorLike
 
 __all__ = [
     "average_precision",
@@ -28,7 +30,7 @@ __all__ = [
 ]
 
 
-def log_loss(tensor: Any, model: Any, mask: Any = None) -> float:
+def log_loss(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
     """The mean negative log probability of the cells where ``mask`` is 1. Lower is better.
 
     Examples
@@ -39,7 +41,7 @@ def log_loss(tensor: Any, model: Any, mask: Any = None) -> float:
     return predictions_for(tensor, model, mask).log_loss()
 
 
-def roc_auc(tensor: Any, model: Any, mask: Any = None) -> float:
+def roc_auc(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
     """The chance that a one is ranked above a zero; NaN if either outcome is absent.
 
     Examples
@@ -50,7 +52,9 @@ def roc_auc(tensor: Any, model: Any, mask: Any = None) -> float:
     return predictions_for(tensor, model, mask).roc_auc()
 
 
-def average_precision(tensor: Any, model: Any, mask: Any = None) -> float:
+def average_precision(
+    tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None
+) -> float:
     """The area under the precision-recall curve; NaN if there are no ones.
 
     Examples
@@ -74,7 +78,7 @@ def _matched(model: Any, truth: Any) -> list[tuple[np.ndarray, Factors]]:
     """Weights and unit factors of both, with the model's columns in the truth's order."""
     from scipy.optimize import linear_sum_assignment
 
-    found, known = (item._parameters() for item in _comparable(model, truth))
+    found, known = (parameters_of(item) for item in _comparable(model, truth))
     found = found.joined(known.scaled(0.0).components(slice(max(0, known.rank - found.rank))))
     ours, theirs = ([unit_columns(f) for f in point.balanced().factors] for point in (found, known))
     likeness = sum(np.abs(a.T @ b) for a, b in zip(theirs, ours, strict=True))
@@ -82,7 +86,7 @@ def _matched(model: Any, truth: Any) -> list[tuple[np.ndarray, Factors]]:
     return [(found.weights()[order], [f[:, order] for f in ours]), (known.weights(), theirs)]
 
 
-def logit_rmse(model: Any, truth: Any) -> float:
+def logit_rmse(model: ModelLike, truth: ModelLike) -> float:
     """The root-mean-square error of the log-odds over all cells, offsets included.
 
     Examples
@@ -94,14 +98,14 @@ def logit_rmse(model: Any, truth: Any) -> float:
     fitted, known = _comparable(model, truth)
     if {fitted.link, known.link} != {"logit"}:  # then the log-odds have no low rank to exploit
         return float(np.sqrt(np.mean((to_host(fitted.logits()) - to_host(known.logits())) ** 2)))
-    ours, theirs = fitted._parameters().columns(), known._parameters().columns()
+    ours, theirs = parameters_of(fitted).columns(), parameters_of(known).columns()
     squares = (cross_gram(ours, ours).sum() + cross_gram(theirs, theirs).sum()) - 2 * cross_gram(
         ours, theirs
     ).sum()
     return float(np.sqrt(max(squares, 0) / np.prod(known.shape, dtype=float)))
 
 
-def mean_vector_error(model: Any, truth: Any) -> float:
+def mean_vector_error(model: ModelLike, truth: ModelLike) -> float:
     """The distance between matched unit columns, up to sign, averaged over all columns.
 
     Examples
@@ -117,7 +121,7 @@ def mean_vector_error(model: Any, truth: Any) -> float:
     return float(np.mean(distances))
 
 
-def weight_error(model: Any, truth: Any) -> float:
+def weight_error(model: ModelLike, truth: ModelLike) -> float:
     """The distance between the matched weights, relative to the length of the true ones.
 
     Examples
@@ -141,7 +145,7 @@ def _selection_rate(model: Any, truth: Any, among_nonzero: bool) -> float:
     return float(np.mean(rates)) if rates else np.nan
 
 
-def true_positive_rate(model: Any, truth: Any) -> float:
+def true_positive_rate(model: ModelLike, truth: ModelLike) -> float:
     """The share of truly nonzero loadings that are nonzero, averaged over all columns.
 
     Examples
@@ -152,7 +156,7 @@ def true_positive_rate(model: Any, truth: Any) -> float:
     return _selection_rate(model, truth, among_nonzero=True)
 
 
-def false_positive_rate(model: Any, truth: Any) -> float:
+def false_positive_rate(model: ModelLike, truth: ModelLike) -> float:
     """The share of truly zero loadings that are nonzero, averaged over columns that have any.
 
     Examples

@@ -1,1 +1,1 @@
-"""The mathematics and the array plumbing that every other layer builds on."""
+"""The model classes, likelihoods, forms, backends and labels."""

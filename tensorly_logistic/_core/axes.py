@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .checks import as_list, is_integer, optional_import
 from .labels import as_labels, label_array, label_key, label_keys, label_text, same_labels
+from .runtime.checks import as_list, is_integer, optional_import
 
 
 @dataclass(frozen=True)

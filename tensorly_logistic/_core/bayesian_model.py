@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .backend import NUMPY, Placement, Tensor, all_to_host, to_host
-from .cells import values_at, whole_tensor
-from .checks import check_number
+from .base_model import axes_of, extras_of, placement_of
+from .forms.cp import evaluate
+from .forms.parameters import column_norms, unit_columns
 from .indexing import At, Positions, cell_positions
-from .links import LINKS
+from .likelihoods.links import LINKS
 from .model import LogisticCPTensor
-from .parameters import column_norms, unit_columns
+from .runtime.backend import NUMPY, Placement, Tensor, all_to_host, to_host
+from .runtime.checks import check_number
+from .types import ModelLike
 from .uncertainty import FactorPosterior, scaled_covariance, squared_columns
 
 
@@ -47,7 +49,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
 
     def __init__(
         self,
-        cp_tensor: Any,
+        cp_tensor: ModelLike,
         offset: float = 0.0,
         *,
         covariances: Sequence[Tensor],
@@ -66,7 +68,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
             self._posterior = FactorPosterior(all_to_host(self.factors), *parts)
 
     def _current_posterior(self) -> FactorPosterior:
-        self._posterior = self._posterior.following(all_to_host(self.factors), self._placement)
+        self._posterior = self._posterior.following(all_to_host(self.factors), placement_of(self))
         return self._posterior
 
     @property
@@ -93,7 +95,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
     def factor_std(self) -> list[Tensor]:
         """By mode, the standard deviation of each loading."""
         variances = [np.einsum("irr->ir", c)[:, : self.rank] for c in all_to_host(self.covariances)]
-        return [self._placement.put(np.sqrt(variance)) for variance in variances]
+        return [placement_of(self).put(np.sqrt(variance)) for variance in variances]
 
     def _mean_and_variance(self, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
         """On the host in double precision, as the variance is a small difference of large terms."""
@@ -103,10 +105,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         squares = squared_columns(
             columns, [np.pad(c, [(0, 0), (0, 1), (0, 1)]) for c in covariances]
         )
-        mean, square = (
-            whole_tensor(cp, Placement(NUMPY)) if positions is None else values_at(cp, positions)
-            for cp in (columns, squares)
-        )
+        mean, square = (evaluate(cp, positions, Placement(NUMPY)) for cp in (columns, squares))
         return mean, np.maximum(square - mean**2, 0)
 
     def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
@@ -118,12 +117,12 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
 
     def _probabilities_at(self, positions: Positions) -> Tensor:
         moments = self._mean_and_variance(positions)
-        return self._placement.put(LINKS[self.link].average_probability(NUMPY, *moments))
+        return placement_of(self).put(LINKS[self.link].average_probability(NUMPY, *moments))
 
     def logit_std(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
         """The standard deviation of the log-odds, in all cells or in some as in :meth:`logits`."""
-        variance = self._mean_and_variance(cell_positions(self._axes, indices, at))[1]
-        return self._placement.put(np.sqrt(variance))
+        variance = self._mean_and_variance(cell_positions(axes_of(self), indices, at))[1]
+        return placement_of(self).put(np.sqrt(variance))
 
     def probability_interval(
         self, level: float = 0.9, indices: Sequence[Any] | None = None, *, at: At = None
@@ -134,9 +133,11 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         for their measured coverage, which falls short where components are weak.
         """
         reach = normal_quantile(level)
-        mean, variance = self._mean_and_variance(cell_positions(self._axes, indices, at))
+        mean, variance = self._mean_and_variance(cell_positions(axes_of(self), indices, at))
         ends = (mean + side * reach * np.sqrt(variance) for side in (-1, 1))
-        lower, upper = (self._placement.put(LINKS[self.link].probability(NUMPY, e)) for e in ends)
+        lower, upper = (
+            placement_of(self).put(LINKS[self.link].probability(NUMPY, e)) for e in ends
+        )
         return lower, upper
 
     def sparse_model(self, fdr: float = 0.05) -> LogisticCPTensor:
@@ -154,9 +155,9 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
             for factor, chance in zip(factors, chances, strict=True)
         ]
         weights = to_host(self.weights) * np.prod([column_norms(factor) for factor in kept], axis=0)
-        put = self._placement.put
+        put = placement_of(self).put
         cp = (put(weights), [put(unit_columns(factor)) for factor in kept])
-        model = LogisticCPTensor(cp, self.offset, **self._extras())
+        model = LogisticCPTensor(cp, self.offset, **extras_of(self))
         model.info.fdr = float(fdr)
         return model
 

@@ -9,9 +9,9 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .axes import Axes
-from .backend import Placement, Tensor, active_ops, backend_of, ops_of, result_dtype
-from .checks import is_integer, package_of
 from .labels import label_array
+from .runtime.backend import Placement, Tensor, active_ops, backend_of, ops_of, result_dtype
+from .runtime.checks import is_integer, package_of
 
 
 def _frame_values(frame: Any) -> np.ndarray:

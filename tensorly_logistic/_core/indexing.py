@@ -9,9 +9,9 @@ import numpy as np
 
 from ..exceptions import LabelWarning
 from .axes import Axes
-from .backend import to_host
 from .labels import label_keys
-from .notices import warn
+from .runtime.backend import to_host
+from .runtime.notices import warn
 
 At = Mapping[Any, Any] | None
 Positions = Sequence[np.ndarray] | None  # an array for each mode, all of one shape; None is all

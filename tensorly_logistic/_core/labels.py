@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .backend import backend_of, to_host
-from .checks import optional_import, package_of
+from .runtime.backend import backend_of, to_host
+from .runtime.checks import optional_import, package_of
 
 
 def is_missing(value: Any) -> bool:

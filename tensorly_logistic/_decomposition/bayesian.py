@@ -2,39 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._bayes.evidence import Posterior
+from .._bayes.priors import PRIORS
+from .._bayes.variational import fit_posterior
+from .._core.base_model import extras_of
 from .._core.bayesian_model import BayesianLogisticCPTensor
-from .._core.checks import RandomState, check_choice
-from .._core.notices import warn
-from .._core.parameters import column_norms
-from .._solvers.evidence import Posterior
-from .._solvers.priors import PRIORS
-from .._solvers.problem import Group
-from .._solvers.subspaces import SvdMethod
-from .._solvers.variational import fit_posterior
+from .._core.forms.parameters import column_norms
+from .._core.runtime.checks import RandomState, check_choice
+from .._core.runtime.notices import warn
+from .._core.types import ModelLike, Modes, Returning, TensorLike
+from .._core.uncertainty import scaled_covariance
+from .._objective.problem import Group
+from .._search.subspaces import SvdMethod
 from ..exceptions import RankLimitWarning, ZeroComponentWarning
 from .bounds import by_mode
-from .options import Callback
-from .presentation import column_signs, present
-from .session import Session, fitting
+from .call import FitCall, fitting
+from .options import Callback, Options
+from .presentation import as_presented, column_signs
 
 
+@Returning(BayesianLogisticCPTensor)
 def bayesian_logistic_parafac(
-    tensor: Any,
+    tensor: TensorLike,
     rank: int | float | str,
     n_iter_max: int = 1000,
-    init: Any = "svd",
+    init: str | ModelLike = "svd",
     *,
-    prior: Any = "normal",
-    mask: Any = None,
+    prior: str | Sequence[str] | Mapping[Any, str] = "normal",
+    mask: TensorLike | None = None,
     fit_offset: bool = True,
-    symmetric_modes: Any = None,
-    main_effects: Any = False,
+    symmetric_modes: Modes = None,
+    main_effects: bool | Modes = False,
     n_init: int | None = None,
     svd: SvdMethod = "truncated_svd",
     tol: float | None = 5e-4,
@@ -42,7 +46,7 @@ def bayesian_logistic_parafac(
     verbose: int = 0,
     return_errors: bool = False,
     callback: Callback | None = None,
-) -> Any:
+) -> BayesianLogisticCPTensor | tuple[BayesianLogisticCPTensor, list[float]]:
     """Logistic CP decomposition that finds its own rank, sparsity and uncertainty.
 
     This is an empirical-Bayes variational fit, started from a ridge fit. The priors are
@@ -78,16 +82,31 @@ def bayesian_logistic_parafac(
     >>> tlog.bayesian_logistic_parafac(data.tensor, rank=6).rank
     2
     """
-    with fitting(dict(locals()), ("lbfgs",)) as session:
-        names = _priors_by_group(prior, session)
-        fit = fit_posterior(session.problem, session.plan, {g: PRIORS[n] for g, n in names.items()})
+    options = Options(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        main_effects=main_effects,
+        n_init=n_init,
+        svd=svd,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        return_errors=return_errors,
+        callback=callback,
+        with_posterior=True,
+    )
+    with fitting(tensor, mask, options, ("lbfgs",)) as call:
+        names = _priors_by_group(prior, call)
+        fit = fit_posterior(call.problem, call.plan, {g: PRIORS[n] for g, n in names.items()})
         n_kept = fit.posterior.by_mode()[0].rank
-        info = session.info(session.problem, fit.status, fit.history, fit.objective) | {
+        info = call.info(call.problem, fit.status, fit.history, fit.objective) | {
             "evidence_bound": -fit.objective,
             "n_components": n_kept,
             "prior": [
-                next(n for g, n in names.items() if m in g)
-                for m in range(len(session.data.axes.shape))
+                next(n for g, n in names.items() if m in g) for m in range(len(call.data.shape))
             ],
         }
         if n_kept == 0:
@@ -95,18 +114,18 @@ def bayesian_logistic_parafac(
                 "The data support no component, so the model has only its offset.",
                 ZeroComponentWarning,
             )
-        elif n_kept == session.plan.rank:
+        elif n_kept == call.plan.rank:
             warn(
                 f"All {n_kept} components were kept. The data may support more: raise rank.",
                 RankLimitWarning,
             )
-        return session.hand_back(_present(fit.posterior, session, info))
+        return call.hand_back(_present(fit.posterior, call, info))
 
 
-def _priors_by_group(prior: Any, session: Session) -> dict[Group, str]:
-    axes, names = session.data.axes, {}
+def _priors_by_group(prior: Any, call: FitCall) -> dict[Group, str]:
+    axes, names = call.data.axes, {}
     given = by_mode("prior", [prior] * len(axes.shape) if isinstance(prior, str) else prior, axes)
-    for group in session.problem.groups:
+    for group in call.problem.groups:
         chosen = {check_choice("prior", given[mode], PRIORS) for mode in group if mode in given}
         if len(chosen) > 1:
             raise ValueError(f"Tied modes {group} share a factor, so they need the same prior.")
@@ -115,27 +134,26 @@ def _priors_by_group(prior: Any, session: Session) -> dict[Group, str]:
 
 
 def _present(
-    posterior: Posterior, session: Session, info: Mapping[str, Any]
+    posterior: Posterior, call: FitCall, info: Mapping[str, Any]
 ) -> BayesianLogisticCPTensor:
-    problem, put = session.problem, session.data.placement.put
+    problem, put = call.problem, call.data.placement.put
     posterior = posterior.components(posterior.moments()[0].heaviest_first())
     mean, covariances = posterior.moments()
     chances = [family.inclusion() for family in posterior.by_mode()]
-    covariances = [covariance[:, :-1, :-1] for covariance in covariances]
-    for mode, signs in enumerate(column_signs(problem, mean)):
-        scales = np.append(
-            signs / (column_norms(mean.factors[mode]) + 1e-100), np.ones(len(mean.effects))
-        )
-        covariances[mode] = covariances[mode] * scales * scales[:, None]
+    signs = column_signs(problem, mean)
+    covariances = [
+        scaled_covariance(covariance[:, :-1, :-1], flips / (column_norms(factor) + 1e-100))
+        for covariance, flips, factor in zip(covariances, signs, mean.factors, strict=True)
+    ]
     if mean.rank == 0:  # TensorLy needs at least one column
         mean = replace(mean, factors=problem.null_model(1).factors)
         covariances = [np.pad(covariance, [(0, 0), (1, 0), (1, 0)]) for covariance in covariances]
-        chances = list(mean.factors)
-    plain = present(problem, mean, session.data, session.options, info)
+        chances, signs = list(mean.factors), column_signs(problem, mean)
+    plain = as_presented(problem, mean, signs, call.data, call.options, info)
     return BayesianLogisticCPTensor(
         plain,
         plain.offset,
         covariances=list(map(put, covariances)),
         inclusion_probabilities=list(map(put, chances)),
-        **plain._extras(),
+        **extras_of(plain),
     )

@@ -8,30 +8,34 @@ from typing import Any
 
 from scipy.special import expit
 
-from .._core.checks import RandomState, check_number
-from .._solvers.fitting import fit_model
-from .._solvers.subspaces import SvdMethod
-from .options import Callback
-from .session import fitting
+from .._core.likelihoods.links import LINKS
+from .._core.model import LogisticCPTensor
+from .._core.runtime.checks import RandomState, check_number
+from .._core.types import ModelLike, Modes, Returning, TensorLike
+from .._search.fitting import fit_model
+from .._search.subspaces import SvdMethod
+from .call import PointEstimate, fitting
+from .options import Callback, Options
 from .structure import with_fusion, with_signs
 
 
+@Returning(LogisticCPTensor)
 def logistic_parafac(
-    tensor: Any,
+    tensor: TensorLike,
     rank: int | float | str,
     n_iter_max: int = 1000,
-    init: Any = "svd",
+    init: str | ModelLike = "svd",
     *,
     solver: str = "lbfgs",
-    mask: Any = None,
+    mask: TensorLike | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
-    symmetric_modes: Any = None,
-    main_effects: Any = False,
+    symmetric_modes: Modes = None,
+    main_effects: bool | Modes = False,
     link: str = "logit",
-    non_negative: Any = False,
+    non_negative: bool | Modes = False,
     fused: Mapping[Any, float] | None = None,
-    fixed_modes: Any = None,
+    fixed_modes: Modes = None,
     max_logit: float | None = None,
     n_init: int | None = None,
     svd: SvdMethod = "truncated_svd",
@@ -41,7 +45,7 @@ def logistic_parafac(
     verbose: int = 0,
     return_errors: bool = False,
     callback: Callback | None = None,
-) -> Any:
+) -> PointEstimate:
     r"""CP decomposition of a binary tensor's log-odds.
 
     Cells are Bernoulli with log-odds :math:`\mu + \sum_r d_r\, u_r \circ v_r \circ \dots`.
@@ -131,16 +135,34 @@ def logistic_parafac(
     >>> model.probabilities().shape
     (438, 6, 11)
     """
-    with fitting(dict(locals()), ("lbfgs", "als", "power", "irls")) as session:
+    options = Options(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        main_effects=main_effects,
+        n_init=n_init,
+        svd=svd,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        return_errors=return_errors,
+        callback=callback,
+        solver=solver,
+        l2_reg=l2_reg,
+        fixed_modes=fixed_modes,
+        normalize_factors=normalize_factors,
+        link=link,
+    )
+    with fitting(tensor, mask, options, ("lbfgs", "als", "power", "irls")) as call:
         if max_logit is not None:
             if solver != "irls":
                 raise ValueError("max_logit needs solver='irls'. Other solvers rely on l2_reg.")
             chance = expit(-check_number("max_logit", max_logit, 0.01, 500))
-            session.problem = replace(
-                session.problem, max_predictor=-session.problem.link.predictor(chance)
-            )
-        axes = session.data.axes
-        session.problem = with_signs(
-            with_fusion(session.problem, fused, axes, solver), non_negative, axes, solver
+            call.problem = replace(call.problem, max_predictor=-LINKS[link].predictor(chance))
+        axes = call.data.axes
+        call.problem = with_signs(
+            with_fusion(call.problem, fused, axes, solver), non_negative, axes, solver
         )
-        return session.finish(*fit_model(session.problem, session.plan))
+        return call.finish(*fit_model(call.problem, call.plan))

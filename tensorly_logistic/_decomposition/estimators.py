@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
-from .._core.checks import RandomState
 from .._core.model import LogisticCPTensor
-from .._solvers.subspaces import SvdMethod
+from .._core.runtime.checks import RandomState
+from .._core.types import Limits, Mode, ModelLike, Modes, TensorLike
+from .._search.subspaces import SvdMethod
 from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
 from .folding import fold_in, held_out_log_likelihood
@@ -29,12 +30,12 @@ class Estimator:
 
     rank: int | float | str
     n_iter_max: int = 1000
-    init: Any = "svd"
+    init: str | ModelLike = "svd"
     _: KW_ONLY
-    mask: Any = None
+    mask: TensorLike | None = None
     fit_offset: bool = True
-    symmetric_modes: Any = None
-    main_effects: Any = False
+    symmetric_modes: Modes = None
+    main_effects: bool | Modes = False
     n_init: int | None = None
     svd: SvdMethod = "truncated_svd"
     tol: float | None = 1e-5
@@ -55,18 +56,22 @@ class Estimator:
         vars(self).update(params)
         return self
 
-    def fit_transform(self, tensor: Any, y: Any = None, *, mask: Any = None) -> LogisticCPTensor:
+    def fit_transform(
+        self, tensor: TensorLike, y: object = None, *, mask: TensorLike | None = None
+    ) -> LogisticCPTensor:
         """Fit, and return the model. A ``mask`` given here replaces the constructor's.
 
         ``y`` is only there for scikit-learn's pipelines, and is not used.
         """
         _refuse_mask_as_target(tensor, y)
         params = self.get_params() | ({} if mask is None else {"mask": mask})
-        model, self.errors_ = type(self)._function(tensor, return_errors=True, **params)
+        model, self.errors_ = self._function(tensor, return_errors=True, **params)
         self.decomposition_: LogisticCPTensor = model
         return self.decomposition_
 
-    def fit(self: Self, tensor: Any, y: Any = None, *, mask: Any = None) -> Self:
+    def fit(
+        self: Self, tensor: TensorLike, y: object = None, *, mask: TensorLike | None = None
+    ) -> Self:
         """Fit, keeping the model as ``decomposition_`` and its objectives as ``errors_``."""
         self.fit_transform(tensor, y, mask=mask)
         return self
@@ -76,11 +81,20 @@ class Estimator:
             raise AttributeError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self.decomposition_
 
-    def transform(self, new_slices: Any, mode: Any = 0, *, mask: Any = None) -> LogisticCPTensor:
+    def transform(
+        self, new_slices: TensorLike, mode: Mode = 0, *, mask: TensorLike | None = None
+    ) -> LogisticCPTensor:
         """A model for new slices along ``mode``, as :func:`fold_in` gives."""
         return fold_in(new_slices, self._fitted(), mode, mask)
 
-    def score(self, new_slices: Any, y: Any = None, *, mode: Any = 0, mask: Any = None) -> float:
+    def score(
+        self,
+        new_slices: TensorLike,
+        y: object = None,
+        *,
+        mode: Mode = 0,
+        mask: TensorLike | None = None,
+    ) -> float:
         """The mean log likelihood of new slices along ``mode``. Higher is better.
 
         Each fifth of their cells is predicted after folding in the rest, so that a higher
@@ -113,9 +127,9 @@ class Estimator:
 class _Penalised(Estimator):
     l2_reg: float | str = "auto"
     link: str = "logit"
-    non_negative: Any = False
+    non_negative: bool | Modes = False
     fused: Mapping[Any, float] | None = None
-    fixed_modes: Any = None
+    fixed_modes: Modes = None
     normalize_factors: bool = True
 
 
@@ -130,7 +144,7 @@ class LogisticCP(_Penalised):
     (438, 6, 11)
     """
 
-    _function = logistic_parafac
+    _function = staticmethod(logistic_parafac)
 
     solver: str = "lbfgs"
     max_logit: float | None = None
@@ -148,11 +162,11 @@ class SparseLogisticCP(_Penalised):
     [219, 3, 5]
     """
 
-    _function = sparse_logistic_parafac
+    _function = staticmethod(sparse_logistic_parafac)
 
     penalty: str = "l0"
-    ratio: Any = None
-    bound: Any = None
+    ratio: str | Limits = None
+    bound: Limits = None
     solver: str = "joint"
 
 
@@ -167,7 +181,7 @@ class BayesianLogisticCP(Estimator):
     1
     """
 
-    _function = bayesian_logistic_parafac
+    _function = staticmethod(bayesian_logistic_parafac)
 
-    prior: Any = "normal"
+    prior: str | Sequence[str] | Mapping[Any, str] = "normal"
     tol: float | None = 5e-4

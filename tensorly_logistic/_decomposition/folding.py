@@ -7,37 +7,39 @@ from typing import Any
 
 import numpy as np
 
-from .._core.backend import all_to_host, to_host
+from .._core.base_model import aligned_to, axes_of, parameters_of
 from .._core.bayesian_model import BayesianLogisticCPTensor
-from .._core.links import LINKS
+from .._core.forms.parameters import column_norms, peak_signs
+from .._core.likelihoods.bernoulli import BERNOULLI
 from .._core.model import LogisticCPTensor, as_model
-from .._core.parameters import column_norms, peak_signs
-from .._core.threads import threaded
+from .._core.runtime.backend import all_to_host, to_host
+from .._core.runtime.threads import threaded
+from .._core.types import Mode, ModelLike, TensorLike
 from .._inputs.container import Data
 from .._inputs.readers import check_observed, read_for_model
+from .._objective.penalty import EFFECT_RIDGE
+from .._objective.problem import Problem
 from .._observations.folds import Folds
+from .._search.ridge import MILD_RIDGE
 from .._solvers.new_rows import fit_rows
-from .._solvers.penalty import EFFECT_RIDGE
-from .._solvers.problem import Problem
-from .._solvers.ridge import MILD_RIDGE
 
 _N_FOLDS = 5
 
 
 def _ridge(model: LogisticCPTensor, mode: int) -> np.ndarray:
-    """The penalty that the model's own rows were under, on the scale of its factor."""
+    """The ridge on each column of new rows that equals the fit's, however the factor is scaled."""
     factor = to_host(model.factors[mode])
     if isinstance(model, BayesianLogisticCPTensor):
         return 1 / (np.mean(factor**2 + to_host(model.factor_std[mode]) ** 2, axis=0) + 1e-100)
-    share = model._parameters().weights() ** (1 / len(model.shape))
+    share = parameters_of(model).weights() ** (1 / len(model.shape))
     return model.info.get("l2_reg", MILD_RIDGE) * (share / (column_norms(factor) + 1e-100)) ** 2
 
 
 def _blank(model: LogisticCPTensor, mode: int, data: Data) -> LogisticCPTensor:
     """The model with the new slices in place of the mode's own, all with zero loadings."""
-    axes, put = model._axes, data.placement.put
+    axes, put = axes_of(model), data.placement.put
     theirs = axes.order_of(data.axes, "new_slices", "the model").index(mode)
-    size, modes = data.axes.shape[theirs], range(len(axes.shape))
+    size, modes = data.shape[theirs], range(len(axes.shape))
     factors = [
         np.zeros((size, model.rank)) if m == mode else f
         for m, f in enumerate(all_to_host(model.factors))
@@ -58,7 +60,9 @@ def _blank(model: LogisticCPTensor, mode: int, data: Data) -> LogisticCPTensor:
 
 
 @threaded()
-def fold_in(new_slices: Any, model: Any, mode: Any = 0, mask: Any = None) -> LogisticCPTensor:
+def fold_in(
+    new_slices: TensorLike, model: ModelLike, mode: Mode = 0, mask: TensorLike | None = None
+) -> LogisticCPTensor:
     """A model for new slices along one mode, with everything else held fixed.
 
     Each new slice gets its own logistic regression, under the ridge that the model was
@@ -88,8 +92,8 @@ def fold_in(new_slices: Any, model: Any, mode: Any = 0, mask: Any = None) -> Log
     (38, 2)
     """
     fitted = as_model(model)
-    mode = fitted._axes.mode(mode)
-    return fold_data(read_for_model(new_slices, mask, fitted._axes, mode), fitted, mode)
+    mode = axes_of(fitted).mode(mode)
+    return fold_data(read_for_model(new_slices, mask, axes_of(fitted), mode), fitted, mode)
 
 
 def _lowest_and_signs(model: LogisticCPTensor, mode: int) -> tuple[float, np.ndarray]:
@@ -102,15 +106,17 @@ def _lowest_and_signs(model: LogisticCPTensor, mode: int) -> tuple[float, np.nda
 def fold_data(data: Data, model: LogisticCPTensor, mode: int) -> LogisticCPTensor:
     check_observed(data.cells)
     result, (least, signs) = _blank(model, mode, data), _lowest_and_signs(model, mode)
-    theirs = result._axes.order_of(data.axes, "new_slices", "the model").index(mode)
-    aligned = result._aligned_to(data.axes, "new_slices")
+    theirs = axes_of(result).order_of(data.axes, "new_slices", "the model").index(mode)
+    aligned = aligned_to(result, data.axes, "new_slices")
     factors = all_to_host(aligned.factors)
     factors[theirs - 1] *= to_host(aligned.weights) * signs  # any mode but the one being fitted
-    point = replace(aligned._parameters(), factors=factors)
+    point = replace(parameters_of(aligned), factors=factors)
     n_effects = int(mode in model.main_effects)
     ridge = np.append(_ridge(model, mode), [EFFECT_RIDGE] * n_effects)
     lowest = np.array([least] * model.rank + [-np.inf] * n_effects)
-    problem = Problem(data.cells.for_fitting(), LINKS[model.link], groups=())
+    problem = Problem(
+        data.cells.for_fitting(BERNOULLI[model.link]), BERNOULLI[model.link], groups=()
+    )
     rows = fit_rows(problem, point, theirs, ridge, lowest)
     result.factors[mode] = data.placement.put(rows[:, : model.rank] * signs)
     if n_effects:
@@ -123,12 +129,12 @@ def held_out_log_likelihood(
     new_slices: Any, model: LogisticCPTensor, mode: Any, mask: Any
 ) -> float:
     """The mean over the slices' cells, each predicted after folding in the other folds."""
-    mode = model._axes.mode(mode)
-    data, loss = read_for_model(new_slices, mask, model._axes, mode), 0.0
+    mode = axes_of(model).mode(mode)
+    data, loss = read_for_model(new_slices, mask, axes_of(model), mode), 0.0
     groups = [(m,) for m in range(len(model.shape))]
-    folds = Folds(data.axes.shape, groups, _N_FOLDS, np.random.default_rng(0))
+    folds = Folds(data.shape, groups, _N_FOLDS, np.random.default_rng(0))
     folds.stratify(data.cells)
     for train, test in (folds.split(data.cells, fold) for fold in range(_N_FOLDS)):
-        folded = fold_data(replace(data, cells=train), model, mode)._aligned_to(data.axes)
-        loss += Problem(test, LINKS[model.link], groups=()).loss(folded._parameters())
+        folded = aligned_to(fold_data(replace(data, cells=train), model, mode), data.axes)
+        loss += Problem(test, BERNOULLI[model.link], groups=()).loss(parameters_of(folded))
     return -loss / data.cells.n_observed

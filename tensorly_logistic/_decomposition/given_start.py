@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import all_to_host, to_host
+from .._core.base_model import aligned_to, parameters_of
+from .._core.forms.parameters import Parameters
 from .._core.model import LogisticCPTensor, as_model
-from .._core.parameters import Parameters
-from .._solvers.problem import Group, Problem
+from .._core.runtime.backend import all_to_host, to_host
+from .._objective.problem import Group, Problem, feasible_effects
 
 
 def read_start(
@@ -19,13 +20,13 @@ def read_start(
 ) -> LogisticCPTensor:
     """The start on the host, aligned to the tensor, with its weights' signs in a free mode."""
     model = as_model(init, "init, unless it is 'svd' or 'random',")
-    model = model if model.labels is None else model._aligned_to(axes)
+    model = model if model.labels is None else aligned_to(model, axes)
     if (tuple(model.shape), model.rank) != (axes.shape, rank):
         raise ValueError(
             f"init has shape {tuple(model.shape)} and rank {model.rank}, but this fit needs "
             f"shape {axes.shape} and rank {rank}."
         )
-    if not all(np.isfinite(matrix).all() for matrix in model._parameters().columns()):
+    if not all(np.isfinite(matrix).all() for matrix in parameters_of(model).columns()):
         raise ValueError("init holds NaN or infinite values. Give a finite start, or init='svd'.")
     weights, factors = to_host(model.weights), all_to_host(model.factors)
     odd = [group for group in problem.groups if len(group) % 2]
@@ -37,16 +38,16 @@ def read_start(
 
 
 def start_parameters(model: LogisticCPTensor, problem: Problem) -> Parameters:
-    given, zeros = model._parameters().effects, problem.null_model(0).effects
-    effects = problem.feasible_effects(
-        {mode: given.get(mode, zero) for mode, zero in zeros.items()}
+    given, zeros = parameters_of(model).effects, problem.null_model(0).effects
+    effects = feasible_effects(
+        problem, {mode: given.get(mode, zero) for mode, zero in zeros.items()}
     )
     return Parameters(model.offset, _with_ties(model, problem.groups), effects)
 
 
 def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndarray]:
     """Balanced factors, with tied modes checked to be equal up to scale."""
-    factors = list(model._parameters().balanced().factors)
+    factors = list(parameters_of(model).balanced().factors)
     signs = np.ones(model.rank)
     for first, *others in groups:
         for mode in others:

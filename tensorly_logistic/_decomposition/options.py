@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.checks import (
+from .._core.forms.parameters import Parameters, unit_columns
+from .._core.labels import same_labels
+from .._core.likelihoods.bernoulli import BERNOULLI
+from .._core.model import LogisticCPTensor
+from .._core.runtime.checks import (
     RandomState,
     as_list,
     check_choice,
@@ -21,16 +25,12 @@ from .._core.checks import (
     is_number,
     seed_from,
 )
-from .._core.labels import same_labels
-from .._core.links import LINKS
-from .._core.model import LogisticCPTensor
-from .._core.parameters import Parameters, unit_columns
 from .._inputs.container import Data
-from .._solvers.constraints import Constraint, FixedDirections
-from .._solvers.control import Control
-from .._solvers.plan import Plan, raw_starts
-from .._solvers.problem import Group, Problem
-from .._solvers.subspaces import SVD_METHODS, SvdMethod
+from .._objective.constraints import Constraint, FixedDirections
+from .._objective.problem import Group, Problem
+from .._search.plan import SearchPlan, raw_starts
+from .._search.subspaces import SVD_METHODS, SvdMethod
+from .._solvers.stopping import Stopping
 from .given_start import read_start, start_parameters
 from .structure import flagged_groups, groups_touching
 
@@ -41,7 +41,7 @@ Callback = Callable[[LogisticCPTensor, float], bool | None]
 class Options:
     """The options that all fits share, as the user gave them."""
 
-    rank: int
+    rank: Any
     n_iter_max: int
     init: Any
     fit_offset: bool
@@ -59,11 +59,7 @@ class Options:
     fixed_modes: Any = None
     normalize_factors: bool = True
     link: str = "logit"
-
-    @classmethod
-    def among(cls, arguments: dict[str, Any], axes: Axes) -> Options:
-        options = cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-        return replace(options, rank=read_rank(options.rank, axes.shape))
+    with_posterior: bool = False
 
 
 def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
@@ -128,24 +124,26 @@ def _read_l2_reg(l2_reg: Any) -> float | None:
     return float(l2_reg)
 
 
-def _read_plan(options: Options, problem: Problem, solvers: Collection[str]) -> Plan:
+def _read_plan(options: Options, problem: Problem, solvers: Collection[str]) -> SearchPlan:
     tol = 0.0 if options.tol is None else check_number("tol", options.tol)
     fresh = (
         options.random_state is None and isinstance(options.init, str) and options.init == "random"
     )
-    return Plan(
+    return SearchPlan(
         rank=options.rank,
         solver=check_choice("solver", options.solver, solvers),
         n_init=None if options.n_init is None else check_integer("n_init", options.n_init, 1),
         svd=options.svd if callable(options.svd) else check_choice("svd", options.svd, SVD_METHODS),
         init=_read_init(options, problem),
         l2_reg=_read_l2_reg(options.l2_reg),
-        control=Control(check_integer("n_iter_max", options.n_iter_max, 0), tol),
+        stopping=Stopping(check_integer("n_iter_max", options.n_iter_max, 0), tol),
         seed=seed_from(np.random.default_rng() if fresh else options.random_state),
     )
 
 
-def _fix_modes(modes: Collection[int], problem: Problem, plan: Plan) -> tuple[Problem, Plan]:
+def _fix_modes(
+    modes: Collection[int], problem: Problem, plan: SearchPlan
+) -> tuple[Problem, SearchPlan]:
     fixed = groups_touching(modes, problem.groups)
     if not fixed:
         return problem, plan
@@ -162,7 +160,7 @@ def _fix_modes(modes: Collection[int], problem: Problem, plan: Plan) -> tuple[Pr
 
 def read_options(
     options: Options, data: Data, solvers: Collection[str]
-) -> tuple[Options, Problem, Plan]:
+) -> tuple[Options, Problem, SearchPlan]:
     for name in ("fit_offset", "normalize_factors", "return_errors"):
         check_flag(name, getattr(options, name))
     if not isinstance(options.verbose, bool):
@@ -171,9 +169,10 @@ def read_options(
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
     groups = mode_groups(options.symmetric_modes, data.axes)
     with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
+    likelihood = BERNOULLI[check_choice("link", options.link, BERNOULLI)]
     problem = Problem(
-        data.cells.for_fitting(),
-        LINKS[check_choice("link", options.link, LINKS)],
+        data.cells.for_fitting(likelihood),
+        likelihood,
         groups,
         fit_offset=bool(options.fit_offset),
         effect_modes=tuple(mode for group in with_effects for mode in group),

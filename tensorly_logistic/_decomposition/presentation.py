@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._core.backend import to_host
+from .._core.forms.parameters import Factors, Parameters, column_norms, peak_signs, unit_columns
 from .._core.model import LogisticCPTensor
-from .._core.parameters import Parameters, column_norms, peak_signs, unit_columns
+from .._core.runtime.backend import to_host
 from .._inputs.container import Data
-from .._solvers.constraints import FixedDirections
-from .._solvers.joint import can_be_sorted
-from .._solvers.problem import Problem
+from .._objective.constraints import FixedDirections
+from .._objective.problem import Problem
+from .._objective.restrictions import can_flip, fixed_groups
+from .._solvers.projected import can_be_sorted
 from .options import Options
 
 
 def component_order(problem: Problem, point: Parameters) -> np.ndarray:
-    """Heaviest first, unless that would part a component from its own constraint."""
-    if problem.fixed_groups() or not can_be_sorted(problem, point):
+    """Heaviest first, unless fixed factors or bounds by component tie each to its place."""
+    if fixed_groups(problem) or not can_be_sorted(problem, point):
         return np.arange(point.rank)
     return point.heaviest_first()
 
@@ -27,7 +29,7 @@ def component_order(problem: Problem, point: Parameters) -> np.ndarray:
 def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
     """Flips, by mode, that make each column's peak positive and leave the model unchanged."""
     signs = [np.ones(point.rank) for _ in point.factors]
-    free = list(filter(problem.can_flip, problem.groups))
+    free = list(filter(partial(can_flip, problem), problem.groups))
     carrier = next((group for group in reversed(free) if len(group) % 2), ())
     for group in free:
         flips = peak_signs(point.factors[group[0]])
@@ -62,9 +64,19 @@ def present(
     problem: Problem, point: Parameters, data: Data, options: Options, info: Mapping[str, Any]
 ) -> LogisticCPTensor:
     point = point.components(component_order(problem, point))
-    flipped = [
-        f * signs for f, signs in zip(point.factors, column_signs(problem, point), strict=True)
-    ]
+    return as_presented(problem, point, column_signs(problem, point), data, options, info)
+
+
+def as_presented(
+    problem: Problem,
+    point: Parameters,
+    signs: Factors,
+    data: Data,
+    options: Options,
+    info: Mapping[str, Any],
+) -> LogisticCPTensor:
+    """The model of a point whose components are in order, with its columns flipped by ``signs``."""
+    flipped = [factor * flips for factor, flips in zip(point.factors, signs, strict=True)]
     weights, factors = point.weights(), unit_factors(Parameters(0.0, flipped))
     fixed = {}
     for group, constraint in problem.constraints.items():
@@ -79,7 +91,7 @@ def present(
     return LogisticCPTensor(
         (put(weights), [put(factor) for factor in factors]),
         point.offset,
-        link=problem.link.name,
+        link=options.link,
         main_effects={mode: put(effect) for mode, effect in point.effects.items()},
         dims=data.axes.dims,
         labels=data.axes.labels,

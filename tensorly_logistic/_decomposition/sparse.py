@@ -4,44 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .._core.checks import RandomState, check_choice, is_number
-from .._core.parameters import Parameters, unit_columns
-from .._solvers.common_ratio import choose_ratio
-from .._solvers.fitting import fit_model
-from .._solvers.problem import Problem
-from .._solvers.pruning import share_of_loadings
-from .._solvers.sparse_fitting import fit_with_own_bounds
-from .._solvers.sparsity import L1, SPARSITY, L1OnSupport, Sparsity
-from .._solvers.subspaces import SvdMethod
+from .._core.forms.parameters import Parameters, unit_columns
+from .._core.model import LogisticCPTensor
+from .._core.runtime.checks import RandomState, check_choice, is_number
+from .._core.types import Limits, ModelLike, Modes, Returning, TensorLike
+from .._objective.constraints import Sparsity
+from .._objective.problem import Problem
+from .._objective.restrictions import sparsities, with_sparsity
+from .._objective.sparsity import L1, SPARSITY, L1OnSupport
+from .._search.fitting import fit_model
+from .._search.sparsity.common_ratio import choose_ratio
+from .._search.sparsity.own_bounds import fit_with_own_bounds
+from .._search.sparsity.pruning import share_of_loadings
+from .._search.subspaces import SvdMethod
 from .bounds import sparsity_constraints
-from .options import Callback
-from .session import fitting
+from .call import PointEstimate, fitting
+from .options import Callback, Options
 from .structure import with_fusion, with_signs
 
 
+@Returning(LogisticCPTensor)
 def sparse_logistic_parafac(
-    tensor: Any,
+    tensor: TensorLike,
     rank: int | float | str,
     n_iter_max: int = 1000,
-    init: Any = "svd",
+    init: str | ModelLike = "svd",
     *,
     penalty: str = "l0",
-    ratio: Any = None,
-    bound: Any = None,
+    ratio: str | Limits = None,
+    bound: Limits = None,
     solver: str = "joint",
-    mask: Any = None,
+    mask: TensorLike | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
-    symmetric_modes: Any = None,
-    main_effects: Any = False,
+    symmetric_modes: Modes = None,
+    main_effects: bool | Modes = False,
     link: str = "logit",
-    non_negative: Any = False,
+    non_negative: bool | Modes = False,
     fused: Mapping[Any, float] | None = None,
-    fixed_modes: Any = None,
+    fixed_modes: Modes = None,
     n_init: int | None = None,
     svd: SvdMethod = "truncated_svd",
     tol: float | None = 1e-5,
@@ -50,7 +55,7 @@ def sparse_logistic_parafac(
     verbose: int = 0,
     return_errors: bool = False,
     callback: Callback | None = None,
-) -> Any:
+) -> PointEstimate:
     """Logistic CP decomposition with exact zeros in the factors.
 
     The objective, and every parameter not listed here, are those of
@@ -92,44 +97,64 @@ def sparse_logistic_parafac(
     >>> np.count_nonzero(model.factors[2], axis=0)
     array([4, 4])
     """
-    with fitting(dict(locals()), ("joint", "power")) as session:
+    options = Options(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        main_effects=main_effects,
+        n_init=n_init,
+        svd=svd,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        return_errors=return_errors,
+        callback=callback,
+        solver=solver,
+        l2_reg=l2_reg,
+        fixed_modes=fixed_modes,
+        normalize_factors=normalize_factors,
+        link=link,
+    )
+    with fitting(tensor, mask, options, ("joint", "power")) as call:
         kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
         kind = L1OnSupport if kind is L1 and solver == "joint" else kind
         if ratio is not None and bound is not None:
             raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
-        axes = session.data.axes
-        problem = with_fusion(session.problem, fused, axes, solver)
+        axes = call.data.axes
+        problem = with_fusion(call.problem, fused, axes, solver)
         if not (free := [group for group in problem.groups if group not in problem.constraints]):
             raise ValueError(
                 "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
             )
-        session.problem = problem = with_signs(problem, non_negative, axes, solver)
+        call.problem = problem = with_signs(problem, non_negative, axes, solver)
 
         def limited(name: str, value: Any) -> Problem:
-            return problem.with_sparsity(
-                sparsity_constraints(kind, name, value, axes, free, session.plan.rank)
+            return with_sparsity(
+                problem, sparsity_constraints(kind, name, value, axes, free, call.plan.rank)
             )
 
         if ratio is None and bound is None and solver == "joint":
-            solved, search = fit_with_own_bounds(problem, session.plan, free)
+            solved, search = fit_with_own_bounds(problem, call.plan, free)
             ratio = share_of_loadings(search.fit.point, free)
         else:
             starts = []
             if bound is None and (ratio is None or isinstance(ratio, str)):
                 check_choice("ratio", ratio or "common", ["common"])
-                ratio, start = choose_ratio(partial(limited, "ratio"), session.plan)
+                ratio, start = choose_ratio(partial(limited, "ratio"), call.plan)
                 starts = [start] if solver == "joint" else []
-            session.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
-            solved, search = fit_model(session.problem, session.plan, starts)
+            call.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
+            solved, search = fit_model(call.problem, call.plan, starts)
         bounds = _bounds(solved, search.fit.point, kind)
-        share = float(ratio) if is_number(ratio) else None
-        return session.finish(solved, search, penalty=penalty, ratio=share, bound=bounds)
+        share = float(cast(float, ratio)) if is_number(ratio) else None
+        return call.finish(solved, search, penalty=penalty, ratio=share, bound=bounds)
 
 
 def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[list[float] | None]:
     """The limits by mode and component, in a form that ``bound`` accepts."""
     limits: dict[int, list[float]] = {}
-    for group, constraint in problem.sparsities().items():
+    for group, constraint in sparsities(problem).items():
         bounds = constraint.bounds
         if not isinstance(constraint, kind):  # the path counts loadings, whatever the penalty
             bounds = np.abs(unit_columns(point.factors[group[0]])).sum(axis=0).clip(1)

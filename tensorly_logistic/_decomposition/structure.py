@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.checks import check_number
-from .._core.notices import warn
-from .._core.ordering import is_only_alphabetical
-from .._solvers.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
-from .._solvers.fusion import Fused
-from .._solvers.problem import Group, Problem
+from .._core.runtime.checks import check_number
+from .._core.runtime.notices import warn
+from .._inputs.tables.ordering import is_only_alphabetical
+from .._objective.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
+from .._objective.fusion import Fused
+from .._objective.problem import Group, Problem
 from ..exceptions import LabelWarning
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import (
+from .._core.likelihoods.base import Coding
+from .._core.runtime.backend import (
     NUMPY,
     Ops,
     Placement,
@@ -16,11 +17,11 @@ from .._core.backend import (
     check_backend,
     result_dtype,
 )
-from .._core.checks import package_of
+from .._core.runtime.checks import package_of
 from .._observations.dense import dense_observations
 from .container import Container, Data, Filler
 from .masks import checked_shape, dense_mask
-from .words import ADVICE, number_from
+from .tables.words import ADVICE, number_from
 
 
 def _holds_masked(value: Any) -> bool:
@@ -87,12 +88,12 @@ class HostArray(Container):
     def recognises(value: Any) -> bool:
         return True
 
-    def read(self, mask: Any) -> Data:
+    def read(self, mask: Any, coding: Coding) -> Data:
         ops, values = self._ops, self._values
         placement = Placement(active_ops(), result_dtype(ops.dtype(values)), ops.device(values))
         observed = None if mask is None else dense_mask(mask, ops, values)
         return Data(
-            dense_observations(ops, values, observed, placement.dtype), self.axes, placement
+            dense_observations(coding, ops, values, observed, placement.dtype), self.axes, placement
         )
 
     def as_mask(self, axes: Axes) -> Any:

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import NUMPY, Placement, Tensor
+from .._core.base_model import part_of, probabilities_at
+from .._core.likelihoods.base import MISSING, Coding
 from .._core.model import LogisticCPTensor
-from .._observations.base import Box, Indices, Observations
-from .._observations.listed import ListedTensor
+from .._core.runtime.backend import NUMPY, Placement, Tensor
+from .._observations.base import Observations
+from .._observations.listed import Listing
+from .._sweeps.boxes import Box, Indices
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,11 @@ class Data:
     cells: Observations
     axes: Axes
     placement: Placement
-    listing: ListedTensor | None = None  # for sparse input, with the mask applied
+    listing: Listing | None = None  # for sparse input, with the mask applied
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.axes.shape
 
 
 @dataclass(frozen=True)
@@ -31,28 +38,29 @@ class Filler:
     """Keeps the observed cells, and predicts the missing ones."""
 
     model: LogisticCPTensor
+    coding: Coding
     threshold: float | None
     placement: Placement
 
     def on_host(self) -> Filler:
         return replace(self, placement=Placement(NUMPY, self.placement.dtype))
 
-    def _merged(self, signs: Tensor, chance: Tensor) -> Tensor:
+    def _merged(self, codes: Tensor, chance: Tensor) -> Tensor:
         adopt = self.placement.adopt
-        signs, chance = adopt(signs), adopt(chance)
+        codes, chance = adopt(codes), adopt(chance)
         filling = chance if self.threshold is None else adopt(chance >= self.threshold)
-        return self.placement.ops.where(signs == 0, filling, adopt(signs < 0))
+        return self.placement.ops.where(codes == MISSING, filling, adopt(self.coding.decode(codes)))
 
     def whole(self, cells: Observations) -> Tensor:
         chance = self.model.probabilities()  # first, as it refuses a result too large to hold
         return self._merged(cells.whole(), chance)
 
     def at(self, cells: Observations, positions: Indices) -> Tensor:
-        signs = cells.signs_at([index.ravel() for index in positions]).reshape(positions[0].shape)
-        return self._merged(signs, self.model._probabilities_at(positions))
+        codes = cells.codes_at([index.ravel() for index in positions]).reshape(positions[0].shape)
+        return self._merged(codes, probabilities_at(self.model, positions))
 
-    def in_box(self, box: Box, signs: np.ndarray) -> Tensor:
-        return self._merged(signs, self.model._taken(range(len(box)), box).probabilities())
+    def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
+        return self._merged(codes, part_of(self.model, range(len(box)), box).probabilities())
 
 
 class Container(ABC):
@@ -68,11 +76,11 @@ class Container(ABC):
     def recognises(value: Any) -> bool: ...
 
     @abstractmethod
-    def read(self, mask: Any) -> Data:
+    def read(self, mask: Any, coding: Coding) -> Data:
         """The cells, given None or the result of another container's `as_mask`."""
 
     def as_mask(self, axes: Axes) -> Any:
-        """A ListedTensor, a Dask array or an array of any backend, aligned to ``axes``."""
+        """A Listing, a Dask array or an array of any backend, aligned to ``axes``."""
         raise TypeError(f"A {type(self.original).__name__} cannot be a mask. Pass an array.")
 
     def completed(self, data: Data, filler: Filler) -> Any:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import NUMPY, Placement, active_ops, result_dtype
-from .._core.checks import package_of
+from .._core.likelihoods.base import Coding
+from .._core.runtime.backend import NUMPY, Placement, active_ops, result_dtype
+from .._core.runtime.checks import package_of
 from .._observations.distributed import Distributed
 from .container import Container, Data, Filler
 from .masks import checked_shape, dense_mask
@@ -27,7 +29,7 @@ class DaskArray(Container):
                 "Dask input must be a numeric array with known chunk sizes. See its astype and "
                 "compute_chunk_sizes."
             )
-        if format_of(original._meta):
+        if format_of(import_module("dask.array.utils").meta_from_array(original)):
             raise ValueError(
                 "Dask arrays of sparse chunks are not supported. Pass array.compute()."
             )
@@ -37,10 +39,10 @@ class DaskArray(Container):
     def recognises(value: Any) -> bool:
         return package_of(value) == "dask"
 
-    def read(self, mask: Any) -> Data:
+    def read(self, mask: Any, coding: Coding) -> Data:
         if mask is not None and not self.recognises(mask):
             mask = dense_mask(mask, NUMPY, None)
-        self._cells = Distributed.from_array(self.original, mask)
+        self._cells = Distributed.from_array(self.original, mask, coding)
         return Data(
             self._cells, self.axes, Placement(active_ops(), result_dtype(self.original.dtype))
         )

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import backend_of, to_host
-from .._core.checks import package_of
 from .._core.labels import label_array
+from .._core.likelihoods.base import Coding
+from .._core.runtime.backend import backend_of, to_host
+from .._core.runtime.checks import package_of
 from .arrays import HostArray
-from .columns import Frame, table_from
 from .container import Container, Data, Filler, open_with
 from .dask_arrays import DaskArray
 from .masks import aligned_mask
 from .sparse_arrays import SparseArray
-from .words import ADVICE
+from .tables.columns import Frame, table_from
+from .tables.words import ADVICE
 
 
 class _Labelled(Container):
@@ -25,8 +26,8 @@ class _Labelled(Container):
 
     _inner: Container
 
-    def read(self, mask: Any) -> Data:
-        return replace(self._inner.read(mask), axes=self.axes)
+    def read(self, mask: Any, coding: Coding) -> Data:
+        return replace(self._inner.read(mask, coding), axes=self.axes)
 
     def as_mask(self, axes: Axes) -> Any:
         return aligned_mask(self._inner.as_mask(self._inner.axes), self.axes, axes)

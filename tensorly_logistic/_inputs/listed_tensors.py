@@ -8,28 +8,29 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import Placement, active_ops
-from .._core.limits import check_dense_result
-from .._observations.base import Indices
-from .._observations.implicit import listed_observations
-from .._observations.listed import ZERO, ListedTensor
-from .columns import table_from
+from .._core.likelihoods.base import Coding
+from .._core.runtime.backend import Placement, active_ops
+from .._core.runtime.limits import check_dense_result
+from .._observations.expanded import listed_observations
+from .._observations.listed import ListedTensor, Listing, listing_of
+from .._sweeps.boxes import Indices
 from .container import Container, Data, Filler
 from .masks import aligned_mask, listed_mask
+from .tables.columns import table_from
 
 _BATCH = 1 << 20
 
 
-def read_listing(listing: ListedTensor, mask: ListedTensor | None, placement: Placement) -> Data:
-    listing = listing if mask is None else listing._masked(mask)
-    return Data(listed_observations(listing), listing._axes, placement, listing)
+def read_listing(listing: Listing, mask: Listing | None, placement: Placement) -> Data:
+    listing = listing if mask is None else listing.masked(mask)
+    return Data(listed_observations(listing), listing.axes, placement, listing)
 
 
 def nonzero_cells(data: Data, filler: Filler) -> tuple[Indices, np.ndarray]:
     """The cells of the completed tensor that are not zero, in row-major order, and their values."""
-    listing, shape, size = data.listing, data.axes.shape, data.cells.size
-    if listing is not None and listing._absent == ZERO:
-        batches: Any = [listing._keys]
+    listing, shape, size = data.listing, data.shape, data.cells.size
+    if listing is not None and listing.has_absent_zeros:
+        batches: Any = [listing.keys]
     else:
         check_dense_result(shape)
         batches = (np.arange(start, min(start + _BATCH, size)) for start in range(0, size, _BATCH))
@@ -41,18 +42,18 @@ def nonzero_cells(data: Data, filler: Filler) -> tuple[Indices, np.ndarray]:
     return np.unravel_index(np.concatenate(keys), shape), np.concatenate(found)
 
 
-class Listing(Container):
-    original: ListedTensor
+class ListedInput(Container):
+    original: Listing
 
     def __init__(self, original: ListedTensor, name: str) -> None:
-        super().__init__(original, name)
-        self.axes = original._axes
+        super().__init__(listing_of(original), name)
+        self.axes = self.original.axes
 
     @staticmethod
     def recognises(value: Any) -> bool:
         return isinstance(value, ListedTensor)
 
-    def read(self, mask: Any) -> Data:
+    def read(self, mask: Any, coding: Coding) -> Data:
         observed = None if mask is None else listed_mask(mask, self.axes)
         return read_listing(self.original, observed, Placement(active_ops()))
 
@@ -63,7 +64,7 @@ class Listing(Container):
         indices, values = nonzero_cells(data, filler)
         columns = {self.axes.name(m): self.axes.ticks(m)[index] for m, index in enumerate(indices)}
         columns["value" + "_" * ("value" in columns)] = values
-        return table_from(columns, self.original._library)
+        return table_from(columns, self.original.library)
 
     def spanning(self, model_axes: Axes, but: int | None = None) -> Container:
         """A table names only the slices that have a row, so the model's others are absent cells."""
@@ -71,7 +72,7 @@ class Listing(Container):
         order = model_axes.order_of(own, "The tensor", "the model")
         wider = [
             None
-            if m == but or k in self.original._closed or own.labels_of(k) is None
+            if m == but or k in self.original.closed or own.labels_of(k) is None
             else model_axes.labels_of(m)
             for k, m in enumerate(order)
         ]
@@ -82,4 +83,6 @@ class Listing(Container):
             return self
         axes = replace(own, shape=shape).relabelled(wider)
         rows = axes.locate(own, "The tensor", "the model")[1]
-        return Listing(self.original._moved(axes, list(range(len(shape))), rows), self.name)
+        return ListedInput(
+            ListedTensor(self.original.moved(axes, list(range(len(shape))), rows)), self.name
+        )

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import NUMPY, Ops, ops_of
-from .._core.checks import package_of
-from .._observations.listed import MISSING, ONE, ZERO, ListedTensor
-from .._observations.signs import observed_in
+from .._core.likelihoods.base import MISSING
+from .._core.likelihoods.signs import ONE, ZERO, observed_in
+from .._core.runtime.backend import NUMPY, Ops, ops_of
+from .._core.runtime.checks import package_of
+from .._observations.listed import Listing
 
 
 def checked_shape(mask: Any, axes: Axes) -> Any:
@@ -25,10 +26,10 @@ def checked_shape(mask: Any, axes: Axes) -> Any:
 def aligned_mask(mask: Any, given: Axes, axes: Axes) -> Any:
     """Slices that a listed mask does not name count as absent from it. An array needs all."""
     order, rows = axes.locate(given, "mask", "the tensor")
-    if isinstance(mask, ListedTensor):
-        if mask._count(MISSING):
+    if isinstance(mask, Listing):
+        if mask.count(MISSING):
             raise ValueError("mask has missing cells. It must be 1 where observed and 0 elsewhere.")
-        return mask._moved(axes, np.argsort(order).tolist(), rows)
+        return mask.moved(axes, np.argsort(order).tolist(), rows)
     order, rows = given.locate(axes, "The tensor", "mask")
     mask = mask.transpose(order)
     for mode, chosen in enumerate(rows):
@@ -38,21 +39,21 @@ def aligned_mask(mask: Any, given: Axes, axes: Axes) -> Any:
 
 def dense_mask(mask: Any, ops: Ops, values: Any) -> Any:
     """An array of this backend, held beside ``values``. Masked cells of a mask count as 0."""
-    if isinstance(mask, ListedTensor):
-        listed, mask = mask, np.full(mask.shape, mask._absent == ONE)
-        mask.put(listed._keys, listed._signs == ONE)
+    if isinstance(mask, Listing):
+        listed, mask = mask, np.full(mask.shape, mask.absent == ONE)
+        mask.put(listed.keys, listed.codes == ONE)
     mask = mask.compute() if package_of(mask) == "dask" else mask
     mask = mask.filled(0) if np.ma.isMA(mask) else mask
     if ops_of(mask) is not ops:  # as booleans, since the device may have no float64
-        mask = ops.send(observed_in(NUMPY, ops_of(mask).fetch(mask), lambda at: at))
+        mask = ops.send(observed_in(NUMPY, ops_of(mask).fetch(mask)))
     return ops.beside(mask, values)
 
 
-def listed_mask(mask: Any, axes: Axes) -> ListedTensor:
+def listed_mask(mask: Any, axes: Axes) -> Listing:
     """Lists the observed cells or the others, whichever are fewer."""
-    if isinstance(mask, ListedTensor):
+    if isinstance(mask, Listing):
         return mask
-    observed = observed_in(NUMPY, dense_mask(mask, NUMPY, None), lambda at: at)
+    observed = observed_in(NUMPY, dense_mask(mask, NUMPY, None))
     absent = ONE if 2 * np.count_nonzero(observed) > observed.size else ZERO
     keys = np.flatnonzero(observed != (absent == ONE))
-    return ListedTensor._of(axes, keys, np.full(len(keys), -absent), absent)
+    return Listing.of(axes, keys, np.full(len(keys), -absent), absent)

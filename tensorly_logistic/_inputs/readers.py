@@ -5,14 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 from .._core.axes import Axes
-from .._core.limits import check_shape
+from .._core.base_model import aligned_to, axes_of
+from .._core.likelihoods.base import Coding
+from .._core.likelihoods.signs import SIGNS
 from .._core.model import LogisticCPTensor, as_model
+from .._core.runtime.limits import check_shape
 from .._observations.base import Observations
 from .arrays import BackendArray, HostArray, PyttbTensor
 from .container import Container, Data, open_with
 from .dask_arrays import DaskArray
 from .labelled import DataArray, WideTable
-from .listed_tensors import Listing
+from .listed_tensors import ListedInput
 from .sparse_arrays import SparseArray
 
 
@@ -27,14 +30,14 @@ class _AlreadyRead(Container):
     def recognises(value: Any) -> bool:
         return isinstance(value, Data)
 
-    def read(self, mask: Any) -> Data:
+    def read(self, mask: Any, coding: Coding) -> Data:
         return self.original
 
 
 # The first that recognises a value reads it.
 READERS = (
     _AlreadyRead,
-    Listing,
+    ListedInput,
     DataArray,
     WideTable,
     DaskArray,
@@ -52,9 +55,9 @@ def open_tensor(tensor: Any) -> Container:
     return container
 
 
-def read_cells(container: Container, mask: Any) -> Data:
+def read_cells(container: Container, mask: Any, coding: Coding = SIGNS) -> Data:
     return container.read(
-        None if mask is None else open_with(READERS, mask, "mask").as_mask(container.axes)
+        None if mask is None else open_with(READERS, mask, "mask").as_mask(container.axes), coding
     )
 
 
@@ -66,26 +69,26 @@ def read_for_model(tensor: Any, mask: Any, model_axes: Axes, but: int | None = N
     """Read a tensor over all of a model's labels, unless a mask spells out its own cells."""
     container = open_tensor(tensor)
     if mask is None:
-        return container.spanning(model_axes, but).read(None)
+        return container.spanning(model_axes, but).read(None, SIGNS)
     given = open_with(READERS, mask, "mask")
-    lists_labels = isinstance(given, Listing) and given.axes.labels is not None
+    lists_labels = isinstance(given, ListedInput) and given.axes.labels is not None
     if lists_labels or sorted(given.axes.shape) != sorted(container.axes.shape):
         container = container.spanning(model_axes, but)
-    return container.read(given.as_mask(container.axes))
+    return container.read(given.as_mask(container.axes), SIGNS)
 
 
 def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LogisticCPTensor]:
     """Read a tensor, and a model aligned to the same cells."""
     fitted = as_model(model)
-    data = read_for_model(tensor, mask, fitted._axes)
-    return data, fitted._aligned_to(data.axes)
+    data = read_for_model(tensor, mask, axes_of(fitted))
+    return data, aligned_to(fitted, data.axes)
 
 
 def check_learnable(cells: Observations) -> None:
     check_observed(cells)
-    if cells.n_rarer <= 0:
+    if cells.information <= 0:
         raise ValueError(
-            f"All observed cells are {int(cells.n_ones > 0)}, so there is nothing to decompose. "
+            f"All observed cells are {cells.mean:g}, so there is nothing to decompose. "
             "Check the threshold and the mask; if only ones were recorded, code the rest as 0."
         )
 

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import NUMPY, Placement, active_ops, backend_of, check_backend, result_dtype
-from .._core.limits import check_shape
-from .._observations.listed import ONE, ListedTensor, read_absent
-from .._observations.signs import to_signs
+from .._core.likelihoods.base import Coding
+from .._core.likelihoods.signs import SIGNS
+from .._core.runtime.backend import (
+    NUMPY,
+    Placement,
+    active_ops,
+    backend_of,
+    check_backend,
+    result_dtype,
+)
+from .._core.runtime.limits import check_shape
+from .._core.types import HasShape
+from .._observations.listed import ListedTensor, Listing, read_absent
 from .container import Container, Data, Filler
 from .listed_tensors import nonzero_cells, read_listing
 from .masks import aligned_mask, listed_mask
@@ -34,8 +44,12 @@ class SparseArray(Container):
         return format_of(value) is not None
 
     def listing(
-        self, mask: ListedTensor | None = None, absent: Any = None, zero_samples: Any = "auto"
-    ) -> ListedTensor:
+        self,
+        coding: Coding = SIGNS,
+        mask: Listing | None = None,
+        absent: Any = None,
+        zero_samples: Any = "auto",
+    ) -> Listing:
         """The checked cells. Values where ``mask`` is 0 need not be valid."""
         shape, (_, indices, values, fill) = self.axes.shape, self._stored
         if values.dtype.kind not in "biuf" or not (fill in (0, 1) or np.isnan(fill)):
@@ -45,24 +59,26 @@ class SparseArray(Container):
             )
         keys, cell = np.unique(np.ravel_multi_index(tuple(indices), shape), return_inverse=True)
         totals: np.ndarray = np.bincount(cell, values, len(keys))
-        signs = to_signs(
+        codes = coding.encode(
             NUMPY,
             totals > 0 if values.dtype == bool else totals,
-            None if mask is None else mask._signs_at(np.unravel_index(keys, shape)) == ONE,
+            None
+            if mask is None
+            else mask.coding.decode(mask.codes_at(np.unravel_index(keys, shape))),
             lambda at: tuple(map(int, np.unravel_index(keys[at], shape))),
             are_stored=True,
         )
-        default = int(fill == 0) - int(fill == 1)
-        return ListedTensor._of(self.axes, keys, signs, read_absent(absent, default), zero_samples)
+        absent = coding.code_of(read_absent(absent, float(fill)))
+        return Listing.of(self.axes, keys, codes, absent, zero_samples=zero_samples, coding=coding)
 
-    def read(self, mask: Any) -> Data:
+    def read(self, mask: Any, coding: Coding) -> Data:
         ops, device = active_ops(), None
         check_backend(self.original, self.name, ops)
         if backend_of(self.original) == "pytorch":
             device = self.original.device
         placement = Placement(ops, result_dtype(self._stored.values.dtype), device)
         observed = None if mask is None else listed_mask(mask, self.axes)
-        return read_listing(self.listing(observed), observed, placement)
+        return read_listing(self.listing(coding, observed), observed, placement)
 
     def as_mask(self, axes: Axes) -> Any:
         return aligned_mask(self.listing(), self.axes, axes)
@@ -72,7 +88,10 @@ class SparseArray(Container):
 
 
 def from_sparse(
-    array: Any, *, absent: Any = None, zero_samples: int | str = "auto"
+    array: HasShape | Sequence[HasShape],
+    *,
+    absent: str | float | None = None,
+    zero_samples: int | str = "auto",
 ) -> ListedTensor:
     """Say how to read a sparse array. Without these options it can be passed as it is.
 
@@ -100,4 +119,4 @@ def from_sparse(
     >>> tlog.from_sparse(coo_matrix(([1, 0], ([0, 1], [0, 2]))), absent="missing")
     ListedTensor of 2 (mode 0) x 3 (mode 1): 1 ones, 1 zeros, 4 missing
     """
-    return SparseArray(array, "array").listing(None, absent, zero_samples)
+    return ListedTensor(SparseArray(array, "array").listing(SIGNS, None, absent, zero_samples))

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.backend import backend_of, to_host
-from .._core.checks import package_of
-from .._observations.base import Indices
+from .._core.runtime.backend import backend_of, to_host
+from .._core.runtime.checks import package_of
+from .._sweeps.boxes import Indices
 
 
 class Stored(NamedTuple):

@@ -1,1 +1,1 @@
-"""Where the cells are. Solvers see only `base.Observations`."""
+"""Where the observed cells are, and how each kind of storage is swept."""

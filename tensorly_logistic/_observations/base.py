@@ -4,65 +4,34 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.backend import Tensor
-from .._core.parameters import Factors
-from .rules import Rule
+from .._core.likelihoods.base import Coding, Likelihood
+from .._core.runtime.backend import Tensor
+from .._sweeps.boxes import Indices
+from .._sweeps.request import Sums, Sweep
 
-Box = tuple[slice, ...]
-Indices = Sequence[np.ndarray]  # one array for each mode; they broadcast together
 CellFilter = Callable[[Indices], np.ndarray]
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
-class Sweep(NamedTuple):
-    """A request for one pass over the observed cells.
-
-    ``rule`` is given the value of each CP tensor in ``inputs``. Its k-th output is
-    contracted with ``probes[k]`` along all modes but one, for every mode (an MTTKRP).
-    With the inputs as probes, that is the gradient of the summed loss.
-    """
-
-    rule: Rule
-    inputs: Sequence[Factors]
-    probes: Sequence[Factors]
-    dtype: str = "float64"
-
-    def with_factors(self, change: Callable[[int, np.ndarray], np.ndarray]) -> Sweep:
-        def changed(tensors: Sequence[Factors]) -> list[Factors]:
-            return [[change(mode, factor) for mode, factor in enumerate(cp)] for cp in tensors]
-
-        inputs = changed(self.inputs)
-        probes = inputs if self.probes is self.inputs else changed(self.probes)
-        return Sweep(self.rule, inputs, probes, self.dtype)
-
-    def within(self, box: Box) -> Sweep:
-        return self.with_factors(lambda mode, factor: factor[box[mode]])
-
-
-class Sums(NamedTuple):
-    loss: float
-    products: Sequence[Factors]  # shaped like the probes
-
-
-class Listed(NamedTuple):
+class Batch(NamedTuple):
     """Some observed cells, on the host."""
 
     indices: Indices
-    ones: np.ndarray
+    codes: np.ndarray
     weights: np.ndarray | None = None  # how many cells each stands for; None means one
 
 
 class Observations(ABC):
-    """The observed cells of a binary tensor."""
+    """The observed cells of a tensor."""
 
     shape: tuple[int, ...]
-    n_observed: float
-    n_ones: float
+    coding: Coding
+    tally: np.ndarray
     is_sample = False  # whether sums are estimates
 
     @property
@@ -70,13 +39,16 @@ class Observations(ABC):
         return math.prod(self.shape)
 
     @property
-    def rate(self) -> float:
-        return self.n_ones / self.n_observed
+    def n_observed(self) -> float:
+        return float(self.tally[0])
 
     @property
-    def n_rarer(self) -> float:
-        """The count of the rarer outcome, which limits what can be learned."""
-        return min(self.n_ones, self.n_observed - self.n_ones)
+    def mean(self) -> float:
+        return float(self.tally[1] / self.tally[0])
+
+    @property
+    def information(self) -> float:
+        return self.coding.information(self.tally)
 
     @abstractmethod
     def sweep(self, request: Sweep) -> Sums: ...
@@ -90,36 +62,24 @@ class Observations(ABC):
         """The same tensor with every cell outside ``keep`` missing."""
 
     @abstractmethod
-    def listed(self) -> Iterator[Listed]:
+    def batches(self) -> Iterator[Batch]:
         """The observed cells, a bounded batch at a time."""
 
     @abstractmethod
-    def signs_at(self, indices: Indices) -> np.ndarray:
-        """The signs of the cells at flat index arrays."""
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        """The codes of the cells at flat index arrays."""
 
-    def for_fitting(self) -> Observations:
+    def for_fitting(self, likelihood: Likelihood) -> Observations:
         """These cells, perhaps with a loss that is better to minimise than to report."""
         return self
 
     def whole(self) -> Tensor:
-        """All signs as one array."""
-        signs = np.zeros(self.shape, np.int8)
-        for batch in self.listed():
-            signs[tuple(batch.indices)] = np.where(batch.ones, -1, 1)
-        return signs
+        """All codes as one array."""
+        codes = np.zeros(self.shape, self.coding.code_of(np.nan).dtype)
+        for batch in self.batches():
+            codes[tuple(batch.indices)] = batch.codes
+        return codes
 
     def restrict(self, rows: Indices) -> Observations | None:
         """The sub-tensor at these rows of each mode, or None if it would not be faster."""
         return None
-
-
-def add_up(request: Sweep, parts: Iterable[tuple[Box, Sums]]) -> Sums:
-    """Total the sums of several boxes, in double precision."""
-    loss = 0.0
-    products = [[np.zeros(factor.shape) for factor in probe] for probe in request.probes]
-    for box, part in parts:
-        loss += part.loss
-        for totals, pieces in zip(products, part.products, strict=True):
-            for total, rows, piece in zip(totals, box, pieces, strict=True):
-                total[rows] += piece
-    return Sums(loss, products)

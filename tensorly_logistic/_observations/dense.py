@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._core.backend import NUMPY, Ops, Tensor
-from .._core.threads import map_in_order
-from .base import Box, Indices, Observations
-from .boxes import cut_into_boxes
-from .signs import to_signs
-from .tiled import InMemory, Tiled, box_cells
+from .._core.likelihoods.base import Coding
+from .._core.likelihoods.signs import observed_in
+from .._core.runtime.backend import NUMPY, Ops, Tensor
+from .._core.runtime.threads import map_in_order
+from .._sweeps.boxes import Box, Indices, cut_into_boxes
+from .base import Observations
+from .boxed import Boxed, InMemory, box_cells
 
 _LARGEST_LOADED_MAP = 1 << 28  # larger memory-mapped tensors are read again in each sweep
 
 
-def _read_signs(
-    values: np.ndarray, mask: np.ndarray | None, box: Box, origin: Sequence[int]
+def _read_box(
+    coding: Coding, values: np.ndarray, mask: np.ndarray | None, box: Box, origin: Sequence[int]
 ) -> np.ndarray:
     def locate(index: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(i + rows.start + at for i, rows, at in zip(index, box, origin, strict=True))
@@ -26,39 +27,44 @@ def _read_signs(
     piece = values[box]
     piece = np.ma.filled(piece.astype(float), np.nan) if np.ma.is_masked(piece) else piece
     observed = None if mask is None else np.asarray(np.ma.filled(mask[box], 0))
-    return to_signs(NUMPY, np.asarray(piece), observed, locate)
+    return coding.encode(NUMPY, np.asarray(piece), observed_in(NUMPY, observed, locate), locate)
 
 
-def checked_signs(values: np.ndarray, mask: np.ndarray | None, origin: Sequence[int]) -> np.ndarray:
+def checked_codes(
+    coding: Coding, values: np.ndarray, mask: np.ndarray | None, origin: Sequence[int]
+) -> np.ndarray:
     """Convert box by box. ``origin`` is where the array lies in the user's tensor."""
-    signs = np.empty(values.shape, np.int8)
+    codes = np.empty(values.shape, coding.code_of(np.nan).dtype)
 
     def convert(box: Box) -> None:
-        signs[box] = _read_signs(values, mask, box, origin)
+        codes[box] = _read_box(coding, values, mask, box, origin)
 
     list(map_in_order(convert, cut_into_boxes(values.shape, box_cells(NUMPY) // 2)))
-    return signs
+    return codes
 
 
-class Mapped(Tiled):
+class Mapped(Boxed):
     """A tensor that stays on disk."""
 
-    def __init__(self, values: np.ndarray, mask: np.ndarray | None) -> None:
+    def __init__(self, values: np.ndarray, mask: np.ndarray | None, coding: Coding) -> None:
         self._values, self._mask = values, mask
-        super().__init__(values.shape)
+        super().__init__(values.shape, coding)
 
     def read(self, box: Box) -> Tensor:
-        return _read_signs(self._values, self._mask, box, [0] * len(box))
+        return _read_box(self.coding, self._values, self._mask, box, [0] * len(box))
 
-    def signs_at(self, indices: Indices) -> np.ndarray:
-        mask = None if self._mask is None else self._mask[tuple(indices)]
-        return to_signs(NUMPY, np.asarray(self._values[tuple(indices)]), mask, lambda at: at)
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        observed = None if self._mask is None else self._mask[tuple(indices)] == 1
+        return self.coding.encode(NUMPY, np.asarray(self._values[tuple(indices)]), observed, tuple)
 
 
-def dense_observations(ops: Ops, values: Any, mask: Any, dtype: str) -> Observations:
+def dense_observations(
+    coding: Coding, ops: Ops, values: Any, mask: Any, dtype: str
+) -> Observations:
     """``dtype`` is the widest float type that may be made on the device."""
     if ops is not NUMPY:
-        return InMemory(ops.gathered(to_signs(ops, values, mask, lambda index: index)), ops, dtype)
+        codes = coding.encode(ops, values, observed_in(ops, mask), tuple)
+        return InMemory(ops.gathered(codes), coding, ops, dtype)
     if isinstance(values, np.memmap) and values.size > _LARGEST_LOADED_MAP:
-        return Mapped(values, mask)
-    return InMemory(checked_signs(values, mask, [0] * values.ndim))
+        return Mapped(values, mask, coding)
+    return InMemory(checked_codes(coding, values, mask, [0] * values.ndim), coding)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .base import Indices, Observations
+from .._sweeps.boxes import Indices
+from .base import Observations
 from .listed import find
 
 _MOST_DEALT = 1 << 22  # cells that are dealt out one by one
@@ -36,21 +37,22 @@ class Folds:
         return sum(rest, first)
 
     def stratify(self, cells: Observations) -> None:
-        """Deal ones and zeros out separately, so that each fold has its share of both.
+        """Deal zeros and other values out separately, so that each fold has its share of both.
 
-        Among very many cells only the rarer outcome is dealt: the hash evens out the rest.
+        Among very many cells only the rarer kind is dealt: the hash evens out the rest.
         """
-        if cells.n_rarer > _MOST_DEALT:
+        if cells.information > _MOST_DEALT:
             return
-        keys, ones = [], []
+        keys, kinds = [], []
         all_dealt = cells.n_observed <= _MOST_DEALT and not cells.is_sample
-        for batch in cells.listed():
-            dealt = (batch.ones == (cells.rate < 0.5)) | all_dealt
+        for batch in cells.batches():
+            nonzero = cells.coding.decode(batch.codes) != 0
+            dealt = (nonzero == (cells.mean < 0.5)) | all_dealt
             keys.append(self._keys(batch.indices)[dealt])
-            ones.append(batch.ones[dealt])
-        # Keys are random, so their sorted order is already a shuffle.
+            kinds.append(nonzero[dealt])
+        # Mirrored cells share a key, and are dealt as one. Sorting random keys shuffles them.
         self._dealt_keys, unit = np.unique(np.concatenate(keys), return_inverse=True)
-        order = np.lexsort((np.bincount(unit), np.bincount(unit, np.concatenate(ones))))
+        order = np.lexsort((np.bincount(unit), np.bincount(unit, np.concatenate(kinds))))
         self._dealt_folds = np.empty(len(order), np.uint32)
         self._dealt_folds[order] = np.arange(len(order)) % self.n_folds
 

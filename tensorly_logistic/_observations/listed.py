@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.checks import is_integer
-from .base import Indices
-
-ONE, MISSING, ZERO = -1, 0, 1  # the signs of cells
+from .._core.likelihoods.base import MISSING, Coding
+from .._core.likelihoods.signs import SIGNS
+from .._core.runtime.checks import is_integer
+from .._sweeps.boxes import Indices
 
 
 def find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,107 +24,115 @@ def find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndar
     return place, sorted_keys[place] == keys
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class ListedTensor:
-    """A binary tensor held as a list of cells, from :func:`from_table` or :func:`from_sparse`.
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """The cells that differ from the absent ones, by their sorted row-major positions."""
 
-    Pass it wherever a tensor or a mask is expected.
-    """
-
-    _axes: Axes
-    _keys: np.ndarray  # sorted row-major positions of the cells that differ from the absent ones
-    _signs: np.ndarray
-    _absent: int
-    _zero_samples: int | str = "auto"
-    _shared: tuple[int, ...] = ()  # modes that list the same entities
-    _closed: tuple[int, ...] = ()  # modes for which the user gave all labels
-    _library: str = "pandas"  # in which tables are given back
+    axes: Axes
+    keys: np.ndarray
+    codes: np.ndarray
+    absent: int  # the code of all other cells
+    zero_samples: int | str = "auto"
+    coding: Coding = SIGNS
+    shared: tuple[int, ...] = ()  # modes that list the same entities
+    closed: tuple[int, ...] = ()  # modes for which the user gave all labels
+    library: str = "pandas"  # in which tables are given back
 
     @classmethod
-    def _of(
-        cls,
-        axes: Axes,
-        keys: np.ndarray,
-        signs: np.ndarray,
-        absent: int,
-        zero_samples: Any = "auto",
-    ) -> ListedTensor:
+    def of(
+        cls, axes: Axes, keys: np.ndarray, codes: np.ndarray, absent: int, **rest: Any
+    ) -> Listing:
         """From distinct keys in any order."""
-        if not (is_integer(zero_samples) and zero_samples >= 100) and zero_samples not in (
-            "auto",
-            "all",
-        ):
-            raise ValueError(
-                f"zero_samples must be 'auto', 'all' or at least 100, not {zero_samples!r}."
-            )
-        if absent != ZERO and zero_samples != "auto":
+        listing = cls(axes, keys, codes, absent, **rest).with_cells(keys, codes, absent)
+        count = listing.zero_samples
+        if not (is_integer(count) and int(count) >= 100) and count not in ("auto", "all"):
+            raise ValueError(f"zero_samples must be 'auto', 'all' or at least 100, not {count!r}.")
+        if count != "auto" and not listing.has_absent_zeros:
             raise ValueError(
                 "zero_samples applies only where absent cells are zeros. Leave it out."
             )
-        order = np.flatnonzero(signs != absent)
-        order = order[np.argsort(keys[order], kind="stable")]
-        return cls(axes, keys[order], signs[order].astype(np.int8), absent, zero_samples)
+        return listing
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The size of each mode."""
-        return self._axes.shape
+        return self.axes.shape
 
     @property
-    def dims(self) -> Sequence[Any] | None:
-        """The modes' names, if they have any."""
-        return self._axes.dims
+    def has_absent_zeros(self) -> bool:
+        return bool(self.absent == self.coding.code_of(0))
 
-    @property
-    def labels(self) -> Sequence[np.ndarray | None] | None:
-        """The labels of each mode, if there are any."""
-        return self._axes.labels
+    def indices(self, code: int | None = None) -> Indices:
+        return np.unravel_index(
+            self.keys if code is None else self.keys[self.codes == code], self.shape
+        )
 
-    def _indices(self, sign: int | None = None) -> Indices:
-        keys = self._keys if sign is None else self._keys[self._signs == sign]
-        return np.unravel_index(keys, self.shape)
+    def count(self, code: int) -> int:
+        if code == self.absent:
+            return math.prod(self.shape) - len(self.keys)
+        return int(np.count_nonzero(self.codes == code))
 
-    def _count(self, sign: int) -> int:
-        if sign == self._absent:
-            return math.prod(self.shape) - len(self._keys)
-        return int(np.count_nonzero(self._signs == sign))
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        place, found = find(self.keys, np.ravel_multi_index(tuple(indices), self.shape))
+        codes = np.full(found.shape, self.absent, self.codes.dtype)
+        codes[found] = self.codes[place[found]]
+        return codes
 
-    def _signs_at(self, indices: Indices) -> np.ndarray:
-        place, found = find(self._keys, np.ravel_multi_index(tuple(indices), self.shape))
-        signs = np.full(found.shape, self._absent, np.int8)
-        signs[found] = self._signs[place[found]]
-        return signs
+    def with_cells(self, keys: np.ndarray, codes: np.ndarray, absent: int) -> Listing:
+        order = np.flatnonzero(codes != absent)
+        order, dtype = (
+            order[np.argsort(keys[order], kind="stable")],
+            self.coding.code_of(np.nan).dtype,
+        )
+        return replace(self, keys=keys[order], codes=codes[order].astype(dtype), absent=absent)
 
-    def _with_cells(self, keys: np.ndarray, signs: np.ndarray, absent: int) -> ListedTensor:
-        cells = self._of(self._axes, keys, signs, absent)
-        return replace(self, _keys=cells._keys, _signs=cells._signs, _absent=absent)
-
-    def _moved(self, axes: Axes, order: Sequence[int], rows: Sequence[Any]) -> ListedTensor:
+    def moved(self, axes: Axes, order: Sequence[int], rows: Sequence[Any]) -> Listing:
         """Placed in ``axes``: ``rows`` renumbers each mode, and ``order`` then permutes them."""
-        pairs = zip(self._indices(), rows, strict=True)
+        pairs = zip(self.indices(), rows, strict=True)
         indices = [index if chosen is None else chosen[index] for index, chosen in pairs]
         keys = np.ravel_multi_index(tuple(indices[mode] for mode in order), axes.shape)
-        return replace(self, _axes=axes)._with_cells(keys, self._signs, self._absent)
+        return replace(self, axes=axes).with_cells(keys, self.codes, self.absent)
 
-    def _masked(self, mask: ListedTensor) -> ListedTensor:
-        if mask._absent == ZERO:
-            return self._with_cells(mask._keys, self._signs_at(mask._indices()), MISSING)
-        shown = ~find(mask._keys, self._keys)[1]
-        keys = np.concatenate([self._keys[shown], mask._keys])
-        signs = np.concatenate([self._signs[shown], np.full(len(mask._keys), MISSING)])
-        return self._with_cells(keys, signs, self._absent)
+    def masked(self, mask: Listing) -> Listing:
+        if mask.has_absent_zeros:
+            return self.with_cells(mask.keys, self.codes_at(mask.indices()), MISSING)
+        shown = ~find(mask.keys, self.keys)[1]
+        keys = np.concatenate([self.keys[shown], mask.keys])
+        codes = np.concatenate([self.codes[shown], np.full(len(mask.keys), MISSING)])
+        return self.with_cells(keys, codes, self.absent)
+
+
+class ListedTensor:
+    """A binary tensor held as a list of cells, from :func:`from_table` or :func:`from_sparse`.
+
+    Pass it wherever a tensor or a mask is expected. Its attributes are the ``shape`` and, if it
+    has them, the modes' names as ``dims`` and their ``labels``.
+    """
+
+    def __init__(self, listing: Listing) -> None:
+        self._listing, axes = listing, listing.axes
+        self.shape, self.dims, self.labels = axes.shape, axes.dims, axes.labels
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        old = ("_axes", "_keys", "_signs", "_absent", "_zero_samples")  # of release 0.1.0
+        ListedTensor.__init__(self, state.get("_listing") or Listing(*map(state.__getitem__, old)))
 
     def __repr__(self) -> str:
-        modes = " x ".join(f"{size} ({self._axes.name(m)})" for m, size in enumerate(self.shape))
-        ones, zeros, missing = map(self._count, (ONE, ZERO, MISSING))
+        listing = self._listing
+        modes = " x ".join(f"{size} ({listing.axes.name(m)})" for m, size in enumerate(self.shape))
+        ones, zeros, missing = (listing.count(listing.coding.code_of(v)) for v in (1, 0, np.nan))
         return f"ListedTensor of {modes}: {ones:,} ones, {zeros:,} zeros, {missing:,} missing"
 
 
-def read_absent(absent: Any, default: int) -> int:
+def listing_of(tensor: ListedTensor) -> Listing:
+    return tensor._listing
+
+
+def read_absent(absent: Any, default: float) -> float:
+    """The value of absent cells: 0, NaN, or else the default."""
     if absent is None:
         return default
     if isinstance(absent, str) and absent in ("zero", "zeros", "missing"):
-        return MISSING if absent == "missing" else ZERO
+        return np.nan if absent == "missing" else 0.0
     if isinstance(absent, (int, float)) and (absent == 0 or math.isnan(absent)):
-        return ZERO if absent == 0 else MISSING
+        return float(absent)
     raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")

@@ -1,24 +1,25 @@
-"""Observations of a vast sparse tensor: all of its ones, and a sample of its zeros."""
+"""Observations of a vast sparse tensor: all that are not zero, called ones here, and some zeros."""
 
 from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from .._core.backend import NUMPY, Ops, Tensor
-from .._core.links import Link, Logit
-from .base import CellFilter, Indices, Observations, Sums, Sweep
-from .entries import Entries, fibre_keys
-from .listed import ONE, ZERO, ListedTensor, find
-from .rules import Rule
+from .._core.likelihoods.base import MISSING, Likelihood
+from .._core.runtime.backend import NUMPY
+from .._sweeps.boxes import Indices
+from .._sweeps.request import Sums, Sweep
+from .._sweeps.rules import Rule
+from .base import CellFilter, Observations
+from .cellwise import CellByCell, fibre_keys
+from .listed import Listing, find
 
 
 class _Proposal:
-    """Where to look for zeros: a model is tested hardest near the ones.
+    """The distribution of sampled zeros. It favours cells near ones, where a model errs most.
 
     There are three strata: uniform cells, cells whose indices are each as frequent as
     among the ones, and neighbours, which are ones with a single index redrawn that way.
@@ -63,73 +64,60 @@ class _Proposal:
         return expected
 
 
-@dataclass(frozen=True)
-class _AmongSampled:
-    """A link's loss given that a cell is in the sample, where ones are far more common."""
-
-    link: Link
-    shift: np.ndarray  # signed like the miss
-
-    def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
-        loss, slope = Logit().loss_and_slope(ops, self.link.log_odds(ops, miss) + self.shift)
-        return loss, slope * self.link.log_odds_slope(ops, miss)
-
-    def curvature(self, ops: Ops, miss: Tensor) -> Tensor:
-        curvature = Logit().curvature(ops, self.link.log_odds(ops, miss) + self.shift)
-        return curvature * self.link.log_odds_slope(ops, miss) ** 2
-
-
-class Sampled(Entries):
+class Sampled(CellByCell):
     """Each zero is weighted by the number that it stands for, so sums are unbiased.
 
-    Minimising such a sum goes badly: every stray one is worth the logarithm of a weight,
-    which a model collects by going wild in the cells between the samples. For fitting,
-    the weights shift the log-odds instead, as in a case-control study. That estimates
-    the same model, and no cell is worth more than usual.
+    Minimising that sum overfits: a model can raise the predictor at a lone one for free, as
+    the zeros around it are mostly not in the sample. Fits use the likelihood given that a cell
+    was sampled, as case-control studies do (Prentice and Pyke, 1979). It has the same optimum
+    in the limit of much data, and weights no cell more than others.
     """
 
     is_sample = True
 
     def __init__(
-        self, tensor: ListedTensor, n_samples: int, filters: tuple[CellFilter, ...] = ()
+        self, tensor: Listing, n_samples: int, filters: tuple[CellFilter, ...] = ()
     ) -> None:
         self._tensor, self._n_samples, self._filters = tensor, n_samples, filters
-        shape, ones = tensor.shape, tensor._keys[tensor._signs == ONE]
+        shape, ones = tensor.shape, tensor.keys[tensor.codes != MISSING]
         ones = ones[self._kept(np.unravel_index(ones, shape))]
         proposal = _Proposal(shape, np.unravel_index(ones, shape), n_samples)
         drawn = np.sort(proposal.draw(np.random.default_rng(len(filters))))
-        zeros = drawn[self.signs_at(np.unravel_index(drawn, shape)) == ZERO]
+        zeros = drawn[self.codes_at(np.unravel_index(drawn, shape)) == tensor.absent]
         keys, self._counts = np.unique(np.concatenate([ones, zeros]), return_counts=True)
-        is_one = find(ones, keys)[1]
-        self._shifts = -np.log(proposal.expected_draws(np.unravel_index(keys, shape), is_one))
+        indices, is_one = np.unravel_index(keys, shape), find(ones, keys)[1]
+        self._shifts = -np.log(proposal.expected_draws(indices, is_one))
         weights = np.where(is_one, 1, self._counts * np.exp(self._shifts))
         if not filters and len(zeros):  # then the number of zeros is known
-            weights[~is_one] *= tensor._count(ZERO) / weights[~is_one].sum()
-        super().__init__(shape, keys, np.where(is_one, ONE, ZERO).astype(np.int8), weights)
-        self._fitting_constant: float | None = None
+            weights[~is_one] *= tensor.count(tensor.absent) / weights[~is_one].sum()
+        super().__init__(shape, keys, tensor.codes_at(indices), tensor.coding, weights)
+        self._fitted_by: Likelihood | None = None
+        self._constant = 0.0
 
-    def for_fitting(self) -> Observations:
+    def for_fitting(self, likelihood: Likelihood) -> Observations:
         """The loss is raised by a constant, so that it is the true one for a constant model."""
-        if self.n_rarer <= 0:
+        if self.information <= 0 or (given := likelihood.given_sampling(self._shifts)) is None:
             return self
-        log_odds = Logit().predictor(self.rate)
+        codes = self._codes.astype(float)
+        null = np.full(len(codes), likelihood.best_constant(self.tally))
         shifted, plain = (
-            Logit().loss_and_slope(NUMPY, self._signs * (log_odds + s))[0]
-            for s in (self._shifts, 0)
+            each.loss_and_slope(NUMPY, codes, null)[0] for each in (given, likelihood)
         )
         cells = copy.copy(self)
-        cells._fitting_constant = float(plain @ self._weights - shifted @ self._counts)
+        vars(cells).update(
+            _fitted_by=likelihood, _constant=float(plain @ self._weights - shifted @ self._counts)
+        )
         return cells
 
-    def _rule_and_weights(self, rule: Any, batch: slice) -> tuple[Rule, np.ndarray | float]:
-        if self._fitting_constant is None or not hasattr(rule, "link"):
+    def _rule_and_weights(self, rule: Rule, batch: slice) -> tuple[Rule, np.ndarray | float]:
+        given = self._fitted_by and rule.likelihood.given_sampling(self._shifts[batch])
+        if given is None:
             return super()._rule_and_weights(rule, batch)
-        link = _AmongSampled(rule.link, self._signs[batch] * self._shifts[batch])
-        return replace(rule, link=link), self._counts[batch]
+        return replace(rule, likelihood=given), self._counts[batch]
 
     def sweep(self, request: Sweep) -> Sums:
         loss, products = super().sweep(request)
-        return Sums(loss + (self._fitting_constant or 0.0), products)
+        return Sums(loss + self._constant, products)
 
     def _kept(self, indices: Indices) -> np.ndarray:
         return np.all(
@@ -139,7 +127,7 @@ class Sampled(Entries):
     def select(self, keep: CellFilter) -> Observations:
         # A fresh sample, since this one's strata show where the dropped ones are.
         cells = Sampled(self._tensor, self._n_samples, (*self._filters, keep))
-        return cells if self._fitting_constant is None else cells.for_fitting()
+        return cells if self._fitted_by is None else cells.for_fitting(self._fitted_by)
 
-    def signs_at(self, indices: Indices) -> np.ndarray:
-        return self._tensor._signs_at(indices) * self._kept(indices)
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        return self._tensor.codes_at(indices) * self._kept(indices)

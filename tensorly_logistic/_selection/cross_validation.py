@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import RandomState, check_integer, seed_from
-from .._core.limits import check_fit_size
-from .._core.table import Table
-from .._core.threads import threaded
+from .._analysis.scores import Predictions
+from .._core.display.table import Table
+from .._core.runtime.checks import RandomState, check_integer, seed_from
+from .._core.runtime.limits import check_fit_size
+from .._core.runtime.threads import threaded
+from .._core.types import TensorLike
 from .._decomposition.estimators import Estimator
 from .._decomposition.options import mode_groups, read_rank
 from .._inputs.container import Data
 from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._observations.folds import Folds
-from .._scores import Predictions
 
 
 def splits(
@@ -26,10 +27,10 @@ def splits(
 ) -> Iterator[tuple[Data, Data]]:
     """Training and test cells for each fold."""
     check_learnable(data.cells)
-    if check_integer("n_folds", n_folds, 2) > data.cells.n_rarer:
+    if check_integer("n_folds", n_folds, 2) > data.cells.information:
         raise ValueError(
-            f"n_folds={n_folds} exceeds the {data.cells.n_rarer:.0f} cells of the rarer outcome, "
-            "so some folds would have none. Use fewer folds."
+            f"n_folds={n_folds} exceeds the {data.cells.information:.0f} cells of the rarer "
+            "outcome, so some folds would have none. Use fewer folds."
         )
     rng = np.random.default_rng(seed_from(random_state))
     folds = Folds(data.cells.shape, mode_groups(symmetric_modes, data.axes), n_folds, rng)
@@ -49,11 +50,11 @@ def refuse_fitted_start(init: Any) -> None:
 
 @threaded()
 def cross_validate(
-    tensor: Any,
+    tensor: TensorLike,
     estimator: Estimator,
     *,
     n_folds: int = 5,
-    mask: Any = None,
+    mask: TensorLike | None = None,
     random_state: RandomState = None,
 ) -> Table:
     """Score an estimator on cells that it has not seen.

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._core.checks import (
+from .._core.display.table import Table
+from .._core.model import LogisticCPTensor
+from .._core.runtime.checks import (
     RandomState,
     as_list,
     check_choice,
@@ -16,13 +18,12 @@ from .._core.checks import (
     check_number,
     seed_from,
 )
-from .._core.limits import check_fit_size
-from .._core.model import LogisticCPTensor
-from .._core.notices import progress_bar, warn
-from .._core.table import Table
-from .._core.threads import threaded
+from .._core.runtime.limits import check_fit_size
+from .._core.runtime.notices import progress_bar, warn
+from .._core.runtime.threads import threaded
+from .._core.types import Modes, TensorLike
 from .._inputs.readers import open_tensor, read_cells
-from .._solvers.pruning import PRICES
+from .._search.sparsity.pruning import PRICES
 from ..exceptions import GridEdgeWarning
 from .cross_validation import refuse_fitted_start, splits
 from .trials import Settings, Trial, Trials
@@ -129,16 +130,16 @@ def _read_strengths(fused: Any) -> list[float]:
 
 @threaded()
 def select_model(
-    tensor: Any,
-    ranks: Any,
+    tensor: TensorLike,
+    ranks: int | Iterable[int],
     *,
     penalty: str | None = None,
-    ratios: Any = None,
+    ratios: float | Iterable[float] | None = None,
     criterion: str = "bic",
     search: str = "grid",
-    sparse_modes: Any = None,
+    sparse_modes: Modes = None,
     n_folds: int | None = None,
-    mask: Any = None,
+    mask: TensorLike | None = None,
     random_state: RandomState = None,
     verbose: int = 0,
     **options: Any,

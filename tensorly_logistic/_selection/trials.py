@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._analysis.criteria import degrees_of_freedom, deviance, information_criteria, problem_for
+from .._core.base_model import parameters_of
 from .._core.model import LogisticCPTensor
-from .._criteria import degrees_of_freedom, deviance, problem_for
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.sparse import sparse_logistic_parafac
 from .._inputs.container import Data
-from .._solvers.pruning import column_prices, share_of_loadings, worths
-from .._solvers.residual import THOROUGH, residual_terms
+from .._objective.problem import Problem
+from .._search.residual import THOROUGH, residual_terms
+from .._search.sparsity.pruning import column_prices, share_of_loadings, worths
 from ..exceptions import ZeroComponentWarning
 
 Settings = dict[str, Any]  # what varies between candidates: rank, ratio or price, and strength
@@ -26,12 +28,20 @@ _FOLD_TOL = 1e-4  # far below the noise in a held-out loss
 
 
 def n_alive(model: LogisticCPTensor) -> int:
-    return int(np.count_nonzero(model._parameters().weights()))
+    return int(np.count_nonzero(parameters_of(model).weights()))
+
+
+def _as_fitted(data: Data, model: LogisticCPTensor) -> Problem:
+    """The problem that the model solves, without its constraints."""
+    problem = problem_for(data, model).quick()
+    return replace(
+        problem, cells=data.cells.for_fitting(problem.likelihood), l2_reg=model.info.l2_reg
+    )
 
 
 def share_kept(model: LogisticCPTensor) -> float:
     sparse = [(mode,) for mode, bounds in enumerate(model.info.bound) if bounds is not None]
-    return share_of_loadings(model._parameters(), sparse)
+    return share_of_loadings(parameters_of(model), sparse)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +83,10 @@ class Trials:
 
     def _bounds_at(self, price: float, data: Data, model: LogisticCPTensor) -> dict[int, Any]:
         """For each column, how many of the model's loadings are worth the price."""
-        problem = replace(
-            problem_for(data, model), cells=data.cells.for_fitting(), l2_reg=model.info.l2_reg
-        )
-        point = model._parameters().balanced()
+        problem = _as_fitted(data, model)
+        point = parameters_of(model).balanced()
         groups = [g for g in problem.groups if model.info.bound[g[0]] is not None]
-        worth = worths(problem.quick(), point, groups)[1]
+        worth = worths(problem, point, groups)[1]
         prices = column_prices(price, point, worth)
         kept = {g[0]: (worth[g] > prices[g]) & (point.factors[g[0]] != 0) for g in groups}
         return {mode: chosen.sum(axis=0).clip(1).tolist() for mode, chosen in kept.items()}
@@ -93,7 +101,9 @@ class Trials:
             options["bound"] = self._bounds_at(price, data, warm)
         elif price is not None:
             options |= self.arguments({"ratio": 1.0})
-        function = sparse_logistic_parafac if "penalty" in options else logistic_parafac
+        function: Callable[..., Any] = (
+            sparse_logistic_parafac if "penalty" in options else logistic_parafac
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them
             return function(data, **options)
@@ -112,11 +122,9 @@ class Trials:
             or self._options.get("fixed_modes")
         ):
             return {}
-        problem, point = problem_for(data, model).quick(), model._parameters()
+        problem, point = _as_fitted(data, model), parameters_of(model)
         rng = np.random.default_rng(self._options["random_state"])
-        terms = residual_terms(
-            replace(problem, cells=data.cells.for_fitting()), point, THOROUGH, rng
-        ).point
+        terms = residual_terms(problem, point, THOROUGH, rng).point
         if terms.rank < rank - point.rank:
             return {}
         point = point.joined(terms.components(slice(rank - point.rank)))
@@ -145,8 +153,7 @@ class Trials:
             "l2_reg": whole.info.l2_reg,
             "deviance": misfit,
             "df": freedom,
-            "aic": misfit + 2 * freedom,
-            "bic": misfit + math.log(data.cells.n_observed) * freedom,
+            **information_criteria(misfit, freedom, data.cells.n_observed),
         }
         scores |= {"kept": share_kept(whole)} if by_price else {}
         scores |= {"is_estimate": True} if data.cells.is_sample else {}

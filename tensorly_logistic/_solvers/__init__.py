@@ -1,1 +1,1 @@
-"""How a fit proceeds. Everything here works on factor-sized NumPy arrays."""
+"""One file for each algorithm that descends from a start."""

@@ -7,19 +7,20 @@ from dataclasses import replace
 import numpy as np
 import scipy.optimize
 
-from .._core.parameters import Parameters
+from .._core.forms.parameters import Parameters
+from .._objective.derivatives import diagonal_curvature
+from .._objective.problem import Problem, feasible_effects
 from .preconditioner import additive_inverse
-from .problem import Problem
 
 
 def fit_additive(problem: Problem, point: Parameters) -> Parameters:
-    scales = np.sqrt(additive_inverse(problem, problem.diagonal_curvature(point)))
+    scales = np.sqrt(additive_inverse(problem, diagonal_curvature(problem, point)))
     ends = np.cumsum([len(effect) for effect in point.effects.values()], dtype=int)
 
     def moved(step: np.ndarray) -> Parameters:
         *changes, shift = np.split(step * scales, ends)
         pairs = zip(point.effects.items(), changes, strict=True)
-        effects = problem.feasible_effects({mode: e + change for (mode, e), change in pairs})
+        effects = feasible_effects(problem, {mode: e + change for (mode, e), change in pairs})
         return replace(point, offset=point.offset + float(shift[0]), effects=effects)
 
     def evaluate(step: np.ndarray) -> tuple[float, np.ndarray]:

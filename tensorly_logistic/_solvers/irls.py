@@ -6,23 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.backend import Ops, Tensor
-from .._core.parameters import Parameters, from_pairs, pair_columns
-from .._observations.rules import Cellwise, Loss
+from .._core.forms.parameters import Parameters, from_pairs, pair_columns
+from .._core.runtime.backend import Ops, Tensor
+from .._objective.derivatives import curvature_products, slice_totals
+from .._objective.problem import Group, Problem, group_sum
+from .._objective.restrictions import moving_groups
+from .._sweeps.rules import Loss, Outputs, Rule
 from .additive import fit_additive
-from .control import Control, Fit
-from .problem import Group, Problem, group_sum
+from .stopping import Fit, Stopping
 
 _MOST_CUTS = 4  # times that a row's step is quartered before it is given up
 
 
 @dataclass(frozen=True)
-class _Excess:
+class _Excess(Rule):
     """How far the predictor lies outside plus or minus the bound, missing cells included."""
 
     bound: float
 
-    def __call__(self, ops: Ops, signs: Tensor, values: list[Tensor]) -> Cellwise:
+    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
         return None, [ops.clip(ops.abs(values[0]) - self.bound, 0, None)]
 
 
@@ -30,7 +32,7 @@ def _out_of_bounds(problem: Problem, point: Parameters, mode: int = 0) -> np.nda
     if problem.max_predictor is None:
         return np.zeros(point.shape[mode], bool)
     exact = replace(problem, dtype="float64")
-    return exact.slice_totals(_Excess(problem.max_predictor), point)[mode] > 0
+    return slice_totals(exact, _Excess(problem.likelihood, problem.max_predictor), point)[mode] > 0
 
 
 def _within_bounds(problem: Problem, point: Parameters) -> Parameters:
@@ -43,14 +45,14 @@ def _within_bounds(problem: Problem, point: Parameters) -> Parameters:
 
 def _row_objectives(problem: Problem, point: Parameters, mode: int) -> np.ndarray:
     ridge = problem.l2_reg / 2 * np.sum(point.factors[mode] ** 2, axis=1)
-    return problem.slice_totals(Loss(problem.link), point)[mode] + ridge
+    return slice_totals(problem, Loss(problem.likelihood), point)[mode] + ridge
 
 
 def _newton_step(problem: Problem, point: Parameters, group: Group) -> np.ndarray:
     gradient = group_sum(problem.objective_and_gradient(point)[1].factors, group)
-    pairs = problem.curvature(point, [pair_columns(factor) for factor in point.factors])
+    pairs = curvature_products(problem, point, [pair_columns(factor) for factor in point.factors])
     hessians = from_pairs(group_sum(pairs, group), point.rank)
-    jitter = 1e-6 * np.einsum("irr->i", hessians) + 1e-9  # separable rows have no curvature
+    jitter = 1e-6 * np.einsum("irr->i", hessians) + 1e-9  # a saturated row's Hessian is 0
     hessians += (len(group) * problem.l2_reg + jitter)[:, None, None] * np.eye(point.rank)
     return -np.linalg.solve(hessians, gradient[..., None])[..., 0]
 
@@ -69,12 +71,12 @@ def _update_rows(problem: Problem, point: Parameters, group: Group) -> Parameter
     return point
 
 
-def block_relaxation(problem: Problem, start: Parameters, control: Control) -> Fit:
-    problem = problem.precise_to(control.tol)
+def block_relaxation(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
+    problem = problem.precise_to(stopping.tol)
     point = _within_bounds(problem, start.balanced())
     fit = Fit(point, problem.objective(point), [], "exhausted")
-    for _ in range(control.n_iter_max):
-        for group in problem.moving_groups():
+    for _ in range(stopping.n_iter_max):
+        for group in moving_groups(problem):
             point = _update_rows(problem, point, group).balanced()
         shifted = fit_additive(problem, point)
         point = point if _out_of_bounds(problem, shifted).any() else shifted
@@ -83,8 +85,8 @@ def block_relaxation(problem: Problem, start: Parameters, control: Control) -> F
         if gain <= 0:
             return fit._replace(status="converged")
         fit = Fit(point, objective, [*fit.history, objective], "exhausted")
-        if control.reports(point, objective):
+        if stopping.reports(point, objective):
             return fit._replace(status="stopped")
-        if gain < control.small_gain(problem, objective):
+        if gain < stopping.small_gain(problem, objective):
             return fit._replace(status="converged")
     return fit

@@ -8,12 +8,13 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._core.parameters import Parameters
-from .control import Control, Fit
+from .._core.forms.parameters import Parameters
+from .._objective.derivatives import diagonal_curvature
+from .._objective.problem import SINGLE_PRECISION_TOL, Problem, feasible_effects, group_sum
+from .._objective.supports import Supports
 from .preconditioner import additive_inverse, row_inverse
-from .problem import SINGLE_PRECISION_TOL, Problem, group_sum
 from .quasi_newton import Landscape, Position, minimize
-from .supports import Supports
+from .stopping import Fit, Stopping
 
 RESOLUTION = {"float32": 2e-8, "float64": 1e-16}
 _REMEASURE_EVERY = 8  # iterations between sweeps for the curvature
@@ -62,7 +63,7 @@ class _Surface(Landscape):
             along = self._matrix(direction, group)
             along[:] = constraint.tangent(self._matrix(x, group), along)
         effects = {mode: direction[span] for mode, span in self._effect_spans.items()}
-        for mode, effect in self.problem.feasible_effects(effects).items():
+        for mode, effect in feasible_effects(self.problem, effects).items():
             effects[mode][:] = effect
         return direction
 
@@ -76,7 +77,7 @@ class _Surface(Landscape):
     def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
         if iteration % _REMEASURE_EVERY == 0:
             point = self.point(x)
-            curvature = self.problem.diagonal_curvature(point)
+            curvature = diagonal_curvature(self.problem, point)
             self._rows = {g: row_inverse(self.problem, point, curvature, g) for g in self._spans}
             self._additive = additive_inverse(self.problem, curvature)
         return self._solve
@@ -86,15 +87,15 @@ class _Surface(Landscape):
         return np.concatenate([*rows, vector[-len(self._additive) :] * self._additive])
 
 
-def _minimize(problem: Problem, start: Parameters, control: Control) -> Fit:
-    supports = Supports(problem.precise_to(control.tol), start)
+def _minimize(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
+    supports = Supports(problem.precise_to(stopping.tol), start)
     surface = _Surface(supports.problem, supports.point)
     end, history, status = minimize(
         surface,
         surface.flatten(supports.point.balanced()),
-        control.n_iter_max,
-        lambda value: control.small_gain(problem, value),
-        lambda here: control.watch(lambda: supports.expand(surface.point(here.x)), here.value),
+        stopping.n_iter_max,
+        lambda value: stopping.small_gain(problem, value),
+        lambda here: stopping.watch(lambda: supports.expand(surface.point(here.x)), here.value),
     )
     point = supports.expand(surface.point(end.x))
     balanced = point.balanced()
@@ -102,15 +103,15 @@ def _minimize(problem: Problem, start: Parameters, control: Control) -> Fit:
     return Fit(balanced, objective, history, status)
 
 
-def descend(problem: Problem, start: Parameters, control: Control) -> Fit:
+def descend(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
     """Minimise from ``start``, without changing the face of any constraint.
 
     A tolerance too tight for single precision is met by a polish in double.
     """
-    loose = replace(control, tol=max(control.tol, SINGLE_PRECISION_TOL))
-    if problem.precise_to(loose.tol).dtype == problem.precise_to(control.tol).dtype:
-        return _minimize(problem, start, control)
+    loose = replace(stopping, tol=max(stopping.tol, SINGLE_PRECISION_TOL))
+    if problem.precise_to(loose.tol).dtype == problem.precise_to(stopping.tol).dtype:
+        return _minimize(problem, start, stopping)
     first = _minimize(problem, start, loose)
     if first.status != "converged":
         return first
-    return _minimize(problem, first.point, control.spent(len(first.history))).after(first)
+    return _minimize(problem, first.point, stopping.spent(len(first.history))).after(first)

@@ -10,12 +10,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.parameters import Parameters, cross_gram, unit_columns
-from .._observations.base import Sweep
-from .._observations.rules import Slope
-from .control import Control, Fit
-from .penalty import EFFECT_RIDGE
-from .problem import Group, Problem, group_sum
+from .._core.forms.parameters import Parameters, cross_gram, unit_columns
+from .._objective.penalty import EFFECT_RIDGE
+from .._objective.problem import Group, Problem, feasible_effects, group_sum
+from .._objective.restrictions import moving_groups
+from .._sweeps.request import Sweep
+from .._sweeps.rules import Slope
+from .stopping import Fit, Stopping
 
 _MOST_INNER_SWEEPS = 5  # later ones gain far less than a fresh anchor does
 _MOST_HALVINGS = 12
@@ -24,9 +25,11 @@ _ABSOLUTE_GAIN, _FACTOR_CHANGE = 1e3, 10.0
 
 
 class _Majoriser:
+    """loss(anchor) + <slope, D> + bound * |D|**2 / 2, where D is the change in the predictor."""
+
     def __init__(self, problem: Problem, anchor: Parameters, free: slice) -> None:
         self.problem, self.anchor, self._free = problem, anchor, free
-        self._columns, self._bound = anchor.columns(), problem.link.curvature_bound
+        self._columns, self._bound = anchor.columns(), problem.likelihood.curvature_bound
         loss, self._anchor_slope = problem.loss_and_gradient(anchor)
         self.objective = loss + problem.penalty(anchor)
 
@@ -34,7 +37,7 @@ class _Majoriser:
         if point is self.anchor:
             return self._anchor_slope
         now, then, problem = point.columns(), self._columns, self.problem
-        request = Sweep(Slope(problem.link), [then], [now], problem.dtype)
+        request = Sweep(Slope(problem.likelihood), [then], [now], problem.dtype)
         by_column = [
             linear
             + self._bound * (now[m] @ cross_gram(now, now, m) - then[m] @ cross_gram(then, now, m))
@@ -51,7 +54,7 @@ class _Majoriser:
         }
         shift = slope.offset / total if self.problem.fit_offset else 0.0
         return Parameters(
-            point.offset - shift, point.factors, self.problem.feasible_effects(effects)
+            point.offset - shift, point.factors, feasible_effects(self.problem, effects)
         )
 
     def _step_factor(self, point: Parameters, group: Group, length: float) -> Parameters:
@@ -77,7 +80,7 @@ class _Majoriser:
 
     def minimise(self, length: float, small_change: float) -> Parameters:
         problem, point = self.problem, self._step_additive(self.anchor)
-        moving = problem.moving_groups()
+        moving = moving_groups(problem)
         for _ in range(_MOST_INNER_SWEEPS):
             before = point
             for group in moving:
@@ -98,7 +101,10 @@ def _direction_change(before: Parameters, after: Parameters, free: slice) -> flo
 
 
 def _improve(here: _Majoriser, free: slice, small_change: float) -> _Majoriser | None:
-    """The next anchor. Steps on tied modes can overshoot, and are then halved."""
+    """The majoriser at the minimum of this one, or None if the objective does not fall.
+
+    The bound does not hold for tied modes, whose steps are halved until it does fall.
+    """
     tied = len(here.problem.groups) < len(here.anchor.shape)
     for halvings in range(_MOST_HALVINGS if tied else 1):
         there = _Majoriser(here.problem, here.minimise(0.5**halvings, small_change), free)
@@ -108,13 +114,13 @@ def _improve(here: _Majoriser, free: slice, small_change: float) -> _Majoriser |
 
 
 def majorise_minimise(
-    problem: Problem, start: Parameters, control: Control, free: slice = slice(None)
+    problem: Problem, start: Parameters, stopping: Stopping, free: slice = slice(None)
 ) -> Fit:
     """MM-ALS on the ``free`` components, to which the problem's constraints refer."""
-    here = _Majoriser(problem.precise_to(control.tol), start.balanced(), free)
+    here = _Majoriser(problem.precise_to(stopping.tol), start.balanced(), free)
     history: list[float] = []
-    small_change = _FACTOR_CHANGE * control.tol
-    while len(history) < control.n_iter_max:
+    small_change = _FACTOR_CHANGE * stopping.tol
+    while len(history) < stopping.n_iter_max:
         there = _improve(here, free, small_change)
         if there is None:
             return Fit(here.anchor, here.objective, history, "converged")
@@ -123,8 +129,8 @@ def majorise_minimise(
         here = there
         history.append(here.objective)
         fit = Fit(here.anchor, here.objective, history, "converged")
-        if control.reports(fit.point, fit.objective):
+        if stopping.reports(fit.point, fit.objective):
             return fit._replace(status="stopped")
-        if settled or gain < control.tol * max(_ABSOLUTE_GAIN, here.objective):
+        if settled or gain < stopping.tol * max(_ABSOLUTE_GAIN, here.objective):
             return fit
     return Fit(here.anchor, here.objective, history, "exhausted")

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.optimize
 
-from .._core.parameters import Parameters
-from .problem import Problem
+from .._core.forms.parameters import Parameters
+from .._objective.derivatives import diagonal_curvature
+from .._objective.problem import Problem
 
 
 def _rows(point: Parameters, mode: int) -> np.ndarray:
@@ -24,7 +25,7 @@ def fit_rows(
 
     ``ridge`` and ``lowest`` give the penalty and the lower limit for each of these columns.
     """
-    scales = (_rows(problem.diagonal_curvature(point), mode) + ridge + 1e-8) ** -0.5
+    scales = (_rows(diagonal_curvature(problem, point), mode) + ridge + 1e-8) ** -0.5
 
     def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:
         rows = flat.reshape(scales.shape) * scales

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.parameters import Parameters, unit_columns
+from .._core.forms.parameters import Parameters, unit_columns
+from .._objective.problem import Problem
+from .._objective.restrictions import constrained_like, for_columns
 from .additive import fit_additive
-from .control import Control, Fit
-from .joint import project
 from .mm import majorise_minimise
-from .problem import Problem
+from .projected import project
+from .stopping import Fit, Stopping
 
 _SAME_VECTOR = 0.5  # unit vectors this close, up to sign, lead to the same component
 _MOST_STARTS = 30
@@ -36,11 +37,13 @@ def _alike(first: Parameters, second: Parameters) -> bool:
 
 
 def _candidates(
-    problem: Problem, new_start: Callable[[], Parameters], n_starts: int, control: Control
+    problem: Problem, new_start: Callable[[], Parameters], n_starts: int, stopping: Stopping
 ) -> list[_Candidate]:
     """Rank-one fits, heaviest first."""
     starts = [project(problem, new_start()) for _ in range(n_starts)]
-    fits = [_Candidate(start, majorise_minimise(problem, start, control).point) for start in starts]
+    fits = [
+        _Candidate(start, majorise_minimise(problem, start, stopping).point) for start in starts
+    ]
     return sorted(fits, key=lambda candidate: -candidate.point.weights()[0])
 
 
@@ -49,7 +52,7 @@ def _add_term(
     found: Fit,
     candidate: Parameters | None,
     new_start: Callable[[], Parameters],
-    control: Control,
+    stopping: Stopping,
 ) -> Fit:
     """Append a clustered term or, failing that, one fitted with the others held fixed."""
     if candidate is not None:
@@ -58,7 +61,7 @@ def _add_term(
             return Fit(point, objective, [objective], found.status)
     starts = [project(problem, new_start()).scaled(0.3) for _ in range(_EXTRA_STARTS)]
     fits = [
-        majorise_minimise(problem, found.point.joined(s), control, slice(-1, None)) for s in starts
+        majorise_minimise(problem, found.point.joined(s), stopping, slice(-1, None)) for s in starts
     ]
     fits.append(found._replace(point=found.point.joined(starts[0].scaled(0.0))))
     best = min(fits, key=lambda fit: fit.objective)
@@ -71,22 +74,24 @@ def power_method(
     rank: int,
     new_start: Callable[[], Parameters],
     n_starts: int,
-    control: Control,
+    stopping: Stopping,
 ) -> Fit:
     """The history is that of the leading rank-one fit, then one value for each added term."""
-    problem = problem.precise_to(control.tol)
-    quiet = control.rough(control.n_iter_max, control.tol)
+    problem = problem.precise_to(stopping.tol)
+    quiet = stopping.rough(stopping.n_iter_max, stopping.tol)
 
     def padded(point: Parameters) -> Parameters:
         return point.joined(problem.null_model(rank - point.rank))
 
-    watched = replace(control, watch=lambda get, value: control.watch(lambda: padded(get()), value))
-    single = problem.for_columns([0])
+    watched = replace(
+        stopping, watch=lambda get, value: stopping.watch(lambda: padded(get()), value)
+    )
+    single = for_columns(problem, [0])
     pool = _candidates(single, new_start, n_starts, quiet)
     fit = majorise_minimise(single, pool[0].start, watched)
     while fit.point.rank < rank and fit.status != "stopped":
-        previous, single = single, problem.for_columns([fit.point.rank])
-        if not single.constrained_like(previous):
+        previous, single = single, for_columns(problem, [fit.point.rank])
+        if not constrained_like(single, previous):
             pool = _candidates(single, new_start, n_starts, quiet)
         terms = [fit.point.components([r]) for r in range(fit.point.rank)]
         pool = [c for c in pool if not any(_alike(c.point, term) for term in terms)]
@@ -97,18 +102,18 @@ def power_method(
     return fit._replace(point=padded(fit.point))
 
 
-def power_from(problem: Problem, start: Parameters, control: Control) -> Fit:
+def power_from(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
     """Given every component, take power steps on each in turn with the others held fixed."""
-    problem = problem.precise_to(control.tol)
+    problem = problem.precise_to(stopping.tol)
     fit = Fit(start, problem.objective(start), [], "exhausted")
-    for _ in range(control.n_iter_max):
+    for _ in range(stopping.n_iter_max):
         before = fit
         for r in range(start.rank):
-            step = control.rough(1, control.tol)
-            fit = majorise_minimise(problem.for_columns([r]), fit.point, step, slice(r, r + 1))
+            step = stopping.rough(1, stopping.tol)
+            fit = majorise_minimise(for_columns(problem, [r]), fit.point, step, slice(r, r + 1))
         fit = fit._replace(history=[*before.history, fit.objective], status="exhausted")
-        if control.reports(fit.point, fit.objective):
+        if stopping.reports(fit.point, fit.objective):
             return fit._replace(status="stopped")
-        if before.objective - fit.objective <= control.tol * before.objective:
+        if before.objective - fit.objective <= stopping.tol * before.objective:
             return fit._replace(status="converged")
     return fit

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.parameters import Parameters, cross_gram
-from .penalty import EFFECT_RIDGE
-from .problem import Group, Problem, group_sum
+from .._core.forms.parameters import Parameters, cross_gram
+from .._objective.penalty import EFFECT_RIDGE
+from .._objective.problem import Group, Problem, group_sum, shared_effects
 
 _DAMPING = 0.95  # of correlations, so that near-duplicate components stay invertible
 
@@ -47,6 +47,6 @@ def row_inverse(
 def additive_inverse(problem: Problem, curvature: Parameters) -> np.ndarray:
     """Inverse curvatures of the main effects, then of the offset."""
     effects = [
-        effect + EFFECT_RIDGE for effect in problem.shared_effects(curvature.effects).values()
+        effect + EFFECT_RIDGE for effect in shared_effects(problem, curvature.effects).values()
     ]
     return 1 / np.concatenate([*effects, [curvature.offset + 1e-3]])

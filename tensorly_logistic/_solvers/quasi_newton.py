@@ -15,7 +15,7 @@ import numpy as np
 _MEMORY = 12
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_TRIALS = 25
-_WINDOW = 3  # iterations over which progress is judged; one poor step is no proof
+_WINDOW = 3  # iterations whose mean gain decides convergence, as one short step can be chance
 
 
 class Landscape(ABC):
@@ -66,6 +66,7 @@ class _Memory:
         self.count += 1
 
     def solve(self, gradient: np.ndarray, guess: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The inverse Hessian times ``gradient``, built on the preconditioner ``guess``."""
         if self.count == 0:
             return guess(gradient)
         newest = (self.count - 1) % _MEMORY
@@ -77,6 +78,8 @@ class _Memory:
 
 
 def _line_search(landscape: Landscape, here: Position, direction: np.ndarray) -> Position | None:
+    """Backtrack by quadratic interpolation until Armijo's condition holds; None if it cannot."""
+
     def visit(length: float) -> Position:
         x = landscape.move(here.x, length * direction)
         return Position(x, *landscape.evaluate(x))

@@ -9,18 +9,26 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.backend import NUMPY, Placement, active_ops, to_host
-from .._core.cells import whole_tensor
-from .._core.checks import RandomState, as_list, check_integer, check_number, is_number, seed_from
-from .._core.limits import check_shape
-from .._core.links import Logit
+from .._core.display.record import Record
+from .._core.forms.cp import whole_tensor
+from .._core.forms.parameters import Parameters, unit_columns
+from .._core.likelihoods.links import Logit
 from .._core.model import LogisticCPTensor
-from .._core.parameters import Parameters, unit_columns
-from .._core.record import Record
+from .._core.runtime.backend import NUMPY, Placement, active_ops, to_host
+from .._core.runtime.checks import (
+    RandomState,
+    as_list,
+    check_integer,
+    check_number,
+    is_number,
+    seed_from,
+)
+from .._core.runtime.limits import check_shape
+from .._core.types import ByComponent, Limits, Modes
 from .._decomposition.bounds import sparsity_constraints
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.options import mode_groups
-from .._solvers.sparsity import L0
+from .._objective.sparsity import L0
 from ..exceptions import ConvergenceWarning
 
 
@@ -65,12 +73,12 @@ def simulate(
     shape: Sequence[int],
     rank: int = 1,
     *,
-    weights: Any = None,
-    snr: Any = None,
+    weights: ByComponent = None,
+    snr: ByComponent = None,
     baseline: float | None = None,
-    ratio: Any = 1.0,
+    ratio: str | Limits = 1.0,
     offset: float = 0.0,
-    symmetric_modes: Any = None,
+    symmetric_modes: Modes = None,
     random_state: RandomState = None,
 ) -> Record:
     """Draw a tensor from the spiked model: Gaussian unit columns on random supports.
@@ -113,13 +121,13 @@ def simulate(
         baseline = (
             baseline_weight(shape, rank) if baseline is None else check_number("baseline", baseline)
         )
-        weights = baseline * _by_component("snr", 3 if snr is None else snr, rank)
-    weights, rng = _by_component("weights", weights, rank), np.random.default_rng(seed)
+        weights = list(baseline * _by_component("snr", 3 if snr is None else snr, rank))
+    sizes, rng = _by_component("weights", weights, rank), np.random.default_rng(seed)
     factors = _sparse_factors(axes, rank, ratio, symmetric_modes, rng)
-    point = Parameters.from_weights(check_number("offset", offset, -np.inf), weights, factors)
+    point = Parameters.from_weights(check_number("offset", offset, -np.inf), sizes, factors)
     chance = Logit().probability(NUMPY, whole_tensor(point.columns(), Placement(NUMPY)))
     put = Placement(active_ops()).put
-    truth = LogisticCPTensor((put(weights), [put(factor) for factor in factors]), offset)
+    truth = LogisticCPTensor((put(sizes), [put(factor) for factor in factors]), offset)
     return Record(tensor=put(rng.random(axes.shape) < chance), truth=truth, baseline=baseline)
 
 

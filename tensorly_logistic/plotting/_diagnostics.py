@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._core.checks import as_list, check_choice, check_integer, optional_import
+from .._analysis.criteria import explained_deviance
+from .._analysis.scores import predictions_for
+from .._core.base_model import parameters_of
+from .._core.display.table import Table
 from .._core.model import as_model
-from .._core.table import Table
-from .._criteria import explained_deviance
-from .._scores import predictions_for
+from .._core.runtime.checks import as_list, check_choice, check_integer, optional_import
+from .._core.types import Labels, ModelLike, TensorLike
 from .._selection.search import Selection
 from ._style import BLUE, GREY, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, tidy
 
@@ -27,7 +29,7 @@ def _component_bars(heights: np.ndarray, labels: Any, ax: Ax, legend: str | None
     return ax
 
 
-def plot_weights(model: Any, *, labels: Any = None, ax: Ax = None) -> Ax:
+def plot_weights(model: ModelLike, *, labels: Labels | None = None, ax: Ax = None) -> Ax:
     """The components' weights. ``labels`` name the components.
 
     Examples
@@ -36,12 +38,17 @@ def plot_weights(model: Any, *, labels: Any = None, ax: Ax = None) -> Ax:
     >>> ax = tlog.plotting.plot_weights(model)
     """
     return tidy(
-        _component_bars(as_model(model)._parameters().weights(), labels, ax), ylabel="weight"
+        _component_bars(parameters_of(as_model(model)).weights(), labels, ax), ylabel="weight"
     )
 
 
 def plot_explained_deviance(
-    tensor: Any, model: Any, mask: Any = None, *, labels: Any = None, ax: Ax = None
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    labels: Labels | None = None,
+    ax: Ax = None,
 ) -> Ax:
     """A scree plot of :func:`~tensorly_logistic.explained_deviance`.
 
@@ -75,7 +82,11 @@ def _curves(table: Table) -> tuple[str, np.ndarray, list[str]]:
 
 
 def plot_selection(
-    selection: Selection, criterion: str | None = None, *, labels: Any = None, ax: Ax = None
+    selection: Selection,
+    criterion: str | None = None,
+    *,
+    labels: Labels | None = None,
+    ax: Ax = None,
 ) -> Ax:
     """The criterion over a search's candidates, with the chosen one ringed.
 
@@ -137,7 +148,7 @@ def _history(fit: Any) -> np.ndarray:
     return np.array(history, float)
 
 
-def plot_convergence(*fits: Any, labels: Any = None, ax: Ax = None) -> Ax:
+def plot_convergence(*fits: Any, labels: Labels | None = None, ax: Ax = None) -> Ax:
     """The objective after each iteration, for fitted models or lists of errors.
 
     ``labels`` name the fits.
@@ -159,12 +170,12 @@ def plot_convergence(*fits: Any, labels: Any = None, ax: Ax = None) -> Ax:
 
 
 def plot_calibration(
-    tensor: Any,
-    model: Any,
-    mask: Any = None,
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
     *,
     n_bins: int = 10,
-    labels: Any = None,
+    labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
     """The share of ones against the predicted probability, with 95% Wilson intervals.

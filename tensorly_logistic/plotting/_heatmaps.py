@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.checks import is_integer, optional_import
+from .._core.base_model import axes_of, parameters_of
+from .._core.forms.parameters import unit_columns
 from .._core.model import LogisticCPTensor, as_model
-from .._core.parameters import unit_columns
+from .._core.runtime.checks import is_integer, optional_import
+from .._core.types import Labels, Mode, ModelLike
 from ._style import Ax, axes_or_new, checked_labels, label_ticks, room_for
 
 _ZERO_COLOUR = "#B0B0B0"
@@ -39,7 +41,7 @@ def checked_component(model: LogisticCPTensor, component: int) -> int:
 
 
 def plot_factors(
-    model: Any, mode: Any, *, labels: Any = None, sort: bool = False, ax: Ax = None
+    model: ModelLike, mode: Mode, *, labels: Labels | None = None, sort: bool = False, ax: Ax = None
 ) -> Ax:
     """One mode's unit factors, with exact zeros in grey.
 
@@ -53,8 +55,8 @@ def plot_factors(
     >>> ax = tlog.plotting.plot_factors(model, mode=2, labels=data.ticks[2])
     """
     fitted = as_model(model)
-    axes, mode = fitted._axes, fitted._axes.mode(mode)
-    values = unit_columns(fitted._parameters().balanced().factors[mode])
+    axes, mode = axes_of(fitted), axes_of(fitted).mode(mode)
+    values = unit_columns(parameters_of(fitted).balanced().factors[mode])
     names = checked_labels(labels, axes.ticks(mode), f"slices in mode {mode}")
     if sort:
         strongest = np.abs(values).argmax(axis=1)
@@ -71,7 +73,12 @@ def plot_factors(
 
 
 def plot_component(
-    model: Any, component: int, modes: Any = (0, -1), *, labels: Any = None, ax: Ax = None
+    model: ModelLike,
+    component: int,
+    modes: Sequence[Mode] = (0, -1),
+    *,
+    labels: Labels | None = None,
+    ax: Ax = None,
 ) -> Ax:
     """A component's weight times its loadings in two modes, both sorted by loading.
 
@@ -86,8 +93,8 @@ def plot_component(
     """
     fitted = as_model(model)
     axes, point, r = (
-        fitted._axes.relabelled(labels),
-        fitted._parameters(),
+        axes_of(fitted).relabelled(labels),
+        parameters_of(fitted),
         checked_component(fitted, component),
     )
     if len(axes.modes(modes, "modes")) != 2:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.backend import to_host
+from .._core.base_model import axes_of
 from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
 from .._core.model import LogisticCPTensor, as_model
+from .._core.runtime.backend import to_host
+from .._core.types import Labels, Mode, ModelLike
 from ._heatmaps import checked_component
 from ._style import (
     BLUE,
@@ -27,7 +29,7 @@ def _dots(
     model: LogisticCPTensor, mode: int, values: np.ndarray, reach: Any, labels: Any, ax: Ax
 ) -> Ax:
     """Sorted values, in grey where the interval covers zero."""
-    names = checked_labels(labels, model._axes.ticks(mode), f"slices in mode {mode}")
+    names = checked_labels(labels, axes_of(model).ticks(mode), f"slices in mode {mode}")
     order = np.argsort(values, kind="stable")
     values, reach, rows = values[order], (reach + 0 * values)[order], np.arange(len(values))
     along, across = room_for(names)
@@ -37,17 +39,17 @@ def _dots(
     ax.hlines(rows, values - reach, values + reach, colours, lw=1.4 if few else 0.4)
     ax.scatter(values, rows, 16 if few else 2, colours, zorder=3)
     ax.set_ylim(-0.8, len(rows) - 0.2)
-    label_ticks(ax, "y", names[order], model._axes.name(mode))
+    label_ticks(ax, "y", names[order], axes_of(model).name(mode))
     return ax
 
 
 def plot_loadings(
     model: BayesianLogisticCPTensor,
-    mode: Any,
+    mode: Mode,
     component: int = 0,
     *,
     level: float = 0.9,
-    labels: Any = None,
+    labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
     """A component's loadings in one mode, with normal intervals; grey ones cover zero.
@@ -61,13 +63,15 @@ def plot_loadings(
         raise TypeError(
             "plot_loadings needs a result of bayesian_logistic_parafac. Try plot_factors."
         )
-    mode, r = model._axes.mode(mode), checked_component(model, component)
+    mode, r = axes_of(model).mode(mode), checked_component(model, component)
     reach = normal_quantile(level) * to_host(model.factor_std[mode])[:, r]
     ax = _dots(model, mode, to_host(model.factors[mode])[:, r], reach, labels, ax)
     return tidy(ax, xlabel=f"loading, with {100 * level:g}% interval", title=f"Component {r}")
 
 
-def plot_main_effects(model: Any, mode: Any, *, labels: Any = None, ax: Ax = None) -> Ax:
+def plot_main_effects(
+    model: ModelLike, mode: Mode, *, labels: Labels | None = None, ax: Ax = None
+) -> Ax:
     """One mode's main effects, sorted.
 
     Examples
@@ -77,7 +81,7 @@ def plot_main_effects(model: Any, mode: Any, *, labels: Any = None, ax: Ax = Non
     >>> ax = tlog.plotting.plot_main_effects(model, 2, labels=data.ticks[2])
     """
     fitted = as_model(model)
-    mode = fitted._axes.mode(mode)
+    mode = axes_of(fitted).mode(mode)
     if mode not in fitted.main_effects:
         raise ValueError(f"Mode {mode} has no main effects. Fit with main_effects=True.")
     ax = _dots(fitted, mode, to_host(fitted.main_effects[mode]), 0, labels, ax)

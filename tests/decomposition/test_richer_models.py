@@ -12,11 +12,11 @@ from sklearn.linear_model import LogisticRegression
 
 import tensorly_logistic as tlog
 from benchmarks.richer import STRUCTURES, compare
-from tensorly_logistic._core.backend import active_ops
-from tensorly_logistic._core.links import Probit
-from tensorly_logistic._solvers.constraints import NonNegative, Unconstrained
-from tensorly_logistic._solvers.fusion import Fused
-from tensorly_logistic._solvers.sparsity import L0
+from tensorly_logistic._core.likelihoods.links import Probit
+from tensorly_logistic._core.runtime.backend import active_ops
+from tensorly_logistic._objective.constraints import NonNegative, Unconstrained
+from tensorly_logistic._objective.fusion import Fused
+from tensorly_logistic._objective.sparsity import L0
 from tests.helpers import cell_losses, dense, host, planted
 
 SHAPE = (14, 12, 10)

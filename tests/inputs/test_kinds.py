@@ -11,8 +11,9 @@ import torch
 import xarray as xr
 
 import tensorly_logistic as tlog
+from tensorly_logistic._core.runtime.jit import SWITCH
+from tensorly_logistic._objective.restrictions import is_sparse
 from tensorly_logistic._observations import dense, distributed
-from tensorly_logistic._observations.accelerator import SWITCH
 from tests.helpers import host, match, planted, random_mask
 
 SHAPE = (14, 12, 9)
@@ -110,7 +111,7 @@ def test_torch_sparse_tensors():
         tensor = torch.tensor(GAPPY, dtype=torch.float32).to_sparse()
         model = tlog.logistic_parafac(tensor, 2, l2_reg=1)
         assert model.weights.dtype == torch.float32
-        assert tlog.complete(tensor, model).is_sparse
+        assert is_sparse(tlog.complete(tensor, model))
         np.testing.assert_allclose(host(model.logits()), expected, atol=5e-3)
 
 

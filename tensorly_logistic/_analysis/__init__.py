@@ -1,0 +1,1 @@
+"""Questions to a fitted model: criteria, scores, completion, ranking, clusters."""

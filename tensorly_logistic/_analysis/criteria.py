@@ -1,0 +1,197 @@
+"""How well a model fits: likelihood, deviance and information criteria."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.base_model import parameters_of
+from .._core.likelihoods.bernoulli import BERNOULLI
+from .._core.model import LogisticCPTensor, as_model
+from .._core.runtime.backend import to_host
+from .._core.runtime.threads import threaded
+from .._core.types import ModelLike, TensorLike
+from .._decomposition.options import mode_groups
+from .._inputs.container import Data
+from .._inputs.readers import check_learnable, check_observed, read_pair
+from .._objective.problem import Problem
+from .._solvers.additive import base_model
+
+
+class Estimate(float):
+    """A number computed from a sample of a sparse tensor's zeros."""
+
+    is_estimate = True
+
+    def __repr__(self) -> str:
+        return f"{float(self)!r} (estimate)"
+
+
+def problem_for(data: Data, model: LogisticCPTensor) -> Problem:
+    check_observed(data.cells)
+    return Problem(
+        data.cells,
+        BERNOULLI[model.link],
+        groups=mode_groups(model.info.get("symmetric_modes"), Axes(data.cells.shape)),
+        fit_offset=model.info.get("fit_offset", True),
+        effect_modes=tuple(model.main_effects),
+    )
+
+
+def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[str, float]:
+    return {"aic": deviance + 2 * freedom, "bic": deviance + math.log(n_cells) * freedom}
+
+
+@threaded()
+def _measure(name: str, tensor: Any, model: Any, mask: Any) -> float:
+    data, fitted = read_pair(tensor, model, mask)
+    loss = problem_for(data, fitted).loss(parameters_of(fitted))
+    values = information_criteria(2 * loss, degrees_of_freedom(model), data.cells.n_observed)
+    value = {**values, "log_likelihood": -loss, "deviance": 2 * loss}[name]
+    return Estimate(value) if data.cells.is_sample else value
+
+
+def log_likelihood(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
+    """The Bernoulli log likelihood of the observed cells.
+
+    Parameters
+    ----------
+    tensor : array-like
+        Any input that :func:`logistic_parafac` takes.
+    model : LogisticCPTensor, CPTensor or (weights, factors)
+        The last two have an offset of 0.
+    mask : array-like, optional
+        1 for the cells to count, such as those held out from the fit.
+
+    Returns
+    -------
+    float
+        If a sparse tensor's zeros were sampled, it prints as an estimate and has
+        ``is_estimate`` set. A labelled tensor may hold any of the model's slices, in any order.
+        A table covers all of the model's labels: what it does not list is absent.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.log_likelihood(np.eye(2), coin), 3)  # 4 log(1/2)
+    -2.773
+    """
+    return _measure("log_likelihood", tensor, model, mask)
+
+
+def deviance(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
+    """Minus twice the :func:`log_likelihood`, whose parameters it shares.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.deviance(np.eye(2), coin), 3)
+    5.545
+    """
+    return _measure("deviance", tensor, model, mask)
+
+
+def aic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
+    """The :func:`deviance` plus twice the :func:`degrees_of_freedom`. Lower is better.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.aic(np.eye(2), coin), 3)
+    7.545
+    """
+    return _measure("aic", tensor, model, mask)
+
+
+def bic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
+    """The :func:`deviance` plus log(observed cells) times the :func:`degrees_of_freedom`.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.bic(np.eye(2), coin), 3)
+    6.931
+    """
+    return _measure("bic", tensor, model, mask)
+
+
+def degrees_of_freedom(model: ModelLike) -> int:
+    """The number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
+
+    Tied modes count once. Fixed modes, components of zero weight, and the offset under
+    ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
+    once. A main effect adds its mode's size less one.
+
+    Examples
+    --------
+    >>> tlog.degrees_of_freedom((np.ones(1), [np.ones((4, 1)), np.ones((3, 1))]))
+    7
+    """
+    fitted = as_model(model)
+    alive = parameters_of(fitted).weights() > 0
+    copies = [mode for group in fitted.info.get("symmetric_modes", []) for mode in group[1:]]
+    total = int(fitted.info.get("fit_offset", True)) + np.count_nonzero(alive)
+    total += sum(
+        len(effect) - 1 for mode, effect in fitted.main_effects.items() if mode not in copies
+    )
+    for mode, factor in enumerate(fitted.factors):
+        loadings = to_host(factor)[:, alive]
+        if mode in fitted.info.get("fused", {}):
+            loadings = loadings * (np.diff(loadings, axis=0, prepend=0) != 0)
+        if mode not in (*copies, *fitted.info.get("fixed_modes", [])):
+            total += np.count_nonzero(loadings) - np.count_nonzero(alive)
+    return int(total)
+
+
+@dataclass(frozen=True)
+class ExplainedDeviance:
+    """What :func:`explained_deviance` returns. The arrays have an entry for each component."""
+
+    #: The fraction of the null deviance that the first 1, 2, ... components explain.
+    cumulative: np.ndarray
+    #: What each component adds to that fraction.
+    marginal: np.ndarray
+    #: The deviance of the offset with each component alone.
+    component_deviance: np.ndarray
+    #: The deviance of the best model without components.
+    null_deviance: float
+    #: Whether these come from a sample of a sparse tensor's zeros.
+    is_estimate: bool
+
+
+@threaded()
+def explained_deviance(
+    tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None
+) -> ExplainedDeviance:
+    """The share of the deviance that the components explain, in their order.
+
+    The null model is the best one without components, which has main effects if the
+    model does. Partial models keep the fitted offset and main effects,
+    so where components correct one another a marginal share can be negative.
+    The parameters are those of :func:`log_likelihood`.
+
+    Returns
+    -------
+    ExplainedDeviance
+
+    Examples
+    --------
+    >>> tensor = tlog.datasets.load_serology().tensor
+    >>> model = tlog.logistic_parafac(tensor, rank=2)
+    >>> bool(tlog.explained_deviance(tensor, model).cumulative[-1] > 0.5)
+    True
+    """
+    data, fitted = read_pair(tensor, model, mask)
+    check_learnable(data.cells)
+    problem, point = problem_for(data, fitted), parameters_of(fitted)
+    null = 2 * problem.loss(base_model(problem))
+    first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
+    alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
+    cumulative = 1 - first / null
+    return ExplainedDeviance(
+        cumulative, np.diff(cumulative, prepend=0), alone, null, data.cells.is_sample
+    )

@@ -1,0 +1,1 @@
+"""Priors, the evidence bound, and the variational fit."""

@@ -1,0 +1,117 @@
+"""The evidence bound of a variational fit, and its gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.forms.parameters import Parameters
+from .._core.uncertainty import by_covariance, squared_columns
+from .._objective.problem import Group, Problem, group_sum
+from .._solvers.lbfgs import RESOLUTION
+from .._solvers.quasi_newton import Landscape
+from .._sweeps.request import Sweep
+from .._sweeps.rules import ExpectedSlope
+from .priors import Approximation, Moments
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Independent between rows and between groups. The offset is a point estimate."""
+
+    offset: float
+    factors: dict[Group, Approximation]
+    effects: dict[Group, Approximation]  # each of one column
+
+    @property
+    def families(self) -> list[Approximation]:
+        return [*self.factors.values(), *self.effects.values()]
+
+    def by_mode(self) -> list[Approximation]:
+        found = {mode: family for group, family in self.factors.items() for mode in group}
+        return [found[mode] for mode in range(len(found))]
+
+    def components(self, chosen: np.ndarray) -> Posterior:
+        return replace(
+            self, factors={g: family.columns(chosen) for g, family in self.factors.items()}
+        )
+
+    def moments(self) -> tuple[Parameters, list[np.ndarray]]:
+        """The mean, and the rows' covariances in the layout of its `columns`."""
+        factors = [family.moments() for family in self.by_mode()]
+        by_group = {group: family.moments() for group, family in self.effects.items()}
+        effects = {mode: effect for group, effect in by_group.items() for mode in group}
+        centred = {mode: effect.mean[:, 0] - effect.mean.mean() for mode, effect in effects.items()}
+        mean = Parameters(self.offset, [factor.mean for factor in factors], centred)
+        extra = (0, len(effects) + 1)
+        covariances = [np.pad(factor.covariance, [(0, 0), extra, extra]) for factor in factors]
+        for mode, effect in effects.items():
+            column = mean.effect_column(mode)
+            covariances[mode][:, column, column] = effect.variance[:, 0]
+        return mean, covariances
+
+
+class NegativeBound(Landscape):
+    """Minus the evidence bound, over the families' states followed by the offset."""
+
+    def __init__(self, problem: Problem, like: Posterior) -> None:
+        self._problem, self._like, self.resolution = problem, like, RESOLUTION[problem.dtype]
+        self._ends = np.cumsum([len(family.state) for family in like.families])
+        self._offset_scale = 1 / (problem.null_curvature * problem.cells.size)
+
+    def flatten(self, posterior: Posterior) -> np.ndarray:
+        return np.concatenate(
+            [*(family.state for family in posterior.families), [posterior.offset]]
+        )
+
+    def posterior(self, x: np.ndarray) -> Posterior:
+        like, states = self._like, iter(np.split(x, self._ends))
+        factors = {group: family.at(next(states)) for group, family in like.factors.items()}
+        effects = {group: family.at(next(states)) for group, family in like.effects.items()}
+        return Posterior(float(x[-1]), factors, effects)
+
+    def _expected_loss(self, posterior: Posterior) -> tuple[float, float, list[Moments]]:
+        """The loss, its slope in the offset, and its slope in each family's moments."""
+        problem, (mean, covariances) = self._problem, posterior.moments()
+        columns, rank = mean.columns(), mean.rank
+        inputs = [columns, squared_columns(columns, covariances)]
+        request = Sweep(ExpectedSlope(problem.likelihood), inputs, inputs, problem.dtype)
+        loss, (direct, by_square) = problem.cells.sweep(request)
+        by_matrix = by_covariance(by_square, columns[0].shape[1])
+        through = zip(direct, by_matrix, columns, strict=True)
+        by_mean = mean.gradient_from([d + 2 * (m @ c[..., None])[..., 0] for d, m, c in through])
+        slopes = [
+            Moments(group_sum(by_mean.factors, group), group_sum(by_matrix, group)[:, :rank, :rank])
+            for group in posterior.factors
+        ]
+        for group in posterior.effects:
+            slope = np.sum([by_mean.effects[mode] for mode in group], axis=0)
+            own = np.sum(
+                [by_matrix[m][:, mean.effect_column(m), mean.effect_column(m)] for m in group],
+                axis=0,
+            )
+            slopes.append(Moments((slope - slope.mean())[:, None], own[:, None, None]))
+        return loss, by_mean.offset if problem.fit_offset else 0.0, slopes
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):  # a trial step may overflow; the line search rejects it
+            posterior = self.posterior(x)
+            loss, by_offset, slopes = self._expected_loss(posterior)
+            terms = [
+                f.divergence_and_gradient(s)
+                for f, s in zip(posterior.families, slopes, strict=True)
+            ]
+        value = loss + sum(divergence for divergence, _ in terms)
+        return value, np.concatenate([*(gradient for _, gradient in terms), [by_offset]])
+
+    def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
+        naturals = [family.natural() for family in self.posterior(x).families]
+
+        def multiply(vector: np.ndarray) -> np.ndarray:
+            *pieces, offset = np.split(vector, self._ends)
+            steps = [natural(piece) for natural, piece in zip(naturals, pieces, strict=True)]
+            return np.concatenate([*steps, offset * self._offset_scale])
+
+        return multiply

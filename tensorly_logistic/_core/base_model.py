@@ -1,0 +1,174 @@
+"""What all fitted models share: offset, effects, labels, prediction, summary and stored arrays."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .axes import Axes
+from .display.record import Record
+from .display.summary import Summary, summarise
+from .forms.parameters import Parameters
+from .indexing import At, Positions, cell_positions
+from .likelihoods.links import LINKS
+from .runtime.backend import NUMPY, Placement, Tensor, to_host
+from .runtime.checks import check_choice, optional_import
+
+AnyModel = TypeVar("AnyModel", bound="LowRankModel")
+
+
+class LowRankModel(ABC):
+    """A low-rank predictor plus an offset and main effects. Subclasses supply its form.
+
+    The rest of the package uses the functions below, which keeps the class's surface small.
+    """
+
+    _BY_ROW: tuple[str, ...] = ("factors",)  # the lists by mode that have a row for each slice
+    _SHARED_ARRAYS: tuple[str, ...]  # the arrays that belong to no mode
+
+    factors: list[Tensor]
+    shape: tuple[int, ...]
+
+    def _set_shared(
+        self,
+        axes: Axes,
+        offset: float,
+        link: str,
+        main_effects: Any,
+        dims: Any,
+        labels: Any,
+        info: Any,
+    ) -> None:
+        self.offset = float(offset)
+        self.link = check_choice("link", link, LINKS)
+        self.main_effects = dict(main_effects or {})
+        if dims is not None and not len(set(dims)) == len(dims) == len(self.shape):
+            raise ValueError(
+                f"dims needs a different name for each of the {len(self.shape)} modes."
+            )
+        self.dims = axes.dims if dims is None else tuple(dims)
+        self.labels = axes.relabelled(labels).labels
+        self.info = Record(info or {})
+
+    @abstractmethod
+    def _parameters(self) -> Parameters: ...
+
+    @abstractmethod
+    def _predictor(self, positions: Positions, placement: Placement) -> Tensor: ...
+
+    @abstractmethod
+    def _describe(self) -> str: ...
+
+    def _probabilities_at(self, positions: Positions) -> Tensor:
+        predictor = self._predictor(positions, placement_of(self))
+        return LINKS[self.link].probability(placement_of(self).ops, predictor)
+
+    def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
+        return LINKS[self.link].log_odds(NUMPY, self._predictor(positions, Placement(NUMPY)))
+
+    def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+        """The log-odds of a one, offset and main effects included, in all cells or in some.
+
+        Parameters
+        ----------
+        indices : tuple of arrays, optional
+            One array for each mode, paired up as in NumPy's indexing. Integers are
+            positions, and anything else is looked up among the labels.
+        at : dict, optional
+            ``{mode: labels}`` for every mode, paired up likewise. These are always labels,
+            so use it for integer ids. A mode without labels takes positions.
+
+        Warns
+        -----
+        LabelWarning
+            If the integers in ``indices`` are also the labels of other slices.
+        """
+        positions = cell_positions(axes_of(self), indices, at)
+        predictor = self._predictor(positions, placement_of(self))
+        return LINKS[self.link].log_odds(placement_of(self).ops, predictor)
+
+    def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+        """The probability of a one, in all cells or in some as in :meth:`logits`."""
+        return self._probabilities_at(cell_positions(axes_of(self), indices, at))
+
+    def to_dataframes(self) -> dict[Any, Any]:
+        """The factors as pandas DataFrames, by the name of their mode, or else its position."""
+        pandas, axes = optional_import("pandas", "labels"), axes_of(self)
+        return {
+            key: pandas.DataFrame(to_host(factor, None), axes.index(mode)).rename_axis(
+                columns="component"
+            )
+            for mode, (key, factor) in enumerate(
+                zip(self.dims or range(len(self.shape)), self.factors, strict=True)
+            )
+        }
+
+    def summary(self, n_members: int = 4) -> Summary:
+        """The settings, and each component's strongest members. Prints as text or HTML."""
+        return summarise(self._describe(), self._parameters(), axes_of(self), self.info, n_members)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def axes_of(model: LowRankModel) -> Axes:
+    return Axes(tuple(model.shape), model.dims, model.labels)
+
+
+def placement_of(model: LowRankModel) -> Placement:
+    return Placement.like(model.factors[0])
+
+
+def parameters_of(model: LowRankModel) -> Parameters:
+    return model._parameters()
+
+
+def probabilities_at(model: LowRankModel, positions: Positions) -> Tensor:
+    return model._probabilities_at(positions)
+
+
+def log_odds_at(model: LowRankModel, positions: Sequence[np.ndarray]) -> np.ndarray:
+    """The log-odds that `probabilities` stands for, in double precision on the host."""
+    return model._predicted_log_odds(positions)
+
+
+def extras_of(model: LowRankModel) -> dict[str, Any]:
+    """The keyword arguments that rebuild all but the low-rank part and the offset."""
+    return {
+        name: getattr(model, name) for name in ("link", "main_effects", "dims", "labels", "info")
+    }
+
+
+def array_names(kind: type[LowRankModel]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The attributes that are one array, and those that are a list of arrays by mode."""
+    return kind._SHARED_ARRAYS, kind._BY_ROW
+
+
+def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyModel:
+    """The model with its modes in this order, and only these rows of each; None keeps all."""
+    part, put = copy.copy(model), placement_of(model).put
+    kept = {
+        m: slice(None) if chosen is None else chosen for m, chosen in zip(order, rows, strict=True)
+    }
+    for name in model._BY_ROW:
+        setattr(part, name, [put(to_host(getattr(model, name)[m])[kept[m]]) for m in order])
+    effects = {order.index(m): put(to_host(e)[kept[m]]) for m, e in model.main_effects.items()}
+    axes, info = (
+        axes_of(model).taken(order, list(kept.values())),
+        Record(model.info, symmetric_modes=[]),
+    )
+    part.__dict__.update(
+        shape=axes.shape, dims=axes.dims, labels=axes.labels, main_effects=effects, info=info
+    )
+    return part
+
+
+def aligned_to(model: AnyModel, axes: Axes, what: str = "The tensor") -> AnyModel:
+    """The part of the model that covers a tensor's slices, in that tensor's order."""
+    order, rows = axes_of(model).locate(axes, what, "the model")
+    unchanged = order == sorted(order) and all(chosen is None for chosen in rows)
+    return model if unchanged else part_of(model, order, rows)

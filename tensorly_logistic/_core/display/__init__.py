@@ -1,0 +1,1 @@
+"""Results that print as text and as HTML."""

@@ -1,0 +1,1 @@
+"""How a predictor is built from its factors."""

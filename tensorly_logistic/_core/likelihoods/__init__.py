@@ -1,0 +1,1 @@
+"""What a cell's value is, and how likely it is under a predictor."""

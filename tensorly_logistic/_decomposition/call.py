@@ -1,0 +1,127 @@
+"""One call to a fitting function: its input, progress, warnings and result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._core.forms.parameters import Parameters
+from .._core.model import LogisticCPTensor
+from .._core.runtime.limits import check_fit_size
+from .._core.runtime.notices import progress_bar, warn
+from .._core.runtime.threads import threaded
+from .._inputs.readers import check_learnable, open_tensor, read_cells
+from .._objective.constraints import NonNegative
+from .._objective.problem import Problem
+from .._objective.restrictions import fixed_groups
+from .._search.exchange import SearchResult
+from ..exceptions import ConvergenceWarning, ZeroComponentWarning
+from .options import Options, read_options, read_rank
+from .presentation import present
+
+Fitted = TypeVar("Fitted", bound=LogisticCPTensor)
+PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
+
+
+class FitCall:
+    """Reads the tensor and the options into a problem and a plan, and presents the result."""
+
+    def __init__(
+        self, tensor: Any, mask: Any, options: Options, solvers: Collection[str], bar: Any
+    ) -> None:
+        container, self._bar = open_tensor(tensor), bar
+        options = replace(options, rank=read_rank(options.rank, container.axes.shape))
+        check_fit_size(container.axes.shape, options.rank, options.with_posterior)
+        self.data = read_cells(container, mask)
+        check_learnable(self.data.cells)
+        self.options, self.problem, plan = read_options(options, self.data, solvers)
+        self.plan = replace(
+            plan, stopping=replace(plan.stopping, watch=self._watch, tick=self._tick)
+        )
+
+    def _advance(self, description: str, objective: float) -> None:
+        if self._bar is not None:
+            self._bar.set_description(
+                description, refresh=not self._bar.desc.startswith(description)
+            )
+            self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
+            self._bar.update()
+
+    def _tick(self, point: Callable[[], Parameters], objective: float) -> bool:
+        self._advance("Searching", objective)
+        return False
+
+    def _watch(self, point: Callable[[], Parameters], objective: float) -> bool:
+        self._advance("Fitting", objective)
+        if self.options.callback is None:
+            return False
+        answer = self.options.callback(
+            present(self.problem, point(), self.data, self.options, {}), objective
+        )
+        return isinstance(answer, (bool, np.bool_)) and bool(answer)
+
+    def info(
+        self, problem: Problem, status: str, history: list[float], objective: float
+    ) -> dict[str, Any]:
+        """What every kind of fit reports. Warns if it ran out of iterations."""
+        if status == "exhausted" and self.plan.stopping.tol > 0:
+            advice = " With l2_reg=0 an optimum may not exist." * (self.plan.l2_reg == 0)
+            warn(
+                f"The fit did not converge in n_iter_max={self.options.n_iter_max} iterations. "
+                f"Raise n_iter_max or tol.{advice}",
+                ConvergenceWarning,
+            )
+        constraints = problem.constraints
+        return {
+            "n_iter": len(history),
+            "converged": status == "converged",
+            "objective": objective,
+            "history": list(history),
+            "is_estimate": problem.cells.is_sample,
+            "fit_offset": problem.fit_offset,
+            "symmetric_modes": [list(group) for group in problem.groups if len(group) > 1],
+            "fixed_modes": [mode for group in fixed_groups(problem) for mode in group],
+            "non_negative": [
+                m for g, c in constraints.items() if isinstance(c, NonNegative) for m in g
+            ],
+            "fused": {m: c.fusion for g, c in constraints.items() if c.fusion for m in g},
+        }
+
+    def finish(self, problem: Problem, search: SearchResult, **settings: Any) -> PointEstimate:
+        fit, strength = search.fit, search.residual_strength
+        # Rebalancing and dropping vanished components come after the last iteration.
+        history = [*fit.history[:-1], fit.objective] if fit.history else []
+        info = self.info(problem, fit.status, history, fit.objective)
+        info.update(solver=self.plan.solver, l2_reg=problem.l2_reg, **settings)
+        info.update(exchanges=search.exchanges, residual_strength=strength)
+        info.update(rank_too_low=None if strength is None else strength > 1)
+        _warn_of_vanished(fit.point, problem.l2_reg)
+        return self.hand_back(present(problem, fit.point, self.data, self.options, info))
+
+    def hand_back(self, model: Fitted) -> Fitted | tuple[Fitted, list[float]]:
+        return (model, list(model.info["history"])) if self.options.return_errors else model
+
+
+def _warn_of_vanished(point: Parameters, l2_reg: float) -> None:
+    n_alive = np.count_nonzero(point.weights())
+    if n_alive < point.rank:
+        advice = (
+            f"Use rank={n_alive}" if n_alive else "No structure was found. Try more starts (n_init)"
+        )
+        warn(
+            f"{point.rank - n_alive} of {point.rank} components shrank to zero at "
+            f"l2_reg={l2_reg:.3g}. {advice}, or a smaller l2_reg.",
+            ZeroComponentWarning,
+        )
+
+
+@contextmanager
+def fitting(
+    tensor: Any, mask: Any, options: Options, solvers: Collection[str]
+) -> Iterator[FitCall]:
+    with threaded(), progress_bar(options.verbose, "Starting", " iterations") as bar:
+        yield FitCall(tensor, mask, options, solvers, bar)

@@ -1,0 +1,125 @@
+"""The columns of pandas, polars and pyarrow tables, read through narwhals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.labels import is_missing, label_array
+from ..._core.runtime.checks import optional_import, package_of
+from .words import number_from
+
+
+def _narwhals() -> Any:
+    import narwhals.stable.v2  # only on demand, as it is slow to import
+
+    return narwhals.stable.v2
+
+
+class Column(NamedTuple):
+    """A column as its distinct items, and each row's position among them, or -1 if empty."""
+
+    items: np.ndarray
+    codes: np.ndarray
+    is_categorical: bool  # then the items are its categories, in their order
+
+    def kept(self, rows: np.ndarray) -> Column:
+        return self._replace(codes=self.codes[rows])
+
+
+def _is_blank(item: Any) -> bool:
+    return not item.strip() if isinstance(item, str) else is_missing(item)
+
+
+def _has_categories(series: Any) -> bool:
+    """Unordered categoricals of polars and Arrow list their categories in no useful order."""
+    if package_of(series.to_native()) == "pandas":
+        return str(series.to_native().dtype) == "category"
+    return bool(_narwhals().is_ordered_categorical(series))
+
+
+def _distinct(series: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct items of a column without nulls, and each row's position among them."""
+    categories = series.cat.get_categories() if _has_categories(series) else None
+    if categories is None and not getattr(series.dtype, "time_zone", None):
+        values = series.to_numpy()
+        if values.dtype.kind in "biufMm":
+            return np.unique(values, return_inverse=True)
+    rows = series.to_list()
+    items = dict.fromkeys(rows if categories is None else categories.to_list())
+    places = {item: place for place, item in enumerate(items)}
+    return label_array(items), np.fromiter(map(places.__getitem__, rows), np.int64, len(rows))
+
+
+class Frame:
+    """A table of any library."""
+
+    def __init__(self, table: Any) -> None:
+        self._table, self.library, self.index = table, package_of(table), None
+        if self.library == "pandas":  # its column names may repeat, which narwhals refuses
+            self.names, self.n_rows, self.index = list(table.columns), len(table), table.index
+            return
+        if type(table).__name__ == "RecordBatch":
+            table = optional_import("pyarrow", "labels").table(table)
+        frame = _narwhals().from_native(table)
+        self._table = frame.collect() if hasattr(frame, "collect") else frame
+        self.library = str(self._table.implementation)
+        self.names, self.n_rows = self._table.columns, len(self._table)
+
+    @staticmethod
+    def recognises(value: Any) -> bool:
+        tabular = package_of(value) in ("pandas", "polars", "pyarrow", "dask")
+        return tabular and hasattr(type(value), "columns")
+
+    def _series(self, position: int) -> Any:
+        if self.index is None:
+            return self._table.get_column(self.names[position])
+        return _narwhals().from_native(self._table.iloc[:, position], series_only=True)
+
+    def row_name(self, row: int) -> str:
+        return f"row {row if self.index is None else self.index[row : row + 1].tolist()[0]!r}"
+
+    def column(self, position: int, rows: np.ndarray | None = None) -> Column:
+        series = self._series(position) if rows is None else self._series(position)[rows]
+        present = ~series.is_null().to_numpy().astype(bool)
+        items, places = _distinct(series.drop_nulls())
+        real = (
+            items == items if items.dtype != object else ~np.fromiter(map(_is_blank, items), bool)
+        )
+        codes = np.full(len(present), -1)
+        codes[present] = np.where(real, np.cumsum(real) - 1, -1)[places]
+        return Column(items[real], codes, _has_categories(series))
+
+    def numbers(
+        self,
+        position: int,
+        refuse: Callable[[str], Exception],
+        allowed: Callable[[float], bool] = lambda _: True,
+    ) -> np.ndarray:
+        """A column's values, with NaN where they are missing. ``refuse`` makes the error."""
+        items, codes, _ = self.column(position)
+        numbers = [None if items.dtype.kind in "Mm" else number_from(item) for item in items]
+        wrong = np.array([*(n is None or not allowed(n) for n in numbers), False])[codes]
+        if wrong.any():
+            row = int(wrong.argmax())
+            item = items[codes[[row]]].tolist()[0]
+            raise refuse(f"In {self.row_name(row)}, {self.names[position]!r} is {item!r}.")
+        return np.array([*numbers, np.nan], float)[codes]
+
+    def plain_matrix(self) -> np.ndarray | None:
+        """All values at once, where pandas already holds them as NumPy numbers."""
+        if self.index is None or not all(
+            isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in self._table.dtypes
+        ):
+            return None
+        values = self._table.to_numpy()
+        return None if values.dtype == object else values
+
+
+def table_from(columns: Mapping[Any, np.ndarray], library: str) -> Any:
+    if library == "pandas":
+        return optional_import("pandas", "labels").DataFrame(columns)
+    lists = {name: v.tolist() if v.dtype == object else v for name, v in columns.items()}
+    return _narwhals().from_dict(lists, backend=library).to_native()

@@ -1,0 +1,1 @@
+"""The problem: its loss, penalties and constraints."""

@@ -1,0 +1,54 @@
+"""What passes over the cells can tell of a point, beyond its objective and gradient."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.forms.parameters import Factors, Parameters
+from .._sweeps.request import Sweep
+from .._sweeps.rules import Curvature, Loss, Rule, Slope
+from .problem import Problem
+
+
+def residual_products(problem: Problem, point: Parameters, directions: Factors) -> Factors:
+    """MTTKRPs of the residual, the loss's negative slope in each cell, with these directions."""
+    request = Sweep(Slope(problem.likelihood), [point.columns()], [directions], problem.dtype)
+    return [-product for product in problem.cells.sweep(request).products[0]]
+
+
+def curvature_products(problem: Problem, point: Parameters, probe: Factors) -> Factors:
+    """MTTKRPs of each cell's curvature with ``probe``."""
+    request = Sweep(Curvature(problem.likelihood), [point.columns()], [probe], problem.dtype)
+    return problem.cells.sweep(request).products[0]
+
+
+def diagonal_curvature(problem: Problem, point: Parameters) -> Parameters:
+    """The loss's second derivative in each parameter on its own."""
+    squares = [matrix**2 for matrix in replace(point, offset=1.0).columns()]
+    outside = problem.outside_terms(point.offset)[2]
+    return point.gradient_from(curvature_products(problem, point, squares), outside)
+
+
+def slice_totals(problem: Problem, rule: Rule, point: Parameters) -> list[np.ndarray]:
+    """A rule's output summed over each slice, by mode."""
+    ones = [np.ones((size, 1)) for size in point.shape]
+    sums = problem.cells.sweep(Sweep(rule, [point.columns()], [ones], problem.dtype))
+    return [product[:, 0] for product in sums.products[0]]
+
+
+def removal_costs(problem: Problem, point: Parameters) -> list[np.ndarray]:
+    """How much the loss would rise if each loading alone were zero."""
+    loss = Loss(problem.likelihood)
+    now = slice_totals(problem, loss, point)
+    without = [slice_totals(problem, loss, point.scaled(1 - row)) for row in np.eye(point.rank)]
+    return [
+        np.column_stack(rest) - full[:, None] for full, *rest in zip(now, *without, strict=True)
+    ]
+
+
+def without_negligible(problem: Problem, point: Parameters) -> Parameters:
+    """Zero each component whose effect on the loss, bound * weight**2 / 2 at most, is < 0.005."""
+    effect = problem.likelihood.curvature_bound * point.weights() ** 2
+    return point.scaled(1.0 * (effect >= (1e-2 if problem.l2_reg > 0 else 1e-16)))

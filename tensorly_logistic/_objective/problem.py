@@ -1,0 +1,127 @@
+"""The objective that every solver minimises."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._core.forms.parameters import Factors, Parameters
+from .._core.likelihoods.base import Likelihood
+from .._observations.base import Observations
+from .._sweeps.request import Sweep
+from .._sweeps.rules import Slope
+from .constraints import Constraint
+from .penalty import Penalty
+
+Group = tuple[int, ...]  # modes that share one factor matrix
+
+SINGLE_PRECISION_TOL = 1e-6  # the tightest tolerance that float32 sweeps can resolve
+_FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, float32 saves nothing
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Cells, the model's structure and its penalties."""
+
+    cells: Observations
+    likelihood: Likelihood
+    groups: tuple[Group, ...]
+    l2_reg: float = 0.0
+    fit_offset: bool = True
+    constraints: Mapping[Group, Constraint] = field(default_factory=dict)
+    effect_modes: tuple[int, ...] = ()
+    outside: np.ndarray | None = None  # the tally of further cells, which have only the offset
+    max_predictor: float | None = None  # on the predictor's size; only "irls" heeds it
+    dtype: str = "float64"
+
+    def precise_to(self, tol: float) -> Problem:
+        single = tol >= SINGLE_PRECISION_TOL and self.cells.size >= _FEWEST_FOR_SINGLE
+        return replace(self, dtype="float32" if single else "float64")
+
+    def quick(self) -> Problem:
+        """In the cheapest precision, for starts and other rough work."""
+        return self.precise_to(SINGLE_PRECISION_TOL)
+
+    def null_model(self, rank: int) -> Parameters:
+        """The best constant, with components and main effects of zero."""
+        shape = self.cells.shape
+        return Parameters(
+            self.likelihood.best_constant(self.cells.tally) if self.fit_offset else 0.0,
+            [np.zeros((size, rank)) for size in shape],
+            {mode: np.zeros(shape[mode]) for mode in self.effect_modes},
+        )
+
+    def outside_terms(self, offset: float) -> np.ndarray:
+        """The loss of the further cells, and its first two derivatives in the offset."""
+        return (
+            np.zeros(3)
+            if self.outside is None
+            else self.likelihood.constant_terms(self.outside, offset)
+        )
+
+    @cached_property
+    def _null_terms(self) -> np.ndarray:
+        return self.likelihood.constant_terms(self.cells.tally, self.null_model(0).offset)
+
+    @property
+    def null_loss(self) -> float:
+        return float(self._null_terms[0])
+
+    @property
+    def null_curvature(self) -> float:
+        """The curvature at the best constant, averaged over all cells, missing or not."""
+        return float(self._null_terms[2]) / self.cells.size
+
+    def loss(self, point: Parameters) -> float:
+        inside = self.cells.sweep(
+            Sweep(Slope(self.likelihood), [point.columns()], [], self.dtype)
+        ).loss
+        return float(inside + self.outside_terms(point.offset)[0])
+
+    def loss_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
+        inputs = [point.columns()]
+        loss, (products,) = self.cells.sweep(
+            Sweep(Slope(self.likelihood), inputs, inputs, self.dtype)
+        )
+        outside = self.outside_terms(point.offset)
+        return float(loss + outside[0]), point.gradient_from(products, outside[1])
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        return Penalty(
+            self.l2_reg, {g[0]: c.fusion for g, c in self.constraints.items() if c.fusion}
+        )
+
+    def objective(self, point: Parameters) -> float:
+        return self.loss(point) + self.penalty(point)
+
+    def objective_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
+        """Each mode gets its own gradient; a tied group's is their sum."""
+        loss, slope = self.loss_and_gradient(point)
+        slope = self.penalty.added_to(slope, point)
+        offset, effects = (
+            slope.offset if self.fit_offset else 0.0,
+            feasible_effects(self, slope.effects),
+        )
+        return loss + self.penalty(point), Parameters(offset, slope.factors, effects)
+
+
+def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
+    return sum((by_mode[mode] for mode in group[1:]), by_mode[group[0]])
+
+
+def shared_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Tied modes share their main effect too."""
+    peers = {mode: group for group in problem.groups for mode in group}
+    return {mode: np.mean([effects[m] for m in peers[mode]], axis=0) for mode in effects}
+
+
+def feasible_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
+    return (
+        {mode: e - e.mean() for mode, e in shared_effects(problem, effects).items()}
+        if effects
+        else {}
+    )

@@ -1,0 +1,55 @@
+"""Shrinking a sparse problem to the rows that any component uses.
+
+Elsewhere the predictor is just the offset, so those cells enter only through their tally.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.forms.parameters import Parameters
+from .problem import Problem
+from .restrictions import sparsities
+
+_LARGEST_SHARE = 0.5  # of the cells; above this, copying them costs more than it saves
+_FEWEST_CELLS = 1 << 15
+
+
+class Supports:
+    """A problem and a point, cut down to the point's supports where that is faster."""
+
+    def __init__(self, problem: Problem, point: Parameters) -> None:
+        self.problem, self.point, self._shape = problem, point, point.shape
+        self._rows: list[np.ndarray] | None = None
+        sparse = [mode for group in sparsities(problem) for mode in group]
+        cells = problem.cells
+        if not sparse or point.effects or cells.size < _FEWEST_CELLS:
+            return
+        rows = [
+            np.flatnonzero(factor.any(axis=1)) if mode in sparse else np.arange(len(factor))
+            for mode, factor in enumerate(point.factors)
+        ]
+        worthwhile = 0 < math.prod(map(len, rows)) <= _LARGEST_SHARE * cells.size
+        if worthwhile and (inside := cells.restrict(rows)) is not None:
+            outside = cells.tally - inside.tally
+            self.problem, self._rows = replace(problem, cells=inside, outside=outside), rows
+            self.point = replace(
+                point, factors=[f[r] for f, r in zip(point.factors, rows, strict=True)]
+            )
+
+    def expand(self, point: Parameters) -> Parameters:
+        """Put back the rows of zeros."""
+        if self._rows is None:
+            return point
+        factors = [np.zeros((size, point.rank)) for size in self._shape]
+        for factor, rows, values in zip(factors, self._rows, point.factors, strict=True):
+            factor[rows] = values
+        return replace(point, factors=factors)
+
+
+def sparse_objective(problem: Problem, point: Parameters) -> float:
+    supports = Supports(problem, point)
+    return supports.problem.objective(supports.point)

@@ -1,0 +1,1 @@
+"""Starts, escaping poor optima, and choosing the penalty and the sparsity."""

@@ -1,0 +1,156 @@
+"""A whole fit: starts, the choice of penalty, a solver, and the escape from poor optima."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from .._core.forms.parameters import Parameters
+from .._objective.derivatives import without_negligible
+from .._objective.problem import Problem
+from .._objective.restrictions import fixed_groups, is_sparse, unconstrained
+from .._solvers.irls import block_relaxation
+from .._solvers.mm import majorise_minimise
+from .._solvers.power import power_from
+from .._solvers.projected import matched_to_bounds, project, refine, tighten
+from .._solvers.stopping import Fit, Solver
+from .exchange import SearchResult, escape
+from .plan import SearchPlan, raw_starts, run_power_method
+from .ridge import (
+    MILD_RIDGE,
+    RIDGE_STEP,
+    choose_ridge,
+    has_ample_data,
+    ramp,
+    stage_stopping,
+    stands_above_noise,
+)
+from .starts import Starts
+from .validation import Validation
+
+SOLVERS: dict[str, Solver] = {
+    "lbfgs": refine,
+    "joint": refine,
+    "als": majorise_minimise,
+    "power": power_from,
+    "irls": block_relaxation,
+}
+
+
+def _is_relaxable(problem: Problem) -> bool:
+    return len(fixed_groups(problem)) < len(problem.constraints)
+
+
+def _prepared(problem: Problem, plan: SearchPlan, start: Parameters) -> Parameters:
+    """Make a raw start feasible, and able to bear the penalty. A given one is only projected."""
+    if start is plan.init:
+        return project(problem, start) if _is_relaxable(problem) else start
+    solver, stopping = SOLVERS[plan.solver], plan.stopping
+    if is_sparse(problem):  # the dense fit shows which loadings matter
+        milder = replace(
+            problem.quick(),
+            l2_reg=max(problem.l2_reg / RIDGE_STEP, min(problem.l2_reg, MILD_RIDGE)),
+        )
+        dense = unconstrained(milder)
+        start = refine(dense, ramp(refine, dense, start, stopping), stopping.rough(60, 1e-4)).point
+        return tighten(milder, start, stopping.rough(15, 1e-3))
+    if _is_relaxable(problem):
+        mild = replace(problem.quick(), l2_reg=min(problem.l2_reg, MILD_RIDGE))
+        start = project(mild, refine(unconstrained(mild), start, stopping.rough(15, 1e-3)).point)
+    return ramp(solver, problem, start, stopping)
+
+
+def _start_for_fold(plan: SearchPlan, problem: Problem) -> Parameters:
+    starts = [_prepared(problem, plan, start) for start in raw_starts(problem, plan)]
+    if len(starts) == 1:
+        return starts[0]
+    fits = (refine(problem, start, stage_stopping(plan.stopping)) for start in starts)
+    return min(fits, key=lambda fit: fit.objective).point
+
+
+def _settle_ridge(
+    problem: Problem, plan: SearchPlan, validation: Validation
+) -> tuple[Problem, Parameters | None]:
+    """The problem with its penalty, and the start that choosing it left behind."""
+    if plan.l2_reg is not None:
+        return replace(problem, l2_reg=plan.l2_reg), None
+    if has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
+        start = next(raw_starts(problem, plan))
+        if stands_above_noise(problem, start):
+            return replace(problem, l2_reg=MILD_RIDGE), start
+    rng = plan.rng(4) if plan.searches else None
+    l2_reg, start = choose_ridge(
+        problem, validation, partial(_start_for_fold, plan), plan.stopping, rng
+    )
+    return replace(problem, l2_reg=l2_reg), start
+
+
+def _starting_points(
+    problem: Problem, plan: SearchPlan, warm: Parameters | None
+) -> Iterator[Parameters]:
+    # Only the solver that made the search goes on from it; the paper's run as published.
+    resumed = [warm] if warm is not None and SOLVERS[plan.solver] is refine else []
+    yield from resumed
+    for start in raw_starts(problem, plan, first=len(resumed)):
+        yield _prepared(problem, plan, start)
+
+
+def _searched(problem: Problem, plan: SearchPlan, start: Parameters) -> SearchResult:
+    """Fit, and go on from a better optimum if the residual leads to one."""
+    stopping, rng = plan.stopping, plan.rng(2)
+    if not plan.searches:
+        return SearchResult(SOLVERS[plan.solver](problem, start, stopping), [])
+    fit = refine(problem, matched_to_bounds(problem, start, stage_stopping(stopping)), stopping)
+    if fit.status != "converged":
+        return SearchResult(fit, [])
+
+    def new_start() -> Parameters:
+        return _prepared(
+            problem, plan, Starts(problem.quick(), plan.rank, plan.svd, rng).random(plan.rank)
+        )
+
+    search = escape(problem, fit, stopping, rng, new_start)
+    if search.exchanges:
+        fit = refine(problem, search.fit.point, stopping.spent(len(fit.history))).after(fit)
+    return search._replace(fit=fit)
+
+
+def _solve(
+    problem: Problem, plan: SearchPlan, warm: Parameters | None, extra: Sequence[Parameters]
+) -> SearchResult:
+    if warm is not None and not warm.weights().any():  # the search found no structure
+        return SearchResult(
+            (block_relaxation if problem.max_predictor else refine)(problem, warm, plan.stopping),
+            [],
+        )
+    if plan.solver == "power" and isinstance(plan.init, str):
+        return SearchResult(run_power_method(problem, plan), [])
+    searches = []
+    for start in chain(_starting_points(problem, plan, warm), extra):
+        searches.append(_searched(problem, plan, start))
+        if searches[-1].fit.status == "stopped":
+            break
+    return min(searches, key=lambda search: search.fit.objective)
+
+
+def without_vanished(problem: Problem, fit: Fit, tol: float) -> Fit:
+    point = without_negligible(problem, fit.point)
+    if np.count_nonzero(point.weights()) == np.count_nonzero(fit.point.weights()):
+        return fit
+    return fit._replace(point=point, objective=problem.precise_to(tol).objective(point))
+
+
+def fit_model(
+    problem: Problem,
+    plan: SearchPlan,
+    also_from: Sequence[Parameters] = (),
+    validation: Validation | None = None,
+) -> tuple[Problem, SearchResult]:
+    """Return the problem that was solved, with its penalty, and the best fit to it."""
+    problem, warm = _settle_ridge(problem, plan, validation or Validation(problem, plan.rng(1)))
+    search = _solve(problem, plan, warm, also_from)
+    return problem, search._replace(fit=without_vanished(problem, search.fit, plan.stopping.tol))

@@ -1,0 +1,1 @@
+"""Choosing how sparse to be."""

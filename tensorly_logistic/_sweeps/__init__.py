@@ -1,0 +1,1 @@
+"""How a pass over the cells is computed: generically, in tiles, or compiled."""

@@ -1,0 +1,81 @@
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+import sparse
+
+import tensorly_logistic as tlog
+from tensorly_logistic._core.forms import cp_compiled
+from tensorly_logistic._core.likelihoods import logit_compiled
+from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
+from tensorly_logistic._core.runtime import jit
+from tensorly_logistic._core.runtime.jit import SWITCH
+from tensorly_logistic._inputs.readers import read_data
+from tensorly_logistic._sweeps.request import Sweep
+from tensorly_logistic._sweeps.rules import Curvature, Slope
+from tests.helpers import planted, random_mask
+
+
+@pytest.mark.parametrize(
+    "rule", [Slope(BERNOULLI["logit"]), Curvature(BERNOULLI["logit"])], ids=str
+)
+@pytest.mark.parametrize("scale", [0.01, 1, 10])
+@pytest.mark.parametrize("shape", [(3, 2), (70, 61, 53), (2, 70000)])
+def test_kernels_match_the_generic_path(monkeypatch, shape, scale, rule):
+    rng = np.random.default_rng(0)
+    cells = read_data(rng.random(shape) < 0.3, random_mask(shape)).cells
+    inputs, probes = ([[scale * rng.standard_normal((n, r)) for n in shape]] for r in (4, 2))
+    exact = cells.sweep(Sweep(rule, inputs, probes, "float64"))
+    monkeypatch.setenv(SWITCH, "1")
+    found = cells.sweep(Sweep(rule, inputs, probes, "float32"))
+    assert found.loss == pytest.approx(exact.loss, rel=1e-6)
+    for ours, theirs in zip(found.products[0], exact.products[0], strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())
+
+
+def test_the_switch_changes_only_rounding(monkeypatch):
+    tensor, _ = planted((60, 50, 50), 3)
+    fits = []
+    for setting in "01":
+        monkeypatch.setenv(SWITCH, setting)
+        fits.append(tlog.logistic_parafac(tensor, 3).probabilities())
+    assert 0 < np.abs(fits[0] - fits[1]).max() < 0.01
+    monkeypatch.setenv(SWITCH, "yes")
+    with pytest.raises(ValueError, match="0, 1 or auto"):
+        tlog.logistic_parafac(tensor, 3)
+
+
+def test_a_small_fit_imports_no_extra():
+    script = (
+        "import sys, tensorly_logistic as t;"
+        "t.logistic_parafac(t.datasets.load_serology().tensor, 1);"
+        "print({'numba', 'pandas', 'matplotlib', 'dask', 'torch', 'jax'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_failing_kernels_give_way_to_numpy(monkeypatch, listed):
+    def damaged(*arguments):
+        raise EOFError("Ran out of input")
+
+    tensor, _ = planted((60, 50, 50), 1)
+    if listed:
+        tensor = sparse.COO.from_numpy(tensor, fill_value=np.nan)
+    monkeypatch.setattr(logit_compiled, "sweep_logit", damaged)
+    monkeypatch.setattr(cp_compiled, "gather", damaged)
+    monkeypatch.setattr(jit, "_failures", [])
+    with pytest.warns(UserWarning, match="numba kernels failed") as caught:
+        found = tlog.logistic_parafac(tensor, 1, l2_reg=1)
+    assert len(caught) == 1
+    monkeypatch.setenv(SWITCH, "0")
+    np.testing.assert_array_equal(
+        found.logits(), tlog.logistic_parafac(tensor, 1, l2_reg=1).logits()
+    )
+
+
+def test_a_disabled_compiler_is_not_used(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    assert jit._can_compile.__wrapped__() is False

@@ -1,0 +1,111 @@
+"""A likelihood and a form that the package does not know run through it unchanged."""
+
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.optimize
+import tensorly as tl
+
+from tensorly_logistic._core.forms.base import Form
+from tensorly_logistic._core.likelihoods.base import Coding, Likelihood
+from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
+from tensorly_logistic._inputs.readers import open_tensor, read_cells, read_data
+from tensorly_logistic._objective.problem import Problem
+from tensorly_logistic._search.fitting import fit_model
+from tensorly_logistic._search.plan import SearchPlan
+from tensorly_logistic._solvers.stopping import Stopping
+from tensorly_logistic._sweeps.request import Sweep
+from tensorly_logistic._sweeps.rules import Slope
+from tests.helpers import cell_losses, dense, planted, random_mask
+
+
+@dataclass(frozen=True)
+class SmallCounts(Coding):
+    def encode(self, ops, values, observed, locate, are_stored=False):
+        known = values == values if observed is None else (values == values) & observed
+        return ops.cast(ops.where(known, values + 1, 0 * ops.cast(known, "int16")), "int16")
+
+    def decode(self, codes):
+        return codes - 1
+
+    def tally(self, ops, codes, weights=None):
+        return np.array([int(ops.count_nonzero(codes)), int(ops.sum(ops.clip(codes - 1, 0, None)))])
+
+    def information(self, tally):
+        return min(tally)
+
+
+@dataclass(frozen=True)
+class ScaledPoisson(Likelihood):
+    """Asymmetric, and with a parameter of its own."""
+
+    exposure: float
+    coding = SmallCounts()
+    curvature_bound = 4.0
+
+    def loss_and_slope(self, ops, codes, predictor):
+        mean, observed = self.exposure * ops.exp(predictor), ops.clip(codes, 0, 1)
+        return observed * (mean - (codes - 1) * predictor), observed * (mean - codes + 1)
+
+    def curvature(self, ops, codes, predictor):
+        return ops.clip(codes, 0, 1) * self.exposure * ops.exp(predictor)
+
+    def best_constant(self, tally):
+        return np.log(tally[1] / tally[0] / self.exposure)
+
+    def constant_terms(self, tally, predictor):
+        expected = tally[0] * self.exposure * np.exp(predictor)
+        return np.array([expected - tally[1] * predictor, expected - tally[1], expected])
+
+
+@pytest.mark.parametrize("convert", [tl.tensor, da.from_array])
+def test_another_likelihood_is_fitted_by_the_same_search(backend, convert):
+    shape, likelihood, rng = (9, 8, 7), ScaledPoisson(2.0), np.random.default_rng(0)
+    truth, mask = [rng.standard_normal((size, 1)) for size in shape], random_mask(shape)
+    counts = 1.0 * rng.poisson(2 * np.exp(0.4 * dense(truth)))
+
+    def objective(x):
+        predictor = x[0] + dense([f[:, None] for f in np.split(x[1:], [9, 17])])
+        return np.sum(mask * (2 * np.exp(predictor) - counts * predictor)) + x[1:] @ x[1:] / 2
+
+    expected = scipy.optimize.minimize(objective, np.append(0, 0.7 * np.vstack(truth))).fun
+    cells = read_cells(open_tensor(convert(counts)), mask, likelihood.coding).cells
+    plan = SearchPlan(1, "lbfgs", "svd", None, "truncated_svd", 1.0, Stopping(200, 1e-9), 0)
+    search = fit_model(Problem(cells, likelihood, ((0,), (1,), (2,))), plan)[1]
+    assert search.fit.objective == pytest.approx(expected, abs=1e-3)
+
+
+@dataclass(frozen=True)
+class Bilinear(Form):
+    """A matrix U @ core @ V.T, whose core belongs to no mode."""
+
+    def sides(self, ops, parts, layout):
+        (first,), (second,) = layout
+        core = parts[2] if first == 0 else ops.transpose(parts[2])
+
+        def pull_back(by_side):
+            by_core = by_side[0] @ ops.transpose(parts[first])
+            found = {first: ops.transpose(core) @ by_side[0], second: by_side[1]}
+            return [found[0], found[1], by_core if first == 0 else ops.transpose(by_core)]
+
+        return (core @ parts[first], parts[second]), pull_back
+
+    def at_cells(self, parts, compiled):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize("shape", [(9, 5), (400, 1500)])
+def test_another_form_is_swept_box_by_box(backend, shape):
+    tensor, (u, v) = planted(shape, 2)
+    core = np.array([[3.0, -1], [2, 5]])
+    parts, logits = [[u, v, core]], u @ core @ v.T
+    request = Sweep(Slope(BERNOULLI["logit"]), parts, parts, form=Bilinear())
+    loss, (found,) = read_data(tl.tensor(tensor)).cells.sweep(request)
+    slope = 1 / (1 + np.exp(-logits)) - tensor
+    assert loss == pytest.approx(cell_losses(tensor, logits).sum())
+    for ours, theirs in zip(
+        found, [slope @ v @ core.T, slope.T @ u @ core, u.T @ slope @ v], strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
