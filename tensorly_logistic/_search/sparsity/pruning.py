@@ -23,7 +23,7 @@ from ..._solvers.preconditioner import penalised_curvature
 from ..._solvers.projected import refine
 from ..._solvers.stopping import Stopping
 from ..ridge import AS_GOOD, MILD_RIDGE, RIDGE_STEP, stage_stopping, weakening_cost
-from ..validation import EVIDENCE, Validation
+from ..validation import Validation
 
 _FIRST_SHARE = 0.74  # the first step drops a good quarter of the loadings,
 _AIC_PRICE = 1.0  # but none that is worth more than AIC charges for it
@@ -174,9 +174,9 @@ class _Path:
                 break
             path.append(latest)
             best = len(path) - 1 if path[-1].score < path[best].score else best
-            if len(path) - best > _PATIENCE and (
-                price > _AIC_PRICE or path[-1].loss > path[best].loss + EVIDENCE
-            ):
+            # The first steps can each cost a little, although later ones gain much.
+            has_turned = len(path) - best > _PATIENCE and price >= 2 * _AIC_PRICE
+            if has_turned or latest.loss > (1 + 2 * _WORTH_OF_ALL) * path[best].loss:
                 break
         return path[: best + 1]
 
