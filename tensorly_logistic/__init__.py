@@ -27,6 +27,7 @@ from ._inputs.tables.long import from_table
 from ._observations.listed import ListedTensor
 from ._selection.cross_validation import cross_validate
 from ._selection.search import select_model
+from ._selection.splitting import train_test_split
 from .exceptions import (
     ConvergenceWarning,
     GridEdgeWarning,
@@ -80,4 +81,5 @@ __all__ = [
     "save",
     "select_model",
     "sparse_logistic_parafac",
+    "train_test_split",
 ]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ._analysis.rank_metrics import ranking
 from ._analysis.scores import predictions_for
 from ._core.base_model import parameters_of
 from ._core.forms.parameters import Factors, cross_gram, unit_columns
@@ -24,6 +25,7 @@ __all__ = [
     "log_loss",
     "logit_rmse",
     "mean_vector_error",
+    "ranking",
     "roc_auc",
     "true_positive_rate",
     "weight_error",

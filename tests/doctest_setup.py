@@ -13,7 +13,7 @@ def _examples(request, doctest_namespace, monkeypatch):
         return
     doctest_namespace.update(np=np, tlog=tlog)
     source = "".join(example.source for example in request.node.dtest.examples)
-    for name in ("nations", "kinship", "umls"):
+    for name in ("nations", "kinship", "umls", "codex_s", "wn18rr"):
         if f"fetch_{name}" in source:
             real_data(name)
     monkeypatch.chdir(request.getfixturevalue("tmp_path"))

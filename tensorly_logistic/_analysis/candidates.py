@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import combinations, permutations, product
 
 import numpy as np
@@ -101,17 +101,19 @@ class Candidates:
         codes = self._data.cells.codes_at(list(cells))
         return codes == self._one if among == "zeros" else codes != MISSING
 
-    def eligible(self, among: str, rows: Sequence[np.ndarray], indices: Indices) -> np.ndarray:
-        """Of a cell and its mirrors, only the first that lies within ``rows`` can be eligible."""
+    def eligible(self, among: str, rows: Indices | None, indices: Indices) -> np.ndarray:
+        """Of a cell and its mirrors, only the first within ``rows``, if given, can be eligible."""
         cells, shape = np.array(indices), self._data.shape
         kept = ~self._are_known(cells, among)
         for pair in self._loop_free:
             kept &= ~self._are_loops(pair, list(cells))
         for mirror in self._mirrors(cells):
             asked = np.flatnonzero(kept & (mirror >= 0).all(axis=0))
-            own, other = (np.ravel_multi_index(tuple(c[:, asked]), shape) for c in (cells, mirror))
-            within = np.all(
-                [np.isin(i[asked], r) for i, r in zip(mirror, rows, strict=True)], axis=0
-            )
-            kept[asked] = ~self._are_known(mirror[:, asked], among) & ~(within & (other < own))
+            kept[asked] = ~self._are_known(mirror[:, asked], among)
+            if rows is not None:
+                own, other = (
+                    np.ravel_multi_index(tuple(c[:, asked]), shape) for c in (cells, mirror)
+                )
+                within = [np.isin(i[asked], r) for i, r in zip(mirror, rows, strict=True)]
+                kept[asked] &= ~(np.all(within, axis=0) & (other < own))
         return kept

@@ -54,7 +54,7 @@ def complete(
         check_number("threshold", threshold, 0, 1)
     fitted, container = as_model(model), open_tensor(tensor)
     data = read_cells(container, mask)
-    filler = Filler(aligned_to(fitted, data.axes), data.cells.coding, threshold, data.placement)
+    filler = Filler(data.cells.coding, data.placement, aligned_to(fitted, data.axes), threshold)
     positions = cell_positions(data.axes.filled_from(axes_of(filler.model)), indices, at)
     return (
         container.completed(data, filler) if positions is None else filler.at(data.cells, positions)

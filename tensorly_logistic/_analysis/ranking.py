@@ -21,12 +21,13 @@ from .._core.model import as_model
 from .._core.runtime.backend import NUMPY, Placement
 from .._core.runtime.checks import check_choice, check_integer
 from .._core.runtime.threads import threaded
-from .._core.types import ModelLike, TensorLike
+from .._core.types import ModelLike, Modes, TensorLike
 from .._inputs.container import Data
 from .._inputs.readers import read_pair
 from .._observations.base import CellFilter
 from .._sweeps.boxes import Indices
 from .candidates import Candidates
+from .top_per_query import best_per_query
 
 _LEAF_CELLS = 1 << 16
 
@@ -135,6 +136,7 @@ def most_probable(
     mask: TensorLike | None = None,
     where: Mapping[Any, Any] | None = None,
     among: str | None = None,
+    per: Modes = None,
 ) -> Table:
     """The ``k`` unobserved cells that are most likely to be ones.
 
@@ -158,6 +160,10 @@ def most_probable(
     among : {"missing", "zeros"}, optional
         "zeros" admits every cell that is not a known one. That is the default where
         absent cells are zeros, as in a table of facts, or where no missing cell is a candidate.
+    per : mode or list of modes, optional
+        List the ``k`` best for each slice or fibre of these modes, such as each user, one after
+        another. This scores every cell within ``where``, a block at a time. A pair of tied
+        entities can then appear for both.
 
     Returns
     -------
@@ -177,9 +183,18 @@ def most_probable(
     k, candidates = check_integer("k", k, 1), Candidates(data, axes, as_model(model))
     among = _default_among(data, columns, candidates) if among is None else among
     check_choice("among", among, ("missing", "zeros"))
-    cells = _best_cells(columns, _rows_within(axes, where), k, candidates, among)
+    rows, per = _rows_within(axes, where), axes.modes(per, "per")
+    if len(per) == len(rows):
+        raise ValueError("per names every mode, which leaves nothing to rank. Leave one out.")
+    if per:
+        cells, query = best_per_query(
+            columns, rows, per, k, partial(candidates.eligible, among, None)
+        )
+    else:
+        cells = _best_cells(columns, rows, k, candidates, among)
+        query = np.zeros(cells.shape[1])
     chance = expit(log_odds_at(fitted, list(cells)))
-    order = np.argsort(-chance, kind="stable")
+    order = np.lexsort((-chance, query))
     table = Table(
         {axes.name(mode): axes.ticks(mode)[index[order]] for mode, index in enumerate(cells)}
     )

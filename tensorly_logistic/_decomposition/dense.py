@@ -63,7 +63,8 @@ def logistic_parafac(
     n_iter_max : int
         The most iterations of the final fit. It also caps each preparatory fit.
     init : {"svd", "random"}, CPTensor or (weights, factors)
-        The start. A given one is not modified.
+        The start. A given one is not modified. A labelled one may lack some of the tensor's
+        slices, which then start at zero.
     solver : {"lbfgs", "als", "power", "irls"}
         "lbfgs" is the fastest and most accurate. "als" and "power" are the paper's MM-ALS
         and MM-TP, and "irls" is the block relaxation of Wang and Li (2020).

@@ -8,11 +8,37 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import aligned_to, parameters_of
+from .._core.base_model import aligned_to, axes_of, parameters_of
 from .._core.forms.parameters import Parameters
+from .._core.labels import label_array, label_keys
 from .._core.model import LogisticCPTensor, as_model
 from .._core.runtime.backend import all_to_host, to_host
 from .._objective.problem import Group, Problem, feasible_effects
+
+
+def _grown(model: LogisticCPTensor, axes: Axes, fixed: Collection[int]) -> LogisticCPTensor:
+    """With loadings and effects of zero for the tensor's slices that the model lacks."""
+    factors, labels = all_to_host(model.factors), list(model.labels or ())
+    effects = {mode: to_host(effect) for mode, effect in model.main_effects.items()}
+    for theirs, mode in enumerate(axes_of(model).order_of(axes, "The tensor", "init")):
+        own, wanted = labels[mode], axes.labels_of(theirs)
+        if own is None or wanted is None:
+            continue
+        known = set(label_keys(own))
+        new = [
+            label for label, key in zip(wanted, label_keys(wanted), strict=True) if key not in known
+        ]
+        if new and (theirs in fixed or len(new) == len(wanted)):
+            cause = "is fixed" if theirs in fixed else "shares no label with the tensor's"
+            raise ValueError(
+                f"init lacks the label {new[0]!r} of {axes.name(theirs)}, a mode that {cause}. "
+                "Check the labels and their type, or leave the mode out of fixed_modes."
+            )
+        labels[mode] = label_array([*own, *new])
+        factors[mode] = np.pad(factors[mode], [(0, len(new)), (0, 0)])
+        effects |= {mode: np.pad(effects[mode], (0, len(new)))} if mode in effects else {}
+    cp = (to_host(model.weights), factors)
+    return LogisticCPTensor(cp, model.offset, main_effects=effects, dims=model.dims, labels=labels)
 
 
 def read_start(
@@ -20,7 +46,7 @@ def read_start(
 ) -> LogisticCPTensor:
     """The start on the host, aligned to the tensor, with its weights' signs in a free mode."""
     model = as_model(init, "init, unless it is 'svd' or 'random',")
-    model = model if model.labels is None else aligned_to(model, axes)
+    model = model if model.labels is None else aligned_to(_grown(model, axes, fixed), axes)
     if (tuple(model.shape), model.rank) != (axes.shape, rank):
         raise ValueError(
             f"init has shape {tuple(model.shape)} and rank {model.rank}, but this fit needs "

@@ -19,7 +19,7 @@ from .._core.runtime.backend import (
 )
 from .._core.runtime.checks import package_of
 from .._observations.dense import dense_observations
-from .container import Container, Data, Filler
+from .container import Container, Data, Values
 from .masks import checked_shape, dense_mask
 from .tables.words import ADVICE, number_from
 
@@ -99,10 +99,10 @@ class HostArray(Container):
     def as_mask(self, axes: Axes) -> Any:
         return checked_shape(self._values, axes)
 
-    def completed(self, data: Data, filler: Filler) -> Any:
+    def holding(self, data: Data, values: Values) -> Any:
         if isinstance(self.original, np.ma.MaskedArray):
-            return np.ma.array(filler.on_host().whole(data.cells))
-        return super().completed(data, filler)
+            return np.ma.masked_invalid(values.on_host().whole(data.cells))
+        return super().holding(data, values)
 
 
 class BackendArray(HostArray):
@@ -145,5 +145,5 @@ class PyttbTensor(HostArray):
             )
         return NUMPY, _numeric(self.original.data, self.name)
 
-    def completed(self, data: Data, filler: Filler) -> Any:
-        return type(self.original)(filler.on_host().whole(data.cells))
+    def holding(self, data: Data, values: Values) -> Any:
+        return type(self.original)(values.on_host().whole(data.cells))

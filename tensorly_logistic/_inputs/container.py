@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from .._core.axes import Axes
 from .._core.base_model import part_of, probabilities_at
 from .._core.likelihoods.base import MISSING, Coding
 from .._core.model import LogisticCPTensor
-from .._core.runtime.backend import NUMPY, Placement, Tensor
-from .._observations.base import Observations
+from .._core.runtime.backend import NUMPY, Placement, Tensor, to_host
+from .._core.runtime.limits import check_dense_result
+from .._observations.base import CellFilter, Observations
 from .._observations.listed import Listing
-from .._sweeps.boxes import Box, Indices
+from .._sweeps.boxes import Box, Indices, box_indices
+
+AnyValues = TypeVar("AnyValues", bound="Values")
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,28 @@ class Data:
 
 
 @dataclass(frozen=True)
-class Filler:
+class Values(ABC):
+    """New values for a tensor's cells, which a container gives back in its own kind."""
+
+    coding: Coding
+    placement: Placement
+
+    def on_host(self: AnyValues) -> AnyValues:
+        return replace(self, placement=Placement(NUMPY, self.placement.dtype))
+
+    @abstractmethod
+    def whole(self, cells: Observations) -> Tensor: ...
+
+    @abstractmethod
+    def in_box(self, box: Box, codes: np.ndarray) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Filler(Values):
     """Keeps the observed cells, and predicts the missing ones."""
 
     model: LogisticCPTensor
-    coding: Coding
     threshold: float | None
-    placement: Placement
-
-    def on_host(self) -> Filler:
-        return replace(self, placement=Placement(NUMPY, self.placement.dtype))
 
     def _merged(self, codes: Tensor, chance: Tensor) -> Tensor:
         adopt = self.placement.adopt
@@ -61,6 +76,21 @@ class Filler:
 
     def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
         return self._merged(codes, part_of(self.model, range(len(box)), box).probabilities())
+
+
+@dataclass(frozen=True)
+class Selector(Values):
+    """Keeps some observed cells, and makes the others NaN."""
+
+    keep: CellFilter
+
+    def whole(self, cells: Observations) -> Tensor:
+        check_dense_result(cells.shape)
+        return self.in_box(tuple(slice(0, n) for n in cells.shape), to_host(cells.whole(), None))
+
+    def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
+        kept = self.keep(box_indices(box)) & (codes != MISSING)
+        return self.placement.put(np.where(kept, self.coding.decode(codes), np.nan))
 
 
 class Container(ABC):
@@ -83,9 +113,17 @@ class Container(ABC):
         """A Listing, a Dask array or an array of any backend, aligned to ``axes``."""
         raise TypeError(f"A {type(self.original).__name__} cannot be a mask. Pass an array.")
 
+    def holding(self, data: Data, values: Values) -> Any:
+        """A dense object of the original's kind."""
+        return values.whole(data.cells)
+
     def completed(self, data: Data, filler: Filler) -> Any:
         """An object of the original's kind, with the missing cells filled in."""
-        return filler.whole(data.cells)
+        return self.holding(data, filler)
+
+    def part(self, data: Data, keep: CellFilter) -> Any:
+        """An object of the original's kind, in which the cells outside ``keep`` are absent."""
+        return self.holding(data, Selector(data.cells.coding, data.placement, keep))
 
     def spanning(self, model_axes: Axes, but: int | None = None) -> Container:
         """With the model's slices that only go unmentioned here, except in its mode ``but``."""

@@ -12,7 +12,7 @@ from .._core.likelihoods.base import Coding
 from .._core.runtime.backend import NUMPY, Placement, active_ops, result_dtype
 from .._core.runtime.checks import package_of
 from .._observations.distributed import Distributed
-from .container import Container, Data, Filler
+from .container import Container, Data, Values
 from .masks import checked_shape, dense_mask
 from .sparse_formats import format_of
 
@@ -50,5 +50,5 @@ class DaskArray(Container):
     def as_mask(self, axes: Axes) -> Any:
         return checked_shape(self.original, axes)
 
-    def completed(self, data: Data, filler: Filler) -> Any:
-        return self._cells.map_chunks(filler.on_host().in_box, filler.placement.dtype)
+    def holding(self, data: Data, values: Values) -> Any:
+        return self._cells.map_chunks(values.on_host().in_box, values.placement.dtype)

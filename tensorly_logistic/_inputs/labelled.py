@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 from .._core.axes import Axes
 from .._core.labels import label_array
 from .._core.likelihoods.base import Coding
-from .._core.runtime.backend import backend_of, to_host
+from .._core.runtime.backend import NUMPY, Placement, backend_of, to_host
 from .._core.runtime.checks import package_of
+from .._observations.base import CellFilter
 from .arrays import HostArray
 from .container import Container, Data, Filler, open_with
 from .dask_arrays import DaskArray
@@ -32,6 +34,16 @@ class _Labelled(Container):
     def as_mask(self, axes: Axes) -> Any:
         return aligned_mask(self._inner.as_mask(self._inner.axes), self.axes, axes)
 
+    @abstractmethod
+    def _with_labels(self, values: Any) -> Any: ...
+
+    def completed(self, data: Data, filler: Filler) -> Any:
+        return self._with_labels(self._inner.completed(data, filler.on_host()))
+
+    def part(self, data: Data, keep: CellFilter) -> Any:
+        on_host = replace(data, placement=Placement(NUMPY, data.placement.dtype))
+        return self._with_labels(self._inner.part(on_host, keep))
+
 
 class DataArray(_Labelled):
     def __init__(self, original: Any, name: str) -> None:
@@ -50,8 +62,8 @@ class DataArray(_Labelled):
     def recognises(value: Any) -> bool:
         return package_of(value) == "xarray"
 
-    def completed(self, data: Data, filler: Filler) -> Any:
-        return self.original.copy(data=self._inner.completed(data, filler.on_host()))
+    def _with_labels(self, values: Any) -> Any:
+        return self.original.copy(data=values)
 
 
 class WideTable(_Labelled):
@@ -88,8 +100,8 @@ class WideTable(_Labelled):
             "to the index, or drop it. If each row is one cell, use from_table."
         )
 
-    def completed(self, data: Data, filler: Filler) -> Any:
-        values, frame = self._inner.completed(data, filler.on_host()), self._frame
+    def _with_labels(self, values: Any) -> Any:
+        frame = self._frame
         if frame.index is None:
             return table_from(dict(zip(frame.names, values.T, strict=True)), frame.library)
         return type(self.original)(values, index=frame.index, columns=self.original.columns)

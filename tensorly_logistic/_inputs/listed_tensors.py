@@ -11,6 +11,7 @@ from .._core.axes import Axes
 from .._core.likelihoods.base import Coding
 from .._core.runtime.backend import Placement, active_ops
 from .._core.runtime.limits import check_dense_result
+from .._observations.base import CellFilter
 from .._observations.expanded import listed_observations
 from .._observations.listed import ListedTensor, Listing, listing_of
 from .._sweeps.boxes import Indices
@@ -65,6 +66,9 @@ class ListedInput(Container):
         columns = {self.axes.name(m): self.axes.ticks(m)[index] for m, index in enumerate(indices)}
         columns["value" + "_" * ("value" in columns)] = values
         return table_from(columns, self.original.library)
+
+    def part(self, data: Data, keep: CellFilter) -> Any:
+        return ListedTensor(self.original.selected(keep))
 
     def spanning(self, model_axes: Axes, but: int | None = None) -> Container:
         """A table names only the slices that have a row, so the model's others are absent cells."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.likelihoods.base import Coding
+from .._core.likelihoods.base import MISSING, Coding
 from .._core.likelihoods.signs import SIGNS
 from .._core.runtime.backend import (
     NUMPY,
@@ -20,6 +20,7 @@ from .._core.runtime.backend import (
 )
 from .._core.runtime.limits import check_shape
 from .._core.types import HasShape
+from .._observations.base import CellFilter
 from .._observations.listed import ListedTensor, Listing, read_absent
 from .container import Container, Data, Filler
 from .listed_tensors import nonzero_cells, read_listing
@@ -84,7 +85,13 @@ class SparseArray(Container):
         return aligned_mask(self.listing(), self.axes, axes)
 
     def completed(self, data: Data, filler: Filler) -> Any:
-        return self._format.like(self.original, *nonzero_cells(data, filler))
+        return self._format.like(self.original, *nonzero_cells(data, filler), 0)
+
+    def part(self, data: Data, keep: CellFilter) -> Any:
+        listing = self.listing(data.cells.coding).selected(keep)
+        values = np.where(listing.codes == MISSING, np.nan, listing.coding.decode(listing.codes))
+        values = values.astype(self._stored.values.dtype)
+        return self._format.like(self.original, listing.indices(), values, self._stored.fill)
 
 
 def from_sparse(

@@ -24,7 +24,7 @@ class Stored(NamedTuple):
 class SparseFormat(NamedTuple):
     recognises: Callable[[Any], bool]
     stored: Callable[[Any], Stored]
-    like: Callable[[Any, Indices, np.ndarray], Any]  # of the original's shape, zero elsewhere
+    like: Callable[[Any, Indices, np.ndarray, Any], Any]  # only pydata's fill can be other than 0
 
 
 def _is_scipy(array: Any) -> bool:
@@ -43,7 +43,7 @@ def _from_scipy(array: Any) -> Stored:
     )
 
 
-def _like_scipy(original: Any, indices: Indices, values: np.ndarray) -> Any:
+def _like_scipy(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
     listed = type(original.tocoo())((values, tuple(indices)), shape=original.shape)
     return listed.asformat(original.format)
 
@@ -53,10 +53,12 @@ def _from_pydata(array: Any) -> Stored:
     return Stored(array.shape, list(listed.coords), listed.data, listed.fill_value)
 
 
-def _like_pydata(original: Any, indices: Indices, values: np.ndarray) -> Any:
+def _like_pydata(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
     import sparse
 
-    return sparse.COO(np.array(indices), values, original.shape).asformat(original.format)
+    return sparse.COO(np.array(indices), values, original.shape, fill_value=fill).asformat(
+        original.format
+    )
 
 
 def _from_torch(array: Any) -> Stored:
@@ -70,7 +72,7 @@ def _from_torch(array: Any) -> Stored:
     )
 
 
-def _like_torch(original: Any, indices: Indices, values: np.ndarray) -> Any:
+def _like_torch(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
     import torch
 
     tensor = torch.sparse_coo_tensor(
@@ -87,7 +89,7 @@ def _from_jax(array: Any) -> Stored:
     return Stored(array.shape, list(indices[real].T), to_host(array.data, None)[real])
 
 
-def _like_jax(original: Any, indices: Indices, values: np.ndarray) -> Any:
+def _like_jax(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
     return type(original)((values, np.transpose(indices)), shape=original.shape)
 
 
@@ -96,7 +98,7 @@ def _from_pyttb(array: Any) -> Stored:
     return Stored(array.shape, list(indices.T), np.ravel(array.vals))
 
 
-def _like_pyttb(original: Any, indices: Indices, values: np.ndarray) -> Any:
+def _like_pyttb(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
     return type(original)(np.transpose(indices), values[:, None], original.shape)
 
 
@@ -118,13 +120,15 @@ def _from_slices(slices: Any) -> Stored:
     return Stored((len(parts), *parts[0].shape), [first, *rest], values, parts[0].fill)
 
 
-def _like_slices(original: Any, indices: Indices, values: np.ndarray) -> Any:
+def _like_slices(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
     ends = np.searchsorted(indices[0], np.arange(1, len(original)))
     pieces = zip(
         original, *(np.split(array, ends) for array in (values, *indices[1:])), strict=True
     )
     return type(original)(
-        form.like(item, rest, part) for item, part, *rest in pieces if (form := format_of(item))
+        form.like(item, rest, part, fill)
+        for item, part, *rest in pieces
+        if (form := format_of(item))
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,6 +91,11 @@ class Listing:
         indices = [index if chosen is None else chosen[index] for index, chosen in pairs]
         keys = np.ravel_multi_index(tuple(indices[mode] for mode in order), axes.shape)
         return replace(self, axes=axes).with_cells(keys, self.codes, self.absent)
+
+    def selected(self, keep: Callable[[Indices], np.ndarray]) -> Listing:
+        """The listed values outside ``keep`` become absent. Missing cells stay missing."""
+        kept = keep(self.indices()) | (self.codes == MISSING)
+        return replace(self, keys=self.keys[kept], codes=self.codes[kept])
 
     def masked(self, mask: Listing) -> Listing:
         if mask.has_absent_zeros:

@@ -16,6 +16,23 @@ SHA256 = {
     "dnations.mat": "c8317e39bdf831957a3b3748c8b9135ea44f4d5afad2f735e0d61bef9fd7f5ab",
     "alyawarradata.mat": "0e3b39e139291e4efd5e62faa55896ca96c70cd0c925da0d0a3b92d330883cb0",
     "uml.mat": "451db269162875d0f6ca00e0ffddee2e26f4781770cd98fdfcea5210756bb5f6",
+    "codex-s/test.txt": "27127fcb34688c4778e88a39ef3c9b540807da846021e9d9685660ac1838aca1",
+    "codex-s/test_negatives.txt": (
+        "d3fb32c41f3be26d09484ace571965806f1ade0ca712551b0de684c283cdbb22"
+    ),
+    "codex-s/train.txt": "64f93b7f314f3936a6f65739721429db3f6a7c8f5a1e1104ec3bb544f7434f59",
+    "codex-s/valid.txt": "3831c0e57daef03c3a18cdd1a72e370b496f696c5218883d35c7d2ab8a6a772c",
+    "codex-s/valid_negatives.txt": (
+        "c1d84860d6ee786419f1f118d0e9479c6614283b3e267afc158734389036901f"
+    ),
+    "WN18RR.tar.gz": "1eb9152f804c140d163462c0d49f65e5a0b30ab5fbb375c5e3353c11a6249060",
+}
+# Files from elsewhere, by how their names begin. Each address is pinned to a commit.
+_OTHER_SOURCES = {
+    "codex-s/": "https://raw.githubusercontent.com/tsafavi/codex/"
+    "3132e426c2a6b643b70bad679905a3a6270be440/data/triples/",
+    "WN18RR": "https://raw.githubusercontent.com/TimDettmers/ConvE/"
+    "f3c0eb286025410fa5b4c04696c918264163d0ca/",
 }
 _TIMEOUT = 30
 
@@ -43,8 +60,11 @@ def _download(name: str, path: Path) -> None:
     from http.client import HTTPException
     from urllib.request import urlopen
 
+    address = (
+        next((s for start, s in _OTHER_SOURCES.items() if name.startswith(start)), SOURCE) + name
+    )
     try:
-        with urlopen(SOURCE + name, timeout=_TIMEOUT) as response:
+        with urlopen(address, timeout=_TIMEOUT) as response:
             content = response.read()
         if hashlib.sha256(content).hexdigest() != SHA256[name]:
             raise OSError("what arrived fails its SHA-256 check")
@@ -53,6 +73,6 @@ def _download(name: str, path: Path) -> None:
             stream.write(content)
     except (OSError, HTTPException) as error:
         raise OSError(
-            f"Could not fetch {name} ({error}). Download {SOURCE + name} and save it as {path}, "
+            f"Could not fetch {name} ({error}). Download {address} and save it as {path}, "
             "or point data_home= or TENSORLY_LOGISTIC_DATA at a folder that holds it."
         ) from error

@@ -5,6 +5,7 @@ import sparse
 import xarray as xr
 
 import tensorly_logistic as tlog
+from tensorly_logistic._analysis import top_per_query
 from tests.helpers import planted, random_mask
 
 
@@ -90,3 +91,27 @@ def test_entities_are_matched_by_label_in_a_part_of_the_tensor():
     part = tlog.most_probable(array[:, [7, 2], ::-1].transpose("o", "r", "s"), model, 999)
     whole = tlog.most_probable(array, model, 999, where={"s": ["c", "h"]})
     np.testing.assert_allclose(part.probability, whole.probability)
+
+
+@pytest.mark.parametrize("per", [[0], [2, 0], [1]])
+@pytest.mark.parametrize("among", ["missing", "zeros"])
+def test_each_query_gets_its_best_cells(per, among, monkeypatch):
+    monkeypatch.setattr(top_per_query, "_WIDEST", 250)
+    monkeypatch.setattr(top_per_query, "_BLOCK_CELLS", 1000)
+    (tensor, factors), mask = planted((9, 60, 7), 2), random_mask((9, 60, 7), 0.97)
+    model = tlog.LogisticCPTensor(([90.0, 80], factors), -1)
+    eligible = ~mask if among == "missing" else ~mask | (tensor == 0)
+    chance = np.moveaxis(model.probabilities() * eligible, sorted(per), range(len(per)))
+    best = -np.sort(-chance.reshape(np.prod(chance.shape[: len(per)]), -1))[:, :3]
+    *cells, found = tlog.most_probable(tensor, model, 3, mask=mask, among=among, per=per).values()
+    np.testing.assert_allclose(found, best[best > 0])
+    np.testing.assert_allclose(found, model.probabilities(tuple(cells)))
+
+
+def test_each_entity_of_a_symmetric_model_gets_its_own_list():
+    upper, model = graph()
+    top = tlog.most_probable(upper, model, 99, per=1, where={0: 2})
+    unknown = ~(upper[2] | upper[2].T | np.eye(12, dtype=bool))
+    assert sorted(cell[1:] for cell in listed(top)) == list(map(tuple, np.argwhere(unknown)))
+    with pytest.raises(ValueError, match="nothing to rank"):
+        tlog.most_probable(upper, model, per=[0, 1, 2])

@@ -74,3 +74,13 @@ def test_damaged_files_are_refused(served, tmp_path):
 def test_a_failed_download_says_what_to_put_where(served, tmp_path):
     with pytest.raises(OSError, match=r"Download http.*uml\.mat and save it as .*cache.uml\.mat"):
         datasets.fetch_umls(tmp_path / "cache")
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"), [("codex_s", (32888, 1827, 1828)), ("wn18rr", (86835, 3034, 3134))]
+)
+def test_graphs_have_their_published_splits(name, counts):
+    data = real_data(name)
+    for split, count in zip(("train", "valid", "test"), counts, strict=True):
+        assert f": {count:,} ones" in repr(data[split])
+        assert data[split].labels[2].tolist() == data.ticks[0]

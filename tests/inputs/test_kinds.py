@@ -12,7 +12,7 @@ import xarray as xr
 
 import tensorly_logistic as tlog
 from tensorly_logistic._core.runtime.jit import SWITCH
-from tensorly_logistic._objective.restrictions import is_sparse
+from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._observations import dense, distributed
 from tests.helpers import host, match, planted, random_mask
 
@@ -97,6 +97,23 @@ def test_complete_returns_the_kind_it_was_given(kind):
     np.testing.assert_allclose(values, np.where(MASK, TENSOR, model.probabilities()))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_split_returns_the_kind_it_was_given(kind):
+    tensor = KINDS[kind]()[0]
+    parts = tlog.train_test_split(tensor, 0.3)
+    whole, train, test = (
+        np.array([np.nan, 0, 1])[read_data(t).cells.whole()] for t in (tensor, *parts)
+    )
+    assert [type(part) for part in parts] == [type(tensor)] * 2
+    if (listing := read_data(tensor).listing) is not None and listing.has_absent_zeros:
+        np.testing.assert_array_equal(train + test, whole)
+        assert np.nansum(test) == round(0.3 * np.nansum(whole))
+    else:
+        np.testing.assert_array_equal(np.where(np.isnan(train), test, train), whole)
+        assert np.isnan(train + test).all()
+        assert np.isfinite(test).sum() == round(0.3 * np.isfinite(whole).sum())
+
+
 def test_host_containers_give_models_on_the_active_backend(backend):
     for kind in ("xarray", "scipy"):
         tensor, _ = KINDS[kind]()
@@ -111,7 +128,7 @@ def test_torch_sparse_tensors():
         tensor = torch.tensor(GAPPY, dtype=torch.float32).to_sparse()
         model = tlog.logistic_parafac(tensor, 2, l2_reg=1)
         assert model.weights.dtype == torch.float32
-        assert is_sparse(tlog.complete(tensor, model))
+        assert tlog.complete(tensor, model).is_sparse
         np.testing.assert_allclose(host(model.logits()), expected, atol=5e-3)
 
 

@@ -91,3 +91,16 @@ def test_a_dataframe_is_a_matrix():
     assert completed.iloc[2, 3] == pytest.approx(model.probabilities()[2, 3])
     with pytest.raises(ValueError, match="from_table"):
         tlog.logistic_parafac(frame.reset_index(), 1)
+
+
+def test_a_start_may_lack_some_slices():
+    early = tlog.logistic_parafac(ARRAY[3:, :10], 2, l2_reg=1, main_effects=True)
+    options = {"l2_reg": 1, "main_effects": True}
+    grown = tlog.logistic_parafac(shuffled(ARRAY), 2, init=early, **options)
+    assert grown.info.objective == pytest.approx(
+        tlog.logistic_parafac(ARRAY, 2, **options).info.objective, rel=1e-3
+    )
+    with pytest.raises(ValueError, match="of who, a mode that is fixed"):
+        tlog.logistic_parafac(ARRAY, 2, init=early, fixed_modes=["who"])
+    with pytest.raises(ValueError, match="shares no label"):
+        tlog.logistic_parafac(ARRAY[:3], 2, init=early)
