@@ -10,6 +10,7 @@ import numpy as np
 import tensorly_logistic as tlog
 
 from .common import held_out_split, mean_and_error, print_table, real_tensor, run
+from .tensors import real_tensors
 
 
 class Structure(NamedTuple):
@@ -139,5 +140,19 @@ def readability(quick: bool) -> None:
         )
 
 
+def shared(quick: bool) -> None:
+    ranks, rows = {"Nations": 20, "Kinship": 50, "UMLS": 50, "lazega": 20}, []
+    for name, tensor, _ in (entry for entry in real_tensors() if entry[0] in ranks):
+        (train, test), rank = held_out_split(tensor), 6 if quick else ranks[name]
+        fits = (
+            tlog.logistic_parafac(tensor, rank, mask=train, shared_modes=modes)
+            for modes in (None, (0, 1))
+        )
+        rows.append(
+            [name, rank, *(f"{tlog.metrics.log_loss(tensor, fit, test):.4f}" for fit in fits)]
+        )
+    print_table("Held-out log loss", ["tensor", "rank", "plain", "shared entities"], rows)
+
+
 if __name__ == "__main__":
-    run(__doc__, {"planted": planted, "real": real, "readability": readability})
+    run(__doc__, {"planted": planted, "real": real, "readability": readability, "shared": shared})

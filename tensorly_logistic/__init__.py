@@ -20,7 +20,7 @@ from ._core.storage import load, save
 from ._decomposition.bayesian import bayesian_logistic_parafac
 from ._decomposition.dense import logistic_parafac
 from ._decomposition.estimators import BayesianLogisticCP, LogisticCP, SparseLogisticCP
-from ._decomposition.folding import fold_in
+from ._decomposition.folding.new_slices import fold_in
 from ._decomposition.sparse import sparse_logistic_parafac
 from ._inputs.sparse_arrays import from_sparse
 from ._inputs.tables.long import from_table

@@ -53,7 +53,8 @@ class Candidates:
                 f"The model's tied modes give each cell over {_MOST_MIRRORS} mirror images. "
                 "Score the cells of interest with probabilities(at=...) instead."
             )
-        declared = [*self._tied, () if data.listing is None else data.listing.shared]
+        shared = list(map(order.index, model.info.get("shared_modes", [])))
+        declared = [*self._tied, shared, () if data.listing is None else data.listing.shared]
         pairs = [
             (a, b)
             for a, b in combinations(range(len(order)), 2)

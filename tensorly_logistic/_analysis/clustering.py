@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.base_model import axes_of, parameters_of
-from .._core.forms.parameters import unit_columns
+from .._core.forms.parameters import partners, unit_columns
 from .._core.labels import label_text
 from .._core.model import as_model
 from .._core.runtime.checks import (
@@ -159,7 +159,10 @@ def cluster_mode(
     """
     fitted = as_model(model)
     axes, point, mode = axes_of(fitted), parameters_of(fitted), axes_of(fitted).mode(mode)
-    rows = (unit_columns(point.factors[mode]) * point.weights())[:, point.weights() > 0]
+    weights = point.weights()
+    if mode in fitted.info.get("shared_modes", []):  # an entity's column serves in two components
+        weights = np.hypot(weights, weights[partners(point.rank)])
+    rows = (unit_columns(point.factors[mode]) * weights)[:, weights > 0]
     n_distinct = len(np.unique(rows, axis=0)) if rows.size else 1
     counts = range(
         1, min(n_distinct, _MOST_CLUSTERS, max(len(rows) // 3, min(2, len(rows) - 1))) + 1

@@ -122,7 +122,7 @@ def bic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) ->
 def degrees_of_freedom(model: ModelLike) -> int:
     """The number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
 
-    Tied modes count once. Fixed modes, components of zero weight, and the offset under
+    Tied or shared modes count once. Fixed modes, components of zero weight, and the offset under
     ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
     once. A main effect adds its mode's size less one.
 
@@ -134,6 +134,7 @@ def degrees_of_freedom(model: ModelLike) -> int:
     fitted = as_model(model)
     alive = parameters_of(fitted).weights() > 0
     copies = [mode for group in fitted.info.get("symmetric_modes", []) for mode in group[1:]]
+    second_role = fitted.info.get("shared_modes", [])[1:]
     total = int(fitted.info.get("fit_offset", True)) + np.count_nonzero(alive)
     total += sum(
         len(effect) - 1 for mode, effect in fitted.main_effects.items() if mode not in copies
@@ -142,7 +143,7 @@ def degrees_of_freedom(model: ModelLike) -> int:
         loadings = to_host(factor)[:, alive]
         if mode in fitted.info.get("fused", {}):
             loadings = loadings * (np.diff(loadings, axis=0, prepend=0) != 0)
-        if mode not in (*copies, *fitted.info.get("fixed_modes", [])):
+        if mode not in (*copies, *second_role, *fitted.info.get("fixed_modes", [])):
             total += np.count_nonzero(loadings) - np.count_nonzero(alive)
     return int(total)
 

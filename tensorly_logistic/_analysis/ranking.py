@@ -144,10 +144,10 @@ def most_probable(
     tensors far too large to form. A Bayesian model's cells are picked by their mean
     log-odds, and then ordered by their averaged probability.
 
-    Modes share their entities if they are tied, ``shared`` in :func:`from_table`, or have
-    the same labels, other than 0, 1, 2, ... or 1, 2, 3, ... Self-loops between such modes are
-    left out unless the tensor has some. A model with tied modes lists each pair once, and
-    takes the mirror of a known cell as known.
+    Modes share their entities if the model ties or shares them, if they are ``shared`` in
+    :func:`from_table`, or if they have the same labels, other than 0, 1, 2, ... or 1, 2, 3, ...
+    Self-loops between such modes are left out unless the tensor has some. A model with tied
+    modes lists each pair once, and takes the mirror of a known cell as known.
 
     Parameters
     ----------

@@ -159,7 +159,7 @@ def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyMo
     effects = {order.index(m): put(to_host(e)[kept[m]]) for m, e in model.main_effects.items()}
     axes, info = (
         axes_of(model).taken(order, list(kept.values())),
-        Record(model.info, symmetric_modes=[]),
+        Record(model.info, symmetric_modes=[], shared_modes=[]),
     )
     part.__dict__.update(
         shape=axes.shape, dims=axes.dims, labels=axes.labels, main_effects=effects, info=info

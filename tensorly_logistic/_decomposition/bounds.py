@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
+from .._core.forms.parameters import as_in_mode
 from .._core.runtime.checks import as_list, is_number
 from .._objective.constraints import Sparsity
 from .._objective.problem import Group
@@ -80,6 +81,7 @@ def sparsity_constraints(
                 f"Mode {mode} is fixed or fused, so it cannot also be sparse. "
                 f"Leave it out of {name}."
             )
+        bounds = as_in_mode(group, mode, bounds)
         if not constraints.setdefault(group, kind(bounds)).same_as(kind(bounds)):
             raise ValueError(f"Tied modes {group} share a factor, so they need the same {name}.")
     if not constraints:

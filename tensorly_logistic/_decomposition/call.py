@@ -83,7 +83,10 @@ class FitCall:
             "history": list(history),
             "is_estimate": problem.cells.is_sample,
             "fit_offset": problem.fit_offset,
-            "symmetric_modes": [list(group) for group in problem.groups if len(group) > 1],
+            "symmetric_modes": [
+                list(g) for g in problem.groups if len(g) > 1 and g is not problem.shared
+            ],
+            "shared_modes": list(problem.shared or ()),
             "fixed_modes": [mode for group in fixed_groups(problem) for mode in group],
             "non_negative": [
                 m for g, c in constraints.items() if isinstance(c, NonNegative) for m in g

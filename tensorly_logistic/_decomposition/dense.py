@@ -31,6 +31,7 @@ def logistic_parafac(
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
+    shared_modes: Modes = None,
     main_effects: bool | Modes = False,
     link: str = "logit",
     non_negative: bool | Modes = False,
@@ -77,6 +78,9 @@ def logistic_parafac(
         Whether to fit :math:`\mu` or hold it at zero.
     symmetric_modes : tuple of modes, or list of such tuples, optional
         Modes that share one factor matrix. The data need not be symmetric.
+    shared_modes : pair of modes, optional
+        Two modes that list the same entities, in relations that may be directed. The
+        second's factor is the first's with its columns swapped in pairs; see :doc:`/models`.
     main_effects : bool or list of modes
         Add a centred effect for each slice of these modes, under a ridge of 1, so that
         the components hold interactions. Tied modes share theirs.
@@ -142,6 +146,7 @@ def logistic_parafac(
         init=init,
         fit_offset=fit_offset,
         symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
         main_effects=main_effects,
         n_init=n_init,
         svd=svd,

@@ -12,7 +12,7 @@ from .._core.types import Limits, Mode, ModelLike, Modes, TensorLike
 from .._search.subspaces import SvdMethod
 from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
-from .folding import fold_in, held_out_log_likelihood
+from .folding.new_slices import fold_in, held_out_log_likelihood
 from .options import Callback
 from .sparse import sparse_logistic_parafac
 
@@ -126,6 +126,7 @@ class Estimator:
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Penalised(Estimator):
     l2_reg: float | str = "auto"
+    shared_modes: Modes = None
     link: str = "logit"
     non_negative: bool | Modes = False
     fused: Mapping[Any, float] | None = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.axes import Axes
 from .._core.base_model import aligned_to, axes_of, parameters_of
-from .._core.forms.parameters import Parameters
+from .._core.forms.parameters import Parameters, as_in_mode, unit_columns
 from .._core.labels import label_array, label_keys
 from .._core.model import LogisticCPTensor, as_model
 from .._core.runtime.backend import all_to_host, to_host
@@ -68,7 +68,17 @@ def start_parameters(model: LogisticCPTensor, problem: Problem) -> Parameters:
     effects = feasible_effects(
         problem, {mode: given.get(mode, zero) for mode, zero in zeros.items()}
     )
-    return Parameters(model.offset, _with_ties(model, problem.groups), effects)
+    if (shared := problem.shared) is None:
+        return Parameters(model.offset, _with_ties(model, problem.groups), effects)
+    first, second = (unit_columns(as_in_mode(shared, m, to_host(model.factors[m]))) for m in shared)
+    if not np.allclose(first, second, atol=1e-4):
+        raise ValueError(
+            f"With shared_modes, init's factor for mode {shared[1]} must be that for mode "
+            f"{shared[0]} with its columns swapped in pairs. Give such a model, or init='svd'."
+        )
+    point = Parameters(model.offset, all_to_host(model.factors), effects, shared)
+    lengths = parameters_of(model).weights() / (point.with_factor(shared, first).weights() + 1e-300)
+    return point.with_factor(shared, first).scaled(lengths)
 
 
 def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndarray]:

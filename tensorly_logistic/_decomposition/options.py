@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.forms.parameters import Parameters, unit_columns
+from .._core.forms.parameters import Parameters, SharedModes, unit_columns
 from .._core.labels import same_labels
 from .._core.likelihoods.bernoulli import BERNOULLI
 from .._core.model import LogisticCPTensor
@@ -59,34 +59,55 @@ class Options:
     fixed_modes: Any = None
     normalize_factors: bool = True
     link: str = "logit"
+    shared_modes: Any = None
     with_posterior: bool = False
 
 
-def mode_groups(symmetric_modes: Any, axes: Axes) -> tuple[Group, ...]:
+def mode_groups(
+    symmetric_modes: Any, axes: Axes, name: str = "symmetric_modes"
+) -> tuple[Group, ...]:
     """Partition the modes into those that share a factor."""
     listed = as_list(symmetric_modes)
     nested = any(isinstance(item, Iterable) and not isinstance(item, str) for item in listed)
-    tied = [
-        axes.modes(keys, "symmetric_modes")
-        for keys in (listed if nested else [listed] * bool(listed))
-    ]
-    taken = axes.modes([mode for group in tied for mode in group], "symmetric_modes")
+    tied = [axes.modes(keys, name) for keys in (listed if nested else [listed] * bool(listed))]
+    taken = axes.modes([mode for group in tied for mode in group], name)
     for group in tied:
         sizes = [axes.shape[mode] for mode in group]
         if len(group) < 2:
             raise ValueError("symmetric_modes needs at least two modes to tie, such as (0, 1).")
         if len(set(sizes)) > 1:
             raise ValueError(
-                f"symmetric_modes ties modes {group}, whose sizes {sizes} differ. "
+                f"{name} ties modes {group}, whose sizes {sizes} differ. "
                 "Tied modes must list the same items in the same order."
             )
         labels = [found for mode in group if (found := axes.labels_of(mode)) is not None]
         if not all(same_labels(labels[0], other) for other in labels):
             raise ValueError(
-                f"symmetric_modes ties modes {group}, whose labels differ or are in another order. "
+                f"{name} ties modes {group}, whose labels differ or are in another order. "
                 "Reindex them alike, or use from_table's shared=."
             )
     return tuple(sorted([*tied, *((m,) for m in range(len(axes.shape)) if m not in taken)]))
+
+
+def _with_shared(groups: tuple[Group, ...], options: Options, axes: Axes) -> tuple[Group, ...]:
+    if not (modes := axes.modes(options.shared_modes, "shared_modes")):
+        return groups
+    if len(modes) != 2 or len(axes.shape) < 3:
+        raise ValueError(
+            "shared_modes needs exactly two modes, and a third in which each pair of components "
+            "can differ. Give a matrix a further mode of size 1, as in tensor[..., None]."
+        )
+    if options.solver not in ("lbfgs", "joint"):
+        raise ValueError(
+            f"solver={options.solver!r} does not support shared_modes. Use the default solver."
+        )
+    if len(groups) < len(axes.shape) or as_list(options.fixed_modes):
+        raise ValueError(
+            "shared_modes cannot combine with symmetric_modes or fixed_modes. Leave one out."
+        )
+    return tuple(
+        SharedModes(g) if len(g) == 2 else g for g in mode_groups(modes, axes, "shared_modes")
+    )
 
 
 def read_rank(rank: Any, shape: tuple[int, ...]) -> int:
@@ -167,7 +188,7 @@ def read_options(
         check_integer("verbose", options.verbose, 0)
     if options.callback is not None and not callable(options.callback):
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
-    groups = mode_groups(options.symmetric_modes, data.axes)
+    groups = _with_shared(mode_groups(options.symmetric_modes, data.axes), options, data.axes)
     with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
     likelihood = BERNOULLI[check_choice("link", options.link, BERNOULLI)]
     problem = Problem(

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.forms.parameters import Factors, Parameters, column_norms, peak_signs, unit_columns
+from .._core.forms.parameters import (
+    Factors,
+    Parameters,
+    as_in_mode,
+    column_norms,
+    peak_signs,
+    unit_columns,
+)
 from .._core.model import LogisticCPTensor
 from .._core.runtime.backend import to_host
 from .._inputs.container import Data
@@ -35,7 +42,7 @@ def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
         flips = peak_signs(point.factors[group[0]])
         for mode in group if group != carrier else ():
             for flipped in (mode, *carrier):
-                signs[flipped] = signs[flipped] * flips
+                signs[flipped] = signs[flipped] * as_in_mode(group, mode, flips)
     return signs
 
 
@@ -78,6 +85,8 @@ def as_presented(
     """The model of a point whose components are in order, with its columns flipped by ``signs``."""
     flipped = [factor * flips for factor, flips in zip(point.factors, signs, strict=True)]
     weights, factors = point.weights(), unit_factors(Parameters(0.0, flipped))
+    if shared := problem.shared:  # equal to the last bit
+        factors[shared[1]] = as_in_mode(shared, shared[1], factors[shared[0]])
     fixed = {}
     for group, constraint in problem.constraints.items():
         for mode in group if isinstance(constraint, FixedDirections) else ():
@@ -85,7 +94,10 @@ def as_presented(
             fixed[mode] = (
                 factors[mode] if isinstance(options.init, str) else to_host(options.init[1][mode])
             )
-    if not options.normalize_factors:
+    if not options.normalize_factors and problem.shared is not None:
+        balanced = Parameters(0.0, factors, {}, problem.shared).scaled(weights)
+        weights, factors = np.ones(point.rank), list(balanced.factors)
+    elif not options.normalize_factors:
         weights, factors = _unnormalised(weights, factors, fixed)
     put = data.placement.put
     return LogisticCPTensor(

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, unit_columns
+from .._core.forms.parameters import Parameters, as_in_mode, unit_columns
 from .._core.model import LogisticCPTensor
 from .._core.runtime.checks import RandomState, check_choice, is_number
 from .._core.types import Limits, ModelLike, Modes, Returning, TensorLike
@@ -42,6 +42,7 @@ def sparse_logistic_parafac(
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
+    shared_modes: Modes = None,
     main_effects: bool | Modes = False,
     link: str = "logit",
     non_negative: bool | Modes = False,
@@ -103,6 +104,7 @@ def sparse_logistic_parafac(
         init=init,
         fit_offset=fit_offset,
         symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
         main_effects=main_effects,
         n_init=n_init,
         svd=svd,
@@ -158,5 +160,5 @@ def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[l
         bounds = constraint.bounds
         if not isinstance(constraint, kind):  # the path counts loadings, whatever the penalty
             bounds = np.abs(unit_columns(point.factors[group[0]])).sum(axis=0).clip(1)
-        limits |= dict.fromkeys(group, bounds.tolist())
+        limits |= {mode: as_in_mode(group, mode, bounds).tolist() for mode in group}
     return [limits.get(mode) for mode in range(len(point.shape))]

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.forms.parameters import Factors, Parameters
+from .._core.forms.parameters import Factors, Parameters, SharedModes, as_in_mode
 from .._core.likelihoods.base import Likelihood
 from .._observations.base import Observations
 from .._sweeps.request import Sweep
@@ -45,6 +45,10 @@ class Problem:
         """In the cheapest precision, for starts and other rough work."""
         return self.precise_to(SINGLE_PRECISION_TOL)
 
+    @property
+    def shared(self) -> SharedModes | None:
+        return next((group for group in self.groups if isinstance(group, SharedModes)), None)
+
     def null_model(self, rank: int) -> Parameters:
         """The best constant, with components and main effects of zero."""
         shape = self.cells.shape
@@ -52,6 +56,7 @@ class Problem:
             self.likelihood.best_constant(self.cells.tally) if self.fit_offset else 0.0,
             [np.zeros((size, rank)) for size in shape],
             {mode: np.zeros(shape[mode]) for mode in self.effect_modes},
+            self.shared,
         )
 
     def outside_terms(self, offset: float) -> np.ndarray:
@@ -110,12 +115,16 @@ class Problem:
 
 
 def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
-    return sum((by_mode[mode] for mode in group[1:]), by_mode[group[0]])
+    return sum((as_in_mode(group, mode, by_mode[mode]) for mode in group[1:]), by_mode[group[0]])
 
 
 def shared_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Tied modes share their main effect too."""
-    peers = {mode: group for group in problem.groups for mode in group}
+    """Tied modes share their main effect too. Shared ones, being two roles, have one each."""
+    peers = {
+        mode: (mode,) if group is problem.shared else group
+        for group in problem.groups
+        for mode in group
+    }
     return {mode: np.mean([effects[m] for m in peers[mode]], axis=0) for mode in effects}
 
 

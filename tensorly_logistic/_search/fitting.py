@@ -82,7 +82,7 @@ def _settle_ridge(
         start = next(raw_starts(problem, plan))
         if stands_above_noise(problem, start):
             return replace(problem, l2_reg=MILD_RIDGE), start
-    rng = plan.rng(4) if plan.searches else None
+    rng = plan.rng(4) if plan.searches and not problem.shared else None
     l2_reg, start = choose_ridge(
         problem, validation, partial(_start_for_fold, plan), plan.stopping, rng
     )
@@ -102,7 +102,7 @@ def _starting_points(
 def _searched(problem: Problem, plan: SearchPlan, start: Parameters) -> SearchResult:
     """Fit, and go on from a better optimum if the residual leads to one."""
     stopping, rng = plan.stopping, plan.rng(2)
-    if not plan.searches:
+    if not plan.searches or problem.shared:  # an exchange would part a pair of columns
         return SearchResult(SOLVERS[plan.solver](problem, start, stopping), [])
     fit = refine(problem, matched_to_bounds(problem, start, stage_stopping(stopping)), stopping)
     if fit.status != "converged":

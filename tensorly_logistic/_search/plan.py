@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters
+from .._core.forms.parameters import Parameters, SharedModes
 from .._objective.problem import Problem
 from .._solvers.power import default_n_starts, power_method
 from .._solvers.stopping import Fit, Stopping
 from .starts import Starts
 from .subspaces import SvdMethod
+
+_REVERSE = 0.1  # the first weight of a pair's second component, relative to that of its first
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,30 @@ class SearchPlan:
         return np.random.default_rng([self.seed, purpose])
 
 
+def _paired_starts(
+    problem: Problem, shared: SharedModes, plan: SearchPlan, first: int
+) -> Iterator[Parameters]:
+    """Each term of an untied start of half the rank becomes a pair, whose reverse starts small."""
+    groups = sorted([*(g for g in problem.groups if g is not shared), *((m,) for m in shared)])
+    untied, half = (
+        replace(problem, groups=tuple(groups), constraints={}),
+        replace(plan, rank=(plan.rank + 1) // 2),
+    )
+    for start in raw_starts(untied, half, first):
+        entities = np.stack([start.factors[mode] for mode in shared], axis=2).reshape(
+            start.shape[shared[0]], -1
+        )
+        doubled = replace(start.components(np.arange(plan.rank) // 2), shared=shared)
+        yield doubled.with_factor(shared, entities[:, : plan.rank]).scaled(
+            np.resize([1, _REVERSE], plan.rank)
+        )
+
+
 def raw_starts(problem: Problem, plan: SearchPlan, first: int = 0) -> Iterator[Parameters]:
     """The plan's starts from number ``first`` on. They ignore the constraints."""
+    if problem.shared is not None and isinstance(plan.init, str):
+        yield from _paired_starts(problem, problem.shared, plan, first)
+        return
     starts = Starts(problem.quick(), plan.rank, plan.svd, plan.rng(0))
     for number in range(first, plan.n_init or 1):
         if isinstance(plan.init, Parameters):

@@ -86,6 +86,7 @@ class Trials:
         problem = _as_fitted(data, model)
         point = parameters_of(model).balanced()
         groups = [g for g in problem.groups if model.info.bound[g[0]] is not None]
+        groups = [g for g in groups if g[0] not in model.info.shared_modes[1:]]
         worth = worths(problem, point, groups)[1]
         prices = column_prices(price, point, worth)
         kept = {g[0]: (worth[g] > prices[g]) & (point.factors[g[0]] != 0) for g in groups}
@@ -121,6 +122,8 @@ class Trials:
             or n_alive(model := lower[-1].models[fold]) < model.rank
             or self._options.get("fixed_modes")
         ):
+            return {}
+        if self._options.get("shared_modes") is not None:  # single terms cannot join its pairs
             return {}
         problem, point = _as_fitted(data, model), parameters_of(model)
         rng = np.random.default_rng(self._options["random_state"])

@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters
+from .._core.forms.parameters import Parameters, as_in_mode
 from .._objective.derivatives import diagonal_curvature
 from .._objective.problem import SINGLE_PRECISION_TOL, Problem, feasible_effects, group_sum
 from .._objective.supports import Supports
@@ -45,7 +45,8 @@ class _Surface(Landscape):
 
     def point(self, x: np.ndarray) -> Parameters:
         effects = {mode: x[span] for mode, span in self._effect_spans.items()}
-        return Parameters(float(x[-1]), [self._matrix(x, g) for g in self._by_mode], effects)
+        factors = [as_in_mode(g, mode, self._matrix(x, g)) for mode, g in enumerate(self._by_mode)]
+        return Parameters(float(x[-1]), factors, effects, self.problem.shared)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = self.problem.objective_and_gradient(self.point(x))

@@ -42,7 +42,7 @@ def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
     saturates its cells has almost no local curvature, although dropping it would cost most.
     """
     local = diagonal_curvature(problem, point)
-    if not any(isinstance(sparsity, L0) for sparsity in sparsities(problem).values()):
+    if point.shared or not any(isinstance(s, L0) for s in sparsities(problem).values()):
         return local
     supports = Supports(problem, point)
     inside, kept = supports.problem, supports.point
@@ -59,6 +59,10 @@ def _oriented(problem: Problem, point: Parameters) -> Parameters:
     """Flip columns, leaving the model as it is, so that clipping at zero costs least."""
     signed = [g for g, c in problem.constraints.items() if isinstance(c, NonNegative)]
     if not signed:
+        return point
+    if point.shared is not None:  # no flip there leaves the model as it is
+        for group in signed:
+            point = point.with_factor(group, np.abs(point.factors[group[0]]))
         return point
     units = {group: unit_columns(point.factors[group[0]]) for group in moving_groups(problem)}
     leanings = {g: np.sum(u * np.abs(u), axis=0) * (g in signed) for g, u in units.items()}

@@ -33,6 +33,10 @@ FITS = {
 OPTIONS = {
     "mask": ({"mask": MASK, "tensor": np.where(MASK, TENSOR, 7)}, lambda m: m.shape == MASK.shape),
     "symmetric_modes": ({"symmetric_modes": (0, 1)}, lambda m: np.array_equal(*m.factors[:2])),
+    "shared_modes": (
+        {"shared_modes": (0, 1)},
+        lambda m: np.array_equal(m.factors[0], m.factors[1][:, ::-1]),
+    ),
     "main_effects": (
         {"main_effects": [0, 2]},
         lambda m: abs(m.main_effects[2].sum()) < 1e-9 < m.main_effects[2].std(),

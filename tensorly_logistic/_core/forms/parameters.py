@@ -55,6 +55,25 @@ def from_pairs(pairs: np.ndarray, size: int) -> np.ndarray:
     return pairs.take(position, axis=1)
 
 
+class SharedModes(tuple[int, ...]):
+    """Two modes of the same entities, as in SimplE (Kazemi and Poole, 2018).
+
+    The second's factor is the first's with its columns swapped in pairs. A pair of columns h
+    and t so gives two components, h o t and t o h, each with its own weight and other modes.
+    """
+
+
+def partners(rank: int) -> np.ndarray:
+    """Each column's partner in shared modes. The last of an odd number is its own."""
+    return np.minimum(np.arange(rank) ^ 1, rank - 1)
+
+
+def as_in_mode(group: Sequence[int], mode: int, matrix: np.ndarray) -> np.ndarray:
+    """A group's factor as one of its modes uses it. It is its own inverse."""
+    is_swapped = isinstance(group, SharedModes) and mode == group[1]
+    return matrix[..., partners(matrix.shape[-1])] if is_swapped else matrix
+
+
 @dataclass(frozen=True)
 class Parameters:
     """Offset, factors with the weights absorbed, and main effects by mode."""
@@ -62,6 +81,7 @@ class Parameters:
     offset: float
     factors: Factors
     effects: dict[int, np.ndarray] = field(default_factory=dict)
+    shared: SharedModes | None = None  # then columns must stay in their pairs
 
     @classmethod
     def from_weights(cls, offset: float, weights: np.ndarray, factors: Factors) -> Parameters:
@@ -80,15 +100,37 @@ class Parameters:
 
     def heaviest_first(self) -> np.ndarray:
         """The components' positions by falling weight."""
-        return np.argsort(-self.weights(), kind="stable")
+        weights, columns = self.weights(), np.arange(self.rank)
+        if self.shared is None:
+            return np.argsort(-weights, kind="stable")
+        other = partners(self.rank)
+        return np.lexsort(
+            (-weights, columns // 2, -np.maximum(weights, weights[other]), other == columns)
+        )
 
     def balanced(self) -> Parameters:
         """Spread each weight evenly over the modes, which minimises the ridge."""
+        if self.shared is not None:
+            return self._balanced_in_pairs(self.shared)
         share = self.weights() ** (1 / len(self.factors))
         return replace(self, factors=[unit_columns(factor) * share for factor in self.factors])
 
+    def _balanced_in_pairs(self, shared: SharedModes) -> Parameters:
+        """With q other modes, a pair's columns get the squared norm mean(d**(2/q))**(q/(q+2))."""
+        weights, q = self.weights(), len(self.factors) - 2
+        powers = weights ** (2 / q)
+        square = ((powers + powers[partners(self.rank)]) / 2) ** (q / (q + 2))
+        norms = np.sqrt(square), (weights / np.where(square > 0, square, 1)) ** (1 / q)
+        return replace(
+            self,
+            factors=[unit_columns(f) * norms[m not in shared] for m, f in enumerate(self.factors)],
+        )
+
     def scaled(self, multipliers: np.ndarray | float) -> Parameters:
         """Multiply the weights by non-negative numbers."""
+        if self.shared is not None:  # a column of the entities also serves its partner
+            mode = min(set(range(len(self.factors))) - set(self.shared))
+            return self.with_factor([mode], self.factors[mode] * multipliers).balanced()
         share = np.power(multipliers, 1 / len(self.factors))
         return replace(self, factors=[factor * share for factor in self.factors])
 
@@ -100,7 +142,10 @@ class Parameters:
         return replace(self, factors=[np.hstack(pair) for pair in pairs])
 
     def with_factor(self, modes: Sequence[int], factor: np.ndarray) -> Parameters:
-        factors = [factor if mode in modes else old for mode, old in enumerate(self.factors)]
+        factors = [
+            as_in_mode(modes, mode, factor) if mode in modes else old
+            for mode, old in enumerate(self.factors)
+        ]
         return replace(self, factors=factors)
 
     def effect_column(self, mode: int) -> int:

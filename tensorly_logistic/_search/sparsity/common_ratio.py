@@ -55,7 +55,11 @@ def choose_ratio(
         if scored and constrained_like(problem, problem_at(scored[-1][1])):
             continue
         fit = refine(problem, project(problem, point), stopping)
-        if len(scored) % _SEARCH_EVERY == _SEARCH_EVERY - 1 and isinstance(plan.init, str):
+        if (
+            len(scored) % _SEARCH_EVERY == _SEARCH_EVERY - 1
+            and isinstance(plan.init, str)
+            and not problem.shared
+        ):
             fit = escape(problem, fit, stopping, rng).fit
         point = without_negligible(problem, fit.point)
         scored.append((_aic(problem, point), ratio, point))

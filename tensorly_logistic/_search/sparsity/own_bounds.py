@@ -22,7 +22,7 @@ def _with_weak_signals(
 ) -> Pruned:
     """A signal in few cells can lie below the noise of a dense fit, yet above a sparse one's."""
     problem, point = dense.problem, dense.point
-    if not plan.searches or Overlaps(problem.quick(), point).strengths.min() >= 1:
+    if not plan.searches or problem.shared or Overlaps(problem.quick(), point).strengths.min() >= 1:
         return dense
     train, test = validation.training(problem)[0], validation.testing(problem)[0]
     point = refine(train, point, stage_stopping(plan.stopping)).point

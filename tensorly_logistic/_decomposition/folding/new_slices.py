@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import aligned_to, axes_of, parameters_of
-from .._core.bayesian_model import BayesianLogisticCPTensor
-from .._core.forms.parameters import column_norms, peak_signs
-from .._core.likelihoods.bernoulli import BERNOULLI
-from .._core.model import LogisticCPTensor, as_model
-from .._core.runtime.backend import all_to_host, to_host
-from .._core.runtime.threads import threaded
-from .._core.types import Mode, ModelLike, TensorLike
-from .._inputs.container import Data
-from .._inputs.readers import check_observed, read_for_model
-from .._objective.penalty import EFFECT_RIDGE
-from .._objective.problem import Problem
-from .._observations.folds import Folds
-from .._search.ridge import MILD_RIDGE
-from .._solvers.new_rows import fit_rows
+from ..._core.base_model import aligned_to, axes_of, parameters_of
+from ..._core.bayesian_model import BayesianLogisticCPTensor
+from ..._core.forms.parameters import column_norms, peak_signs
+from ..._core.likelihoods.bernoulli import BERNOULLI
+from ..._core.model import LogisticCPTensor, as_model
+from ..._core.runtime.backend import all_to_host, to_host
+from ..._core.runtime.threads import threaded
+from ..._core.types import Mode, ModelLike, TensorLike
+from ..._inputs.container import Data
+from ..._inputs.readers import check_observed, read_for_model
+from ..._objective.penalty import EFFECT_RIDGE
+from ..._objective.problem import Problem
+from ..._observations.folds import Folds
+from ..._search.ridge import MILD_RIDGE
+from ..._solvers.new_rows import fit_rows
+from .new_entities import fold_in_entities
 
 _N_FOLDS = 5
 
@@ -70,6 +71,10 @@ def fold_in(
     the old ones, so the two can be compared. They are point estimates, and are not made
     sparse.
 
+    If ``mode`` is one of the model's ``shared_modes``, and ``new_slices`` has new entities in
+    both, each is fitted to its cells in both roles. The result then has the model's own
+    entities, followed by the new ones.
+
     Parameters
     ----------
     new_slices : array-like
@@ -93,6 +98,10 @@ def fold_in(
     """
     fitted = as_model(model)
     mode = axes_of(fitted).mode(mode)
+    if mode in fitted.info.get("shared_modes", []) and (
+        grown := fold_in_entities(new_slices, fitted, mask)
+    ):
+        return grown
     return fold_data(read_for_model(new_slices, mask, axes_of(fitted), mode), fitted, mode)
 
 

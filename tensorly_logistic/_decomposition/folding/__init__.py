@@ -1,0 +1,1 @@
+"""Placing new data in a fitted model."""

@@ -1,0 +1,122 @@
+"""Folding in entities that appear in both of a model's shared modes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from ..._core.axes import Axes
+from ..._core.base_model import axes_of, extras_of, parameters_of, placement_of
+from ..._core.forms.parameters import Parameters, SharedModes, as_in_mode, column_norms
+from ..._core.labels import label_array, label_key, label_keys
+from ..._core.likelihoods.bernoulli import BERNOULLI
+from ..._core.model import LogisticCPTensor
+from ..._core.runtime.backend import Tensor, to_host
+from ..._inputs.readers import open_tensor, read_for_model
+from ..._objective.penalty import EFFECT_RIDGE
+from ..._objective.problem import Problem
+from ..._search.ridge import MILD_RIDGE
+
+
+def _with_new_entities(model: LogisticCPTensor, given: Axes) -> LogisticCPTensor | None:
+    """The model with rows of zeros for new entities, or None if they are not in both roles.
+
+    Without labels, the new ones are those beyond the model's size.
+    """
+    axes, shared = axes_of(model), model.info["shared_modes"]
+    order = axes.order_of(given, "new_slices", "the model")
+    labels, (own, size) = (
+        [given.labels_of(order.index(m)) for m in shared],
+        (axes.labels_of(shared[0]), axes.shape[shared[0]]),
+    )
+    if own is None or labels[0] is None or labels[1] is None:
+        sizes = [given.shape[order.index(mode)] for mode in shared]
+        new, all_labels = [None] * (sizes[0] - size) * (sizes[0] == sizes[1]), None
+    else:
+        known = set(label_keys(own))
+        first, second = (
+            {label_key(x): x for x in each if label_key(x) not in known}
+            for each in labels
+            if each is not None
+        )
+        new = list((first | second).values()) if first and second else []
+        all_labels = label_array([*own, *new])
+    if not new:
+        return None
+    put = placement_of(model).put
+
+    def padded(mode: int, array: Tensor) -> Tensor:
+        return put(np.pad(to_host(array), [(0, len(new) * (mode in shared)), (0, 0)][: array.ndim]))
+
+    extras: dict[str, Any] = extras_of(model) | {
+        "main_effects": {m: padded(m, effect) for m, effect in model.main_effects.items()},
+        "labels": [all_labels if m in shared else axes.labels_of(m) for m in range(len(order))],
+        "info": {"shared_modes": shared, "l2_reg": model.info.get("l2_reg", MILD_RIDGE)},
+    }
+    return LogisticCPTensor(
+        (model.weights, [padded(*pair) for pair in enumerate(model.factors)]),
+        model.offset,
+        **extras,
+    )
+
+
+def fold_in_entities(
+    new_slices: Any, model: LogisticCPTensor, mask: Any
+) -> LogisticCPTensor | None:
+    """The model with the new entities after its own, or None if there are none in both roles."""
+    if (result := _with_new_entities(model, open_tensor(new_slices).axes)) is None:
+        return None
+    pair, n_old = (
+        SharedModes(model.info["shared_modes"]),
+        model.shape[model.info["shared_modes"][0]],
+    )
+    data = read_for_model(new_slices, mask, axes_of(result))
+    order, rows = axes_of(result).locate(data.axes, "new_slices", "the model")
+    rows = [
+        np.arange(size) if chosen is None else chosen
+        for size, chosen in zip(data.shape, rows, strict=True)
+    ]
+    likelihood, roles = BERNOULLI[model.link], [m for m in pair if m in model.main_effects]
+    problem = Problem(data.cells.for_fitting(likelihood), likelihood, groups=())
+    point = replace(parameters_of(result), shared=pair).balanced()
+    rank, n_new = point.rank, point.shape[pair[0]] - n_old
+    ridge = np.array([2 * result.info.l2_reg] * rank + [EFFECT_RIDGE] * len(roles))
+
+    def grown(new: np.ndarray) -> Parameters:
+        effects = {
+            m: np.append(point.effects[m][:n_old], new[:, rank + k]) for k, m in enumerate(roles)
+        }
+        factor = np.vstack([point.factors[pair[0]][:n_old], new[:, :rank]])
+        return replace(point.with_factor(pair, factor), effects=point.effects | effects)
+
+    def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        whole = grown(new := flat.reshape(n_new, -1))
+        factors = [whole.factors[m][chosen] for m, chosen in zip(order, rows, strict=True)]
+        effects = {k: whole.effects[m][rows[k]] for k, m in enumerate(order) if m in whole.effects}
+        loss, slope = problem.loss_and_gradient(Parameters(whole.offset, factors, effects))
+        total = np.zeros((n_old + n_new, len(ridge)))
+        for mode, k in ((mode, order.index(mode)) for mode in pair):
+            total[rows[k], :rank] += as_in_mode(pair, mode, slope.factors[k])
+            if mode in roles:
+                total[rows[k], rank + roles.index(mode)] += slope.effects[k]
+        return loss + np.sum(ridge * new**2) / 2, (total[n_old:] + ridge * new).ravel()
+
+    least = 0 if pair[0] in model.info.get("non_negative", []) else None
+    bounds = ([(least, None)] * rank + [(None, None)] * len(roles)) * n_new
+    found = scipy.optimize.minimize(
+        evaluate, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-12
+    )
+    whole, put = grown(found.x.reshape(n_new, -1)), placement_of(result).put
+    # Back on the scale of the model's own factor, on which the old rows stay as they are.
+    own = to_host(model.factors[pair[0]])
+    scales = np.sum(own * whole.factors[pair[0]][:n_old], axis=0) / (
+        column_norms(whole.factors[pair[0]][:n_old]) ** 2 + 1e-300
+    )
+    factor = np.vstack([own, whole.factors[pair[0]][n_old:] * scales])
+    for mode in pair:
+        result.factors[mode] = put(as_in_mode(pair, mode, factor))
+    result.main_effects = {mode: put(effect) for mode, effect in whole.effects.items()}
+    return result
