@@ -5,6 +5,8 @@ DEV := $(abspath $(VENV))/dev/bin
 DEMO := $(abspath $(VENV))/demo/bin
 # Tried first, as it has a small CPU build. Where it does not exist, pip picks the newest.
 TORCH ?= torch==2.13.0
+# Packages are installed uncompiled, so without a cache each process would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint doc release clean
 

@@ -100,6 +100,11 @@ class Axes:
         is_one = isinstance(labels, tuple) and isinstance(self.ticks(mode)[0], tuple)
         is_one = is_one and not all(isinstance(item, tuple) for item in labels)
         wanted = label_array([labels]).reshape(()) if is_one else as_labels(labels)
+        if wanted.size and _is_flag(wanted.flat[0]) and not _is_flag(self.ticks(mode)[0]):
+            raise ValueError(
+                f"{what} takes labels, but has True and False for {self.name(mode)}. "
+                "Pass the labels that they select, as in labels[flags]."
+            )
         return self.rows_of(mode, wanted.ravel(), what, owner).reshape(wanted.shape)
 
     def order_of(self, other: Axes, what: str, owner: str) -> list[int]:
@@ -145,6 +150,10 @@ class Axes:
         ]
         dims = None if self.dims is None else tuple(self.dims[mode] for mode in order)
         return Axes(tuple(map(len, ticks)), dims, None if self.labels is None else tuple(labels))
+
+
+def _is_flag(label: Any) -> bool:
+    return isinstance(label, (bool, np.bool_))
 
 
 def _date_from_text(key: Any) -> Any:

@@ -19,7 +19,7 @@ from .runtime.backend import Placement, Tensor, all_to_host, to_host
 from .types import ModelLike
 
 
-class LogisticCPTensor(LowRankModel, CPTensor):
+class LogisticCPTensor(CPTensor, LowRankModel):
     """A CP model of a binary tensor's log-odds, with an offset.
 
     It unpacks as ``weights, factors = model`` and works wherever a ``CPTensor`` does.

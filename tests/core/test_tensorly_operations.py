@@ -78,6 +78,9 @@ def test_dataframes_as_factors_keep_their_labels():
     again = tlog.LogisticCPTensor(tidy, model.offset)
     assert again.dims == model.dims
     assert tlog.deviance(array[:, ::-1], again) == pytest.approx(tlog.deviance(array, model))
+    again.factors = list(model.to_dataframes().values())
+    again.weights = model.weights
+    np.testing.assert_allclose(again.logits(), model.logits())
     restarted = tlog.logistic_parafac(array[:, ::-1], 2, 0, tidy, l2_reg=1, tol=None)
     np.testing.assert_allclose(restarted.to_tensor()[:, ::-1], model.to_tensor(), atol=1e-9)
 

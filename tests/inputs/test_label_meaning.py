@@ -58,6 +58,7 @@ def test_integers_warn_only_where_they_have_two_readings():
         ({"at": {"user": 1}}, "Add item"),
         ({"at": {"user": 0, "item": 1}}, "does not know: 0"),
         ({"at": {"user": "1", "item": 1}}, "It has 1, of another type"),
+        ({"at": {"user": [True, False], "item": 1}}, "has True and False for user"),
         ({"at": {"user": [1, 2], "item": [1, 2, 3]}}, "broadcast"),
         ({"at": {"user": 1, "item": 1}, "indices": (0, 0)}, "only one"),
     ],

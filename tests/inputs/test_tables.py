@@ -79,3 +79,8 @@ def test_errors_name_the_row(text, message):
 def test_lookalike_labels_draw_a_warning():
     with pytest.warns(tlog.LabelWarning, match=r"\['UK', 'uk '\]"):
         assert read("s,o\nUK,uk \n", shared=["s", "o"]).shape == (2, 2)
+
+
+def test_a_missing_label_counts_if_labels_lists_it():
+    tensor = read("s,o\na,x\n,y\n,\n", labels={"s": ["a", NAN]})
+    np.testing.assert_array_equal(cells(tensor), np.eye(2))

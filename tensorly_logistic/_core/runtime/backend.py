@@ -253,6 +253,7 @@ class Placement:
     @classmethod
     def like(cls, tensor: Tensor) -> Placement:
         ops = ops_of(tensor)
+        tensor = tensor if backend_of(tensor) else np.asarray(tensor)  # such as a DataFrame
         return cls(ops, result_dtype(ops.dtype(tensor)), ops.device(tensor))
 
     def put(self, array: Any) -> Tensor:

@@ -25,6 +25,10 @@ class Column(NamedTuple):
     codes: np.ndarray
     is_categorical: bool  # then the items are its categories, in their order
 
+    def with_empty_as_item(self) -> Column:
+        codes = np.where(self.codes < 0, len(self.items), self.codes)
+        return self._replace(items=label_array([*self.items, None]), codes=codes)
+
     def kept(self, rows: np.ndarray) -> Column:
         return self._replace(codes=self.codes[rows])
 
@@ -57,6 +61,7 @@ class Frame:
     """A table of any library."""
 
     def __init__(self, table: Any) -> None:
+        table = table.compute() if package_of(table) == "dask" else table
         self._table, self.library, self.index = table, package_of(table), None
         if self.library == "pandas":  # its column names may repeat, which narwhals refuses
             self.names, self.n_rows, self.index = list(table.columns), len(table), table.index

@@ -170,6 +170,9 @@ def from_table(
     modes, given = as_list(modes), labels or {}
     frame, groups = _open(table, modes, value), _label_groups(modes, shared, given)
     columns = {name: frame.column(frame.names.index(name)) for name in modes}
+    for group in groups:  # a missing label counts only where labels lists it
+        if (fixed := _given_labels(group, given)) is not None and None in label_keys(fixed):
+            columns |= {name: columns[name].with_empty_as_item() for name in group}
     rows, closed = _labelled_rows(frame, columns), []
     sets: dict[Any, np.ndarray] = {}
     for group in groups:

@@ -35,7 +35,8 @@ def _whole_as_integers(labels: np.ndarray) -> np.ndarray:
 
 
 def _kinds(column: Column) -> set[str]:
-    return set(map(label_kind, column.items if column.items.dtype == object else column.items[:1]))
+    items = column.items if column.items.dtype == object else column.items[:1]
+    return {label_kind(item) for item in items if item is not None}
 
 
 def _spellings(texts: Sequence[str]) -> dict[float, set[str]]:
@@ -64,7 +65,7 @@ def reconciled(columns: Mapping[Any, Column]) -> dict[Any, Column]:
     if found == {"numbers", "text"} and is_clear and all(len(k) == 1 for k in kinds.values()):
         for name in (name for name in columns if kinds[name] == {"numbers"}):
             items = _whole_as_integers(typed(columns[name].items)).tolist()
-            texts = [min(spellings.get(number, {str(number)})) for number in items]
+            texts = [None if x is None else min(spellings.get(x, {str(x)})) for x in items]
             columns[name] = columns[name]._replace(items=label_array(texts))
         return columns
     held = "; ".join(f"{name!r} holds {' and '.join(sorted(k))}" for name, k in kinds.items())
