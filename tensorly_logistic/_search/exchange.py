@@ -28,7 +28,7 @@ _NEW_TERMS = 2  # in a round, beside half of the vanished components
 _COPY = 0.8  # a component with a smaller share of its own largely repeats others
 _WORTH_A_ROUND = 3e-4  # a gain, relative as `tol` is, after which the search goes on
 _ROUGH_LANDSCAPE = 5e-3  # of the objective; see `_has_rival_optima`
-_MOST_RETRIES = 4
+_FEWEST_JUMPS = 6  # that are allowed, if they keep succeeding
 
 
 class SearchResult(NamedTuple):
@@ -159,9 +159,9 @@ class _Searcher:
         return seen
 
     def jump(self, jumps: Sequence[Jump]) -> bool:
-        """Take the jumps in turn, until all have failed in a row or each has had a few tries."""
+        """Take the jumps in turn, until all have failed in a row or a round is well over."""
         n_before, n_failed = len(self.exchanges), 0
-        for jump in islice(cycle(jumps), len(jumps) + _MOST_RETRIES):
+        for jump in islice(cycle(jumps), max(len(jumps) + 2, _FEWEST_JUMPS)):
             start = jump.start(self.fit.point)
             n_failed = (
                 0
