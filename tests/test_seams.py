@@ -82,7 +82,7 @@ class Bilinear(Form):
     """A matrix U @ core @ V.T, whose core belongs to no mode."""
 
     def sides(self, ops, parts, layout):
-        (first,), (second,) = layout
+        (first,), (second,) = layout[:2]
         core = parts[2] if first == 0 else ops.transpose(parts[2])
 
         def pull_back(by_side):

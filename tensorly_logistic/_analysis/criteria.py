@@ -15,7 +15,7 @@ from .._core.model import LogisticCPTensor, as_model
 from .._core.runtime.backend import to_host
 from .._core.runtime.threads import threaded
 from .._core.types import ModelLike, TensorLike
-from .._decomposition.options import mode_groups
+from .._decomposition.arguments.options import mode_groups
 from .._inputs.container import Data
 from .._inputs.readers import check_learnable, check_observed, read_pair
 from .._objective.problem import Problem

@@ -16,8 +16,7 @@ from .._core.runtime.checks import as_list, check_integer
 from .._core.runtime.threads import map_in_order, threaded
 from .._core.types import ModelLike, Modes, TensorLike
 from .._inputs.readers import read_data
-from .._observations.cellwise import fibre_keys
-from .._observations.listed import find
+from .._observations.fibres import fibre_keys, find
 from .top_per_query import row_products
 
 _BLOCK_CELLS = 1 << 21

@@ -24,7 +24,7 @@ from .._core.runtime.threads import threaded
 from .._core.types import ModelLike, Modes, TensorLike
 from .._inputs.container import Data
 from .._inputs.readers import read_pair
-from .._observations.base import CellFilter
+from .._observations.listed import CellFilter
 from .._sweeps.boxes import Indices
 from .candidates import Candidates
 from .top_per_query import best_per_query

@@ -21,9 +21,9 @@ from .._core.uncertainty import scaled_covariance
 from .._objective.problem import Group
 from .._search.subspaces import SvdMethod
 from ..exceptions import RankLimitWarning, ZeroComponentWarning
-from .bounds import by_mode
+from .arguments.bounds import by_mode
+from .arguments.options import Callback, Options
 from .call import FitCall, fitting
-from .options import Callback, Options
 from .presentation import as_presented, column_signs
 
 

@@ -20,7 +20,8 @@ from .._objective.problem import Problem
 from .._objective.restrictions import fixed_groups
 from .._search.exchange import SearchResult
 from ..exceptions import ConvergenceWarning, ZeroComponentWarning
-from .options import Options, read_options, read_rank
+from .arguments.options import Options, read_options, read_rank
+from .arguments.solver_choice import choose_solver
 from .presentation import present
 
 Fitted = TypeVar("Fitted", bound=LogisticCPTensor)
@@ -35,10 +36,13 @@ class FitCall:
     ) -> None:
         container, self._bar = open_tensor(tensor), bar
         options = replace(options, rank=read_rank(options.rank, container.axes.shape))
-        check_fit_size(container.axes.shape, options.rank, options.with_posterior)
+        shape, may_be_light = container.axes.shape, options.solver in ("auto", "stochastic")
+        check_fit_size(shape, options.rank, options.with_posterior, may_be_light)
         self.data = read_cells(container, mask)
         check_learnable(self.data.cells)
-        self.options, self.problem, plan = read_options(options, self.data, solvers)
+        options = replace(options, solver=choose_solver(options, self.data, solvers))
+        check_fit_size(shape, options.rank, options.with_posterior, options.solver == "stochastic")
+        self.options, self.problem, plan = read_options(options, self.data)
         self.plan = replace(
             plan, stopping=replace(plan.stopping, watch=self._watch, tick=self._tick)
         )

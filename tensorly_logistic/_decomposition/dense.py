@@ -12,11 +12,13 @@ from .._core.likelihoods.links import LINKS
 from .._core.model import LogisticCPTensor
 from .._core.runtime.checks import RandomState, check_number
 from .._core.types import ModelLike, Modes, Returning, TensorLike
+from .._search.exchange import SearchResult
 from .._search.fitting import fit_model
+from .._search.stochastic.rounds import fit_by_minibatches
 from .._search.subspaces import SvdMethod
+from .arguments.options import Callback, Options
+from .arguments.structure import with_fusion, with_signs
 from .call import PointEstimate, fitting
-from .options import Callback, Options
-from .structure import with_fusion, with_signs
 
 
 @Returning(LogisticCPTensor)
@@ -26,7 +28,7 @@ def logistic_parafac(
     n_iter_max: int = 1000,
     init: str | ModelLike = "svd",
     *,
-    solver: str = "lbfgs",
+    solver: str = "auto",
     mask: TensorLike | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
@@ -50,9 +52,9 @@ def logistic_parafac(
     r"""CP decomposition of a binary tensor's log-odds.
 
     Cells are Bernoulli with log-odds :math:`\mu + \sum_r d_r\, u_r \circ v_r \circ \dots`.
-    For a tensor of order :math:`N`, every solver minimises the negative log likelihood
-    plus :math:`\frac{\lambda N}{2} \sum_r d_r^{2/N}`, where :math:`\lambda` is ``l2_reg``:
-    a ridge on the factors with each weight spread evenly over the modes.
+    For a tensor of order :math:`N`, every solver but "stochastic" minimises the negative log
+    likelihood plus :math:`\frac{\lambda N}{2} \sum_r d_r^{2/N}`, where :math:`\lambda` is
+    ``l2_reg``: a ridge on the factors with each weight spread evenly over the modes.
 
     Parameters
     ----------
@@ -66,9 +68,11 @@ def logistic_parafac(
     init : {"svd", "random"}, CPTensor or (weights, factors)
         The start. A given one is not modified. A labelled one may lack some of the tensor's
         slices, which then start at zero.
-    solver : {"lbfgs", "als", "power", "irls"}
-        "lbfgs" is the fastest and most accurate. "als" and "power" are the paper's MM-ALS
-        and MM-TP, and "irls" is the block relaxation of Wang and Li (2020).
+    solver : {"auto", "lbfgs", "stochastic", "als", "power", "irls"}
+        "auto" is "lbfgs", or for large graphs "stochastic": minibatch steps under a penalty
+        that follows each slice's number of ones, as :doc:`/graphs` describes. "als" and
+        "power" are the paper's MM-ALS and MM-TP, and "irls" is the block relaxation of Wang
+        and Li (2020).
     mask : array-like, optional
         1 where a cell is observed. Whatever lies under a 0 is ignored.
     l2_reg : "auto" or float
@@ -160,15 +164,19 @@ def logistic_parafac(
         fixed_modes=fixed_modes,
         normalize_factors=normalize_factors,
         link=link,
+        fused=fused,
     )
-    with fitting(tensor, mask, options, ("lbfgs", "als", "power", "irls")) as call:
+    with fitting(tensor, mask, options, ("lbfgs", "als", "power", "irls", "stochastic")) as call:
         if max_logit is not None:
             if solver != "irls":
                 raise ValueError("max_logit needs solver='irls'. Other solvers rely on l2_reg.")
             chance = expit(-check_number("max_logit", max_logit, 0.01, 500))
             call.problem = replace(call.problem, max_predictor=-LINKS[link].predictor(chance))
-        axes = call.data.axes
+        axes, solver = call.data.axes, call.plan.solver
         call.problem = with_signs(
             with_fusion(call.problem, fused, axes, solver), non_negative, axes, solver
         )
+        if solver == "stochastic":
+            problem, fit = fit_by_minibatches(call.problem, call.plan, call.data.placement)
+            return call.finish(problem, SearchResult(fit, []))
         return call.finish(*fit_model(call.problem, call.plan))

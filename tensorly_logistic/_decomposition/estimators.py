@@ -10,10 +10,10 @@ from .._core.model import LogisticCPTensor
 from .._core.runtime.checks import RandomState
 from .._core.types import Limits, Mode, ModelLike, Modes, TensorLike
 from .._search.subspaces import SvdMethod
+from .arguments.options import Callback
 from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
 from .folding.new_slices import fold_in, held_out_log_likelihood
-from .options import Callback
 from .sparse import sparse_logistic_parafac
 
 Self = TypeVar("Self", bound="Estimator")
@@ -147,7 +147,7 @@ class LogisticCP(_Penalised):
 
     _function = staticmethod(logistic_parafac)
 
-    solver: str = "lbfgs"
+    solver: str = "auto"
     max_logit: float | None = None
 
 
@@ -168,7 +168,7 @@ class SparseLogisticCP(_Penalised):
     penalty: str = "l0"
     ratio: str | Limits = None
     bound: Limits = None
-    solver: str = "joint"
+    solver: str = "auto"
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -23,7 +23,7 @@ from .._objective.constraints import FixedDirections
 from .._objective.problem import Problem
 from .._objective.restrictions import can_flip, fixed_groups
 from .._solvers.projected import can_be_sorted
-from .options import Options
+from .arguments.options import Options
 
 
 def component_order(problem: Problem, point: Parameters) -> np.ndarray:

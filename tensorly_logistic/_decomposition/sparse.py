@@ -21,10 +21,10 @@ from .._search.sparsity.common_ratio import choose_ratio
 from .._search.sparsity.own_bounds import fit_with_own_bounds
 from .._search.sparsity.pruning import share_of_loadings
 from .._search.subspaces import SvdMethod
-from .bounds import sparsity_constraints
+from .arguments.bounds import sparsity_constraints
+from .arguments.options import Callback, Options
+from .arguments.structure import with_fusion, with_signs
 from .call import PointEstimate, fitting
-from .options import Callback, Options
-from .structure import with_fusion, with_signs
 
 
 @Returning(LogisticCPTensor)
@@ -37,7 +37,7 @@ def sparse_logistic_parafac(
     penalty: str = "l0",
     ratio: str | Limits = None,
     bound: Limits = None,
-    solver: str = "joint",
+    solver: str = "auto",
     mask: TensorLike | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
@@ -78,9 +78,9 @@ def sparse_logistic_parafac(
         The limit itself, in the same forms. With neither ``ratio`` nor ``bound``, "joint"
         chooses the number of nonzero entries of each column, alike for both penalties, and
         "power" takes ``ratio="common"``.
-    solver : {"joint", "power"}
-        "joint" tightens a dense fit, then refines all components together. "power" is
-        the paper's MM-TTP for "l0" and MM-TSP for "l1".
+    solver : {"auto", "joint", "power"}
+        "joint", which "auto" stands for, tightens a dense fit, then refines all components
+        together. "power" is the paper's MM-TTP for "l0" and MM-TSP for "l1".
 
     Returns
     -------
@@ -120,6 +120,7 @@ def sparse_logistic_parafac(
         link=link,
     )
     with fitting(tensor, mask, options, ("joint", "power")) as call:
+        solver = call.plan.solver
         kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
         kind = L1OnSupport if kind is L1 and solver == "joint" else kind
         if ratio is not None and bound is not None:

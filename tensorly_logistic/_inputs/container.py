@@ -15,8 +15,8 @@ from .._core.likelihoods.base import MISSING, Coding
 from .._core.model import LogisticCPTensor
 from .._core.runtime.backend import NUMPY, Placement, Tensor, to_host
 from .._core.runtime.limits import check_dense_result
-from .._observations.base import CellFilter, Observations
-from .._observations.listed import Listing
+from .._observations.base import Observations
+from .._observations.listed import CellFilter, Listing
 from .._sweeps.boxes import Box, Indices, box_indices
 
 AnyValues = TypeVar("AnyValues", bound="Values")

@@ -13,7 +13,7 @@ from .._core.labels import label_array
 from .._core.likelihoods.base import Coding
 from .._core.runtime.backend import NUMPY, Placement, backend_of, to_host
 from .._core.runtime.checks import package_of
-from .._observations.base import CellFilter
+from .._observations.listed import CellFilter
 from .arrays import HostArray
 from .container import Container, Data, Filler, open_with
 from .dask_arrays import DaskArray

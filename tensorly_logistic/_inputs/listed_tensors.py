@@ -11,9 +11,8 @@ from .._core.axes import Axes
 from .._core.likelihoods.base import Coding
 from .._core.runtime.backend import Placement, active_ops
 from .._core.runtime.limits import check_dense_result
-from .._observations.base import CellFilter
 from .._observations.expanded import listed_observations
-from .._observations.listed import ListedTensor, Listing, listing_of
+from .._observations.listed import CellFilter, ListedTensor, Listing, listing_of
 from .._sweeps.boxes import Indices
 from .container import Container, Data, Filler
 from .masks import aligned_mask, listed_mask
@@ -30,7 +29,7 @@ def read_listing(listing: Listing, mask: Listing | None, placement: Placement) -
 def nonzero_cells(data: Data, filler: Filler) -> tuple[Indices, np.ndarray]:
     """The cells of the completed tensor that are not zero, in row-major order, and their values."""
     listing, shape, size = data.listing, data.shape, data.cells.size
-    if listing is not None and listing.has_absent_zeros:
+    if listing is not None and listing.has_absent_zeros and not listing.zeros_along:
         batches: Any = [listing.keys]
     else:
         check_dense_result(shape)
@@ -56,7 +55,9 @@ class ListedInput(Container):
 
     def read(self, mask: Any, coding: Coding) -> Data:
         observed = None if mask is None else listed_mask(mask, self.axes)
-        return read_listing(self.original, observed, Placement(active_ops()))
+        backend, device = self.original.home or (None, None)
+        device = device if backend == active_ops().name else None
+        return read_listing(self.original, observed, Placement(active_ops(), device=device))
 
     def as_mask(self, axes: Axes) -> Any:
         return aligned_mask(self.original, self.axes, axes)

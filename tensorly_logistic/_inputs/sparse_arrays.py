@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,12 @@ from .._core.runtime.backend import (
     NUMPY,
     Placement,
     active_ops,
-    backend_of,
     check_backend,
     result_dtype,
 )
 from .._core.runtime.limits import check_shape
-from .._core.types import HasShape
-from .._observations.base import CellFilter
-from .._observations.listed import ListedTensor, Listing, read_absent
+from .._core.types import HasShape, Modes
+from .._observations.listed import CellFilter, ListedTensor, Listing, listing_of, read_absent
 from .container import Container, Data, Filler
 from .listed_tensors import nonzero_cells, read_listing
 from .masks import aligned_mask, listed_mask
@@ -50,9 +49,10 @@ class SparseArray(Container):
         mask: Listing | None = None,
         absent: Any = None,
         zero_samples: Any = "auto",
+        zeros_along: Modes = None,
     ) -> Listing:
         """The checked cells. Values where ``mask`` is 0 need not be valid."""
-        shape, (_, indices, values, fill) = self.axes.shape, self._stored
+        shape, (_, indices, values, fill, home) = self.axes.shape, self._stored
         if values.dtype.kind not in "biuf" or not (fill in (0, 1) or np.isnan(fill)):
             raise ValueError(
                 f"A sparse array must hold 0, 1 or NaN, "
@@ -69,14 +69,23 @@ class SparseArray(Container):
             lambda at: tuple(map(int, np.unravel_index(keys[at], shape))),
             are_stored=True,
         )
-        absent = coding.code_of(read_absent(absent, float(fill)))
-        return Listing.of(self.axes, keys, codes, absent, zero_samples=zero_samples, coding=coding)
+        along = self.axes.modes(zeros_along, "zeros_along")
+        absent = coding.code_of(read_absent(absent, float(fill), along))
+        return Listing.of(
+            self.axes,
+            keys,
+            codes,
+            absent,
+            zero_samples=zero_samples,
+            coding=coding,
+            zeros_along=along,
+            home=home,
+        )
 
     def read(self, mask: Any, coding: Coding) -> Data:
-        ops, device = active_ops(), None
-        check_backend(self.original, self.name, ops)
-        if backend_of(self.original) == "pytorch":
-            device = self.original.device
+        check_backend(self.original, self.name, ops := active_ops())
+        backend, device = self._stored.home or (None, None)
+        device = device if backend == ops.name else None
         placement = Placement(ops, result_dtype(self._stored.values.dtype), device)
         observed = None if mask is None else listed_mask(mask, self.axes)
         return read_listing(self.listing(coding, observed), observed, placement)
@@ -94,11 +103,20 @@ class SparseArray(Container):
         return self._format.like(self.original, listing.indices(), values, self._stored.fill)
 
 
+def _read_again(old: Listing, absent: Any, zero_samples: Any, zeros_along: Modes) -> Listing:
+    along = old.axes.modes(zeros_along, "zeros_along")
+    along = old.zeros_along if absent is None and zeros_along is None else along
+    fill = np.nan if old.absent == MISSING else float(old.coding.decode(old.absent))
+    code = old.coding.code_of(read_absent(absent, fill, along))
+    return replace(old, absent=code, zero_samples=zero_samples, zeros_along=along).checked()
+
+
 def from_sparse(
     array: HasShape | Sequence[HasShape],
     *,
     absent: str | float | None = None,
     zero_samples: int | str = "auto",
+    zeros_along: Modes = None,
 ) -> ListedTensor:
     """Say how to read a sparse array. Without these options it can be passed as it is.
 
@@ -106,7 +124,8 @@ def from_sparse(
     ----------
     array : sparse array
         Of SciPy, pydata sparse, PyTorch, JAX or pyttb, or a list of sparse slices along the
-        first mode. Stored values are 0, 1 or NaN. Repeated cells add up.
+        first mode. Stored values are 0, 1 or NaN. Repeated cells add up. A
+        :class:`ListedTensor`, such as a fetched graph, is read again with the new options.
     absent : {"zero", "missing"}, optional
         What cells that are not stored are. By default they have the array's fill value,
         usually zero. With "missing", stored zeros are the observed zeros.
@@ -115,6 +134,10 @@ def from_sparse(
         to all cells. A number uses the ones and a weighted sample of that many zeros.
         "auto" is "all" up to 100 million cells, and beyond that twice the number of
         ones, or a million if that is more.
+    zeros_along : mode or list of modes, optional
+        An absent cell is a zero only if a fibre through it, along one of these modes, holds a
+        one. Other absent cells are missing. For a knowledge graph, name the head and the tail.
+        The fitted probabilities then hold given that the fibre has a one.
 
     Returns
     -------
@@ -126,4 +149,7 @@ def from_sparse(
     >>> tlog.from_sparse(coo_matrix(([1, 0], ([0, 1], [0, 2]))), absent="missing")
     ListedTensor of 2 (mode 0) x 3 (mode 1): 1 ones, 1 zeros, 4 missing
     """
-    return ListedTensor(SparseArray(array, "array").listing(SIGNS, None, absent, zero_samples))
+    if isinstance(array, ListedTensor):
+        return ListedTensor(_read_again(listing_of(array), absent, zero_samples, zeros_along))
+    source = SparseArray(array, "array")
+    return ListedTensor(source.listing(SIGNS, None, absent, zero_samples, zeros_along))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.runtime.backend import backend_of, to_host
+from .._core.runtime.backend import backend_of, ops_of, to_host
 from .._core.runtime.checks import package_of
 from .._sweeps.boxes import Indices
 
@@ -19,6 +19,7 @@ class Stored(NamedTuple):
     indices: Indices
     values: np.ndarray
     fill: Any = 0
+    home: tuple[str, Any] | None = None  # the backend and the device
 
 
 class SparseFormat(NamedTuple):
@@ -69,6 +70,7 @@ def _from_torch(array: Any) -> Stored:
         tuple(array.shape),
         list(to_host(merged.indices(), np.int64)),
         to_host(merged.values(), None),
+        home=("pytorch", array.device),
     )
 
 
@@ -86,7 +88,8 @@ def _from_jax(array: Any) -> Stored:
         raise ValueError("A sparse JAX array must be a BCOO in which every mode is sparse.")
     indices = to_host(array.indices, np.int64)
     real = (indices < array.shape).all(axis=1)  # padding lies out of bounds
-    return Stored(array.shape, list(indices[real].T), to_host(array.data, None)[real])
+    home = ("jax", ops_of(array.data).device(array.data))
+    return Stored(array.shape, list(indices[real].T), to_host(array.data, None)[real], home=home)
 
 
 def _like_jax(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
@@ -117,7 +120,9 @@ def _from_slices(slices: Any) -> Stored:
     first = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
     rest = [np.concatenate(index) for index in zip(*(p.indices for p in parts), strict=True)]
     values = np.concatenate([part.values for part in parts])
-    return Stored((len(parts), *parts[0].shape), [first, *rest], values, parts[0].fill)
+    return Stored(
+        (len(parts), *parts[0].shape), [first, *rest], values, parts[0].fill, parts[0].home
+    )
 
 
 def _like_slices(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:

@@ -24,11 +24,14 @@ def curvature_products(problem: Problem, point: Parameters, probe: Factors) -> F
     return problem.cells.sweep(request).products[0]
 
 
-def diagonal_curvature(problem: Problem, point: Parameters) -> Parameters:
-    """The loss's second derivative in each parameter on its own."""
-    squares = [matrix**2 for matrix in replace(point, offset=1.0).columns()]
+def diagonal_curvature(
+    problem: Problem, point: Parameters, part: Parameters | None = None
+) -> Parameters:
+    """The loss's second derivative in each parameter on its own, or in each of a part."""
+    part = part or point
+    squares = [matrix**2 for matrix in replace(part, offset=1.0).columns()]
     outside = problem.outside_terms(point.offset)[2]
-    return point.gradient_from(curvature_products(problem, point, squares), outside)
+    return part.gradient_from(curvature_products(problem, point, squares), outside)
 
 
 def slice_totals(problem: Problem, rule: Rule, point: Parameters) -> list[np.ndarray]:

@@ -86,13 +86,17 @@ class Problem:
         ).loss
         return float(inside + self.outside_terms(point.offset)[0])
 
-    def loss_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
+    def loss_and_gradient(
+        self, point: Parameters, part: Parameters | None = None
+    ) -> tuple[float, Parameters]:
+        """Given ``part``, the point without some components, the gradient is in that alone."""
         inputs = [point.columns()]
+        probes = inputs if part is None else [part.columns()]
         loss, (products,) = self.cells.sweep(
-            Sweep(Slope(self.likelihood), inputs, inputs, self.dtype)
+            Sweep(Slope(self.likelihood), inputs, probes, self.dtype)
         )
         outside = self.outside_terms(point.offset)
-        return float(loss + outside[0]), point.gradient_from(products, outside[1])
+        return float(loss + outside[0]), (part or point).gradient_from(products, outside[1])
 
     @cached_property
     def penalty(self) -> Penalty:
@@ -103,10 +107,12 @@ class Problem:
     def objective(self, point: Parameters) -> float:
         return self.loss(point) + self.penalty(point)
 
-    def objective_and_gradient(self, point: Parameters) -> tuple[float, Parameters]:
+    def objective_and_gradient(
+        self, point: Parameters, part: Parameters | None = None
+    ) -> tuple[float, Parameters]:
         """Each mode gets its own gradient; a tied group's is their sum."""
-        loss, slope = self.loss_and_gradient(point)
-        slope = self.penalty.added_to(slope, point)
+        loss, slope = self.loss_and_gradient(point, part)
+        slope = self.penalty.added_to(slope, part or point)
         offset, effects = (
             slope.offset if self.fit_offset else 0.0,
             feasible_effects(self, slope.effects),

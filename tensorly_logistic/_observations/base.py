@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.likelihoods.base import Coding, Likelihood
-from .._core.runtime.backend import Tensor
+from .._core.axes import Axes
+from .._core.likelihoods.base import MISSING, Coding, Likelihood
+from .._core.runtime.backend import Tensor, to_host
 from .._sweeps.boxes import Indices
 from .._sweeps.request import Sums, Sweep
+from .listed import CellFilter, Listed, Listing
 
-CellFilter = Callable[[Indices], np.ndarray]
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
@@ -79,6 +80,13 @@ class Observations(ABC):
         for batch in self.batches():
             codes[tuple(batch.indices)] = batch.codes
         return codes
+
+    def listed(self) -> Listed:
+        """The same cells as a list, without the zeros or the missing, whichever are more."""
+        zero, codes = self.coding.code_of(0), np.ravel(to_host(self.whole(), None))
+        absent = zero if np.count_nonzero(codes == zero) >= self.size - self.n_observed else MISSING
+        keys = np.flatnonzero(codes != absent)
+        return Listed(Listing(Axes(self.shape), keys, codes[keys], absent, coding=self.coding))
 
     def restrict(self, rows: Indices) -> Observations | None:
         """The sub-tensor at these rows of each mode, or None if it would not be faster."""

@@ -16,7 +16,8 @@ from .._core.runtime.threads import map_in_order
 from .._sweeps.boxes import Box, Indices, box_indices, cut_into_boxes
 from .._sweeps.generic import BoxMatrix, sweep_box
 from .._sweeps.request import Sums, Sweep, add_up
-from .base import Batch, CellFilter, Observations, Operator
+from .base import Batch, Observations, Operator
+from .listed import CellFilter, Listed
 
 _SMALLEST_SHARED = 1 << 17  # fewer cells than this are not worth a second thread
 _MOST_FOR_START = 1 << 28  # a larger tensor starts from an even spread of its fibres
@@ -181,3 +182,6 @@ class Selected(Boxed):
 
     def codes_at(self, indices: Indices) -> np.ndarray:
         return self._parent.codes_at(indices) * self._keep(indices)
+
+    def listed(self) -> Listed:
+        return self._parent.listed().where(self._keep)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._core.axes import Axes
 from .._core.likelihoods.base import MISSING, Coding
 from .._core.runtime.backend import NUMPY
 from .._core.runtime.jit import with_kernels
@@ -14,15 +15,26 @@ from .._core.runtime.threads import map_in_order
 from .._sweeps.boxes import Box, Indices
 from .._sweeps.request import Sums, Sweep, add_up
 from .._sweeps.rules import Rule
-from .base import Batch, CellFilter, Observations, Operator
-from .listed import find
+from .base import Batch, Observations, Operator
+from .fibres import fibre_keys, find
+from .listed import CellFilter, Listed, Listing
 
 _BATCH = 1 << 17
 
 
-def fibre_keys(indices: Indices, shape: Sequence[int], mode: int) -> np.ndarray:
-    """One number for each cell, shared by the cells that differ only along ``mode``."""
-    return np.ravel_multi_index(tuple(i * (m != mode) for m, i in enumerate(indices)), shape)
+def sparse_gram(indices: Indices, values: np.ndarray, shape: Sequence[int], mode: int) -> Operator:
+    """Multiplication by the Gram matrix of an unfolding that is zero but for these cells."""
+    from scipy.sparse import csr_matrix
+
+    fibres, fibre = np.unique(fibre_keys(indices, shape, mode), return_inverse=True)
+    unfolded = csr_matrix((values, (fibre, indices[mode])), (len(fibres), shape[mode]))
+
+    def multiply(vectors: np.ndarray) -> np.ndarray:
+        # A few vectors at a time: the intermediate has a row for each fibre.
+        pieces = np.array_split(vectors, -(-vectors.shape[1] // 8), axis=1)
+        return np.hstack([unfolded.T @ (unfolded @ piece) for piece in pieces])
+
+    return multiply
 
 
 class CellByCell(Observations):
@@ -78,21 +90,14 @@ class CellByCell(Observations):
         )
 
     def gram(self, mode: int) -> Operator:
-        from scipy.sparse import csr_matrix
+        values = self.coding.centred(self._codes.astype(float), self.mean)
+        weights = 1 if self._weights is None else self._weights
+        return sparse_gram(self._indices(), values * weights, self.shape, mode)
 
-        indices = self._indices()
-        fibres, fibre = np.unique(fibre_keys(indices, self.shape, mode), return_inverse=True)
-        values = self.coding.centred(self._codes.astype(float), self.mean) * (
-            1 if self._weights is None else self._weights
+    def listed(self) -> Listed:
+        return Listed(
+            Listing(Axes(self.shape), self._keys, self._codes, MISSING, coding=self.coding)
         )
-        unfolded = csr_matrix((values, (fibre, indices[mode])), (len(fibres), self.shape[mode]))
-
-        def multiply(vectors: np.ndarray) -> np.ndarray:
-            # A few vectors at a time: the intermediate has a row for each fibre.
-            pieces = np.array_split(vectors, -(-vectors.shape[1] // 8), axis=1)
-            return np.hstack([unfolded.T @ (unfolded @ piece) for piece in pieces])
-
-        return multiply
 
     def select(self, keep: CellFilter) -> Observations:
         kept = keep(self._indices())

@@ -17,9 +17,10 @@ from .._core.runtime.backend import NUMPY
 from .._core.runtime.checks import optional_import
 from .._sweeps.boxes import Box, Indices, box_indices, box_shape, cut_into_boxes, grid
 from .._sweeps.request import Sums, Sweep, add_up
-from .base import Batch, CellFilter, Observations, Operator
+from .base import Batch, Observations, Operator
 from .boxed import InMemory, box_cells
 from .dense import checked_codes
+from .listed import CellFilter
 
 _MOST_FOR_START = 1 << 25  # cells gathered on one worker for the spectral start
 

@@ -9,10 +9,11 @@ import numpy as np
 from .._core.likelihoods.base import MISSING
 from .._core.runtime.backend import Tensor
 from .._sweeps.boxes import Box, Indices, box_shape
+from .along_fibres import AlongFibres
 from .base import Observations
 from .boxed import Boxed
 from .cellwise import CellByCell
-from .listed import Listing
+from .listed import Listed, Listing
 from .sampled import Sampled
 
 _MOST_STREAMED = 10**8
@@ -48,16 +49,20 @@ class Expanded(Boxed):
     def codes_at(self, indices: Indices) -> np.ndarray:
         return self._tensor.codes_at(indices)
 
+    def listed(self) -> Listed:
+        return Listed(self._tensor) if self._tensor.has_absent_zeros else super().listed()
+
 
 def listed_observations(tensor: Listing) -> Observations:
     if tensor.absent == MISSING:
         return CellByCell(tensor.shape, tensor.keys, tensor.codes, tensor.coding)
     n_samples = tensor.zero_samples
-    if n_samples == "all" or (n_samples == "auto" and math.prod(tensor.shape) <= _MOST_STREAMED):
-        return Expanded(tensor)
+    n_cells = tensor.open_fibres.n_cells if tensor.zeros_along else math.prod(tensor.shape)
+    if n_samples == "all" or (n_samples == "auto" and n_cells <= _MOST_STREAMED):
+        return AlongFibres(Listed(tensor)) if tensor.zeros_along else Expanded(tensor)
     if not tensor.has_absent_zeros:
         raise ValueError(
             "A sparse tensor this large cannot have a fill value of 1. Swap its 0 and 1."
         )
     automatic = max(2 * int(np.count_nonzero(tensor.codes)), _FEWEST_SAMPLED)
-    return Sampled(tensor, automatic if isinstance(n_samples, str) else n_samples)
+    return Sampled(Listed(tensor), automatic if isinstance(n_samples, str) else n_samples)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._sweeps.boxes import Indices
 from .base import Observations
-from .listed import find
+from .fibres import find
 
 _MOST_DEALT = 1 << 22  # cells that are dealt out one by one
 

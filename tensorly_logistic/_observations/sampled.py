@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from .._core.runtime.backend import NUMPY
 from .._sweeps.boxes import Indices
 from .._sweeps.request import Sums, Sweep
 from .._sweeps.rules import Rule
-from .base import CellFilter, Observations
-from .cellwise import CellByCell, fibre_keys
-from .listed import Listing, find
+from .base import Observations
+from .cellwise import CellByCell
+from .fibres import fibre_keys, find
+from .listed import CellFilter, Listed, Listing
 
 
 class _Proposal:
@@ -23,10 +25,12 @@ class _Proposal:
 
     There are three strata: uniform cells, cells whose indices are each as frequent as
     among the ones, and neighbours, which are ones with a single index redrawn that way.
+    With ``zeros_along``, the uniform cells are those of the open fibres.
     """
 
-    def __init__(self, shape: tuple[int, ...], ones: Indices, n_samples: int) -> None:
-        self._shape, self._ones, self._n_ones = shape, ones, len(ones[0])
+    def __init__(self, tensor: Listing, ones: Indices, n_samples: int) -> None:
+        self._shape, self._ones, self._n_ones = (shape := tensor.shape), ones, len(ones[0])
+        self._fibres = tensor.open_fibres
         self._n_neighbours = n_samples // (2 * len(shape)) if self._n_ones else 0  # for each mode
         self._n_frequent = n_samples // 4 if self._n_ones else 0
         self._n_uniform = n_samples - self._n_frequent - len(shape) * self._n_neighbours
@@ -42,7 +46,25 @@ class _Proposal:
                 [index[other if m == mode else base] for m, index in enumerate(self._ones)]
             )
         keys = [np.ravel_multi_index(tuple(stratum), self._shape) for stratum in strata]
-        return np.concatenate([*keys, rng.integers(math.prod(self._shape), size=self._n_uniform)])
+        return np.concatenate([*keys, *self._draw_uniform(rng)])
+
+    def _draw_uniform(self, rng: np.random.Generator) -> list[np.ndarray]:
+        shape, by_mode = self._shape, self._fibres.keys
+        if not by_mode:
+            return [rng.integers(math.prod(shape), size=self._n_uniform)]
+        count = self._n_uniform // len(by_mode)
+        return [
+            rng.choice(keys, count) + rng.integers(shape[m], size=count) * math.prod(shape[m + 1 :])
+            for m, keys in by_mode.items()
+        ]
+
+    def _uniform_draws(self, indices: Indices) -> Any:
+        shape, by_mode = self._shape, self._fibres.keys
+        if not by_mode:
+            return self._n_uniform / math.prod(shape)
+        return (self._n_uniform // len(by_mode)) * sum(
+            self._fibres.along(m, indices) / (len(keys) * shape[m]) for m, keys in by_mode.items()
+        )
 
     def expected_draws(self, indices: Indices, own: np.ndarray) -> np.ndarray:
         """How often each cell is drawn on average, if it is a zero.
@@ -54,7 +76,7 @@ class _Proposal:
             (np.bincount(o, minlength=n)[i] - own) / n_ones
             for o, n, i in zip(self._ones, shape, indices, strict=True)
         ]
-        expected = self._n_uniform / math.prod(shape) + self._n_frequent * np.prod(shares, axis=0)
+        expected = self._uniform_draws(indices) + self._n_frequent * np.prod(shares, axis=0)
         for mode, share in enumerate(shares):
             fibres, counts = np.unique(fibre_keys(self._ones, shape, mode), return_counts=True)
             place, found = find(fibres, fibre_keys(indices, shape, mode))
@@ -75,22 +97,27 @@ class Sampled(CellByCell):
 
     is_sample = True
 
-    def __init__(
-        self, tensor: Listing, n_samples: int, filters: tuple[CellFilter, ...] = ()
-    ) -> None:
-        self._tensor, self._n_samples, self._filters = tensor, n_samples, filters
-        shape, ones = tensor.shape, tensor.keys[tensor.codes != MISSING]
-        ones = ones[self._kept(np.unravel_index(ones, shape))]
-        proposal = _Proposal(shape, np.unravel_index(ones, shape), n_samples)
-        drawn = np.sort(proposal.draw(np.random.default_rng(len(filters))))
-        zeros = drawn[self.codes_at(np.unravel_index(drawn, shape)) == tensor.absent]
-        keys, self._counts = np.unique(np.concatenate([ones, zeros]), return_counts=True)
-        indices, is_one = np.unravel_index(keys, shape), find(ones, keys)[1]
-        self._shifts = -np.log(proposal.expected_draws(indices, is_one))
-        weights = np.where(is_one, 1, self._counts * np.exp(self._shifts))
-        if not filters and len(zeros):  # then the number of zeros is known
-            weights[~is_one] *= tensor.count(tensor.absent) / weights[~is_one].sum()
-        super().__init__(shape, keys, tensor.codes_at(indices), tensor.coding, weights)
+    def __init__(self, cells: Listed, n_samples: int) -> None:
+        self._cells, self._n_samples, tensor = cells, n_samples, cells.listing
+        shape, listed = tensor.shape, tensor.keys[tensor.codes != MISSING]
+        listed = listed[cells.passes(np.unravel_index(listed, shape))]
+        proposal = _Proposal(tensor, cells.nonzero(), n_samples)
+        drawn = np.sort(proposal.draw(np.random.default_rng(len(cells.filters))))
+        are_zeros = self.codes_at(np.unravel_index(drawn, shape)) == tensor.absent
+        zeros = drawn[are_zeros & ~find(listed, drawn)[1]]
+        keys, self._counts = np.unique(np.concatenate([listed, zeros]), return_counts=True)
+        indices, is_listed = np.unravel_index(keys, shape), find(listed, keys)[1]
+        codes = tensor.codes_at(indices)
+        is_one = codes != tensor.absent
+        # A listed zero is in every sample.
+        self._shifts = -np.log(
+            np.where(is_listed & ~is_one, 1, proposal.expected_draws(indices, is_one))
+        )
+        weights = np.where(is_listed, 1, self._counts * np.exp(self._shifts))
+        if not cells.filters and len(zeros):  # then the number of zeros is known
+            n_unlisted = tensor.count(tensor.absent) - np.count_nonzero(is_listed & ~is_one)
+            weights[~is_listed] *= n_unlisted / weights[~is_listed].sum()
+        super().__init__(shape, keys, codes, tensor.coding, weights)
         self._fitted_by: Likelihood | None = None
         self._constant = 0.0
 
@@ -119,15 +146,13 @@ class Sampled(CellByCell):
         loss, products = super().sweep(request)
         return Sums(loss + self._constant, products)
 
-    def _kept(self, indices: Indices) -> np.ndarray:
-        return np.all(
-            [np.ones(len(indices[0]), bool), *(keep(indices) for keep in self._filters)], axis=0
-        )
-
     def select(self, keep: CellFilter) -> Observations:
         # A fresh sample, since this one's strata show where the dropped ones are.
-        cells = Sampled(self._tensor, self._n_samples, (*self._filters, keep))
+        cells = Sampled(self._cells.where(keep), self._n_samples)
         return cells if self._fitted_by is None else cells.for_fitting(self._fitted_by)
 
     def codes_at(self, indices: Indices) -> np.ndarray:
-        return self._tensor.codes_at(indices) * self._kept(indices)
+        return self._cells.codes_at(indices)
+
+    def listed(self) -> Listed:
+        return self._cells

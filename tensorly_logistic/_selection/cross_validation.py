@@ -15,8 +15,8 @@ from .._core.runtime.checks import RandomState, check_integer, seed_from
 from .._core.runtime.limits import check_fit_size
 from .._core.runtime.threads import threaded
 from .._core.types import TensorLike
+from .._decomposition.arguments.options import mode_groups, read_rank
 from .._decomposition.estimators import Estimator
-from .._decomposition.options import mode_groups, read_rank
 from .._inputs.container import Data
 from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._observations.folds import Folds
@@ -94,7 +94,8 @@ def cross_validate(
         raise ValueError("Both the estimator and this call have a mask. Give only one of them.")
     refuse_fitted_start(estimator.init)
     container = open_tensor(tensor)
-    check_fit_size(container.axes.shape, read_rank(estimator.rank, container.axes.shape))
+    shape = container.axes.shape
+    check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
     data, rows = read_cells(container, estimator.mask if mask is None else mask), []
     for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state):
         model = copy.copy(estimator).set_params(mask=None).fit_transform(train)

@@ -194,7 +194,7 @@ def select_model(
     ratios = _read_ratios(penalty, ratios, search, sparse_modes)
     _check_options(options, ranks, criterion, n_folds)
     container = open_tensor(tensor)
-    check_fit_size(container.axes.shape, ranks[-1])
+    check_fit_size(container.axes.shape, ranks[-1], by_minibatches=True)
     data, seed, folds = read_cells(container, mask), seed_from(random_state), []
     if criterion == "cv":
         folds = list(

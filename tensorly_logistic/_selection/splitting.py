@@ -17,7 +17,7 @@ from .._core.runtime.threads import threaded
 from .._core.types import TensorLike
 from .._inputs.container import Data
 from .._inputs.readers import open_tensor, read_cells
-from .._observations.listed import find
+from .._observations.fibres import find
 from .._sweeps.boxes import Indices
 
 _MOST_COUNTED = 1 << 24  # cells; among more, the random keys alone give the right share

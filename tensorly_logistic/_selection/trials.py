@@ -31,6 +31,11 @@ def n_alive(model: LogisticCPTensor) -> int:
     return int(np.count_nonzero(parameters_of(model).weights()))
 
 
+def _penalty_of(model: LogisticCPTensor) -> Settings:
+    """With the solver, on which its meaning depends."""
+    return {"l2_reg": model.info.l2_reg, "solver": model.info.solver}
+
+
 def _as_fitted(data: Data, model: LogisticCPTensor) -> Problem:
     """The problem that the model solves, without its constraints."""
     problem = problem_for(data, model).quick()
@@ -97,7 +102,7 @@ class Trials:
     ) -> LogisticCPTensor:
         options = self._options | shared | self.arguments(settings)
         if warm is not None:
-            options |= {"init": warm, "l2_reg": warm.info.l2_reg, **_NO_OWN_START}
+            options |= {"init": warm, **_penalty_of(warm), **_NO_OWN_START}
         if (price := options.pop("price", None)) and warm is not None:
             options["bound"] = self._bounds_at(price, data, warm)
         elif price is not None:
@@ -123,8 +128,8 @@ class Trials:
             or self._options.get("fixed_modes")
         ):
             return {}
-        if self._options.get("shared_modes") is not None:  # single terms cannot join its pairs
-            return {}
+        if model.info.shared_modes or model.info.solver == "stochastic":
+            return {}  # single terms cannot join pairs, and minibatches need no search
         problem, point = _as_fitted(data, model), parameters_of(model)
         rng = np.random.default_rng(self._options["random_state"])
         terms = residual_terms(problem, point, THOROUGH, rng).point
@@ -140,7 +145,7 @@ class Trials:
         resumes = after is not None and (after.has_been_full or "price" in settings)
         starts = after.models if after and resumes else [None] * len(self._training)
         whole = self._fit(self._training[0], settings, starts[0], {})
-        shared = {"l2_reg": whole.info.l2_reg, "tol": self._options.get("tol", _FOLD_TOL)}
+        shared = {**_penalty_of(whole), "tol": self._options.get("tol", _FOLD_TOL)}
         models = [whole]
         for fold, data in enumerate(self._training[1:], 1):
             start = {} if after else self._start_from_lower_rank(settings, fold)

@@ -14,7 +14,9 @@ from .preconditioner import additive_inverse
 
 
 def fit_additive(problem: Problem, point: Parameters) -> Parameters:
-    scales = np.sqrt(additive_inverse(problem, diagonal_curvature(problem, point)))
+    scales = np.sqrt(
+        additive_inverse(problem, diagonal_curvature(problem, point, point.components([])))
+    )
     ends = np.cumsum([len(effect) for effect in point.effects.values()], dtype=int)
 
     def moved(step: np.ndarray) -> Parameters:
@@ -24,7 +26,7 @@ def fit_additive(problem: Problem, point: Parameters) -> Parameters:
         return replace(point, offset=point.offset + float(shift[0]), effects=effects)
 
     def evaluate(step: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = problem.objective_and_gradient(moved(step))
+        value, slope = problem.objective_and_gradient(at := moved(step), at.components([]))
         return value, scales * np.concatenate([*slope.effects.values(), [slope.offset]])
 
     options = {"gtol": 1e-4, "ftol": 1e-7 if problem.dtype == "float32" else 1e-12, "maxls": 8}

@@ -62,7 +62,7 @@ def squarest_layout(shape: tuple[int, ...]) -> Layout:
     ]
 
     def cost(layout: Layout) -> tuple[int, bool]:
-        height, width = (math.prod(shape[mode] for mode in side) for side in layout)
+        height, width = (math.prod(shape[mode] for mode in side) for side in layout[:2])
         return height + width + (width > 2 * height) * width, layout.rows + layout.columns != (
             *modes,
         )

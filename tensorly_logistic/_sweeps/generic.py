@@ -75,7 +75,12 @@ def _prepared(
 
 def sweep_box(ops: Ops, compiled: bool, matrix: BoxMatrix, request: Sweep) -> Sums:
     """Sweep one box, given the parts of the whole tensors."""
-    local, device = request.within(matrix.box), ops.device(matrix.codes)
+    return sweep_matrix(ops, compiled, matrix.layout, matrix.codes, request.within(matrix.box))
+
+
+def sweep_matrix(ops: Ops, compiled: bool, layout: Layout, codes: Tensor, request: Sweep) -> Sums:
+    """Sweep a matrix of cells, given just its own rows of the parts."""
+    device = ops.device(codes)
 
     def send(tensors: Sequence[Factors]) -> list[list[Tensor]]:
         return [
@@ -83,8 +88,8 @@ def sweep_box(ops: Ops, compiled: bool, matrix: BoxMatrix, request: Sweep) -> Su
             for parts in tensors
         ]
 
-    probes = None if local.probes is local.inputs else send(local.probes)
-    sweep = _prepared(ops, compiled, request.rule, request.form, matrix.layout)
-    loss, products = sweep(matrix.codes, send(local.inputs), probes)
+    probes = None if request.probes is request.inputs else send(request.probes)
+    sweep = _prepared(ops, compiled, request.rule, request.form, layout)
+    loss, products = sweep(codes, send(request.inputs), probes)
     total = loss if isinstance(loss, float) else float(to_host(loss).sum())
     return Sums(total, [[ops.fetch(piece).T for piece in parts] for parts in products])

@@ -25,9 +25,9 @@ from .._core.runtime.checks import (
 )
 from .._core.runtime.limits import check_shape
 from .._core.types import ByComponent, Limits, Modes
-from .._decomposition.bounds import sparsity_constraints
+from .._decomposition.arguments.bounds import sparsity_constraints
+from .._decomposition.arguments.options import mode_groups
 from .._decomposition.dense import logistic_parafac
-from .._decomposition.options import mode_groups
 from .._objective.sparsity import L0
 from ..exceptions import ConvergenceWarning
 

@@ -27,6 +27,7 @@ FITS = {
         f"sparse {s}": partial(tlog.sparse_logistic_parafac, solver=s, l2_reg=0.5, ratio={0: 0.8})
         for s in ("joint", "power")
     },
+    "stochastic": partial(tlog.logistic_parafac, solver="stochastic", l2_reg=0.02),
     "Bayesian": tlog.bayesian_logistic_parafac,
 }
 # For each option: the arguments, and what must hold of the result.
@@ -73,7 +74,7 @@ def test_every_cell_of_the_table(row, solver):
     assert (
         tlog.deviance(TENSOR, model) < 0.97 * tlog.explained_deviance(TENSOR, model).null_deviance
     )
-    assert solver == "Bayesian" or np.all(np.diff(errors) <= 1e-9)
+    assert solver in ("Bayesian", "stochastic") or np.all(np.diff(errors) <= 1e-9)
 
 
 def everything_at_once(tensor):

@@ -20,6 +20,7 @@ class Layout(NamedTuple):
 
     rows: tuple[int, ...]
     columns: tuple[int, ...]
+    is_paired: bool = False  # row i takes slice i of each of its modes, not every combination
 
 
 class Form(ABC):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from importlib import import_module
+from operator import mul
 
 import numpy as np
 
@@ -35,20 +36,29 @@ def _split_by_mode(ops: Ops, merged: Tensor, factors: Sequence[Tensor]) -> list[
     return [*_split_by_mode(ops, for_head, head), for_last]
 
 
+def by_each_factor(by_product: Tensor, factors: list[Tensor]) -> list[Tensor]:
+    """Carry a derivative in an elementwise product back to its factors."""
+    return [reduce(mul, factors[:k] + factors[k + 1 :], by_product) for k in range(len(factors))]
+
+
 @dataclass(frozen=True)
 class CPForm(Form):
     def sides(self, ops: Ops, parts: Sequence[Tensor], layout: Layout) -> tuple[Sides, PullBack]:
-        """Each side is the Khatri-Rao product of its modes' factors."""
+        """Each side is the Khatri-Rao product of its modes' factors, or their plain product."""
+        left, right = ([parts[mode] for mode in side] for side in (layout.rows, layout.columns))
 
         def pull_back(by_side: Sides) -> list[Tensor]:
-            found: dict[int, Tensor] = {}
-            for side, merged in zip(layout, by_side, strict=True):
-                pieces = _split_by_mode(ops, merged, [parts[mode] for mode in side])
-                found.update(zip(side, pieces, strict=True))
+            pieces = (
+                by_each_factor(by_side[0], left)
+                if layout.is_paired
+                else _split_by_mode(ops, by_side[0], left)
+            )
+            pieces += _split_by_mode(ops, by_side[1], right)
+            found = dict(zip(layout.rows + layout.columns, pieces, strict=True))
             return [found[mode] for mode in range(len(parts))]
 
-        rows, columns = (_khatri_rao(ops, [parts[mode] for mode in side]) for side in layout)
-        return (rows, columns), pull_back
+        rows = reduce(mul, left) if layout.is_paired else _khatri_rao(ops, left)
+        return (rows, _khatri_rao(ops, right)), pull_back
 
     def at_cells(self, parts: Factors, compiled: bool) -> Cellwise:
         return _ListedCP(parts, compiled)

@@ -62,7 +62,9 @@ class Bernoulli(Likelihood):
             return Kernels(_logit_slope)
         from . import logit_compiled
 
-        return Kernels(_logit_slope, logit_compiled.expected_slope, logit_compiled.sweep_logit)
+        return Kernels(
+            logit_compiled.slope, logit_compiled.expected_slope, logit_compiled.sweep_logit
+        )
 
 
 @dataclass(frozen=True, eq=False)

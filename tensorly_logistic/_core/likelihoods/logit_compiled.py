@@ -95,6 +95,19 @@ def _slopes_in_place(signs: np.ndarray, values: np.ndarray) -> float:
 
 
 @kernel
+def _all_slopes_in_place(signs: np.ndarray, values: np.ndarray) -> float:
+    total = 0.0
+    for start in range(0, len(values), _TILE_CELLS):
+        stop = start + _TILE_CELLS
+        total += _slopes_in_place(signs[start:stop], values[start:stop])
+    return total
+
+
+def slope(signs: np.ndarray, values: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
+    return _all_slopes_in_place(signs.ravel(), values[0].ravel()), values
+
+
+@kernel
 def _curvatures_in_place(signs: np.ndarray, values: np.ndarray) -> None:
     for cell in range(len(values)):
         decay = _decay(values[cell])
@@ -115,6 +128,7 @@ def sweep_logit(
     """`tiled.sweep_tiles` for the logit's slope or curvature, fused into one call."""
     height, width = signs.shape
     step = -(-height // -(-height * width // _TILE_CELLS))
+    step = min(height, max(step, 2 * len(rows)))  # or else moving the columns' side dominates
     tall = np.ascontiguousarray(rows.T)
     probe_tall = tall if probe_rows is rows else np.ascontiguousarray(probe_rows.T)
     probe_wide = np.ascontiguousarray(probe_columns.T)
@@ -128,7 +142,7 @@ def sweep_logit(
         if curvature:
             _curvatures_in_place(flat_signs, flat)
         else:
-            total += _slopes_in_place(flat_signs, flat)
+            total += _all_slopes_in_place(flat_signs, flat)
         if len(probe_rows):
             np.dot(tile, probe_wide, by_row[start:stop])
             by_column += np.dot(probe_tall[start:stop].T, tile, part)
@@ -157,10 +171,10 @@ def _expectation_run(
         for cell in range(n):
             point = miss[cell] + node * spread[cell]
             decay = _decay(point)
-            slope = mass * (single(1) if point > 0 else decay) / (single(1) + decay)
+            pull = mass * (single(1) if point > 0 else decay) / (single(1) + decay)
             loss[cell] += mass * (decay * _horner(_LOG1P_OVER_X, decay) + max(point, single(0)))
-            by_miss[cell] += slope
-            by_spread[cell] += node * slope
+            by_miss[cell] += pull
+            by_spread[cell] += node * pull
     total = single(0)
     for cell in range(n):
         sign = single(signs[cell])

@@ -33,6 +33,7 @@ class Ops:
 
     def __init__(self, name: str, backend: Any) -> None:
         self.name = name
+        self.has_row_updates = name in ("numpy", "pytorch", "jax")  # `sum_rows` and `add_to_rows`
         self._backend = backend
 
     def __getattr__(self, operation: str) -> Any:
@@ -83,6 +84,22 @@ class Ops:
 
     def log1p(self, x: Tensor) -> Tensor:
         return self.log(1 + x)
+
+    def padded_size(self, size: int) -> int:
+        """The size to which arrays of varying size should be padded."""
+        return size
+
+    def sum_rows(self, values: Tensor, places: Tensor, count: int) -> Tensor:
+        """A matrix of ``count`` rows, each the sum of the rows of ``values`` with that place."""
+        from scipy.sparse import csc_matrix
+
+        entries = (np.ones(len(values), values.dtype), places, np.arange(len(values) + 1))
+        return csc_matrix(entries, (count, len(values))) @ values
+
+    def add_to_rows(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+        """The table with values added to distinct rows. The old one must not be used again."""
+        table[rows] += values
+        return table
 
 
 class _NumPyOps(Ops):
@@ -148,6 +165,12 @@ class _TorchOps(Ops):
     def log1p(self, x: Tensor) -> Tensor:
         return x.log1p()
 
+    def sum_rows(self, values: Tensor, places: Tensor, count: int) -> Tensor:
+        return values.new_zeros((count, values.shape[1])).index_add_(0, places, values)
+
+    def add_to_rows(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+        return table.index_add_(0, rows, values)
+
 
 class _JaxOps(Ops):
     """Built on jax.numpy, since loading TensorLy's JAX backend switches on x64 for the process."""
@@ -157,6 +180,7 @@ class _JaxOps(Ops):
 
         super().__init__("jax", jax.numpy)
         self._jax = jax
+        self._add_in_place = jax.jit(lambda a, rows, b: a.at[rows].add(b), donate_argnums=0)
 
     def send(self, array: np.ndarray, device: Any = None) -> Tensor:
         return self._jax.device_put(array, device)
@@ -192,6 +216,15 @@ class _JaxOps(Ops):
 
     def log1p(self, x: Tensor) -> Tensor:
         return self._jax.numpy.log1p(x)
+
+    def padded_size(self, size: int) -> int:
+        return 1 << max(size - 1, 63).bit_length()  # each new size is compiled anew
+
+    def sum_rows(self, values: Tensor, places: Tensor, count: int) -> Tensor:
+        return self._jax.ops.segment_sum(values, places, count)
+
+    def add_to_rows(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+        return self._add_in_place(table, rows, values)
 
 
 NUMPY: Ops = _NumPyOps("numpy", np)

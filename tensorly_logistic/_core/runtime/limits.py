@@ -12,6 +12,7 @@ MAX_RANK = 4096
 MAX_BAYESIAN_RANK = 128  # a pass costs the square of the rank for each cell
 _ALWAYS_ALLOWED_RANK = 1000  # on any shape, however few components it could use
 _WORKING_COPIES = 40  # of the parameters: 24 in the quasi-Newton memory, and temporaries
+_MINIBATCH_COPIES = 10
 _BYTES_PER_CELL = 24  # a dense result in double precision, and its temporaries
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -60,7 +61,9 @@ def check_dense_result(shape: Sequence[int]) -> None:
     )
 
 
-def check_fit_size(shape: Sequence[int], rank: int, with_posterior: bool = False) -> None:
+def check_fit_size(
+    shape: Sequence[int], rank: int, with_posterior: bool = False, by_minibatches: bool = False
+) -> None:
     """No tensor needs more components than it has fibres along its longest mode."""
     useful = math.prod(shape) // max(shape)
     limit = (
@@ -71,7 +74,7 @@ def check_fit_size(shape: Sequence[int], rank: int, with_posterior: bool = False
         raise ValueError(f"rank={rank} exceeds the limit of {limit} for {whose}. Lower the rank.")
     per_row = rank * (rank + 3) // 2 if with_posterior else rank  # a mean and a covariance
     _check_memory(
-        8 * _WORKING_COPIES * sum(shape) * per_row,
+        8 * (_MINIBATCH_COPIES if by_minibatches else _WORKING_COPIES) * sum(shape) * per_row,
         f"Fitting the {'posterior' if with_posterior else 'factors'} of shape {tuple(shape)} "
         f"at rank {rank}",
         "Lower the rank, or drop slices that hold no data.",

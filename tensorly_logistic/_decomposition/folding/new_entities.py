@@ -84,6 +84,8 @@ def fold_in_entities(
     point = replace(parameters_of(result), shared=pair).balanced()
     rank, n_new = point.rank, point.shape[pair[0]] - n_old
     ridge = np.array([2 * result.info.l2_reg] * rank + [EFFECT_RIDGE] * len(roles))
+    if model.info.get("solver") == "stochastic":  # its penalty is no ridge
+        ridge[:rank] = 1 / (np.mean(point.factors[pair[0]][:n_old] ** 2, axis=0) + 1e-100)
 
     def grown(new: np.ndarray) -> Parameters:
         effects = {

@@ -32,6 +32,8 @@ def _ridge(model: LogisticCPTensor, mode: int) -> np.ndarray:
     factor = to_host(model.factors[mode])
     if isinstance(model, BayesianLogisticCPTensor):
         return 1 / (np.mean(factor**2 + to_host(model.factor_std[mode]) ** 2, axis=0) + 1e-100)
+    if model.info.get("solver") == "stochastic":  # its penalty is no ridge
+        return 1 / (np.mean(factor**2, axis=0) + 1e-100)
     share = parameters_of(model).weights() ** (1 / len(model.shape))
     return model.info.get("l2_reg", MILD_RIDGE) * (share / (column_norms(factor) + 1e-100)) ** 2
 

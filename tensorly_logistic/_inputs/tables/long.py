@@ -126,6 +126,7 @@ def from_table(
     shared: Modes = None,
     labels: Mapping[Any, Any] | None = None,
     zero_samples: int | str = "auto",
+    zeros_along: Modes = None,
 ) -> ListedTensor:
     """A labelled tensor from a table with a row for each cell.
 
@@ -149,7 +150,7 @@ def from_table(
         All labels of a mode, in order, by column name. By default a mode has the labels
         that occur, sorted, or a categorical column's categories. Beside a model, a mode
         that is not named here also gains the model's other labels, as absent cells.
-    zero_samples : "auto", "all" or int
+    zero_samples, zeros_along
         As in :func:`from_sparse`.
 
     Returns
@@ -189,10 +190,12 @@ def from_table(
     positions = tuple(_positions(frame, rows, name, columns[name], sets[name]) for name in modes)
     codes = _read_codes(frame, value)[rows]
     cells = _merge_repeats(frame, rows, axes, np.ravel_multi_index(positions, axes.shape), codes)
+    along = axes.modes(zeros_along, "zeros_along")
     listing = Listing.of(
         axes,
         *cells,
-        SIGNS.code_of(read_absent(absent, 0 if value is None else np.nan)),
+        SIGNS.code_of(read_absent(absent, 0 if value is None else np.nan, along)),
+        zeros_along=along,
         zero_samples=zero_samples,
         shared=tuple(map(modes.index, as_list(shared))),
         closed=tuple(map(modes.index, closed)),

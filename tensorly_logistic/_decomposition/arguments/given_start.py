@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.base_model import aligned_to, axes_of, parameters_of
-from .._core.forms.parameters import Parameters, as_in_mode, unit_columns
-from .._core.labels import label_array, label_keys
-from .._core.model import LogisticCPTensor, as_model
-from .._core.runtime.backend import all_to_host, to_host
-from .._objective.problem import Group, Problem, feasible_effects
+from ..._core.axes import Axes
+from ..._core.base_model import aligned_to, axes_of, parameters_of
+from ..._core.forms.parameters import Parameters, as_in_mode, unit_columns
+from ..._core.labels import label_array, label_keys
+from ..._core.model import LogisticCPTensor, as_model
+from ..._core.runtime.backend import all_to_host, to_host
+from ..._objective.problem import Group, Problem, feasible_effects
 
 
 def _grown(model: LogisticCPTensor, axes: Axes, fixed: Collection[int]) -> LogisticCPTensor:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.forms.parameters import Parameters, SharedModes, unit_columns
-from .._core.labels import same_labels
-from .._core.likelihoods.bernoulli import BERNOULLI
-from .._core.model import LogisticCPTensor
-from .._core.runtime.checks import (
+from ..._core.axes import Axes
+from ..._core.forms.parameters import Parameters, SharedModes, unit_columns
+from ..._core.labels import same_labels
+from ..._core.likelihoods.bernoulli import BERNOULLI
+from ..._core.model import LogisticCPTensor
+from ..._core.runtime.checks import (
     RandomState,
     as_list,
     check_choice,
@@ -25,12 +25,12 @@ from .._core.runtime.checks import (
     is_number,
     seed_from,
 )
-from .._inputs.container import Data
-from .._objective.constraints import Constraint, FixedDirections
-from .._objective.problem import Group, Problem
-from .._search.plan import SearchPlan, raw_starts
-from .._search.subspaces import SVD_METHODS, SvdMethod
-from .._solvers.stopping import Stopping
+from ..._inputs.container import Data
+from ..._objective.constraints import Constraint, FixedDirections
+from ..._objective.problem import Group, Problem
+from ..._search.plan import SearchPlan, raw_starts
+from ..._search.subspaces import SVD_METHODS, SvdMethod
+from ..._solvers.stopping import Stopping
 from .given_start import read_start, start_parameters
 from .structure import flagged_groups, groups_touching
 
@@ -60,6 +60,7 @@ class Options:
     normalize_factors: bool = True
     link: str = "logit"
     shared_modes: Any = None
+    fused: Any = None
     with_posterior: bool = False
 
 
@@ -97,7 +98,7 @@ def _with_shared(groups: tuple[Group, ...], options: Options, axes: Axes) -> tup
             "shared_modes needs exactly two modes, and a third in which each pair of components "
             "can differ. Give a matrix a further mode of size 1, as in tensor[..., None]."
         )
-    if options.solver not in ("lbfgs", "joint"):
+    if options.solver not in ("lbfgs", "joint", "stochastic"):
         raise ValueError(
             f"solver={options.solver!r} does not support shared_modes. Use the default solver."
         )
@@ -145,14 +146,14 @@ def _read_l2_reg(l2_reg: Any) -> float | None:
     return float(l2_reg)
 
 
-def _read_plan(options: Options, problem: Problem, solvers: Collection[str]) -> SearchPlan:
+def _read_plan(options: Options, problem: Problem) -> SearchPlan:
     tol = 0.0 if options.tol is None else check_number("tol", options.tol)
     fresh = (
         options.random_state is None and isinstance(options.init, str) and options.init == "random"
     )
     return SearchPlan(
         rank=options.rank,
-        solver=check_choice("solver", options.solver, solvers),
+        solver=options.solver,
         n_init=None if options.n_init is None else check_integer("n_init", options.n_init, 1),
         svd=options.svd if callable(options.svd) else check_choice("svd", options.svd, SVD_METHODS),
         init=_read_init(options, problem),
@@ -179,9 +180,7 @@ def _fix_modes(
     return replace(problem, constraints=constraints), replace(plan, init=start)
 
 
-def read_options(
-    options: Options, data: Data, solvers: Collection[str]
-) -> tuple[Options, Problem, SearchPlan]:
+def read_options(options: Options, data: Data) -> tuple[Options, Problem, SearchPlan]:
     for name in ("fit_offset", "normalize_factors", "return_errors"):
         check_flag(name, getattr(options, name))
     if not isinstance(options.verbose, bool):
@@ -203,4 +202,4 @@ def read_options(
         options = replace(
             options, init=read_start(options.init, options.rank, problem, data.axes, fixed)
         )
-    return options, *_fix_modes(fixed, problem, _read_plan(options, problem, solvers))
+    return options, *_fix_modes(fixed, problem, _read_plan(options, problem))

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.runtime.checks import check_number
-from .._core.runtime.notices import warn
-from .._inputs.tables.ordering import is_only_alphabetical
-from .._objective.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
-from .._objective.fusion import Fused
-from .._objective.problem import Group, Problem
-from ..exceptions import LabelWarning
+from ..._core.axes import Axes
+from ..._core.runtime.checks import check_number
+from ..._core.runtime.notices import warn
+from ..._inputs.tables.ordering import is_only_alphabetical
+from ..._objective.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
+from ..._objective.fusion import Fused
+from ..._objective.problem import Group, Problem
+from ...exceptions import LabelWarning
 
 
 def groups_touching(modes: Collection[int], groups: Iterable[Group]) -> list[Group]:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.forms.parameters import as_in_mode
-from .._core.runtime.checks import as_list, is_number
-from .._objective.constraints import Sparsity
-from .._objective.problem import Group
-from .._objective.sparsity import L0
+from ..._core.axes import Axes
+from ..._core.forms.parameters import as_in_mode
+from ..._core.runtime.checks import as_list, is_number
+from ..._objective.constraints import Sparsity
+from ..._objective.problem import Group
+from ..._objective.sparsity import L0
 
 
 def by_mode(name: str, value: Any, axes: Axes) -> dict[int, Any]:

@@ -1,0 +1,1 @@
+"""Choosing the penalty and the number of epochs within one stochastic fit."""

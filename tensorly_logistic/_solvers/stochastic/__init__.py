@@ -1,0 +1,1 @@
+"""Minibatch steps on a listing, for large graphs."""
