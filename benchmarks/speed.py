@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import tensorly_logistic as tlog
+from tensorly_logistic._core.forms.base import squarest_layout
 from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
 from tensorly_logistic._core.runtime.threads import threaded
 from tensorly_logistic._inputs.readers import read_data
+from tensorly_logistic._sweeps.boxes import box_shape
 from tensorly_logistic._sweeps.request import Sweep
 from tensorly_logistic._sweeps.rules import Slope
 
@@ -176,7 +178,7 @@ def _pass_costs(shape: tuple[int, ...], rank: int) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     cells: Any = read_data(rng.integers(2, size=shape, dtype=np.uint8)).cells
     inputs = [[rng.standard_normal((size, rank + 1)) for size in shape]]  # the offset is a column
-    width = cells.box_matrix(0).signs.shape[1]
+    width = cells.box_matrix(0, squarest_layout(box_shape(cells.boxes[0]))).codes.shape[1]
     left, right = (
         np.ones((2**15 // width, rank + 1), "float32"),
         np.ones((rank + 1, width), "float32"),

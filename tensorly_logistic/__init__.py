@@ -1,4 +1,4 @@
-"""Logistic CP decompositions of binary tensors, for TensorLy."""
+"""Logistic CP and Tucker decompositions of binary tensors, for TensorLy."""
 
 from sys import modules as _modules
 
@@ -17,11 +17,18 @@ from ._analysis.ranking import most_probable
 from ._core.bayesian_model import BayesianLogisticCPTensor
 from ._core.model import LogisticCPTensor
 from ._core.storage import load, save
+from ._core.tucker_model import LogisticTuckerTensor
 from ._decomposition.bayesian import bayesian_logistic_parafac
 from ._decomposition.dense import logistic_parafac
-from ._decomposition.estimators import BayesianLogisticCP, LogisticCP, SparseLogisticCP
+from ._decomposition.estimators import (
+    BayesianLogisticCP,
+    LogisticCP,
+    LogisticTucker,
+    SparseLogisticCP,
+)
 from ._decomposition.folding.new_slices import fold_in
 from ._decomposition.sparse import sparse_logistic_parafac
+from ._decomposition.tucker import logistic_tucker
 from ._inputs.sparse_arrays import from_sparse
 from ._inputs.tables.long import from_table
 from ._observations.listed import ListedTensor
@@ -55,6 +62,8 @@ __all__ = [
     "ListedTensor",
     "LogisticCP",
     "LogisticCPTensor",
+    "LogisticTucker",
+    "LogisticTuckerTensor",
     "RankLimitWarning",
     "SparseLogisticCP",
     "ZeroComponentWarning",
@@ -75,6 +84,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "logistic_parafac",
+    "logistic_tucker",
     "metrics",
     "most_probable",
     "plotting",

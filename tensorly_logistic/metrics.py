@@ -15,7 +15,7 @@ from ._analysis.rank_metrics import ranking
 from ._analysis.scores import predictions_for
 from ._core.base_model import parameters_of
 from ._core.forms.parameters import Factors, cross_gram, unit_columns
-from ._core.model import as_model
+from ._core.model import as_cp_model, as_model
 from ._core.runtime.backend import to_host
 from ._core.types import ModelLike, TensorLike
 
@@ -80,7 +80,7 @@ def _matched(model: Any, truth: Any) -> list[tuple[np.ndarray, Factors]]:
     """Weights and unit factors of both, with the model's columns in the truth's order."""
     from scipy.optimize import linear_sum_assignment
 
-    found, known = (parameters_of(item) for item in _comparable(model, truth))
+    found, known = (parameters_of(as_cp_model(item)) for item in _comparable(model, truth))
     found = found.joined(known.scaled(0.0).components(slice(max(0, known.rank - found.rank))))
     ours, theirs = ([unit_columns(f) for f in point.balanced().factors] for point in (found, known))
     likeness = sum(np.abs(a.T @ b) for a, b in zip(theirs, ours, strict=True))
@@ -100,7 +100,7 @@ def logit_rmse(model: ModelLike, truth: ModelLike) -> float:
     fitted, known = _comparable(model, truth)
     if {fitted.link, known.link} != {"logit"}:  # then the log-odds have no low rank to exploit
         return float(np.sqrt(np.mean((to_host(fitted.logits()) - to_host(known.logits())) ** 2)))
-    ours, theirs = parameters_of(fitted).columns(), parameters_of(known).columns()
+    ours, theirs = parameters_of(fitted).cp_columns(), parameters_of(known).cp_columns()
     squares = (cross_gram(ours, ours).sum() + cross_gram(theirs, theirs).sum()) - 2 * cross_gram(
         ours, theirs
     ).sum()

@@ -9,10 +9,9 @@ from itertools import combinations, permutations, product
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import axes_of
+from .._core.base_model import LowRankModel, axes_of
 from .._core.labels import label_keys
 from .._core.likelihoods.base import MISSING
-from .._core.model import LogisticCPTensor
 from .._inputs.container import Data
 from .._sweeps.boxes import Indices
 
@@ -44,7 +43,7 @@ class Candidates:
     ``model`` is the whole model, and ``axes`` are the tensor's, with the model's labels.
     """
 
-    def __init__(self, data: Data, axes: Axes, model: LogisticCPTensor) -> None:
+    def __init__(self, data: Data, axes: Axes, model: LowRankModel) -> None:
         order, whole = axes_of(model).order_of(axes, "The tensor", "the model"), axes_of(model)
         self._data, self._one = data, data.cells.coding.code_of(1)
         self._tied = [sorted(map(order.index, g)) for g in model.info.get("symmetric_modes", [])]

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import axes_of, parameters_of
+from .._core.base_model import LowRankModel, axes_of, parameters_of
 from .._core.forms.parameters import partners, unit_columns
+from .._core.forms.tucker_parameters import TuckerParameters, unfolded
 from .._core.labels import label_text
-from .._core.model import as_model
+from .._core.model import as_cp_model, as_model
 from .._core.runtime.checks import (
     RandomState,
     check_integer,
@@ -92,7 +93,7 @@ def coclusters(
       mode 0 - c
       mode 1 + y
     """
-    fitted, threshold = as_model(model), check_number("threshold", threshold, 0, 1)
+    fitted, threshold = as_cp_model(model), check_number("threshold", threshold, 0, 1)
     axes, point, found = axes_of(fitted).relabelled(labels), parameters_of(fitted), []
     modes = range(len(axes.shape))
     for r in np.flatnonzero(point.weights()):
@@ -132,14 +133,29 @@ def _bic(rows: np.ndarray, squares: float, assigned: np.ndarray) -> float:
     return float(fit + len(sizes) * (dimensions + 1) * np.log(n))
 
 
+def _positions(model: LowRankModel, mode: int) -> np.ndarray:
+    """A row for each slice, in which each column is as large as its part in the model."""
+    if isinstance(point := parameters_of(model), TuckerParameters):
+        point = point.canonical()
+        if mode not in point.free_modes:
+            return unfolded(point.core, mode)
+        return point.factors[mode] * point.slice_norms(mode)
+    weights = point.weights()
+    if mode in model.info.get("shared_modes", []):  # an entity's column serves in two components
+        weights = np.hypot(weights, weights[partners(point.rank)])
+    return unit_columns(point.factors[mode]) * weights
+
+
 def cluster_mode(
     model: ModelLike, mode: Mode, n_clusters: int | None = None, *, random_state: RandomState = None
 ) -> Any:
     """Group a mode's slices by k-means on their loadings, each scaled by its weight.
 
+    In a Tucker model, that is the size of its slice of the core.
+
     Parameters
     ----------
-    model : LogisticCPTensor, CPTensor or (weights, factors)
+    model : a CP or Tucker model
     mode : int or name
     n_clusters : int, optional
         By default chosen by BIC, up to 10 and to a third of the mode's size.
@@ -158,11 +174,9 @@ def cluster_mode(
     array([0, 1, 0, 1, 0, 1])
     """
     fitted = as_model(model)
-    axes, point, mode = axes_of(fitted), parameters_of(fitted), axes_of(fitted).mode(mode)
-    weights = point.weights()
-    if mode in fitted.info.get("shared_modes", []):  # an entity's column serves in two components
-        weights = np.hypot(weights, weights[partners(point.rank)])
-    rows = (unit_columns(point.factors[mode]) * weights)[:, weights > 0]
+    axes, mode = axes_of(fitted), axes_of(fitted).mode(mode)
+    rows = _positions(fitted, mode)
+    rows = rows[:, rows.any(axis=0)]
     n_distinct = len(np.unique(rows, axis=0)) if rows.size else 1
     counts = range(
         1, min(n_distinct, _MOST_CLUSTERS, max(len(rows) // 3, min(2, len(rows) - 1))) + 1

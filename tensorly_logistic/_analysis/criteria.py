@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import parameters_of
-from .._core.likelihoods.bernoulli import BERNOULLI
-from .._core.model import LogisticCPTensor, as_model
+from .._core.base_model import LowRankModel, likelihood_of, parameters_of
+from .._core.forms.tucker_parameters import TuckerParameters
+from .._core.model import as_cp_model, as_model
 from .._core.runtime.backend import to_host
 from .._core.runtime.threads import threaded
 from .._core.types import ModelLike, TensorLike
@@ -31,11 +32,11 @@ class Estimate(float):
         return f"{float(self)!r} (estimate)"
 
 
-def problem_for(data: Data, model: LogisticCPTensor) -> Problem:
+def problem_for(data: Data, model: LowRankModel) -> Problem:
     check_observed(data.cells)
     return Problem(
         data.cells,
-        BERNOULLI[model.link],
+        likelihood_of(model),
         groups=mode_groups(model.info.get("symmetric_modes"), Axes(data.cells.shape)),
         fit_offset=model.info.get("fit_offset", True),
         effect_modes=tuple(model.main_effects),
@@ -119,6 +120,28 @@ def bic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) ->
     return _measure("bic", tensor, model, mask)
 
 
+def ranks_in_use(point: TuckerParameters) -> tuple[int, ...]:
+    """By mode, the number of directions that have not shrunk to zero."""
+    point = point.canonical()
+    norms = [point.slice_norms(mode) for mode in range(len(point.shape))]
+    counts = [int(np.sum(n > 1e-6 * n.max())) for n in norms]
+    return tuple(n if m in point.free_modes else point.shape[m] for m, n in enumerate(counts))
+
+
+def tucker_freedom(point: TuckerParameters, fixed: Collection[int] = ()) -> int:
+    ranks, mirrored = ranks_in_use(point), [mode for group in point.symmetric for mode in group]
+    n_rows = {g[0]: int(point.factors[g[0]].any(axis=1).sum()) for g in point.groups}
+    core = math.prod(rank for mode, rank in enumerate(ranks) if mode not in mirrored)
+    core *= math.prod(math.comb(ranks[g[0]] + len(g) - 1, len(g)) for g in point.symmetric)
+    if fixed:  # folded in: only the new slices were fitted
+        return sum(
+            n_rows[m] * ranks[m] if m in n_rows else core
+            for m in range(len(ranks))
+            if m not in fixed
+        )
+    return core + sum(max(count - ranks[m], 0) * ranks[m] for m, count in n_rows.items())
+
+
 def degrees_of_freedom(model: ModelLike) -> int:
     """The number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
 
@@ -126,25 +149,30 @@ def degrees_of_freedom(model: ModelLike) -> int:
     ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
     once. A main effect adds its mode's size less one.
 
+    A Tucker model counts its core and its factors' nonzero rows, less the square of each
+    factor's rank for the changes of basis. Directions that shrank to zero do not count.
+
     Examples
     --------
     >>> tlog.degrees_of_freedom((np.ones(1), [np.ones((4, 1)), np.ones((3, 1))]))
     7
     """
     fitted = as_model(model)
-    alive = parameters_of(fitted).weights() > 0
     copies = [mode for group in fitted.info.get("symmetric_modes", []) for mode in group[1:]]
     second_role = fitted.info.get("shared_modes", [])[1:]
-    total = int(fitted.info.get("fit_offset", True)) + np.count_nonzero(alive)
+    total = int(fitted.info.get("fit_offset", True))
     total += sum(
         len(effect) - 1 for mode, effect in fitted.main_effects.items() if mode not in copies
     )
+    if isinstance(point := parameters_of(fitted), TuckerParameters):
+        return int(total + tucker_freedom(point, fitted.info.get("fixed_modes", [])))
+    total += int(np.sum(alive := point.weights() > 0))
     for mode, factor in enumerate(fitted.factors):
         loadings = to_host(factor)[:, alive]
         if mode in fitted.info.get("fused", {}):
             loadings = loadings * (np.diff(loadings, axis=0, prepend=0) != 0)
         if mode not in (*copies, *second_role, *fitted.info.get("fixed_modes", [])):
-            total += np.count_nonzero(loadings) - np.count_nonzero(alive)
+            total += int(np.count_nonzero(loadings) - np.count_nonzero(alive))
     return int(total)
 
 
@@ -186,7 +214,7 @@ def explained_deviance(
     >>> bool(tlog.explained_deviance(tensor, model).cumulative[-1] > 0.5)
     True
     """
-    data, fitted = read_pair(tensor, model, mask)
+    data, fitted = read_pair(tensor, as_cp_model(model), mask)
     check_learnable(data.cells)
     problem, point = problem_for(data, fitted), parameters_of(fitted)
     null = 2 * problem.loss(base_model(problem))

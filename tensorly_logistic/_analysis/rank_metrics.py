@@ -10,14 +10,15 @@ import numpy as np
 
 from .._core.axes import Axes
 from .._core.base_model import axes_of, parameters_of
-from .._core.forms.parameters import Factors
+from .._core.forms.base import Layout
+from .._core.forms.parameters import Parameters
 from .._core.model import as_model
+from .._core.runtime.backend import NUMPY
 from .._core.runtime.checks import as_list, check_integer
 from .._core.runtime.threads import map_in_order, threaded
 from .._core.types import ModelLike, Modes, TensorLike
 from .._inputs.readers import read_data
 from .._observations.fibres import fibre_keys, find
-from .top_per_query import row_products
 
 _BLOCK_CELLS = 1 << 21
 
@@ -61,14 +62,15 @@ def _by_fibre(cells: np.ndarray, shape: tuple[int, ...], mode: int, fibres: np.n
 
 
 def _rivals(
-    columns: Factors, test: np.ndarray, known: np.ndarray, mode: int
+    point: Parameters, test: np.ndarray, known: np.ndarray, mode: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each test one, its fibre's number, and four counts of other cells in that fibre.
 
     They are those that score higher and those that tie, first without the known ones, and
     then also without the test ones.
     """
-    shape = tuple(map(len, columns))
+    shape, columns = point.shape, point.columns()
+    layout = Layout(tuple(m for m in range(len(shape)) if m != mode), (mode,), is_paired=True)
     fibres, fibre = np.unique(fibre_keys(list(test), shape, mode), return_inverse=True)
     tested, filtered = (_by_fibre(cells, shape, mode, fibres) for cells in (test, known))
     # Equal rows must tie exactly, which a matrix product does not promise.
@@ -76,8 +78,9 @@ def _rivals(
 
     def count(start: int) -> np.ndarray:
         batch = slice(start, start + height)
-        left = row_products(columns, {m: test[m, batch] for m in range(len(shape)) if m != mode})
-        scores = (left @ distinct.T).take(which.ravel(), axis=1)
+        parts = [c[test[k, batch]] if k in layout.rows else c for k, c in enumerate(columns)]
+        (left, _), _ = point.form.sides(NUMPY, [part.T for part in parts], layout)
+        scores = (left.T @ distinct.T).take(which.ravel(), axis=1)
         own = (np.arange(len(scores)), test[mode, batch])
         value, counts = scores[own][:, None], []
         scores[own] = -np.inf
@@ -135,7 +138,7 @@ def ranking(
     Ranking(mrr=0.5, hits={1: 0.0}, precision={1: 0.0}, recall={1: 0.0})
     """
     fitted, depths = as_model(model), [check_integer("Each k", n, 1) for n in as_list(k)]
-    axes, columns = axes_of(fitted), parameters_of(fitted).columns()
+    axes, point = axes_of(fitted), parameters_of(fitted)
     if not (modes := axes.modes(along, "along")):
         raise ValueError("along must name the mode to rank, such as the items.")
     if not (ones := _ones(test, axes, "test")).size:
@@ -145,7 +148,7 @@ def ranking(
     )
     others = as_list(known) if is_list or known is None else [known]
     excluded = np.hstack([ones[:, :0], *(_ones(tensor, axes, "known") for tensor in others)])
-    found = [_rivals(columns, ones, excluded, mode) for mode in modes]
+    found = [_rivals(point, ones, excluded, mode) for mode in modes]
     fibre = np.concatenate([f + n * ones.shape[1] for n, (f, _) in enumerate(found)])
     fibre = np.unique(fibre, return_inverse=True)[1]
     higher, tied, filtered_higher, filtered_tied = np.hstack([counts for _, counts in found])

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import log_odds_at
-from .._core.model import LogisticCPTensor
+from .._core.base_model import LowRankModel, log_odds_at
 from .._inputs.readers import check_observed, read_pair
 from .._observations.base import Observations
 
@@ -18,7 +17,7 @@ _MOST_RANKED = 1 << 22  # of each outcome; beyond that an even sample stands in
 class Predictions:
     """Predicted log-odds beside the outcomes, for scoring and for calibration plots."""
 
-    def __init__(self, cells: Observations, model: LogisticCPTensor) -> None:
+    def __init__(self, cells: Observations, model: LowRankModel) -> None:
         counts = (cells.n_observed * (1 - cells.mean), cells.n_observed * cells.mean)
         strides = [1 if cells.is_sample else max(1, math.ceil(n / _MOST_RANKED)) for n in counts]
         log_odds, ones, weights = [np.empty(0)], [np.empty(0, bool)], [np.empty(0)]

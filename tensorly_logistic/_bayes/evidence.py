@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.forms.parameters import Parameters
-from .._core.uncertainty import by_covariance, squared_columns
+from .._core.forms.uncertainty import by_covariance, squared_columns
 from .._objective.problem import Group, Problem, group_sum
 from .._solvers.lbfgs import RESOLUTION
 from .._solvers.quasi_newton import Landscape

@@ -12,8 +12,10 @@ import numpy as np
 from .axes import Axes
 from .display.record import Record
 from .display.summary import Summary, summarise
-from .forms.parameters import Parameters
+from .forms.parameters import Parameters, unit_columns
 from .indexing import At, Positions, cell_positions
+from .likelihoods.base import Likelihood
+from .likelihoods.bernoulli import BERNOULLI
 from .likelihoods.links import LINKS
 from .runtime.backend import NUMPY, Placement, Tensor, to_host
 from .runtime.checks import check_choice, optional_import
@@ -58,7 +60,26 @@ class LowRankModel(ABC):
     def _parameters(self) -> Parameters: ...
 
     @abstractmethod
-    def _predictor(self, positions: Positions, placement: Placement) -> Tensor: ...
+    def _with_factors(self, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
+        """A point estimate with other rows in its factors, and the constructor's ``extras``."""
+
+    def _predictor(self, positions: Positions, placement: Placement) -> Tensor:
+        return self._parameters().predictor(positions, placement)
+
+    def _reorder_modes(self, order: Sequence[int]) -> None:  # noqa: B027
+        """Bring what is not listed by mode into a new order of the modes."""
+
+    def _likelihood(self) -> Likelihood:
+        return BERNOULLI[self.link]
+
+    def _terms(self) -> dict[str, list[np.ndarray]]:
+        """For the summary: by each term's name, its loadings in each mode."""
+        point = self._parameters()
+        loadings = [unit_columns(factor) for factor in point.balanced().factors]
+        return {
+            f"Component {r}, weight {w:.4g}": [f[:, r] for f in loadings]
+            for r, w in enumerate(point.weights())
+        }
 
     @abstractmethod
     def _describe(self) -> str: ...
@@ -109,7 +130,9 @@ class LowRankModel(ABC):
 
     def summary(self, n_members: int = 4) -> Summary:
         """The settings, and each component's strongest members. Prints as text or HTML."""
-        return summarise(self._describe(), self._parameters(), axes_of(self), self.info, n_members)
+        return summarise(
+            self._describe(), self._terms(), self._parameters(), axes_of(self), self.info, n_members
+        )
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -125,6 +148,14 @@ def placement_of(model: LowRankModel) -> Placement:
 
 def parameters_of(model: LowRankModel) -> Parameters:
     return model._parameters()
+
+
+def likelihood_of(model: LowRankModel) -> Likelihood:
+    return model._likelihood()
+
+
+def with_factors(model: LowRankModel, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
+    return model._with_factors(factors, **extras)
 
 
 def probabilities_at(model: LowRankModel, positions: Positions) -> Tensor:
@@ -164,6 +195,7 @@ def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyMo
     part.__dict__.update(
         shape=axes.shape, dims=axes.dims, labels=axes.labels, main_effects=effects, info=info
     )
+    part._reorder_modes(order)
     return part
 
 

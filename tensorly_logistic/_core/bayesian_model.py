@@ -12,13 +12,13 @@ from scipy.special import ndtri
 from .base_model import axes_of, extras_of, placement_of
 from .forms.cp import evaluate
 from .forms.parameters import column_norms, unit_columns
+from .forms.uncertainty import FactorPosterior, scaled_covariance, squared_columns
 from .indexing import At, Positions, cell_positions
 from .likelihoods.links import LINKS
 from .model import LogisticCPTensor
 from .runtime.backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .runtime.checks import check_number
 from .types import ModelLike
-from .uncertainty import FactorPosterior, scaled_covariance, squared_columns
 
 
 def normal_quantile(level: float) -> float:

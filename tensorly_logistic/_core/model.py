@@ -11,11 +11,11 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .base_model import LowRankModel, axes_of, parameters_of, placement_of
-from .cp_parts import plain_cp, read_parts
-from .forms.cp import evaluate, whole_tensor
+from .forms.cp import whole_tensor
+from .forms.cp_parts import plain_cp, read_parts
 from .forms.parameters import Parameters, column_norms, cross_gram, unit_columns
-from .indexing import Positions
 from .runtime.backend import Placement, Tensor, all_to_host, to_host
+from .tucker_model import LogisticTuckerTensor
 from .types import ModelLike
 
 
@@ -93,8 +93,9 @@ class LogisticCPTensor(CPTensor, LowRankModel):
         )
         return replace(point, effects={m: to_host(e) for m, e in self.main_effects.items()})
 
-    def _predictor(self, positions: Positions, placement: Placement) -> Tensor:
-        return evaluate(self._parameters().columns(), positions, placement)
+    def _with_factors(self, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
+        weights = Placement.like(factors[0]).put(to_host(self.weights))
+        return LogisticCPTensor((weights, factors), self.offset, **extras)
 
     def _describe(self) -> str:
         return f"Rank-{self.rank} {self.link} CP model"
@@ -178,9 +179,9 @@ class LogisticCPTensor(CPTensor, LowRankModel):
         )
 
 
-def as_model(model: Any, name: str = "model") -> LogisticCPTensor:
-    """Accept a plain CPTensor or a pair as a model with offset 0."""
-    if isinstance(model, LogisticCPTensor):
+def as_model(model: Any, name: str = "model") -> LowRankModel:
+    """Accept a plain CP or Tucker tensor, or such a pair, as a model with offset 0."""
+    if isinstance(model, LowRankModel):
         return model
     try:
         weights, factors = model
@@ -192,4 +193,15 @@ def as_model(model: Any, name: str = "model") -> LogisticCPTensor:
             f"{name} must be a CPTensor or a (weights, factors) pair with a matrix for each mode, "
             f"not {type(model).__name__}. For a fitted estimator, pass its decomposition_."
         )
-    return LogisticCPTensor((weights, factors))
+    has_core = len(getattr(weights, "shape", ())) == len(factors)
+    return (LogisticTuckerTensor if has_core else LogisticCPTensor)((weights, factors))
+
+
+def as_cp_model(model: Any, name: str = "model") -> LogisticCPTensor:
+    """`as_model`, for what is about rank-one components."""
+    if not isinstance(fitted := as_model(model, name), LogisticCPTensor):
+        raise TypeError(
+            f"{name} must be a CP model here: a Tucker model has no rank-one components. Look at "
+            "its core and factors with plot_core, plot_factors or cluster_mode, or fit a CP model."
+        )
+    return fitted

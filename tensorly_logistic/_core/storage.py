@@ -13,15 +13,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .base_model import array_names
+from .base_model import LowRankModel, array_names
 from .bayesian_model import BayesianLogisticCPTensor
 from .model import LogisticCPTensor, as_model
 from .runtime.backend import Placement, active_ops, result_dtype, to_host
 from .runtime.checks import optional_import, package_of
 from .runtime.files import atomic_write
+from .tucker_model import LogisticTuckerTensor
 from .types import ModelLike
 
-_FORMAT, _VERSION = "tensorly-logistic", 1
+_FORMAT, _VERSION = "tensorly-logistic", 2
+# By their name in the header. A file has the lowest version that can hold its model.
+_KINDS_OF_VERSION_2: dict[str, Any] = {"tucker": LogisticTuckerTensor}
 
 
 def _encode(value: Any) -> Any:
@@ -77,7 +80,7 @@ def _decode(value: Any) -> Any:
     return {"period": pandas.Period, "interval": pandas.Interval}[kind](*content)
 
 
-def _arrays(model: LogisticCPTensor) -> dict[str, Any]:
+def _arrays(model: LowRankModel) -> dict[str, Any]:
     single, by_mode = array_names(type(model))
     arrays = {name: getattr(model, name) for name in single}
     for name in by_mode:
@@ -89,14 +92,15 @@ def _arrays(model: LogisticCPTensor) -> dict[str, Any]:
     }
 
 
-def _contents(model: LogisticCPTensor) -> dict[str, Any]:
+def _contents(model: LowRankModel) -> dict[str, Any]:
     arrays = {name: to_host(array, None) for name, array in _arrays(model).items()}
     labels = [
         None if f"labels_{m}" in arrays else item for m, item in enumerate(model.labels or [])
     ]
+    kind = next((name for name, k in _KINDS_OF_VERSION_2.items() if isinstance(model, k)), None)
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        **({"version": 2, "model": kind} if kind else {"version": 1}),
         "order": len(model.shape),
         "offset": model.offset,
         "link": model.link,
@@ -126,12 +130,13 @@ def save(model: ModelLike, path: str | os.PathLike[str]) -> None:
         np.savez_compressed(stream, **contents)
 
 
-def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> LogisticCPTensor:
+def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> LowRankModel:
     put, modes = (
         Placement(active_ops(), result_dtype(arrays["factors_0"].dtype)).put,
         range(header["order"]),
     )
-    kind = BayesianLogisticCPTensor if "covariances_0" in arrays else LogisticCPTensor
+    kind: Any = BayesianLogisticCPTensor if "covariances_0" in arrays else LogisticCPTensor
+    kind = _KINDS_OF_VERSION_2[header["model"]] if header["version"] > 1 else kind
     by_row: dict[str, Any] = {
         name: [put(arrays[f"{name}_{mode}"]) for mode in modes] for name in array_names(kind)[1]
     }
@@ -139,7 +144,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Logist
         arrays.get(f"labels_{mode}", item) for mode, item in enumerate(_decode(header["labels"]))
     ]
     model = kind(
-        (put(arrays["weights"]), by_row.pop("factors")),
+        (put(arrays[array_names(kind)[0][0]]), by_row.pop("factors")),
         header["offset"],
         link=header["link"],
         main_effects={mode: put(arrays[f"main_effects_{mode}"]) for mode in header["main_effects"]},
@@ -152,7 +157,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Logist
     return model
 
 
-def _check_whole(model: LogisticCPTensor, found: set[str], listed: list[str] | None) -> None:
+def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None) -> None:
     """Each array in the file must have its place in the model, and fit it."""
     expected, sizes = set(_arrays(model)), model.shape
     if odd := (found ^ expected) | (found ^ set(found if listed is None else listed)):
@@ -184,7 +189,7 @@ def _read_archive(stream: BinaryIO) -> dict[str, np.ndarray]:
     return arrays
 
 
-def load(path: str | os.PathLike[str]) -> LogisticCPTensor:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that :func:`save` wrote, onto the active backend.
 
     Examples

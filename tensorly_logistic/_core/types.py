@@ -8,6 +8,7 @@ from typing import Any, Generic, Literal, ParamSpec, Protocol, TypeVar, cast, ov
 
 from numpy.typing import ArrayLike
 from tensorly.cp_tensor import CPTensor
+from tensorly.tucker_tensor import TuckerTensor
 
 
 class HasShape(Protocol):
@@ -18,7 +19,7 @@ class HasShape(Protocol):
 
 
 TensorLike = HasShape | ArrayLike | Sequence[HasShape]
-ModelLike = CPTensor | tuple[ArrayLike | None, Sequence[HasShape]]
+ModelLike = CPTensor | TuckerTensor | tuple[ArrayLike | None, Sequence[HasShape]]
 Mode = Hashable  # a position or a name
 Modes = Mode | Iterable[Mode] | Iterable[Iterable[Mode]]
 Labels = Sequence[Hashable] | HasShape

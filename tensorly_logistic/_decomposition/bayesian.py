@@ -14,10 +14,10 @@ from .._bayes.variational import fit_posterior
 from .._core.base_model import extras_of
 from .._core.bayesian_model import BayesianLogisticCPTensor
 from .._core.forms.parameters import column_norms
+from .._core.forms.uncertainty import scaled_covariance
 from .._core.runtime.checks import RandomState, check_choice
 from .._core.runtime.notices import warn
 from .._core.types import ModelLike, Modes, Returning, TensorLike
-from .._core.uncertainty import scaled_covariance
 from .._objective.problem import Group
 from .._search.subspaces import SvdMethod
 from ..exceptions import RankLimitWarning, ZeroComponentWarning

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._core.axes import Axes
 from .._core.forms.parameters import Parameters
 from .._core.model import LogisticCPTensor
 from .._core.runtime.limits import check_fit_size
@@ -19,11 +20,13 @@ from .._objective.constraints import NonNegative
 from .._objective.problem import Problem
 from .._objective.restrictions import fixed_groups
 from .._search.exchange import SearchResult
+from .._search.plan import SearchPlan
 from ..exceptions import ConvergenceWarning, ZeroComponentWarning
 from .arguments.options import Options, read_options, read_rank
 from .arguments.solver_choice import choose_solver
 from .presentation import present
 
+NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
 Fitted = TypeVar("Fitted", bound=LogisticCPTensor)
 PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
@@ -35,17 +38,36 @@ class FitCall:
         self, tensor: Any, mask: Any, options: Options, solvers: Collection[str], bar: Any
     ) -> None:
         container, self._bar = open_tensor(tensor), bar
-        options = replace(options, rank=read_rank(options.rank, container.axes.shape))
+        options = self._with_rank(options, container.axes)
         shape, may_be_light = container.axes.shape, options.solver in ("auto", "stochastic")
         check_fit_size(shape, options.rank, options.with_posterior, may_be_light)
         self.data = read_cells(container, mask)
         check_learnable(self.data.cells)
         options = replace(options, solver=choose_solver(options, self.data, solvers))
         check_fit_size(shape, options.rank, options.with_posterior, options.solver == "stochastic")
-        self.options, self.problem, plan = read_options(options, self.data)
+        self.options, self.problem, plan = self._read(options)
         self.plan = replace(
             plan, stopping=replace(plan.stopping, watch=self._watch, tick=self._tick)
         )
+
+    def _with_rank(self, options: Options, axes: Axes) -> Options:
+        return replace(options, rank=read_rank(options.rank, axes.shape))
+
+    def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
+        return read_options(options, self.data)
+
+    def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
+        return present(problem, point, self.data, self.options, info)
+
+    def _warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
+        n_alive = np.count_nonzero(point.weights())
+        if n_alive < point.rank:
+            advice = f"Use rank={n_alive}" if n_alive else NO_STRUCTURE
+            warn(
+                f"{point.rank - n_alive} of {point.rank} components shrank to zero at "
+                f"l2_reg={l2_reg:.3g}. {advice}, or a smaller l2_reg.",
+                ZeroComponentWarning,
+            )
 
     def _advance(self, description: str, objective: float) -> None:
         if self._bar is not None:
@@ -63,9 +85,7 @@ class FitCall:
         self._advance("Fitting", objective)
         if self.options.callback is None:
             return False
-        answer = self.options.callback(
-            present(self.problem, point(), self.data, self.options, {}), objective
-        )
+        answer = self.options.callback(self._present(self.problem, point(), {}), objective)
         return isinstance(answer, (bool, np.bool_)) and bool(answer)
 
     def info(
@@ -98,7 +118,7 @@ class FitCall:
             "fused": {m: c.fusion for g, c in constraints.items() if c.fusion for m in g},
         }
 
-    def finish(self, problem: Problem, search: SearchResult, **settings: Any) -> PointEstimate:
+    def finish(self, problem: Problem, search: SearchResult, **settings: Any) -> Any:
         fit, strength = search.fit, search.residual_strength
         # Rebalancing and dropping vanished components come after the last iteration.
         history = [*fit.history[:-1], fit.objective] if fit.history else []
@@ -106,29 +126,20 @@ class FitCall:
         info.update(solver=self.plan.solver, l2_reg=problem.l2_reg, **settings)
         info.update(exchanges=search.exchanges, residual_strength=strength)
         info.update(rank_too_low=None if strength is None else strength > 1)
-        _warn_of_vanished(fit.point, problem.l2_reg)
-        return self.hand_back(present(problem, fit.point, self.data, self.options, info))
+        self._warn_of_vanished(fit.point, problem.l2_reg)
+        return self.hand_back(self._present(problem, fit.point, info))
 
     def hand_back(self, model: Fitted) -> Fitted | tuple[Fitted, list[float]]:
         return (model, list(model.info["history"])) if self.options.return_errors else model
 
 
-def _warn_of_vanished(point: Parameters, l2_reg: float) -> None:
-    n_alive = np.count_nonzero(point.weights())
-    if n_alive < point.rank:
-        advice = (
-            f"Use rank={n_alive}" if n_alive else "No structure was found. Try more starts (n_init)"
-        )
-        warn(
-            f"{point.rank - n_alive} of {point.rank} components shrank to zero at "
-            f"l2_reg={l2_reg:.3g}. {advice}, or a smaller l2_reg.",
-            ZeroComponentWarning,
-        )
-
-
 @contextmanager
 def fitting(
-    tensor: Any, mask: Any, options: Options, solvers: Collection[str]
+    tensor: Any,
+    mask: Any,
+    options: Options,
+    solvers: Collection[str],
+    kind: Callable[..., FitCall] = FitCall,
 ) -> Iterator[FitCall]:
     with threaded(), progress_bar(options.verbose, "Starting", " iterations") as bar:
-        yield FitCall(tensor, mask, options, solvers, bar)
+        yield kind(tensor, mask, options, solvers, bar)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
-from .._core.model import LogisticCPTensor
 from .._core.runtime.checks import RandomState
 from .._core.types import Limits, Mode, ModelLike, Modes, TensorLike
 from .._search.subspaces import SvdMethod
@@ -15,6 +14,7 @@ from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
 from .folding.new_slices import fold_in, held_out_log_likelihood
 from .sparse import sparse_logistic_parafac
+from .tucker import RowBounds, logistic_tucker
 
 Self = TypeVar("Self", bound="Estimator")
 
@@ -58,7 +58,7 @@ class Estimator:
 
     def fit_transform(
         self, tensor: TensorLike, y: object = None, *, mask: TensorLike | None = None
-    ) -> LogisticCPTensor:
+    ) -> Any:
         """Fit, and return the model. A ``mask`` given here replaces the constructor's.
 
         ``y`` is only there for scikit-learn's pipelines, and is not used.
@@ -66,7 +66,7 @@ class Estimator:
         _refuse_mask_as_target(tensor, y)
         params = self.get_params() | ({} if mask is None else {"mask": mask})
         model, self.errors_ = self._function(tensor, return_errors=True, **params)
-        self.decomposition_: LogisticCPTensor = model
+        self.decomposition_: Any = model
         return self.decomposition_
 
     def fit(
@@ -76,14 +76,14 @@ class Estimator:
         self.fit_transform(tensor, y, mask=mask)
         return self
 
-    def _fitted(self) -> LogisticCPTensor:
+    def _fitted(self) -> Any:
         if not hasattr(self, "decomposition_"):
             raise AttributeError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self.decomposition_
 
     def transform(
         self, new_slices: TensorLike, mode: Mode = 0, *, mask: TensorLike | None = None
-    ) -> LogisticCPTensor:
+    ) -> Any:
         """A model for new slices along ``mode``, as :func:`fold_in` gives."""
         return fold_in(new_slices, self._fitted(), mode, mask)
 
@@ -186,3 +186,26 @@ class BayesianLogisticCP(Estimator):
 
     prior: str | Sequence[str] | Mapping[Any, str] = "normal"
     tol: float | None = 5e-4
+
+
+@dataclass(eq=False, repr=False)
+class LogisticTucker(Estimator):
+    """:func:`logistic_tucker` as an estimator, with the same parameters.
+
+    Examples
+    --------
+    >>> estimator = tlog.LogisticTucker(2, l2_reg=3).fit(tlog.datasets.load_serology().tensor)
+    >>> estimator.decomposition_.rank
+    (2, 2, 2)
+    """
+
+    _function = staticmethod(logistic_tucker)
+
+    rank: Any
+    _: KW_ONLY
+    modes: Modes = None
+    shared_modes: Modes = None
+    bound: RowBounds = None
+    l2_reg: float | str = "auto"
+    link: str = "logit"
+    solver: str = "auto"

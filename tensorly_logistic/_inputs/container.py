@@ -10,9 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import part_of, probabilities_at
+from .._core.base_model import LowRankModel, part_of, probabilities_at
 from .._core.likelihoods.base import MISSING, Coding
-from .._core.model import LogisticCPTensor
 from .._core.runtime.backend import NUMPY, Placement, Tensor, to_host
 from .._core.runtime.limits import check_dense_result
 from .._observations.base import Observations
@@ -57,7 +56,7 @@ class Values(ABC):
 class Filler(Values):
     """Keeps the observed cells, and predicts the missing ones."""
 
-    model: LogisticCPTensor
+    model: LowRankModel
     threshold: float | None
 
     def _merged(self, codes: Tensor, chance: Tensor) -> Tensor:

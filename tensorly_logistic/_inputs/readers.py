@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from .._core.axes import Axes
-from .._core.base_model import aligned_to, axes_of
+from .._core.base_model import LowRankModel, aligned_to, axes_of
 from .._core.likelihoods.base import Coding
 from .._core.likelihoods.signs import SIGNS
-from .._core.model import LogisticCPTensor, as_model
+from .._core.model import as_model
 from .._core.runtime.limits import check_shape
 from .._observations.base import Observations
 from .arrays import BackendArray, HostArray, PyttbTensor
@@ -77,7 +77,7 @@ def read_for_model(tensor: Any, mask: Any, model_axes: Axes, but: int | None = N
     return container.read(given.as_mask(container.axes), SIGNS)
 
 
-def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LogisticCPTensor]:
+def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LowRankModel]:
     """Read a tensor, and a model aligned to the same cells."""
     fitted = as_model(model)
     data = read_for_model(tensor, mask, axes_of(fitted))

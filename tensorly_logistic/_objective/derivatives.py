@@ -20,7 +20,9 @@ def residual_products(problem: Problem, point: Parameters, directions: Factors) 
 
 def curvature_products(problem: Problem, point: Parameters, probe: Factors) -> Factors:
     """MTTKRPs of each cell's curvature with ``probe``."""
-    request = Sweep(Curvature(problem.likelihood), [point.columns()], [probe], problem.dtype)
+    request = Sweep(
+        Curvature(problem.likelihood), [point.columns()], [probe], problem.dtype, point.form
+    )
     return problem.cells.sweep(request).products[0]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,8 @@ class Penalty:
         return self.fusion[mode] * np.prod(others, axis=0)
 
     def __call__(self, point: Parameters) -> float:
-        total = self.l2_reg * sum(np.vdot(factor, factor) for factor in point.factors) / 2
+        parts = [*(point.factors[mode] for mode in point.free_modes), *point.cores]
+        total = self.l2_reg * sum(np.vdot(part, part) for part in parts) / 2
         total += EFFECT_RIDGE * sum(effect @ effect for effect in point.effects.values()) / 2
         total += sum(self.prices(point, m) @ variation(point.factors[m]) for m in self.fusion)
         return float(total)
@@ -39,4 +40,5 @@ class Penalty:
                 through_norm = costs * factor / (column_norms(factor) ** 2 + 1e-300)
                 factors[mode] += prices * variation_slope(factor) if mode == fused else through_norm
         effects = {m: g + EFFECT_RIDGE * point.effects[m] for m, g in slope.effects.items()}
-        return Parameters(slope.offset, factors, effects)
+        cores = [g + self.l2_reg * c for g, c in zip(slope.cores, point.cores, strict=True)]
+        return replace(slope, factors=factors, effects=effects, cores=cores)

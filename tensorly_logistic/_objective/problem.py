@@ -82,7 +82,7 @@ class Problem:
 
     def loss(self, point: Parameters) -> float:
         inside = self.cells.sweep(
-            Sweep(Slope(self.likelihood), [point.columns()], [], self.dtype)
+            Sweep(Slope(self.likelihood), [point.columns()], [], self.dtype, point.form)
         ).loss
         return float(inside + self.outside_terms(point.offset)[0])
 
@@ -93,7 +93,7 @@ class Problem:
         inputs = [point.columns()]
         probes = inputs if part is None else [part.columns()]
         loss, (products,) = self.cells.sweep(
-            Sweep(Slope(self.likelihood), inputs, probes, self.dtype)
+            Sweep(Slope(self.likelihood), inputs, probes, self.dtype, point.form)
         )
         outside = self.outside_terms(point.offset)
         return float(loss + outside[0]), (part or point).gradient_from(products, outside[1])
@@ -117,7 +117,7 @@ class Problem:
             slope.offset if self.fit_offset else 0.0,
             feasible_effects(self, slope.effects),
         )
-        return loss + self.penalty(point), Parameters(offset, slope.factors, effects)
+        return loss + self.penalty(point), replace(slope, offset=offset, effects=effects)
 
 
 def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
@@ -127,7 +127,7 @@ def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
 def shared_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
     """Tied modes share their main effect too. Shared ones, being two roles, have one each."""
     peers = {
-        mode: (mode,) if group is problem.shared else group
+        mode: (mode,) if isinstance(group, SharedModes) else group
         for group in problem.groups
         for mode in group
     }

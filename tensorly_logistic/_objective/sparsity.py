@@ -40,6 +40,30 @@ class L0(Sparsity):
         return float(n_null @ (threshold * np.exp(-(threshold**2) / 2))) * np.sqrt(2 / np.pi)
 
 
+class Rows(Sparsity):
+    """At most ``bounds[0]`` rows that are not zero, which no rotation of the columns changes."""
+
+    @staticmethod
+    def loosest(size: float) -> float:
+        return size
+
+    def most_entries(self) -> np.ndarray:
+        return self.bounds
+
+    def metric(self, curvature: np.ndarray) -> np.ndarray:
+        return curvature
+
+    def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
+        return np.array_equal(first.any(axis=1), second.any(axis=1))
+
+    def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return direction * at.any(axis=1, keepdims=True)
+
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        order = np.argsort(-np.sum(curvature * target**2, axis=1), kind="stable")
+        return np.where((np.argsort(order) + 1 <= self.bounds + 1e-9)[:, None], target, 0.0)
+
+
 class L1(Sparsity):
     """Column r, scaled to unit length, has an l1 norm of at most ``bounds[r]``."""
 

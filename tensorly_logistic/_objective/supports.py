@@ -44,7 +44,9 @@ class Supports:
         """Put back the rows of zeros."""
         if self._rows is None:
             return point
-        factors = [np.zeros((size, point.rank)) for size in self._shape]
+        factors = [
+            np.zeros((n, f.shape[1])) for n, f in zip(self._shape, point.factors, strict=True)
+        ]
         for factor, rows, values in zip(factors, self._rows, point.factors, strict=True):
             factor[rows] = values
         return replace(point, factors=factors)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.forms.base import Layout
 from .._core.likelihoods.base import Coding
 from .._core.runtime.backend import NUMPY, Ops, Tensor
 from .._core.runtime.jit import with_kernels
@@ -59,9 +60,9 @@ class Boxed(Observations):
     @abstractmethod
     def read(self, box: Box) -> Tensor: ...
 
-    def box_matrix(self, position: int) -> BoxMatrix:
+    def box_matrix(self, position: int, layout: Layout) -> BoxMatrix:
         box = self.boxes[position]
-        return BoxMatrix.of(self.ops, box, self.read(box))
+        return BoxMatrix.of(self.ops, box, self.read(box), layout)
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         # Other backends bring threads of their own.
@@ -74,7 +75,7 @@ class Boxed(Observations):
 
     def _sweep_with(self, request: Sweep, compiled: bool) -> Sums:
         def part(position: int) -> tuple[Box, Sums]:
-            matrix = self.box_matrix(position)
+            matrix = self.box_matrix(position, request.layout(self.boxes[position]))
             return matrix.box, sweep_box(self.ops, compiled, matrix, request)
 
         return add_up(request, self._map(part, range(len(self.boxes))))
@@ -117,6 +118,7 @@ class InMemory(Boxed):
         self, codes: Tensor, coding: Coding, ops: Ops = NUMPY, widest: str = "float64"
     ) -> None:
         self.codes, self._widest = codes, widest
+        self._matrices: dict[tuple[int, Layout], BoxMatrix] = {}
         super().__init__(codes.shape, coding, ops, ops.device(codes))
 
     @cached_property
@@ -134,12 +136,10 @@ class InMemory(Boxed):
     def whole(self) -> Tensor:
         return self.codes
 
-    @cached_property
-    def _matrices(self) -> list[BoxMatrix]:
-        return [BoxMatrix.of(self.ops, box, self.codes[box]) for box in self.boxes]
-
-    def box_matrix(self, position: int) -> BoxMatrix:
-        return self._matrices[position]
+    def box_matrix(self, position: int, layout: Layout) -> BoxMatrix:
+        if (position, layout) not in self._matrices:
+            self._matrices[position, layout] = super().box_matrix(position, layout)
+        return self._matrices[position, layout]
 
     def select(self, keep: CellFilter) -> Observations:
         if self.ops is NUMPY and self.size > _LARGEST_COPY:

@@ -19,7 +19,7 @@ from .._solvers.power import power_from
 from .._solvers.projected import matched_to_bounds, project, refine, tighten
 from .._solvers.stopping import Fit, Solver
 from .exchange import SearchResult, escape
-from .plan import SearchPlan, raw_starts, run_power_method
+from .plan import SearchPlan, run_power_method
 from .ridge import (
     MILD_RIDGE,
     RIDGE_STEP,
@@ -65,7 +65,7 @@ def _prepared(problem: Problem, plan: SearchPlan, start: Parameters) -> Paramete
 
 
 def _start_for_fold(plan: SearchPlan, problem: Problem) -> Parameters:
-    starts = [_prepared(problem, plan, start) for start in raw_starts(problem, plan)]
+    starts = [_prepared(problem, plan, start) for start in plan.starts(problem)]
     if len(starts) == 1:
         return starts[0]
     fits = (refine(problem, start, stage_stopping(plan.stopping)) for start in starts)
@@ -78,8 +78,8 @@ def _settle_ridge(
     """The problem with its penalty, and the start that choosing it left behind."""
     if plan.l2_reg is not None:
         return replace(problem, l2_reg=plan.l2_reg), None
-    if has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
-        start = next(raw_starts(problem, plan))
+    if plan.has_components and has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
+        start = next(plan.starts(problem))
         if stands_above_noise(problem, start):
             return replace(problem, l2_reg=MILD_RIDGE), start
     rng = plan.rng(4) if plan.searches and not problem.shared else None
@@ -95,7 +95,7 @@ def _starting_points(
     # Only the solver that made the search goes on from it; the paper's run as published.
     resumed = [warm] if warm is not None and SOLVERS[plan.solver] is refine else []
     yield from resumed
-    for start in raw_starts(problem, plan, first=len(resumed)):
+    for start in plan.starts(problem, first=len(resumed)):
         yield _prepared(problem, plan, start)
 
 

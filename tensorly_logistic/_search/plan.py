@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,15 +29,32 @@ class SearchPlan:
     l2_reg: float | None  # None asks for a search
     stopping: Stopping
     seed: int
+    has_components: ClassVar[bool] = True  # rank-one terms, which can be judged and exchanged
 
     @property
     def searches(self) -> bool:
         """Whether the fit may leave its start: a given one, and the paper's solvers, do not."""
-        return isinstance(self.init, str) and self.solver in ("lbfgs", "joint")
+        return (
+            self.has_components and isinstance(self.init, str) and self.solver in ("lbfgs", "joint")
+        )
 
     def rng(self, purpose: int) -> np.random.Generator:
         """Separate streams keep the starts the same whether or not a search runs."""
         return np.random.default_rng([self.seed, purpose])
+
+    def starts(self, problem: Problem, first: int = 0) -> Iterator[Parameters]:
+        """From number ``first`` on. They ignore the constraints."""
+        if problem.shared is not None and isinstance(self.init, str):
+            yield from _paired_starts(problem, problem.shared, self, first)
+            return
+        starts = Starts(problem.quick(), self.rank, self.svd, self.rng(0))
+        for number in range(first, self.n_init or 1):
+            if isinstance(self.init, Parameters):
+                yield self.init
+            elif self.init == "svd" and number % 2 == 0:
+                yield starts.spectral(self.rank, shuffled=number > 0)
+            else:
+                yield starts.random(self.rank)
 
 
 def _paired_starts(
@@ -48,7 +66,7 @@ def _paired_starts(
         replace(problem, groups=tuple(groups), constraints={}),
         replace(plan, rank=(plan.rank + 1) // 2),
     )
-    for start in raw_starts(untied, half, first):
+    for start in half.starts(untied, first):
         entities = np.stack([start.factors[mode] for mode in shared], axis=2).reshape(
             start.shape[shared[0]], -1
         )
@@ -56,21 +74,6 @@ def _paired_starts(
         yield doubled.with_factor(shared, entities[:, : plan.rank]).scaled(
             np.resize([1, _REVERSE], plan.rank)
         )
-
-
-def raw_starts(problem: Problem, plan: SearchPlan, first: int = 0) -> Iterator[Parameters]:
-    """The plan's starts from number ``first`` on. They ignore the constraints."""
-    if problem.shared is not None and isinstance(plan.init, str):
-        yield from _paired_starts(problem, problem.shared, plan, first)
-        return
-    starts = Starts(problem.quick(), plan.rank, plan.svd, plan.rng(0))
-    for number in range(first, plan.n_init or 1):
-        if isinstance(plan.init, Parameters):
-            yield plan.init
-        elif plan.init == "svd" and number % 2 == 0:
-            yield starts.spectral(plan.rank, shuffled=number > 0)
-        else:
-            yield starts.random(plan.rank)
 
 
 def run_power_method(problem: Problem, plan: SearchPlan) -> Fit:

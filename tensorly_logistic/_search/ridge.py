@@ -173,7 +173,7 @@ def choose_ridge(
     """
     path = _Path(problem, validation, stopping)
     stages = path.stages([new_start(training) for training in path.training])
-    chosen, null = path.chosen(stages), problem.null_model(stages[0].points[0].rank)
+    chosen, null = path.chosen(stages), stages[0].points[0].scaled(0.0)
     if chosen is None and rng is not None:
         train, test = path.training[0], validation.testing(problem)[0]
         start = with_validated_terms(
@@ -185,5 +185,6 @@ def choose_ridge(
         if start is not None:
             chosen = path.chosen(path.stages([start] * len(path.training)))
     if chosen is None:
-        return stages[-1].l2_reg, base_model(problem.quick()).joined(null)
+        base = base_model(problem.quick())
+        return stages[-1].l2_reg, replace(null, offset=base.offset, effects=base.effects)
     return path.result(chosen)

@@ -7,13 +7,13 @@ that small core by least squares, which costs no further sweeps.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 from scipy.linalg import khatri_rao
 
 from .._core.forms.parameters import Factors, Parameters, cross_gram, unit_columns
+from .._core.forms.tucker_parameters import symmetrised
 from .._objective.derivatives import residual_products
 from .._objective.problem import Problem
 from .._solvers.additive import base_model
@@ -103,7 +103,7 @@ class Starts:
         if last not in bases:
             bases[last] = _column_space(unfolded, max(self._rank, 2))
         core = np.moveaxis((bases[last].T @ unfolded).reshape(-1, *widths), 0, last)
-        return _symmetrised(core, problem.groups), [bases[mode] for mode in range(len(shape))]
+        return symmetrised(core, problem.groups), [bases[mode] for mode in range(len(shape))]
 
     def _from_directions(self, directions: Factors) -> Parameters:
         factors = self._tied([unit_columns(self._without_zero_columns(f)) for f in directions])
@@ -123,26 +123,25 @@ class Starts:
         sizes = np.maximum(
             sizes, 0.05 * np.abs(weights).max() + 1e-3
         )  # the gradient vanishes at a weight of 0
-        return stretched(problem, self._base, Parameters(0.0, factors).scaled(sizes))
+        return stretched(problem, self._base.joined(Parameters(0.0, factors).scaled(sizes)))
 
     def _without_zero_columns(self, factor: np.ndarray) -> np.ndarray:
         return np.where(np.any(factor, axis=0), factor, self._rng.standard_normal(factor.shape))
 
 
-def stretched(problem: Problem, rest: Parameters, terms: Parameters) -> Parameters:
-    """Add least-squares terms to ``rest``, doubling their weights while that helps.
+def stretched(problem: Problem, point: Parameters) -> Parameters:
+    """Double least-squares weights while that helps.
 
     Least squares takes every cell to have the largest curvature. With rare ones most have far
     less, so its weights are too small by up to the ratio of the two.
     """
     observed = problem.cells.n_observed / problem.cells.size
     headroom = problem.likelihood.curvature_bound * observed / problem.null_curvature
-    point = rest.joined(terms)
     if headroom < 2:
         return point
     loss = problem.loss(point)
-    for doublings in range(1, int(np.log2(headroom)) + 1):
-        longer = rest.joined(terms.scaled(2.0**doublings))
+    for _ in range(int(np.log2(headroom))):
+        longer = point.scaled(2.0)
         longer_loss = problem.loss(longer)
         if longer_loss >= loss:
             break
@@ -155,14 +154,6 @@ def _column_space(matrix: np.ndarray, count: int) -> np.ndarray:
         return with_positive_peaks(np.linalg.eigh(matrix @ matrix.T)[1][:, ::-1][:, :count])
     leading = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1][:, :count]
     return with_positive_peaks(np.linalg.qr(matrix @ leading)[0])
-
-
-def _symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
-    """The mean over all orders of tied modes, built up by swapping in one mode at a time."""
-    for group in groups:
-        for count, mode in enumerate(group, 1):
-            core = np.mean([np.swapaxes(core, other, mode) for other in group[:count]], axis=0)
-    return core
 
 
 def _least_squares_cp(core: np.ndarray, guess: Factors) -> list[np.ndarray]:

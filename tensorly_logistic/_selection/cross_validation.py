@@ -16,7 +16,7 @@ from .._core.runtime.limits import check_fit_size
 from .._core.runtime.threads import threaded
 from .._core.types import TensorLike
 from .._decomposition.arguments.options import mode_groups, read_rank
-from .._decomposition.estimators import Estimator
+from .._decomposition.estimators import Estimator, LogisticTucker
 from .._inputs.container import Data
 from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._observations.folds import Folds
@@ -66,7 +66,7 @@ def cross_validate(
     Parameters
     ----------
     tensor : array-like
-    estimator : LogisticCP, SparseLogisticCP or BayesianLogisticCP
+    estimator : LogisticCP, or any other of this package
         It is copied, and stays as it is.
     n_folds : int
     mask : array-like, optional
@@ -94,8 +94,9 @@ def cross_validate(
         raise ValueError("Both the estimator and this call have a mask. Give only one of them.")
     refuse_fitted_start(estimator.init)
     container = open_tensor(tensor)
-    shape = container.axes.shape
-    check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
+    if not isinstance(estimator, LogisticTucker):  # before the cells are read
+        shape = container.axes.shape
+        check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
     data, rows = read_cells(container, estimator.mask if mask is None else mask), []
     for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state):
         model = copy.copy(estimator).set_params(mask=None).fit_transform(train)

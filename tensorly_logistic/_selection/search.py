@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.base_model import LowRankModel
 from .._core.display.table import Table
-from .._core.model import LogisticCPTensor
 from .._core.runtime.checks import (
     RandomState,
     as_list,
@@ -27,6 +27,7 @@ from .._search.sparsity.pruning import PRICES
 from ..exceptions import GridEdgeWarning
 from .cross_validation import refuse_fitted_start, splits
 from .trials import Settings, Trial, Trials
+from .tucker_ranks import read_tuples, stepwise
 
 _DEFAULT_RATIOS = (1.0, 0.8, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05)
 _SET_BY_SEARCH = {
@@ -42,7 +43,7 @@ class Selection:
     """What :func:`select_model` returns."""
 
     #: The chosen model, fitted to all observed cells.
-    best: LogisticCPTensor
+    best: Any
     #: Its searched arguments, such as ``rank`` and ``ratio``.
     best_params: dict[str, Any]
     #: A row for each candidate. ``components`` counts those that did not shrink to zero.
@@ -50,7 +51,7 @@ class Selection:
     #: The column of the table that decided.
     criterion: str
     #: The model of each row of the table.
-    models: Sequence[LogisticCPTensor] = ()
+    models: Sequence[Any] = ()
 
     def __repr__(self) -> str:
         return f"Best by {self.criterion}: {self.best_params}\n{self.table!r}"
@@ -79,11 +80,12 @@ def _per_component(trials: Trials, ranks: list[int], path: list[Settings]) -> Tr
     return best
 
 
-_SEARCHES: dict[str, Callable[[Trials, list[int], list[Settings]], Trial]] = {
+_SEARCHES: dict[str, Callable[[Trials, list[Any], list[Settings]], Trial]] = {
     "grid": _grid,
     "two_stage": _two_stage,
     "per_component": _per_component,
     "path": _grid,
+    "stepwise": stepwise,
 }
 
 
@@ -98,6 +100,28 @@ def _warn_at_edge(
             f"{max(grid)}. Widen the grid to see whether the criterion keeps improving.",
             GridEdgeWarning,
         )
+
+
+def _warn_at_edge_of_ranks(chosen: Any, ranks: list[Any], model: LowRankModel) -> None:
+    if not isinstance(chosen, tuple):
+        return _warn_at_edge("rank", chosen, ranks, (1, np.inf))
+    for mode, rank, grid in zip(
+        model.info.modes, chosen, np.transpose(ranks).tolist(), strict=True
+    ):
+        _warn_at_edge(f"rank of mode {mode}", rank, sorted(set(grid)), (1, model.shape[mode]))
+
+
+def _read_ranks(ranks: list[Any], search: str, penalty: str | None) -> tuple[list[Any], str]:
+    """The ranks in order, and the search that "auto" stands for."""
+    check_choice("search", search, ["auto", *_SEARCHES])
+    if not any(np.ndim(item) for item in ranks):
+        if search == "stepwise":
+            raise ValueError("search='stepwise' is for tuples of ranks. Use search='grid'.")
+        numbers = sorted({check_integer("Each of ranks", rank, 1) for rank in ranks})
+        return numbers, "grid" if search == "auto" else search
+    if penalty is not None or search not in ("auto", "grid", "stepwise"):
+        raise ValueError("Tuples of ranks take no penalty, and search='stepwise' or 'grid'.")
+    return read_tuples(ranks), "stepwise" if search == "auto" else search
 
 
 def _read_ratios(penalty: str | None, ratios: Any, search: str, sparse_modes: Any) -> list[float]:
@@ -131,12 +155,12 @@ def _read_strengths(fused: Any) -> list[float]:
 @threaded()
 def select_model(
     tensor: TensorLike,
-    ranks: int | Iterable[int],
+    ranks: int | Iterable[int] | Iterable[Sequence[int]],
     *,
     penalty: str | None = None,
     ratios: float | Iterable[float] | None = None,
     criterion: str = "bic",
-    search: str = "grid",
+    search: str = "auto",
     sparse_modes: Modes = None,
     n_folds: int | None = None,
     mask: TensorLike | None = None,
@@ -153,7 +177,9 @@ def select_model(
     Parameters
     ----------
     tensor : array-like
-    ranks : sequence of int
+    ranks : sequence of int, of tuples, or of ranges
+        Tuples are the ranks of :func:`logistic_tucker`. A ``range`` for each mode stands for all
+        their combinations.
     penalty : {None, "l0", "l1"}
         None searches dense models.
     ratios : sequence of float, optional
@@ -161,7 +187,9 @@ def select_model(
     criterion : {"bic", "aic", "cv"}
         "cv" is the cross-validated log loss. It picks the simplest model within one
         standard error of the lowest.
-    search : {"grid", "two_stage", "per_component", "path"}
+    search : {"auto", "grid", "stepwise", "two_stage", "per_component", "path"}
+        "auto" is "grid", or for tuples "stepwise", which fits the largest, goes to its best
+        truncation, and then to neighbours while they are better.
         "grid" tries every combination. "two_stage" chooses the ratio at the middle rank,
         then the rank at that ratio. "per_component" chooses the rank at the loosest
         ratio, then a ratio for each component in turn. "path" prunes as
@@ -189,12 +217,14 @@ def select_model(
     2
     """
     check_choice("criterion", criterion, ("bic", "aic", "cv"))
-    run = _SEARCHES[check_choice("search", search, _SEARCHES)]
-    ranks = sorted({check_integer("Each of ranks", rank, 1) for rank in as_list(ranks)})
+    ranks, search = _read_ranks(as_list(ranks), search, penalty)
+    run = _SEARCHES[search]
     ratios = _read_ratios(penalty, ratios, search, sparse_modes)
     _check_options(options, ranks, criterion, n_folds)
     container = open_tensor(tensor)
-    check_fit_size(container.axes.shape, ranks[-1], by_minibatches=True)
+    check_fit_size(container.axes.shape, int(np.max(ranks)), by_minibatches=True)
+    if (modes := list(map(container.axes.mode, as_list(options.get("modes"))))) != sorted(modes):
+        raise ValueError("select_model needs modes in the tensor's order, and ranks to match.")
     data, seed, folds = read_cells(container, mask), seed_from(random_state), []
     if criterion == "cv":
         folds = list(
@@ -212,7 +242,7 @@ def select_model(
     with progress_bar(verbose, "Selecting", " models", total) as bar:
         trials = Trials(data, folds, criterion, options, bar)
         best = run(trials, ranks, path)
-    _warn_at_edge("rank", best.settings["rank"], ranks, (1, np.inf))
+    _warn_at_edge_of_ranks(best.settings["rank"], ranks, best.models[0])
     _warn_at_edge("ratio", best.settings.get("ratio"), ratios, (0, 1))
     _warn_at_edge("strength", best.settings.get("strength"), strengths, (0, np.inf))
     rows = [trial.settings | trial.scores | {"best": trial is best} for trial in trials.done]
@@ -223,11 +253,12 @@ def select_model(
 
 
 def _check_options(
-    options: dict[str, Any], ranks: list[int], criterion: str, n_folds: int | None
+    options: dict[str, Any], ranks: list[Any], criterion: str, n_folds: int | None
 ) -> None:
     if not ranks:
         raise ValueError("ranks is empty. Give the ranks to compare, such as range(1, 6).")
-    for name in _SET_BY_SEARCH.keys() & options.keys():
+    is_tucker = isinstance(ranks[0], tuple)
+    for name in _SET_BY_SEARCH.keys() & options.keys() - ({"bound"} if is_tucker else set()):
         raise TypeError(f"select_model does not take {name}. Use {_SET_BY_SEARCH[name]}.")
     if criterion == "cv":
         refuse_fitted_start(options.get("init"))

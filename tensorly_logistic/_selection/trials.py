@@ -10,11 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.criteria import degrees_of_freedom, deviance, information_criteria, problem_for
-from .._core.base_model import parameters_of
+from .._analysis.criteria import (
+    degrees_of_freedom,
+    deviance,
+    information_criteria,
+    problem_for,
+    ranks_in_use,
+)
+from .._core.base_model import LowRankModel, parameters_of
+from .._core.forms.tucker_parameters import TuckerParameters
 from .._core.model import LogisticCPTensor
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.sparse import sparse_logistic_parafac
+from .._decomposition.tucker import logistic_tucker
 from .._inputs.container import Data
 from .._objective.problem import Problem
 from .._search.residual import THOROUGH, residual_terms
@@ -27,16 +35,19 @@ _NO_OWN_START = {"n_init": None, "svd": "truncated_svd"}
 _FOLD_TOL = 1e-4  # far below the noise in a held-out loss
 
 
-def n_alive(model: LogisticCPTensor) -> int:
-    return int(np.count_nonzero(parameters_of(model).weights()))
+def n_alive(model: LowRankModel) -> Any:
+    """The rank that is in use, which in a Tucker model has a number for each factor."""
+    if isinstance(point := parameters_of(model), TuckerParameters):
+        return tuple(n for m, n in enumerate(ranks_in_use(point)) if m in point.free_modes)
+    return int(np.count_nonzero(point.weights()))
 
 
-def _penalty_of(model: LogisticCPTensor) -> Settings:
+def _penalty_of(model: LowRankModel) -> Settings:
     """With the solver, on which its meaning depends."""
     return {"l2_reg": model.info.l2_reg, "solver": model.info.solver}
 
 
-def _as_fitted(data: Data, model: LogisticCPTensor) -> Problem:
+def _as_fitted(data: Data, model: LowRankModel) -> Problem:
     """The problem that the model solves, without its constraints."""
     problem = problem_for(data, model).quick()
     return replace(
@@ -44,7 +55,7 @@ def _as_fitted(data: Data, model: LogisticCPTensor) -> Problem:
     )
 
 
-def share_kept(model: LogisticCPTensor) -> float:
+def share_kept(model: LowRankModel) -> float:
     sparse = [(mode,) for mode, bounds in enumerate(model.info.bound) if bounds is not None]
     return share_of_loadings(parameters_of(model), sparse)
 
@@ -70,7 +81,7 @@ class Trials:
     ) -> None:
         self._training = [data, *(train for train, _ in folds)]
         self._testing = [test for _, test in folds]
-        self._criterion, self._options, self._bar = criterion, dict(options), bar
+        self.data, self.criterion, self._options, self._bar = data, criterion, dict(options), bar
         self._sparse_modes = self._options.pop("sparse_modes")
         self.done: list[Trial] = []
 
@@ -86,7 +97,7 @@ class Trials:
             )
         return arguments
 
-    def _bounds_at(self, price: float, data: Data, model: LogisticCPTensor) -> dict[int, Any]:
+    def _bounds_at(self, price: float, data: Data, model: LowRankModel) -> dict[int, Any]:
         """For each column, how many of the model's loadings are worth the price."""
         problem = _as_fitted(data, model)
         point = parameters_of(model).balanced()
@@ -110,6 +121,7 @@ class Trials:
         function: Callable[..., Any] = (
             sparse_logistic_parafac if "penalty" in options else logistic_parafac
         )
+        function = logistic_tucker if isinstance(options["rank"], tuple) else function
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them
             return function(data, **options)
@@ -117,6 +129,8 @@ class Trials:
     def _start_from_lower_rank(self, settings: Settings, fold: int) -> Settings:
         """A fold's fit of a lower rank with its residual's best terms, in place of a new search."""
         rank, data = settings["rank"], self._training[fold]
+        if isinstance(rank, tuple):
+            return {}
         lower = [
             t
             for t in self.done
@@ -150,7 +164,7 @@ class Trials:
         for fold, data in enumerate(self._training[1:], 1):
             start = {} if after else self._start_from_lower_rank(settings, fold)
             models.append(self._fit(data, settings, starts[fold], shared | start))
-        is_full = n_alive(whole) == whole.rank or bool(after and after.has_been_full)
+        is_full = n_alive(whole) == settings["rank"] or bool(after and after.has_been_full)
         return Trial(settings, models, self._scores(models, "price" in settings), is_full)
 
     def _scores(self, models: list[LogisticCPTensor], by_price: bool) -> dict[str, float]:
@@ -193,7 +207,7 @@ class Trials:
         ranks = {trial.settings["rank"] for trial in full}
         # A fit that lost components is just another fit of a lower rank.
         eligible = [t for t in trials if t in full or t.scores["components"] not in ranks]
-        lowest = min(eligible, key=lambda trial: trial.scores[self._criterion])
-        limit = lowest.scores[self._criterion] + lowest.scores.get("cv_se", 0)
-        close = [trial for trial in eligible if trial.scores[self._criterion] <= limit]
+        lowest = min(eligible, key=lambda trial: trial.scores[self.criterion])
+        limit = lowest.scores[self.criterion] + lowest.scores.get("cv_se", 0)
+        close = [trial for trial in eligible if trial.scores[self.criterion] <= limit]
         return min(close, key=lambda trial: (trial.scores["df"], trial.settings["rank"]))

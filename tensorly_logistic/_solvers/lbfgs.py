@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
@@ -21,37 +21,46 @@ _REMEASURE_EVERY = 8  # iterations between sweeps for the curvature
 
 
 class _Surface(Landscape):
-    """A problem over a flat vector: each group's factor, the main effects, the offset.
+    """A problem over a flat vector: each group's factor, any core, the main effects, the offset.
 
     Constrained factors stay on the face of their constraint on which they start.
     """
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
-        self.problem, self._shape, self._rank = problem, like.shape, like.rank
+        self.problem, self._like = problem, replace(like, shared=problem.shared)
         self.resolution = RESOLUTION[problem.dtype]
-        sizes = [like.factors[group[0]].size for group in problem.groups]
-        sizes += [len(effect) for effect in like.effects.values()]
-        spans = [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
-        self._spans = dict(zip(problem.groups, spans, strict=False))
-        self._effect_spans = dict(zip(like.effects, spans[len(problem.groups) :], strict=True))
-        self._by_mode = [next(g for g in problem.groups if m in g) for m in range(len(like.shape))]
+        groups = [group for group in problem.groups if group[0] in like.free_modes]
+        parts = [*(like.factors[group[0]] for group in groups), *like.cores, *like.effects.values()]
+        spans = (slice(*ends) for ends in pairwise([0, *accumulate(part.size for part in parts)]))
+        self._spans = {group: next(spans) for group in groups}
+        self._core_spans = [(next(spans), core.shape) for core in like.cores]
+        self._effect_spans = {mode: next(spans) for mode in like.effects}
 
     def _matrix(self, x: np.ndarray, group: tuple[int, ...]) -> np.ndarray:
-        return x[self._spans[group]].reshape(self._shape[group[0]], self._rank)
+        return x[self._spans[group]].reshape(self._like.factors[group[0]].shape)
+
+    @staticmethod
+    def _joined(factors: Iterable[np.ndarray], rest: Parameters) -> np.ndarray:
+        parts = (part.ravel() for part in (*factors, *rest.cores))
+        return np.concatenate([*parts, *rest.effects.values(), [rest.offset]])
 
     def flatten(self, point: Parameters) -> np.ndarray:
-        factors = [point.factors[group[0]].ravel() for group in self._spans]
-        return np.concatenate([*factors, *point.effects.values(), [point.offset]])
+        return self._joined((point.factors[group[0]] for group in self._spans), point)
 
     def point(self, x: np.ndarray) -> Parameters:
+        factors = list(self._like.factors)
+        for group in self._spans:
+            for mode in group:
+                factors[mode] = as_in_mode(group, mode, self._matrix(x, group))
         effects = {mode: x[span] for mode, span in self._effect_spans.items()}
-        factors = [as_in_mode(g, mode, self._matrix(x, g)) for mode, g in enumerate(self._by_mode)]
-        return Parameters(float(x[-1]), factors, effects, self.problem.shared)
+        cores = [x[span].reshape(shape) for span, shape in self._core_spans]
+        return replace(
+            self._like, offset=float(x[-1]), factors=factors, effects=effects, cores=cores
+        )
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = self.problem.objective_and_gradient(self.point(x))
-        factors = [group_sum(slope.factors, group).ravel() for group in self._spans]
-        gradient = np.concatenate([*factors, *slope.effects.values(), [slope.offset]])
+        gradient = self._joined((group_sum(slope.factors, group) for group in self._spans), slope)
         return value, -self._feasible(x, -gradient)
 
     def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
@@ -80,12 +89,16 @@ class _Surface(Landscape):
             point = self.point(x)
             curvature = diagonal_curvature(self.problem, point)
             self._rows = {g: row_inverse(self.problem, point, curvature, g) for g in self._spans}
-            self._additive = additive_inverse(self.problem, curvature)
+            cores = [
+                1 / (core.ravel() + self.problem.l2_reg + 1e-4 * core.mean() + 1e-10)
+                for core in curvature.cores
+            ]
+            self._diagonal = np.concatenate([*cores, additive_inverse(self.problem, curvature)])
         return self._solve
 
     def _solve(self, vector: np.ndarray) -> np.ndarray:
         rows = [solve(self._matrix(vector, group)).ravel() for group, solve in self._rows.items()]
-        return np.concatenate([*rows, vector[-len(self._additive) :] * self._additive])
+        return np.concatenate([*rows, vector[-len(self._diagonal) :] * self._diagonal])
 
 
 def _minimize(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:

@@ -30,7 +30,9 @@ def fit_rows(
     def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:
         rows = flat.reshape(scales.shape) * scales
         effects = {m: rows[:, -1] if m == mode else e for m, e in point.effects.items()}
-        moved = replace(point.with_factor([mode], rows[:, : point.rank]), effects=effects)
+        moved = replace(
+            point.with_factor([mode], rows[:, : point.factors[mode].shape[1]]), effects=effects
+        )
         loss, slope = problem.loss_and_gradient(moved)
         return loss + np.sum(ridge * rows**2) / 2, (
             (_rows(slope, mode) + ridge * rows) * scales

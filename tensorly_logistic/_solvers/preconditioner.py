@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, cross_gram
+from .._core.forms.parameters import Parameters
 from .._objective.penalty import EFFECT_RIDGE
 from .._objective.problem import Group, Problem, group_sum, shared_effects
 
@@ -36,7 +36,7 @@ def row_inverse(
     problem: Problem, point: Parameters, curvature: Parameters, group: Group
 ) -> RowInverse:
     diagonal = penalised_curvature(problem, curvature, group)
-    gram = cross_gram(point.factors, point.factors, skip=group[0])
+    gram = point.gram_without(group[0])
     from_data = np.mean(group_sum(curvature.factors, group) / diagonal, axis=0)
     shrink = np.sqrt(_DAMPING * from_data / (gram.diagonal() + 1e-300))
     correlation = gram * shrink * shrink[:, None]

@@ -14,7 +14,7 @@ import numpy as np
 from .._core.forms.base import Form, Layout, Sides
 from .._core.forms.parameters import Factors
 from .._core.runtime.backend import NUMPY, Ops, Tensor, to_host
-from .boxes import Box, box_shape, squarest_layout
+from .boxes import Box, box_shape
 from .request import Sums, Sweep
 from .rules import Rule
 from .tiled import sweep_tiles
@@ -26,9 +26,8 @@ class BoxMatrix(NamedTuple):
     codes: Tensor
 
     @classmethod
-    def of(cls, ops: Ops, box: Box, codes: Tensor) -> BoxMatrix:
+    def of(cls, ops: Ops, box: Box, codes: Tensor, layout: Layout) -> BoxMatrix:
         shape = box_shape(box)
-        layout = squarest_layout(shape)
         height = int(np.prod([shape[mode] for mode in layout.rows]))
         matrix = ops.reshape(ops.transpose(codes, [*layout.rows, *layout.columns]), (height, -1))
         return cls(box, layout, np.ascontiguousarray(matrix) if ops is NUMPY else matrix)

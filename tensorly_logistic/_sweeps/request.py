@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.forms.base import Form
+from .._core.forms.base import Form, Layout
 from .._core.forms.cp import CP
 from .._core.forms.parameters import Factors
-from .boxes import Box
+from .boxes import Box, box_shape
 from .rules import Rule
 
 
@@ -35,6 +35,10 @@ class Sweep(NamedTuple):
         inputs = changed(self.inputs)
         probes = inputs if self.probes is self.inputs else changed(self.probes)
         return Sweep(self.rule, inputs, probes, self.dtype, self.form)
+
+    def layout(self, box: Box) -> Layout:
+        widths = tuple(part.shape[1] for part in self.inputs[0][: len(box)])
+        return self.form.layout(box_shape(box), widths)
 
     def within(self, box: Box) -> Sweep:
         return self.with_parts(lambda k, part: part[box[k]] if k < len(box) else part)

@@ -11,13 +11,14 @@ from ._diagnostics import (
     plot_selection,
     plot_weights,
 )
-from ._heatmaps import plot_component, plot_factors
+from ._heatmaps import plot_component, plot_core, plot_factors
 from ._intervals import plot_loadings, plot_main_effects
 
 __all__ = [
     "plot_calibration",
     "plot_component",
     "plot_convergence",
+    "plot_core",
     "plot_explained_deviance",
     "plot_factors",
     "plot_loadings",

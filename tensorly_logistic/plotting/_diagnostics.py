@@ -11,7 +11,7 @@ from .._analysis.criteria import explained_deviance
 from .._analysis.scores import predictions_for
 from .._core.base_model import parameters_of
 from .._core.display.table import Table
-from .._core.model import as_model
+from .._core.model import as_cp_model
 from .._core.runtime.checks import as_list, check_choice, check_integer, optional_import
 from .._core.types import Labels, ModelLike, TensorLike
 from .._selection.search import Selection
@@ -38,7 +38,7 @@ def plot_weights(model: ModelLike, *, labels: Labels | None = None, ax: Ax = Non
     >>> ax = tlog.plotting.plot_weights(model)
     """
     return tidy(
-        _component_bars(parameters_of(as_model(model)).weights(), labels, ax), ylabel="weight"
+        _component_bars(parameters_of(as_cp_model(model)).weights(), labels, ax), ylabel="weight"
     )
 
 
@@ -71,8 +71,8 @@ def _curves(table: Table) -> tuple[str, np.ndarray, list[str]]:
     searched = [name for name in table if name in ("rank", "ratio", "price", "strength")]
     varied = [name for name in searched if len(set(map(str, table[name]))) > 1] or ["rank"]
     along = "kept" if varied[-1] == "price" else varied[-1]
-    if table[along].dtype == object:  # ratios by component have no common axis
-        along, varied = "df", ["rank", "df"]
+    if table[along].dtype == object:  # ratios by component, and ranks by mode, have no common axis
+        along, varied = "df", ["df"] if along == "rank" else ["rank", "df"]
     rows = range(len(table[along]))
     return (
         along,
@@ -128,6 +128,9 @@ def plot_selection(
         lw=2,
         zorder=3,
     )
+    for row in np.argsort(table[column])[:3] if table["rank"].dtype == object else ():
+        place = (positions[row], table[column][row])
+        ax.annotate(str(table["rank"][row]), place, (4, 7), textcoords="offset points", fontsize=8)
     if any(names):
         _legend(ax, handles, names)
     ax.locator_params(axis="x", integer=positions.dtype.kind == "i")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import axes_of
+from .._core.base_model import LowRankModel, axes_of
 from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
-from .._core.model import LogisticCPTensor, as_model
+from .._core.model import as_model
 from .._core.runtime.backend import to_host
 from .._core.types import Labels, Mode, ModelLike
 from ._heatmaps import checked_component
@@ -26,7 +26,7 @@ from ._style import (
 
 
 def _dots(
-    model: LogisticCPTensor, mode: int, values: np.ndarray, reach: Any, labels: Any, ax: Ax
+    model: LowRankModel, mode: int, values: np.ndarray, reach: Any, labels: Any, ax: Ax
 ) -> Ax:
     """Sorted values, in grey where the interval covers zero."""
     names = checked_labels(labels, axes_of(model).ticks(mode), f"slices in mode {mode}")

@@ -41,9 +41,9 @@ def checked_labels(labels: Any, default: np.ndarray, what: str) -> np.ndarray:
     return np.fromiter(labels, object, len(labels))
 
 
-def _shortened(label: Any) -> str:
-    text, half = label_text(label), _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+def shortened(label: Any, length: int = _LONGEST_LABEL) -> str:
+    text, half = label_text(label), max(length // 2, 2)
+    return text if len(text) <= length else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def label_ticks(ax: Ax, which: str, labels: Sequence[Any] | np.ndarray, title: str) -> None:
@@ -56,7 +56,7 @@ def label_ticks(ax: Ax, which: str, labels: Sequence[Any] | np.ndarray, title: s
     )
     n_fitting = max(2, int(inches / (0.7 * INCHES_PER_LABEL)))
     step = 1 if len(labels) <= n_fitting else int(np.ceil(2 * len(labels) / n_fitting))
-    texts = [_shortened(label) for label in labels[::step]]
+    texts = [shortened(label) for label in labels[::step]]
     upright = which == "y" or 0.09 * max(map(len, texts)) * len(texts) < inches
     axis = getattr(ax, f"{which}axis")
     axis.set_ticks(

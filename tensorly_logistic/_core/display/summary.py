@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..axes import Axes
-from ..forms.parameters import Parameters, unit_columns
+from ..forms.parameters import Parameters
 from ..labels import label_text
 from ..runtime.checks import check_integer
 from .table import PLAIN_TEXT, Table
@@ -49,7 +49,12 @@ def _strongest(values: np.ndarray, labels: np.ndarray, count: int) -> str:
 
 
 def summarise(
-    title: str, point: Parameters, axes: Axes, info: Mapping[str, Any], count: int
+    title: str,
+    terms: dict[str, list[np.ndarray]],
+    point: Parameters,
+    axes: Axes,
+    info: Mapping[str, Any],
+    count: int,
 ) -> Summary:
     count, modes = check_integer("n_members", count, 1), range(len(axes.shape))
     facts = {"offset": point.offset} | {
@@ -65,11 +70,6 @@ def summarise(
         * bool(info.get("rank_too_low")),
         *["Fitted to a sample of the zeros."] * bool(info.get("is_estimate")),
     ]
-    loadings = [unit_columns(factor) for factor in point.balanced().factors]
-    terms = {
-        f"Component {r}, weight {w:.4g}": [f[:, r] for f in loadings]
-        for r, w in enumerate(point.weights())
-    }
     if point.effects:
         terms["Main effects"] = [point.effects.get(mode, np.zeros(1)) for mode in modes]
     rows = [

@@ -12,8 +12,7 @@ import numpy as np
 
 from ..runtime.backend import Ops, Placement, Tensor
 from ..runtime.limits import check_dense_result
-from .base import Cellwise, Form, Layout, PullBack, Sides
-from .parameters import Factors
+from .base import Cellwise, Factors, Form, Layout, PullBack, Sides
 
 _BATCH_ENTRIES = 1 << 20
 

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
-Factors = Sequence[np.ndarray]  # one (size, columns) matrix for each mode
+from ..runtime.backend import Placement, Tensor
+from .base import Factors as Factors
+from .base import Form
+from .cp import CP, evaluate
 
 
 def column_norms(matrix: np.ndarray) -> np.ndarray:
@@ -62,6 +66,14 @@ class SharedModes(tuple[int, ...]):
     and t so gives two components, h o t and t o h, each with its own weight and other modes.
     """
 
+    swaps = True
+
+
+class SharedRoles(SharedModes):
+    """Modes of the same entities with one factor, in a form whose core tells their roles apart."""
+
+    swaps = False
+
 
 def partners(rank: int) -> np.ndarray:
     """Each column's partner in shared modes. The last of an odd number is its own."""
@@ -70,18 +82,24 @@ def partners(rank: int) -> np.ndarray:
 
 def as_in_mode(group: Sequence[int], mode: int, matrix: np.ndarray) -> np.ndarray:
     """A group's factor as one of its modes uses it. It is its own inverse."""
-    is_swapped = isinstance(group, SharedModes) and mode == group[1]
+    is_swapped = isinstance(group, SharedModes) and group.swaps and mode == group[1]
     return matrix[..., partners(matrix.shape[-1])] if is_swapped else matrix
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Offset, factors with the weights absorbed, and main effects by mode."""
+    """Offset, factors with the weights absorbed, and main effects by mode.
+
+    This class is the CP form's. Another form overrides what differs, and may have ``cores``.
+    """
+
+    form: ClassVar[Form] = CP
 
     offset: float
     factors: Factors
     effects: dict[int, np.ndarray] = field(default_factory=dict)
     shared: SharedModes | None = None  # then columns must stay in their pairs
+    cores: Sequence[np.ndarray] = ()  # parts that belong to no mode
 
     @classmethod
     def from_weights(cls, offset: float, weights: np.ndarray, factors: Factors) -> Parameters:
@@ -94,6 +112,15 @@ class Parameters:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def free_modes(self) -> Sequence[int]:
+        """Those whose factors are parameters."""
+        return range(len(self.factors))
+
+    def gram_without(self, mode: int) -> np.ndarray:
+        """The inner products of what multiplies each column of a mode's factor."""
+        return cross_gram(self.factors, self.factors, skip=mode)
 
     def weights(self) -> np.ndarray:
         return np.prod([column_norms(factor) for factor in self.factors], axis=0)
@@ -161,6 +188,19 @@ class Parameters:
             wide[mode][:, self.effect_column(mode)] = effect
         wide[0][:, -1] = self.offset
         return wide
+
+    def cp_columns(self) -> list[np.ndarray]:
+        """The whole predictor as a sum of rank-one terms, whatever the form."""
+        return self.columns()
+
+    def predictor(self, indices: Sequence[np.ndarray] | None, placement: Placement) -> Tensor:
+        """In the given cells, or else in all."""
+        return evaluate(self.columns(), indices, placement)
+
+    def change_of_basis(self, mode: int, factor: np.ndarray) -> np.ndarray:
+        """The matrix that turns a mode's factor into another of the same model."""
+        own = self.factors[mode]
+        return np.diag(np.sum(factor * own, axis=0) / (column_norms(own) ** 2 + 1e-300))
 
     def gradient_from(self, by_column: Factors, for_offset: float = 0.0) -> Parameters:
         """Read derivatives in the layout of `columns` back into this layout.

@@ -79,3 +79,11 @@ def check_fit_size(
         f"at rank {rank}",
         "Lower the rank, or drop slices that hold no data.",
     )
+
+
+def check_core_size(n_entries: int, n_loadings: int) -> None:
+    _check_memory(
+        8 * _WORKING_COPIES * (n_entries + n_loadings),
+        f"Fitting a core of {n_entries:,} entries and {n_loadings:,} loadings",
+        "Lower the ranks, or give long modes a factor by adding them to modes.",
+    )

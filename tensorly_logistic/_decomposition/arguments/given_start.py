@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..._core.axes import Axes
-from ..._core.base_model import aligned_to, axes_of, parameters_of
+from ..._core.base_model import LowRankModel, aligned_to, axes_of, parameters_of, with_factors
 from ..._core.forms.parameters import Parameters, as_in_mode, unit_columns
 from ..._core.labels import label_array, label_keys
-from ..._core.model import LogisticCPTensor, as_model
+from ..._core.model import LogisticCPTensor, as_cp_model
 from ..._core.runtime.backend import all_to_host, to_host
 from ..._objective.problem import Group, Problem, feasible_effects
 
 
-def _grown(model: LogisticCPTensor, axes: Axes, fixed: Collection[int]) -> LogisticCPTensor:
+def grown(model: LowRankModel, axes: Axes, fixed: Collection[int]) -> Any:
     """With loadings and effects of zero for the tensor's slices that the model lacks."""
     factors, labels = all_to_host(model.factors), list(model.labels or ())
     effects = {mode: to_host(effect) for mode, effect in model.main_effects.items()}
@@ -37,16 +37,17 @@ def _grown(model: LogisticCPTensor, axes: Axes, fixed: Collection[int]) -> Logis
         labels[mode] = label_array([*own, *new])
         factors[mode] = np.pad(factors[mode], [(0, len(new)), (0, 0)])
         effects |= {mode: np.pad(effects[mode], (0, len(new)))} if mode in effects else {}
-    cp = (to_host(model.weights), factors)
-    return LogisticCPTensor(cp, model.offset, main_effects=effects, dims=model.dims, labels=labels)
+    return with_factors(
+        model, factors, main_effects=effects, dims=model.dims, labels=labels, info={}
+    )
 
 
 def read_start(
     init: Any, rank: int, problem: Problem, axes: Axes, fixed: Collection[int]
 ) -> LogisticCPTensor:
     """The start on the host, aligned to the tensor, with its weights' signs in a free mode."""
-    model = as_model(init, "init, unless it is 'svd' or 'random',")
-    model = model if model.labels is None else aligned_to(_grown(model, axes, fixed), axes)
+    model = as_cp_model(init, "init, unless it is 'svd' or 'random',")
+    model = model if model.labels is None else aligned_to(grown(model, axes, fixed), axes)
     if (tuple(model.shape), model.rank) != (axes.shape, rank):
         raise ValueError(
             f"init has shape {tuple(model.shape)} and rank {model.rank}, but this fit needs "

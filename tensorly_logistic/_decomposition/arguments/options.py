@@ -13,7 +13,6 @@ from ..._core.axes import Axes
 from ..._core.forms.parameters import Parameters, SharedModes, unit_columns
 from ..._core.labels import same_labels
 from ..._core.likelihoods.bernoulli import BERNOULLI
-from ..._core.model import LogisticCPTensor
 from ..._core.runtime.checks import (
     RandomState,
     as_list,
@@ -28,13 +27,13 @@ from ..._core.runtime.checks import (
 from ..._inputs.container import Data
 from ..._objective.constraints import Constraint, FixedDirections
 from ..._objective.problem import Group, Problem
-from ..._search.plan import SearchPlan, raw_starts
+from ..._search.plan import SearchPlan
 from ..._search.subspaces import SVD_METHODS, SvdMethod
 from ..._solvers.stopping import Stopping
 from .given_start import read_start, start_parameters
 from .structure import flagged_groups, groups_touching
 
-Callback = Callable[[LogisticCPTensor, float], bool | None]
+Callback = Callable[[Any, float], bool | None]
 
 
 @dataclass(frozen=True)
@@ -169,7 +168,7 @@ def _fix_modes(
     fixed = groups_touching(modes, problem.groups)
     if not fixed:
         return problem, plan
-    start = next(raw_starts(problem, plan))
+    start = next(plan.starts(problem))
     if not start.weights().all():
         raise ValueError(
             "With fixed_modes, init may have no zero column or weight. Drop those components."

@@ -9,11 +9,17 @@ import numpy as np
 import scipy.optimize
 
 from ..._core.axes import Axes
-from ..._core.base_model import axes_of, extras_of, parameters_of, placement_of
-from ..._core.forms.parameters import Parameters, SharedModes, as_in_mode, column_norms
+from ..._core.base_model import (
+    LowRankModel,
+    axes_of,
+    extras_of,
+    likelihood_of,
+    parameters_of,
+    placement_of,
+    with_factors,
+)
+from ..._core.forms.parameters import Parameters, SharedModes, SharedRoles, as_in_mode
 from ..._core.labels import label_array, label_key, label_keys
-from ..._core.likelihoods.bernoulli import BERNOULLI
-from ..._core.model import LogisticCPTensor
 from ..._core.runtime.backend import Tensor, to_host
 from ..._inputs.readers import open_tensor, read_for_model
 from ..._objective.penalty import EFFECT_RIDGE
@@ -21,7 +27,7 @@ from ..._objective.problem import Problem
 from ..._search.ridge import MILD_RIDGE
 
 
-def _with_new_entities(model: LogisticCPTensor, given: Axes) -> LogisticCPTensor | None:
+def _with_new_entities(model: LowRankModel, given: Axes) -> LowRankModel | None:
     """The model with rows of zeros for new entities, or None if they are not in both roles.
 
     Without labels, the new ones are those beyond the model's size.
@@ -56,33 +62,25 @@ def _with_new_entities(model: LogisticCPTensor, given: Axes) -> LogisticCPTensor
         "labels": [all_labels if m in shared else axes.labels_of(m) for m in range(len(order))],
         "info": {"shared_modes": shared, "l2_reg": model.info.get("l2_reg", MILD_RIDGE)},
     }
-    return LogisticCPTensor(
-        (model.weights, [padded(*pair) for pair in enumerate(model.factors)]),
-        model.offset,
-        **extras,
-    )
+    return with_factors(model, [padded(*pair) for pair in enumerate(model.factors)], **extras)
 
 
-def fold_in_entities(
-    new_slices: Any, model: LogisticCPTensor, mask: Any
-) -> LogisticCPTensor | None:
+def fold_in_entities(new_slices: Any, model: LowRankModel, mask: Any) -> LowRankModel | None:
     """The model with the new entities after its own, or None if there are none in both roles."""
     if (result := _with_new_entities(model, open_tensor(new_slices).axes)) is None:
         return None
-    pair, n_old = (
-        SharedModes(model.info["shared_modes"]),
-        model.shape[model.info["shared_modes"][0]],
-    )
+    pair = (SharedRoles if parameters_of(model).cores else SharedModes)(model.info["shared_modes"])
+    n_old = model.shape[pair[0]]
     data = read_for_model(new_slices, mask, axes_of(result))
     order, rows = axes_of(result).locate(data.axes, "new_slices", "the model")
     rows = [
         np.arange(size) if chosen is None else chosen
         for size, chosen in zip(data.shape, rows, strict=True)
     ]
-    likelihood, roles = BERNOULLI[model.link], [m for m in pair if m in model.main_effects]
+    likelihood, roles = likelihood_of(model), [m for m in pair if m in model.main_effects]
     problem = Problem(data.cells.for_fitting(likelihood), likelihood, groups=())
     point = replace(parameters_of(result), shared=pair).balanced()
-    rank, n_new = point.rank, point.shape[pair[0]] - n_old
+    rank, n_new = point.factors[pair[0]].shape[1], point.shape[pair[0]] - n_old
     ridge = np.array([2 * result.info.l2_reg] * rank + [EFFECT_RIDGE] * len(roles))
     if model.info.get("solver") == "stochastic":  # its penalty is no ridge
         ridge[:rank] = 1 / (np.mean(point.factors[pair[0]][:n_old] ** 2, axis=0) + 1e-100)
@@ -98,7 +96,10 @@ def fold_in_entities(
         whole = grown(new := flat.reshape(n_new, -1))
         factors = [whole.factors[m][chosen] for m, chosen in zip(order, rows, strict=True)]
         effects = {k: whole.effects[m][rows[k]] for k, m in enumerate(order) if m in whole.effects}
-        loss, slope = problem.loss_and_gradient(Parameters(whole.offset, factors, effects))
+        cores = [core.transpose(order) for core in whole.cores]
+        loss, slope = problem.loss_and_gradient(
+            replace(whole, factors=factors, effects=effects, cores=cores)
+        )
         total = np.zeros((n_old + n_new, len(ridge)))
         for mode, k in ((mode, order.index(mode)) for mode in pair):
             total[rows[k], :rank] += as_in_mode(pair, mode, slope.factors[k])
@@ -114,10 +115,8 @@ def fold_in_entities(
     whole, put = grown(found.x.reshape(n_new, -1)), placement_of(result).put
     # Back on the scale of the model's own factor, on which the old rows stay as they are.
     own = to_host(model.factors[pair[0]])
-    scales = np.sum(own * whole.factors[pair[0]][:n_old], axis=0) / (
-        column_norms(whole.factors[pair[0]][:n_old]) ** 2 + 1e-300
-    )
-    factor = np.vstack([own, whole.factors[pair[0]][n_old:] * scales])
+    old, new = np.split(whole.factors[pair[0]], [n_old])
+    factor = np.vstack([own, new @ whole.with_factor(pair, old).change_of_basis(pair[0], own)])
     for mode in pair:
         result.factors[mode] = put(as_in_mode(pair, mode, factor))
     result.main_effects = {mode: put(effect) for mode, effect in whole.effects.items()}

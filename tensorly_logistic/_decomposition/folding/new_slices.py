@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._core.base_model import aligned_to, axes_of, parameters_of
+from ..._core.base_model import (
+    LowRankModel,
+    aligned_to,
+    axes_of,
+    likelihood_of,
+    parameters_of,
+    with_factors,
+)
 from ..._core.bayesian_model import BayesianLogisticCPTensor
 from ..._core.forms.parameters import column_norms, peak_signs
-from ..._core.likelihoods.bernoulli import BERNOULLI
 from ..._core.model import LogisticCPTensor, as_model
 from ..._core.runtime.backend import all_to_host, to_host
 from ..._core.runtime.threads import threaded
@@ -23,6 +30,7 @@ from ..._observations.folds import Folds
 from ..._search.ridge import MILD_RIDGE
 from ..._solvers.new_rows import fit_rows
 from .new_entities import fold_in_entities
+from .tucker_slices import fold_into_tucker
 
 _N_FOLDS = 5
 
@@ -38,22 +46,22 @@ def _ridge(model: LogisticCPTensor, mode: int) -> np.ndarray:
     return model.info.get("l2_reg", MILD_RIDGE) * (share / (column_norms(factor) + 1e-100)) ** 2
 
 
-def _blank(model: LogisticCPTensor, mode: int, data: Data) -> LogisticCPTensor:
+def _blank(model: LowRankModel, mode: int, data: Data) -> Any:
     """The model with the new slices in place of the mode's own, all with zero loadings."""
     axes, put = axes_of(model), data.placement.put
     theirs = axes.order_of(data.axes, "new_slices", "the model").index(mode)
     size, modes = data.shape[theirs], range(len(axes.shape))
     factors = [
-        np.zeros((size, model.rank)) if m == mode else f
+        np.zeros((size, f.shape[1])) if m == mode else f
         for m, f in enumerate(all_to_host(model.factors))
     ]
     effects = {
         m: np.zeros(size) if m == mode else to_host(e) for m, e in model.main_effects.items()
     }
     labels = [data.axes.labels_of(theirs) if m == mode else axes.labels_of(m) for m in modes]
-    return LogisticCPTensor(
-        (put(to_host(model.weights)), list(map(put, factors))),
-        model.offset,
+    return with_factors(
+        model,
+        list(map(put, factors)),
         link=model.link,
         main_effects={m: put(effect) for m, effect in effects.items()},
         dims=axes.dims,
@@ -65,7 +73,7 @@ def _blank(model: LogisticCPTensor, mode: int, data: Data) -> LogisticCPTensor:
 @threaded()
 def fold_in(
     new_slices: TensorLike, model: ModelLike, mode: Mode = 0, mask: TensorLike | None = None
-) -> LogisticCPTensor:
+) -> Any:
     """A model for new slices along one mode, with everything else held fixed.
 
     Each new slice gets its own logistic regression, under the ridge that the model was
@@ -83,13 +91,14 @@ def fold_in(
         A tensor with the model's modes; keep a mode of size 1 for a single slice.
         If labelled, it may cover only some slices of the other modes. A table covers
         them all: in a table of facts, what is not listed is a zero.
-    model : LogisticCPTensor, CPTensor or (weights, factors)
+    model : a CP or Tucker model
+        In a mode without a factor, each new slice gets a slice of the core.
     mode : int or name
     mask : array-like, optional
 
     Returns
     -------
-    LogisticCPTensor
+    A model of the same kind
 
     Examples
     --------
@@ -114,8 +123,10 @@ def _lowest_and_signs(model: LogisticCPTensor, mode: int) -> tuple[float, np.nda
     return 0.0, peak_signs(to_host(model.factors[mode]))
 
 
-def fold_data(data: Data, model: LogisticCPTensor, mode: int) -> LogisticCPTensor:
+def fold_data(data: Data, model: LowRankModel, mode: int) -> LowRankModel:
     check_observed(data.cells)
+    if not isinstance(model, LogisticCPTensor):
+        return fold_into_tucker(data, model, mode, partial(_blank, mode=mode, data=data))
     result, (least, signs) = _blank(model, mode, data), _lowest_and_signs(model, mode)
     theirs = axes_of(result).order_of(data.axes, "new_slices", "the model").index(mode)
     aligned = aligned_to(result, data.axes, "new_slices")
@@ -125,9 +136,7 @@ def fold_data(data: Data, model: LogisticCPTensor, mode: int) -> LogisticCPTenso
     n_effects = int(mode in model.main_effects)
     ridge = np.append(_ridge(model, mode), [EFFECT_RIDGE] * n_effects)
     lowest = np.array([least] * model.rank + [-np.inf] * n_effects)
-    problem = Problem(
-        data.cells.for_fitting(BERNOULLI[model.link]), BERNOULLI[model.link], groups=()
-    )
+    problem = Problem(data.cells.for_fitting(likelihood_of(model)), likelihood_of(model), groups=())
     rows = fit_rows(problem, point, theirs, ridge, lowest)
     result.factors[mode] = data.placement.put(rows[:, : model.rank] * signs)
     if n_effects:
@@ -136,9 +145,7 @@ def fold_data(data: Data, model: LogisticCPTensor, mode: int) -> LogisticCPTenso
 
 
 @threaded()
-def held_out_log_likelihood(
-    new_slices: Any, model: LogisticCPTensor, mode: Any, mask: Any
-) -> float:
+def held_out_log_likelihood(new_slices: Any, model: LowRankModel, mode: Any, mask: Any) -> float:
     """The mean over the slices' cells, each predicted after folding in the other folds."""
     mode = axes_of(model).mode(mode)
     data, loss = read_for_model(new_slices, mask, axes_of(model), mode), 0.0
@@ -147,5 +154,5 @@ def held_out_log_likelihood(
     folds.stratify(data.cells)
     for train, test in (folds.split(data.cells, fold) for fold in range(_N_FOLDS)):
         folded = aligned_to(fold_data(replace(data, cells=train), model, mode), data.axes)
-        loss += Problem(test, BERNOULLI[model.link], groups=()).loss(parameters_of(folded))
+        loss += Problem(test, likelihood_of(model), groups=()).loss(parameters_of(folded))
     return -loss / data.cells.n_observed

@@ -13,7 +13,7 @@ from ..._objective.problem import Problem, group_sum
 from ..._objective.restrictions import constrained_like, sparsities, unconstrained
 from ..._solvers.projected import project, refine, secant_curvature
 from ..exchange import escape
-from ..plan import SearchPlan, raw_starts
+from ..plan import SearchPlan
 from ..ridge import MILD_RIDGE, ramp
 
 _SHARES = (
@@ -46,7 +46,7 @@ def choose_ratio(
     l2_reg = MILD_RIDGE if plan.l2_reg is None else plan.l2_reg
     stopping, rng = plan.stopping.rough(40, 3e-4), plan.rng(3)
     dense = replace(unconstrained(problem_at(1.0)), l2_reg=l2_reg)
-    point = ramp(refine, dense, next(raw_starts(dense, plan)), plan.stopping)
+    point = ramp(refine, dense, next(plan.starts(dense)), plan.stopping)
     scored: list[tuple[float, float, Parameters]] = []
     kind = next(iter(sparsities(problem_at(1.0)).values()))
     for share in _SHARES:

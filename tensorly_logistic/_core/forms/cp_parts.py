@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .axes import Axes
-from .labels import label_array
-from .runtime.backend import Placement, Tensor, active_ops, backend_of, ops_of, result_dtype
-from .runtime.checks import is_integer, package_of
+from ..axes import Axes
+from ..labels import label_array
+from ..runtime.backend import Placement, Tensor, active_ops, backend_of, ops_of, result_dtype
+from ..runtime.checks import is_integer, package_of
 
 
 def _frame_values(frame: Any) -> np.ndarray:
@@ -35,8 +35,8 @@ def _axes_of(factors: Sequence[Any]) -> Axes:
     return Axes(shape, tuple(names) if named else None, labels)
 
 
-def read_parts(weights: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor], Axes]:
-    """Checked arrays of one backend, and the axes that the factors describe."""
+def read_factors(factors: Sequence[Any]) -> tuple[list[Tensor], Callable[[Any], Tensor], Axes]:
+    """Arrays of one backend, a way to bring others there, and the axes that they describe."""
     if not len(factors) or any(len(getattr(factor, "shape", ())) != 2 for factor in factors):
         raise ValueError("factors must be a list with a (size, rank) matrix for each mode.")
     matrices = [_frame_values(f) if package_of(f) == "pandas" else f for f in factors]
@@ -54,14 +54,19 @@ def read_parts(weights: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tenso
             else placement.put(ops_of(array).fetch(array))
         )
 
-    ranks = [matrix.shape[1] for matrix in matrices]
-    weights = on_backend(np.ones(ranks[0], placement.dtype) if weights is None else weights)
+    return list(map(on_backend, matrices)), on_backend, _axes_of(factors)
+
+
+def read_parts(weights: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tensor], Axes]:
+    matrices, on_backend, axes = read_factors(factors)
+    ranks, dtype = [matrix.shape[1] for matrix in matrices], Placement.like(matrices[0]).dtype
+    weights = on_backend(np.ones(ranks[0], dtype) if weights is None else weights)
     if {(rank,) for rank in ranks} != {tuple(weights.shape)}:
         raise ValueError(
             f"Each factor needs a column for each weight, but the factors have {ranks} columns "
             f"and the weights have shape {tuple(weights.shape)}."
         )
-    return weights, list(map(on_backend, matrices)), _axes_of(factors)
+    return weights, matrices, axes
 
 
 def plain_cp(weights: Tensor, factors: Sequence[Tensor]) -> CPTensor:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .forms.parameters import Factors, from_pairs, pair_columns, unit_columns, upper_triangle
-from .runtime.backend import Placement, Tensor, to_host
+from ..runtime.backend import Placement, Tensor, to_host
+from .parameters import Factors, from_pairs, pair_columns, unit_columns, upper_triangle
 
 
 def _multiplicity(n_columns: int) -> np.ndarray:
