@@ -26,7 +26,7 @@ GRAPHS = {
     "CoDEx-S": (tlog.datasets.fetch_codex_s, 256),
     "WN18RR": (tlog.datasets.fetch_wn18rr, 100),
 }
-_PEER_EPOCHS, _PEER_SIZE = 20, 64  # real numbers for each entity
+_PEER_EPOCHS, _PEER_SIZE = 20, 32
 _CALIBRATION = Path(__file__).parents[1] / "doc/_static/calibration.png"
 
 
@@ -63,25 +63,37 @@ def _pykeen(graph: Any, kind: str, n_epochs: int) -> tuple[float, float]:
     import torch
     from pykeen.evaluation import RankBasedEvaluator
     from pykeen.models import model_resolver
-    from pykeen.training import SLCWATrainingLoop
+    from pykeen.training import LCWATrainingLoop, SLCWATrainingLoop
     from pykeen.triples import CoreTriplesFactory
 
     logging.disable(logging.WARNING)
     train, valid, test = (
         torch.tensor(np.transpose(_cells(graph[s]))) for s in ("train", "valid", "test")
     )
-    factory = CoreTriplesFactory(train, *graph.train.shape[:2])
-    size = _PEER_SIZE // 2 if kind == "ComplEx" else _PEER_SIZE // 2 + _PEER_SIZE // 4
+    is_small = graph.train.shape[0] < 10_000  # then every entity can be a negative
+    factory = CoreTriplesFactory(train, *graph.train.shape[:2], create_inverse_triples=is_small)
     model = model_resolver.make(
-        kind, triples_factory=factory, embedding_dim=size, loss="crossentropy", random_seed=0
-    )
-    loop = SLCWATrainingLoop(
-        model=model,
+        kind,
         triples_factory=factory,
-        optimizer=torch.optim.Adam(model.parameters(), 0.02),
-        negative_sampler_kwargs={"num_negs_per_pos": 8},
+        embedding_dim=_PEER_SIZE,
+        loss="crossentropy",
+        random_seed=0,
+        entity_initializer="xavier_normal",
+        relation_initializer="xavier_normal",
     )
-    seconds = timed(loop.train, factory, n_epochs, batch_size=1024, use_tqdm=False)[0]
+    parts = {
+        "model": model,
+        "triples_factory": factory,
+        "optimizer": torch.optim.Adam(model.parameters(), 0.01),
+    }
+    loop = (
+        LCWATrainingLoop(**parts)
+        if is_small
+        else SLCWATrainingLoop(**parts, negative_sampler_kwargs={"num_negs_per_pos": 4})
+    )
+    seconds = timed(
+        loop.train, factory, n_epochs, batch_size=256 if is_small else 2048, use_tqdm=False
+    )[0]
     found = RankBasedEvaluator().evaluate(
         model, valid, batch_size=32, additional_filter_triples=[train, test], use_tqdm=False
     )

@@ -2,7 +2,7 @@
 
 from sys import modules as _modules
 
-from . import datasets, metrics, plotting
+from . import datasets, families, metrics, plotting
 from ._analysis.clustering import cluster_mode, coclusters
 from ._analysis.completion import complete
 from ._analysis.criteria import (
@@ -15,6 +15,7 @@ from ._analysis.criteria import (
 )
 from ._analysis.ranking import most_probable
 from ._core.bayesian_model import BayesianLogisticCPTensor
+from ._core.generalized_model import GeneralizedCPTensor
 from ._core.model import LogisticCPTensor
 from ._core.storage import load, save
 from ._core.tucker_model import LogisticTuckerTensor
@@ -22,11 +23,13 @@ from ._decomposition.bayesian import bayesian_logistic_parafac
 from ._decomposition.dense import logistic_parafac
 from ._decomposition.estimators import (
     BayesianLogisticCP,
+    GeneralizedCP,
     LogisticCP,
     LogisticTucker,
     SparseLogisticCP,
 )
 from ._decomposition.folding.new_slices import fold_in
+from ._decomposition.generalized import generalized_parafac
 from ._decomposition.sparse import sparse_logistic_parafac
 from ._decomposition.tucker import logistic_tucker
 from ._inputs.sparse_arrays import from_sparse
@@ -37,6 +40,7 @@ from ._selection.search import select_model
 from ._selection.splitting import train_test_split
 from .exceptions import (
     ConvergenceWarning,
+    DispersionWarning,
     GridEdgeWarning,
     LabelWarning,
     RankLimitWarning,
@@ -57,6 +61,9 @@ __all__ = [
     "BayesianLogisticCP",
     "BayesianLogisticCPTensor",
     "ConvergenceWarning",
+    "DispersionWarning",
+    "GeneralizedCP",
+    "GeneralizedCPTensor",
     "GridEdgeWarning",
     "LabelWarning",
     "ListedTensor",
@@ -78,9 +85,11 @@ __all__ = [
     "degrees_of_freedom",
     "deviance",
     "explained_deviance",
+    "families",
     "fold_in",
     "from_sparse",
     "from_table",
+    "generalized_parafac",
     "load",
     "log_likelihood",
     "logistic_parafac",

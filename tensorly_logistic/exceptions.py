@@ -19,3 +19,7 @@ class RankLimitWarning(UserWarning):
 
 class LabelWarning(UserWarning):
     """Labels may not mean what they seem to: lookalikes, ids read as positions, a wrong order."""
+
+
+class DispersionWarning(UserWarning):
+    """Counts vary clearly more around a Poisson fit than Poisson counts would."""

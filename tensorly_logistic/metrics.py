@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from ._analysis.criteria import measure
 from ._analysis.rank_metrics import ranking
 from ._analysis.scores import predictions_for
 from ._core.base_model import parameters_of
 from ._core.forms.parameters import Factors, cross_gram, unit_columns
+from ._core.generalized_model import GeneralizedCPTensor
 from ._core.model import as_cp_model, as_model
 from ._core.runtime.backend import to_host
 from ._core.types import ModelLike, TensorLike
@@ -32,14 +34,25 @@ __all__ = [
 ]
 
 
-def log_loss(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
+def log_loss(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
     """The mean negative log probability of the cells where ``mask`` is 1. Lower is better.
+
+    The parameters are those of :func:`~tensorly_logistic.log_likelihood`.
 
     Examples
     --------
     >>> round(tlog.metrics.log_loss(np.eye(2), ([3.0, 3.0], [np.eye(2), np.eye(2)])), 3)
     0.371
     """
+    if isinstance(model, GeneralizedCPTensor) or trials is not None or exposure is not None:
+        return measure("log_loss", tensor, model, mask, trials, exposure)
     return predictions_for(tensor, model, mask).log_loss()
 
 
@@ -98,7 +111,7 @@ def logit_rmse(model: ModelLike, truth: ModelLike) -> float:
     0.5
     """
     fitted, known = _comparable(model, truth)
-    if {fitted.link, known.link} != {"logit"}:  # then the log-odds have no low rank to exploit
+    if "probit" in (fitted.link, known.link):  # then the log-odds have no low rank to exploit
         return float(np.sqrt(np.mean((to_host(fitted.logits()) - to_host(known.logits())) ** 2)))
     ours, theirs = parameters_of(fitted).cp_columns(), parameters_of(known).cp_columns()
     squares = (cross_gram(ours, ours).sum() + cross_gram(theirs, theirs).sum()) - 2 * cross_gram(

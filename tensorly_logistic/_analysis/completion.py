@@ -5,14 +5,36 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._core.base_model import aligned_to, axes_of
+import numpy as np
+
+from .._core.base_model import aligned_to, axes_of, coding_of
+from .._core.families.multinomial import Multinomial
+from .._core.generalized_model import GeneralizedCPTensor, distribution_of
 from .._core.indexing import At, cell_positions
+from .._core.likelihoods.base import MISSING
 from .._core.model import as_model
+from .._core.runtime.backend import to_host
 from .._core.runtime.checks import check_number
 from .._core.runtime.threads import threaded
 from .._core.types import ModelLike, TensorLike
-from .._inputs.container import Filler
+from .._inputs.container import Data, Filler
 from .._inputs.readers import open_tensor, read_cells
+
+
+def _for_filling(model: GeneralizedCPTensor, data: Data, threshold: float | None) -> Any:
+    """A multinomial model needs each fibre's total, which its observed cells suggest."""
+    if threshold not in (0.5, None):
+        raise ValueError("This model fills cells with their mean. Leave threshold unset.")
+    if not isinstance(family := distribution_of(model), Multinomial):
+        return model
+    model, shares = model.cp_copy(), to_host(model.probabilities())
+    codes = to_host(data.cells.whole())
+    seen, expected = (
+        part.sum(family.along, keepdims=True)
+        for part in (data.cells.coding.decode(codes), shares * (codes != MISSING))
+    )
+    model.sizes = np.divide(seen, expected, np.ones(seen.shape), where=expected > 0)
+    return model
 
 
 @threaded()
@@ -33,7 +55,8 @@ def complete(
         As in :func:`log_likelihood`.
     threshold : float or None
         A missing cell becomes 1 if its probability is at least this, and otherwise 0.
-        None fills in the probability itself.
+        None fills in the probability itself. Other families fill in their mean; for
+        "multinomial", at the total that the fibre's observed cells suggest, or else as a share.
     indices, at : optional
         Return only these cells, as a plain array. See :meth:`LogisticCPTensor.logits`.
 
@@ -53,8 +76,11 @@ def complete(
     if threshold is not None:
         check_number("threshold", threshold, 0, 1)
     fitted, container = as_model(model), open_tensor(tensor)
-    data = read_cells(container, mask)
-    filler = Filler(data.cells.coding, data.placement, aligned_to(fitted, data.axes), threshold)
+    data = read_cells(container, mask, coding_of(fitted))
+    fitted = aligned_to(fitted, data.axes)
+    if isinstance(fitted, GeneralizedCPTensor):
+        fitted = _for_filling(fitted, data, threshold)
+    filler = Filler(data.cells.coding, data.placement, fitted, threshold)
     positions = cell_positions(data.axes.filled_from(axes_of(filler.model)), indices, at)
     return (
         container.completed(data, filler) if positions is None else filler.at(data.cells, positions)

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import LowRankModel, likelihood_of, parameters_of
+from .._core.base_model import LowRankModel, parameters_of
 from .._core.forms.tucker_parameters import TuckerParameters
+from .._core.generalized_model import GeneralizedCPTensor, distribution_of
 from .._core.model import as_cp_model, as_model
 from .._core.runtime.backend import to_host
 from .._core.runtime.threads import threaded
 from .._core.types import ModelLike, TensorLike
 from .._decomposition.arguments.options import mode_groups
 from .._inputs.container import Data
+from .._inputs.families.tabulation import cells_under, with_sizes
 from .._inputs.readers import check_learnable, check_observed, read_pair
 from .._objective.problem import Problem
 from .._solvers.additive import base_model
@@ -35,8 +37,7 @@ class Estimate(float):
 def problem_for(data: Data, model: LowRankModel) -> Problem:
     check_observed(data.cells)
     return Problem(
-        data.cells,
-        likelihood_of(model),
+        *cells_under(model, data),
         groups=mode_groups(model.info.get("symmetric_modes"), Axes(data.cells.shape)),
         fit_offset=model.info.get("fit_offset", True),
         effect_modes=tuple(model.main_effects),
@@ -48,16 +49,28 @@ def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[
 
 
 @threaded()
-def _measure(name: str, tensor: Any, model: Any, mask: Any) -> float:
+def measure(
+    name: str, tensor: Any, model: Any, mask: Any, trials: Any = None, exposure: Any = None
+) -> float:
     data, fitted = read_pair(tensor, model, mask)
-    loss = problem_for(data, fitted).loss(parameters_of(fitted))
-    values = information_criteria(2 * loss, degrees_of_freedom(model), data.cells.n_observed)
-    value = {**values, "log_likelihood": -loss, "deviance": 2 * loss}[name]
+    problem = problem_for(data, with_sizes(fitted, data, trials, exposure))
+    excess, n_cells = problem.loss(parameters_of(fitted)), problem.cells.n_observed
+    loss = excess + problem.likelihood.saturated_loss(problem.cells.tally)
+    values = information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
+    values |= {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
+    value = values[name]
     return Estimate(value) if data.cells.is_sample else value
 
 
-def log_likelihood(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
-    """The Bernoulli log likelihood of the observed cells.
+def log_likelihood(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
+    """The log likelihood of the observed cells.
 
     Parameters
     ----------
@@ -67,6 +80,8 @@ def log_likelihood(tensor: TensorLike, model: ModelLike, mask: TensorLike | None
         The last two have an offset of 0.
     mask : array-like, optional
         1 for the cells to count, such as those held out from the fit.
+    trials, exposure : array-like, optional
+        For a model of :func:`generalized_parafac`, in place of those that it was fitted with.
 
     Returns
     -------
@@ -81,11 +96,21 @@ def log_likelihood(tensor: TensorLike, model: ModelLike, mask: TensorLike | None
     >>> round(tlog.log_likelihood(np.eye(2), coin), 3)  # 4 log(1/2)
     -2.773
     """
-    return _measure("log_likelihood", tensor, model, mask)
+    return measure("log_likelihood", tensor, model, mask, trials, exposure)
 
 
-def deviance(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
+def deviance(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
     """Minus twice the :func:`log_likelihood`, whose parameters it shares.
+
+    For counts and real numbers it is measured from the best fit to each cell on its own, and
+    is in units of the model's dispersion.
 
     Examples
     --------
@@ -93,11 +118,18 @@ def deviance(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = Non
     >>> round(tlog.deviance(np.eye(2), coin), 3)
     5.545
     """
-    return _measure("deviance", tensor, model, mask)
+    return measure("deviance", tensor, model, mask, trials, exposure)
 
 
-def aic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
-    """The :func:`deviance` plus twice the :func:`degrees_of_freedom`. Lower is better.
+def aic(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
+    """Twice the :func:`degrees_of_freedom` less twice the log likelihood. Lower is better.
 
     Examples
     --------
@@ -105,11 +137,18 @@ def aic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) ->
     >>> round(tlog.aic(np.eye(2), coin), 3)
     7.545
     """
-    return _measure("aic", tensor, model, mask)
+    return measure("aic", tensor, model, mask, trials, exposure)
 
 
-def bic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
-    """The :func:`deviance` plus log(observed cells) times the :func:`degrees_of_freedom`.
+def bic(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
+    """As :func:`aic`, but each degree of freedom costs log(observed cells) and not 2.
 
     Examples
     --------
@@ -117,7 +156,7 @@ def bic(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) ->
     >>> round(tlog.bic(np.eye(2), coin), 3)
     6.931
     """
-    return _measure("bic", tensor, model, mask)
+    return measure("bic", tensor, model, mask, trials, exposure)
 
 
 def ranks_in_use(point: TuckerParameters) -> tuple[int, ...]:
@@ -147,7 +186,7 @@ def degrees_of_freedom(model: ModelLike) -> int:
 
     Tied or shared modes count once. Fixed modes, components of zero weight, and the offset under
     ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
-    once. A main effect adds its mode's size less one.
+    once. A main effect adds its mode's size less one, and a family its own parameters.
 
     A Tucker model counts its core and its factors' nonzero rows, less the square of each
     factor's rank for the changes of basis. Directions that shrank to zero do not count.
@@ -164,6 +203,8 @@ def degrees_of_freedom(model: ModelLike) -> int:
     total += sum(
         len(effect) - 1 for mode, effect in fitted.main_effects.items() if mode not in copies
     )
+    if isinstance(fitted, GeneralizedCPTensor):
+        total += len(distribution_of(fitted).free())
     if isinstance(point := parameters_of(fitted), TuckerParameters):
         return int(total + tucker_freedom(point, fitted.info.get("fixed_modes", [])))
     total += int(np.sum(alive := point.weights() > 0))

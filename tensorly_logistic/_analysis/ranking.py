@@ -179,6 +179,7 @@ def most_probable(
          0       1       0.2689
     """
     data, fitted = read_pair(tensor, model, mask)
+    log_odds_at(fitted, [np.zeros(1, int)] * len(fitted.shape))  # other families refuse this
     axes, columns = data.axes.filled_from(axes_of(fitted)), parameters_of(fitted).cp_columns()
     k, candidates = check_integer("k", k, 1), Candidates(data, axes, as_model(model))
     among = _default_among(data, columns, candidates) if among is None else among

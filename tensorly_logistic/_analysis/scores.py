@@ -18,6 +18,7 @@ class Predictions:
     """Predicted log-odds beside the outcomes, for scoring and for calibration plots."""
 
     def __init__(self, cells: Observations, model: LowRankModel) -> None:
+        log_odds_at(model, [np.zeros(1, int)] * len(model.shape))  # other families refuse this
         counts = (cells.n_observed * (1 - cells.mean), cells.n_observed * cells.mean)
         strides = [1 if cells.is_sample else max(1, math.ceil(n / _MOST_RANKED)) for n in counts]
         log_odds, ones, weights = [np.empty(0)], [np.empty(0, bool)], [np.empty(0)]

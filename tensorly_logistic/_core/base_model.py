@@ -14,9 +14,10 @@ from .display.record import Record
 from .display.summary import Summary, summarise
 from .forms.parameters import Parameters, unit_columns
 from .indexing import At, Positions, cell_positions
-from .likelihoods.base import Likelihood
+from .likelihoods.base import Coding, Likelihood
 from .likelihoods.bernoulli import BERNOULLI
 from .likelihoods.links import LINKS
+from .likelihoods.signs import SIGNS
 from .runtime.backend import NUMPY, Placement, Tensor, to_host
 from .runtime.checks import check_choice, optional_import
 
@@ -31,6 +32,8 @@ class LowRankModel(ABC):
 
     _BY_ROW: tuple[str, ...] = ("factors",)  # the lists by mode that have a row for each slice
     _SHARED_ARRAYS: tuple[str, ...]  # the arrays that belong to no mode
+
+    _CODING: Coding = SIGNS  # in which tensors are read for it
 
     factors: list[Tensor]
     shape: tuple[int, ...]
@@ -66,8 +69,13 @@ class LowRankModel(ABC):
     def _predictor(self, positions: Positions, placement: Placement) -> Tensor:
         return self._parameters().predictor(positions, placement)
 
-    def _reorder_modes(self, order: Sequence[int]) -> None:  # noqa: B027
-        """Bring what is not listed by mode into a new order of the modes."""
+    def _keep(self, rows: dict[int, Any]) -> None:  # noqa: B027
+        """Bring what is not listed by mode to these modes, in this order, and these rows."""
+
+    def _filling(self, positions: Positions, threshold: float | None) -> Tensor:
+        """What `complete` puts in missing cells."""
+        chance = self._probabilities_at(positions)
+        return chance if threshold is None else chance >= threshold
 
     def _likelihood(self) -> Likelihood:
         return BERNOULLI[self.link]
@@ -158,8 +166,12 @@ def with_factors(model: LowRankModel, factors: Sequence[Tensor], **extras: Any) 
     return model._with_factors(factors, **extras)
 
 
-def probabilities_at(model: LowRankModel, positions: Positions) -> Tensor:
-    return model._probabilities_at(positions)
+def coding_of(model: LowRankModel) -> Coding:
+    return model._CODING
+
+
+def filling_at(model: LowRankModel, positions: Positions, threshold: float | None) -> Tensor:
+    return model._filling(positions, threshold)
 
 
 def log_odds_at(model: LowRankModel, positions: Sequence[np.ndarray]) -> np.ndarray:
@@ -195,7 +207,7 @@ def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyMo
     part.__dict__.update(
         shape=axes.shape, dims=axes.dims, labels=axes.labels, main_effects=effects, info=info
     )
-    part._reorder_modes(order)
+    part._keep(kept)
     return part
 
 

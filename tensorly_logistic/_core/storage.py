@@ -15,6 +15,8 @@ import numpy as np
 
 from .base_model import LowRankModel, array_names
 from .bayesian_model import BayesianLogisticCPTensor
+from .families.custom import Family
+from .generalized_model import GeneralizedCPTensor, distribution_of, family_parameters
 from .model import LogisticCPTensor, as_model
 from .runtime.backend import Placement, active_ops, result_dtype, to_host
 from .runtime.checks import optional_import, package_of
@@ -24,7 +26,10 @@ from .types import ModelLike
 
 _FORMAT, _VERSION = "tensorly-logistic", 2
 # By their name in the header. A file has the lowest version that can hold its model.
-_KINDS_OF_VERSION_2: dict[str, Any] = {"tucker": LogisticTuckerTensor}
+_KINDS_OF_VERSION_2: dict[str, Any] = {
+    "tucker": LogisticTuckerTensor,
+    "generalized": GeneralizedCPTensor,
+}
 
 
 def _encode(value: Any) -> Any:
@@ -86,6 +91,7 @@ def _arrays(model: LowRankModel) -> dict[str, Any]:
     for name in by_mode:
         arrays |= {f"{name}_{mode}": array for mode, array in enumerate(getattr(model, name))}
     arrays |= {f"main_effects_{mode}": effect for mode, effect in model.main_effects.items()}
+    arrays |= {} if (sizes := getattr(model, "sizes", None)) is None else {"sizes": sizes}
     labels = enumerate(model.labels or [])
     return arrays | {
         f"labels_{m}": item for m, item in labels if item is not None and item.dtype != object
@@ -110,6 +116,9 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
         "info": _encode(model.info),
         "arrays": list(arrays),
     }
+    if isinstance(model, GeneralizedCPTensor):
+        header["family"] = model.family if isinstance(model.family, str) else None
+        header["parameters"] = _encode(family_parameters(distribution_of(model)))
     return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
 
 
@@ -130,7 +139,7 @@ def save(model: ModelLike, path: str | os.PathLike[str]) -> None:
         np.savez_compressed(stream, **contents)
 
 
-def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> LowRankModel:
+def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: Any) -> LowRankModel:
     put, modes = (
         Placement(active_ops(), result_dtype(arrays["factors_0"].dtype)).put,
         range(header["order"]),
@@ -143,6 +152,13 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> LowRan
     labels = [
         arrays.get(f"labels_{mode}", item) for mode, item in enumerate(_decode(header["labels"]))
     ]
+    if "family" in header:
+        parameters = _decode(header["parameters"])
+        by_row |= {
+            "family": header["family"] or family,
+            "parameters": parameters,
+            "sizes": arrays.get("sizes"),
+        }
     model = kind(
         (put(arrays[array_names(kind)[0][0]]), by_row.pop("factors")),
         header["offset"],
@@ -163,6 +179,8 @@ def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None)
     if odd := (found ^ expected) | (found ^ set(found if listed is None else listed)):
         raise ValueError(f"arrays are lost or misnamed: {sorted(odd)}")
     shapes: list[Any] = [(e.shape, (sizes[m],)) for m, e in model.main_effects.items()]
+    if (numbers := getattr(model, "sizes", None)) is not None:
+        shapes.append((np.broadcast_shapes(numbers.shape, sizes), sizes))
     if isinstance(model, BayesianLogisticCPTensor):
         width = model.rank + len(model.main_effects)
         for size, spread, chance in zip(
@@ -189,8 +207,10 @@ def _read_archive(stream: BinaryIO) -> dict[str, np.ndarray]:
     return arrays
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Any:
     """Read a model that :func:`save` wrote, onto the active backend.
+
+    A file holds no code, so a model of your own ``Family`` needs it again as ``family``.
 
     Examples
     --------
@@ -205,8 +225,9 @@ def load(path: str | os.PathLike[str]) -> Any:
         try:
             arrays = _read_archive(stream)
             header = dict(json.loads(arrays["header"].tobytes()) if "header" in arrays else {})
-            if header.get("format") == _FORMAT and not header["version"] > _VERSION:
-                return _rebuild(header, arrays)
+            is_known = header.get("format") == _FORMAT and not header["version"] > _VERSION
+            if is_known and (header.get("family", "") is None) == isinstance(family, Family):
+                return _rebuild(header, arrays, family)
         except ImportError:  # labels that need pandas
             raise
         except Exception as error:  # zipfile, NumPy and json raise errors of every kind
@@ -215,6 +236,9 @@ def load(path: str | os.PathLike[str]) -> Any:
             ) from error
     if header.get("format") != _FORMAT:
         raise foreign
+    if is_known:
+        needed = "needs" if header.get("family", "") is None else "does not take"
+        raise ValueError(f"The model in {path} {needed} your own Family as load's family=.")
     raise ValueError(
         f"{path} has format version {header['version']}, which is newer than this release "
         f"reads ({_VERSION}). Upgrade tensorly-logistic."

@@ -94,8 +94,8 @@ class LogisticTuckerTensor(TuckerTensor, LowRankModel):
         extras["info"] = {"modes": list(self._parameters().free_modes), **extras["info"]}
         return LogisticTuckerTensor((core, factors), self.offset, **extras)
 
-    def _reorder_modes(self, order: Sequence[int]) -> None:
-        self.core = placement_of(self).put(to_host(self.core).transpose(order))
+    def _keep(self, rows: dict[int, Any]) -> None:
+        self.core = placement_of(self).put(to_host(self.core).transpose(list(rows)))
         self.rank = tuple(self.core.shape)
         self.info.pop("modes", None)  # a part of an identity is none
 

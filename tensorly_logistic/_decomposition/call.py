@@ -10,11 +10,19 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.axes import Axes
+from .._core.families.counts import Binary
 from .._core.forms.parameters import Parameters
+from .._core.likelihoods.base import Likelihood
+from .._core.likelihoods.bernoulli import BERNOULLI
+from .._core.likelihoods.links import LINKS
 from .._core.model import LogisticCPTensor
+from .._core.runtime.checks import check_choice
 from .._core.runtime.limits import check_fit_size
 from .._core.runtime.notices import progress_bar, warn
 from .._core.runtime.threads import threaded
+from .._inputs.container import Container, Data
+from .._inputs.families.cell_numbers import cell_numbers
+from .._inputs.families.tabulation import likelihood_for, tabulated
 from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._objective.constraints import NonNegative
 from .._objective.problem import Problem
@@ -24,6 +32,7 @@ from .._search.plan import SearchPlan
 from ..exceptions import ConvergenceWarning, ZeroComponentWarning
 from .arguments.options import Options, read_options, read_rank
 from .arguments.solver_choice import choose_solver
+from .arguments.structure import with_fusion, with_signs
 from .presentation import present
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
@@ -41,7 +50,7 @@ class FitCall:
         options = self._with_rank(options, container.axes)
         shape, may_be_light = container.axes.shape, options.solver in ("auto", "stochastic")
         check_fit_size(shape, options.rank, options.with_posterior, may_be_light)
-        self.data = read_cells(container, mask)
+        self.data, self._likelihood = self._read_cells(container, mask, options)
         check_learnable(self.data.cells)
         options = replace(options, solver=choose_solver(options, self.data, solvers))
         check_fit_size(shape, options.rank, options.with_posterior, options.solver == "stochastic")
@@ -53,8 +62,17 @@ class FitCall:
     def _with_rank(self, options: Options, axes: Axes) -> Options:
         return replace(options, rank=read_rank(options.rank, axes.shape))
 
+    def _read_cells(
+        self, container: Container, mask: Any, options: Options
+    ) -> tuple[Data, Likelihood]:
+        data, link = read_cells(container, mask), check_choice("link", options.link, LINKS)
+        if (weights := cell_numbers(options.cell_weights, "cell_weights", data.axes)) is None:
+            return data, BERNOULLI[link]
+        data, coding = tabulated(data, family := Binary(LINKS[link]), None, weights)
+        return data, likelihood_for(family, coding)
+
     def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
-        return read_options(options, self.data)
+        return read_options(options, self.data, self._likelihood)
 
     def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
         return present(problem, point, self.data, self.options, info)
@@ -68,6 +86,12 @@ class FitCall:
                 f"l2_reg={l2_reg:.3g}. {advice}, or a smaller l2_reg.",
                 ZeroComponentWarning,
             )
+
+    def constrain(self, non_negative: Any, fused: Any) -> None:
+        axes, solver = self.data.axes, self.plan.solver
+        self.problem = with_signs(
+            with_fusion(self.problem, fused, axes, solver), non_negative, axes, solver
+        )
 
     def _advance(self, description: str, objective: float) -> None:
         if self._bar is not None:

@@ -17,7 +17,6 @@ from .._search.fitting import fit_model
 from .._search.stochastic.rounds import fit_by_minibatches
 from .._search.subspaces import SvdMethod
 from .arguments.options import Callback, Options
-from .arguments.structure import with_fusion, with_signs
 from .call import PointEstimate, fitting
 
 
@@ -30,6 +29,7 @@ def logistic_parafac(
     *,
     solver: str = "auto",
     mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
@@ -75,6 +75,9 @@ def logistic_parafac(
         and Li (2020).
     mask : array-like, optional
         1 where a cell is observed. Whatever lies under a 0 is ignored.
+    cell_weights : array-like, optional
+        Multiplies each cell's loss, so that a weight of 2 counts it twice and 0 leaves it out.
+        It broadcasts to the tensor's shape, and a labelled one is aligned to it.
     l2_reg : "auto" or float
         "auto" picks the penalty that best predicts some cells set aside, and reports it
         as ``info.l2_reg``. 0 is plain maximum likelihood, which often diverges.
@@ -164,6 +167,7 @@ def logistic_parafac(
         fixed_modes=fixed_modes,
         normalize_factors=normalize_factors,
         link=link,
+        cell_weights=cell_weights,
         fused=fused,
     )
     with fitting(tensor, mask, options, ("lbfgs", "als", "power", "irls", "stochastic")) as call:
@@ -172,11 +176,8 @@ def logistic_parafac(
                 raise ValueError("max_logit needs solver='irls'. Other solvers rely on l2_reg.")
             chance = expit(-check_number("max_logit", max_logit, 0.01, 500))
             call.problem = replace(call.problem, max_predictor=-LINKS[link].predictor(chance))
-        axes, solver = call.data.axes, call.plan.solver
-        call.problem = with_signs(
-            with_fusion(call.problem, fused, axes, solver), non_negative, axes, solver
-        )
-        if solver == "stochastic":
+        call.constrain(non_negative, fused)
+        if call.plan.solver == "stochastic":
             problem, fit = fit_by_minibatches(call.problem, call.plan, call.data.placement)
             return call.finish(problem, SearchResult(fit, []))
         return call.finish(*fit_model(call.problem, call.plan))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
+from .._core.families.custom import Family
 from .._core.runtime.checks import RandomState
 from .._core.types import Limits, Mode, ModelLike, Modes, TensorLike
 from .._search.subspaces import SvdMethod
@@ -13,6 +14,7 @@ from .arguments.options import Callback
 from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
 from .folding.new_slices import fold_in, held_out_log_likelihood
+from .generalized import generalized_parafac
 from .sparse import sparse_logistic_parafac
 from .tucker import RowBounds, logistic_tucker
 
@@ -126,8 +128,8 @@ class Estimator:
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Penalised(Estimator):
     l2_reg: float | str = "auto"
+    cell_weights: TensorLike | None = None
     shared_modes: Modes = None
-    link: str = "logit"
     non_negative: bool | Modes = False
     fused: Mapping[Any, float] | None = None
     fixed_modes: Modes = None
@@ -148,6 +150,7 @@ class LogisticCP(_Penalised):
     _function = staticmethod(logistic_parafac)
 
     solver: str = "auto"
+    link: str = "logit"
     max_logit: float | None = None
 
 
@@ -165,6 +168,7 @@ class SparseLogisticCP(_Penalised):
 
     _function = staticmethod(sparse_logistic_parafac)
 
+    link: str = "logit"
     penalty: str = "l0"
     ratio: str | Limits = None
     bound: Limits = None
@@ -206,6 +210,37 @@ class LogisticTucker(Estimator):
     modes: Modes = None
     shared_modes: Modes = None
     bound: RowBounds = None
+    cell_weights: TensorLike | None = None
     l2_reg: float | str = "auto"
     link: str = "logit"
+    solver: str = "auto"
+
+
+@dataclass(eq=False, repr=False)
+class _OfFamily:
+    """Puts ``family`` second among the positional arguments."""
+
+    rank: int | float | str
+    family: str | Family
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class GeneralizedCP(_Penalised, _OfFamily):
+    """:func:`generalized_parafac` as an estimator, with the same parameters.
+
+    Examples
+    --------
+    >>> ratings = np.add.outer(np.arange(30) % 3, np.arange(20) % 2)
+    >>> tlog.GeneralizedCP(2, "ordinal", l2_reg=3).fit(ratings).decomposition_.levels
+    array([0., 1., 2., 3.])
+    """
+
+    _function = staticmethod(generalized_parafac)
+
+    trials: TensorLike | None = None
+    exposure: TensorLike | None = None
+    along: Mode | None = None
+    penalty: str = "l0"
+    ratio: str | Limits = None
+    bound: Limits = None
     solver: str = "auto"

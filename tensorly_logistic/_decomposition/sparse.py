@@ -13,18 +13,20 @@ from .._core.model import LogisticCPTensor
 from .._core.runtime.checks import RandomState, check_choice, is_number
 from .._core.types import Limits, ModelLike, Modes, Returning, TensorLike
 from .._objective.constraints import Sparsity
+from .._objective.fusion import Fused
 from .._objective.problem import Problem
-from .._objective.restrictions import sparsities, with_sparsity
+from .._objective.restrictions import fixed_groups, sparsities, with_sparsity
 from .._objective.sparsity import L1, SPARSITY, L1OnSupport
+from .._search.exchange import SearchResult
 from .._search.fitting import fit_model
+from .._search.plan import SearchPlan
 from .._search.sparsity.common_ratio import choose_ratio
 from .._search.sparsity.own_bounds import fit_with_own_bounds
 from .._search.sparsity.pruning import share_of_loadings
 from .._search.subspaces import SvdMethod
 from .arguments.bounds import sparsity_constraints
 from .arguments.options import Callback, Options
-from .arguments.structure import with_fusion, with_signs
-from .call import PointEstimate, fitting
+from .call import FitCall, PointEstimate, fitting
 
 
 @Returning(LogisticCPTensor)
@@ -39,6 +41,7 @@ def sparse_logistic_parafac(
     bound: Limits = None,
     solver: str = "auto",
     mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
@@ -118,40 +121,54 @@ def sparse_logistic_parafac(
         fixed_modes=fixed_modes,
         normalize_factors=normalize_factors,
         link=link,
+        cell_weights=cell_weights,
     )
     with fitting(tensor, mask, options, ("joint", "power")) as call:
-        solver = call.plan.solver
-        kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
-        kind = L1OnSupport if kind is L1 and solver == "joint" else kind
-        if ratio is not None and bound is not None:
-            raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
-        axes = call.data.axes
-        problem = with_fusion(call.problem, fused, axes, solver)
-        if not (free := [group for group in problem.groups if group not in problem.constraints]):
-            raise ValueError(
-                "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
-            )
-        call.problem = problem = with_signs(problem, non_negative, axes, solver)
+        call.constrain(non_negative, fused)
+        solved, search, settings = sparse_fit(call, call.plan, penalty, ratio, bound)
+        return call.finish(solved, search, **settings)
 
-        def limited(name: str, value: Any) -> Problem:
-            return with_sparsity(
-                problem, sparsity_constraints(kind, name, value, axes, free, call.plan.rank)
-            )
 
-        if ratio is None and bound is None and solver == "joint":
-            solved, search = fit_with_own_bounds(problem, call.plan, free)
-            ratio = share_of_loadings(search.fit.point, free)
-        else:
-            starts = []
-            if bound is None and (ratio is None or isinstance(ratio, str)):
-                check_choice("ratio", ratio or "common", ["common"])
-                ratio, start = choose_ratio(partial(limited, "ratio"), call.plan)
-                starts = [start] if solver == "joint" else []
-            call.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
-            solved, search = fit_model(call.problem, call.plan, starts)
-        bounds = _bounds(solved, search.fit.point, kind)
-        share = float(cast(float, ratio)) if is_number(ratio) else None
-        return call.finish(solved, search, penalty=penalty, ratio=share, bound=bounds)
+def sparse_fit(
+    call: FitCall, plan: SearchPlan, penalty: str, ratio: Any, bound: Any
+) -> tuple[Problem, SearchResult, dict[str, Any]]:
+    """The problem with its bounds, the fit, and the settings to report."""
+    problem, axes, is_joint = call.problem, call.data.axes, plan.solver != "power"
+    kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
+    kind = L1OnSupport if kind is L1 and is_joint else kind
+    if ratio is not None and bound is not None:
+        raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
+    taken = [
+        *fixed_groups(problem),
+        *(g for g, c in problem.constraints.items() if isinstance(getattr(c, "inner", c), Fused)),
+    ]
+    if not (free := [group for group in problem.groups if group not in taken]):
+        raise ValueError(
+            "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
+        )
+
+    def limited(name: str, value: Any) -> Problem:
+        return with_sparsity(
+            problem, sparsity_constraints(kind, name, value, axes, free, plan.rank)
+        )
+
+    if ratio is None and bound is None and is_joint:
+        solved, search = fit_with_own_bounds(problem, plan, free)
+        ratio = share_of_loadings(search.fit.point, free)
+    else:
+        starts = []
+        if bound is None and (ratio is None or isinstance(ratio, str)):
+            check_choice("ratio", ratio or "common", ["common"])
+            ratio, start = choose_ratio(partial(limited, "ratio"), plan)
+            starts = [start] if is_joint else []
+        call.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
+        solved, search = fit_model(call.problem, plan, starts)
+    share = float(cast(float, ratio)) if is_number(ratio) else None
+    return (
+        solved,
+        search,
+        {"penalty": penalty, "ratio": share, "bound": _bounds(solved, search.fit.point, kind)},
+    )
 
 
 def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[list[float] | None]:

@@ -51,7 +51,7 @@ class _TuckerCall(FitCall):
         if is_given and ((options.n_init or 1) > 1 or options.svd != "truncated_svd"):
             raise ValueError("A given init is the only start. Leave n_init and svd unset.")
         plain = replace(options, shared_modes=None, init="svd" if is_given else options.init)
-        _, problem, plan = read_options(plain, self.data)
+        _, problem, plan = read_options(plain, self.data, self._likelihood)
         problem = with_roles(problem, options.shared_modes, axes)
         blank = blank_point(problem, self._ranks)
         init = read_tucker_start(options.init, blank, problem, axes) if is_given else plan.init
@@ -114,6 +114,7 @@ def logistic_tucker(
     symmetric_modes: Modes = None,
     bound: RowBounds = None,
     mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     main_effects: bool | Modes = False,
@@ -186,6 +187,7 @@ def logistic_tucker(
         solver=solver,
         l2_reg=l2_reg,
         link=link,
+        cell_weights=cell_weights,
     )
     with fitting(tensor, mask, options, ["lbfgs"], partial(_TuckerCall, modes, bound)) as call:
         return call.finish(*fit_model(call.problem, call.plan))

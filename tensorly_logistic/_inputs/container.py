@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import LowRankModel, part_of, probabilities_at
+from .._core.base_model import LowRankModel, filling_at, part_of
 from .._core.likelihoods.base import MISSING, Coding
 from .._core.runtime.backend import NUMPY, Placement, Tensor, to_host
 from .._core.runtime.limits import check_dense_result
@@ -29,6 +29,7 @@ class Data:
     axes: Axes
     placement: Placement
     listing: Listing | None = None  # for sparse input, with the mask applied
+    levels: tuple[Any, ...] = ()  # as in its container
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,22 +60,25 @@ class Filler(Values):
     model: LowRankModel
     threshold: float | None
 
-    def _merged(self, codes: Tensor, chance: Tensor) -> Tensor:
+    def _merged(self, codes: Tensor, filling: Tensor) -> Tensor:
         adopt = self.placement.adopt
-        codes, chance = adopt(codes), adopt(chance)
-        filling = chance if self.threshold is None else adopt(chance >= self.threshold)
+        codes, filling = adopt(codes), adopt(filling)
         return self.placement.ops.where(codes == MISSING, filling, adopt(self.coding.decode(codes)))
 
     def whole(self, cells: Observations) -> Tensor:
-        chance = self.model.probabilities()  # first, as it refuses a result too large to hold
-        return self._merged(cells.whole(), chance)
+        filling = filling_at(self.model, None, self.threshold)  # it refuses too large a result
+        return self._merged(cells.whole(), filling)
 
     def at(self, cells: Observations, positions: Indices) -> Tensor:
         codes = cells.codes_at([index.ravel() for index in positions]).reshape(positions[0].shape)
-        return self._merged(codes, probabilities_at(self.model, positions))
+        return self._merged(codes, filling_at(self.model, positions, self.threshold))
 
     def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
-        return self._merged(codes, part_of(self.model, range(len(box)), box).probabilities())
+        if self.model.link == "softmax":  # a share depends on the cells outside the box too
+            cells = np.broadcast_arrays(*box_indices(box))
+            return self._merged(codes, filling_at(self.model, cells, None))
+        part = part_of(self.model, range(len(box)), box)
+        return self._merged(codes, filling_at(part, None, self.threshold))
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,7 @@ class Container(ABC):
     """One object that a user gave as a tensor or as a mask; ``name`` says which."""
 
     axes: Axes
+    levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
 
     def __init__(self, original: Any, name: str) -> None:
         self.original, self.name = original, name

@@ -29,7 +29,7 @@ class _Labelled(Container):
     _inner: Container
 
     def read(self, mask: Any, coding: Coding) -> Data:
-        return replace(self._inner.read(mask, coding), axes=self.axes)
+        return replace(self._inner.read(mask, coding), axes=self.axes, levels=self.levels)
 
     def as_mask(self, axes: Axes) -> Any:
         return aligned_mask(self._inner.as_mask(self._inner.axes), self.axes, axes)
@@ -91,12 +91,16 @@ class WideTable(_Labelled):
         if (plain := frame.plain_matrix()) is not None:
             return plain
         columns = [frame.numbers(position, self._refuse) for position in range(len(frame.names))]
+        levels = {frame.levels(position) for position in range(len(frame.names))}
+        if len(levels) > 1:
+            raise ValueError("Columns of ordered categories must all have the same categories.")
+        self.levels = min(levels, default=())
         return np.transpose(columns) if columns else np.empty((frame.n_rows, 0))
 
     @staticmethod
     def _refuse(place: str) -> ValueError:
         return ValueError(
-            f"{place} A table is read as a matrix of 0 and 1. {ADVICE} Move a column of labels "
+            f"{place} A table is read as a matrix of numbers. {ADVICE} Move a column of labels "
             "to the index, or drop it. If each row is one cell, use from_table."
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.axes import Axes
 from .._core.likelihoods.base import Coding
+from .._core.likelihoods.signs import SIGNS
 from .._core.runtime.backend import Placement, active_ops
 from .._core.runtime.limits import check_dense_result
 from .._observations.expanded import listed_observations
@@ -23,7 +24,7 @@ _BATCH = 1 << 20
 
 def read_listing(listing: Listing, mask: Listing | None, placement: Placement) -> Data:
     listing = listing if mask is None else listing.masked(mask)
-    return Data(listed_observations(listing), listing.axes, placement, listing)
+    return Data(listed_observations(listing), listing.axes, placement, listing, listing.levels)
 
 
 def nonzero_cells(data: Data, filler: Filler) -> tuple[Indices, np.ndarray]:
@@ -47,7 +48,7 @@ class ListedInput(Container):
 
     def __init__(self, original: ListedTensor, name: str) -> None:
         super().__init__(listing_of(original), name)
-        self.axes = self.original.axes
+        self.axes, self.levels = self.original.axes, self.original.levels
 
     @staticmethod
     def recognises(value: Any) -> bool:
@@ -57,10 +58,11 @@ class ListedInput(Container):
         observed = None if mask is None else listed_mask(mask, self.axes)
         backend, device = self.original.home or (None, None)
         device = device if backend == active_ops().name else None
-        return read_listing(self.original, observed, Placement(active_ops(), device=device))
+        listing = self.original if observed is None else self.original.masked(observed)
+        return read_listing(listing.recoded(coding), None, Placement(active_ops(), device=device))
 
     def as_mask(self, axes: Axes) -> Any:
-        return aligned_mask(self.original, self.axes, axes)
+        return aligned_mask(self.original.recoded(SIGNS), self.axes, axes)
 
     def completed(self, data: Data, filler: Filler) -> Any:
         indices, values = nonzero_cells(data, filler)

@@ -23,14 +23,14 @@ def checked_shape(mask: Any, axes: Axes) -> Any:
     return mask
 
 
-def aligned_mask(mask: Any, given: Axes, axes: Axes) -> Any:
+def aligned_mask(mask: Any, given: Axes, axes: Axes, name: str = "mask") -> Any:
     """Slices that a listed mask does not name count as absent from it. An array needs all."""
-    order, rows = axes.locate(given, "mask", "the tensor")
+    order, rows = axes.locate(given, name, "the tensor")
     if isinstance(mask, Listing):
         if mask.count(MISSING):
             raise ValueError("mask has missing cells. It must be 1 where observed and 0 elsewhere.")
         return mask.moved(axes, np.argsort(order).tolist(), rows)
-    order, rows = given.locate(axes, "The tensor", "mask")
+    order, rows = given.locate(axes, "The tensor", name)
     mask = mask.transpose(order)
     for mode, chosen in enumerate(rows):
         mask = mask if chosen is None else mask[(slice(None),) * mode + (chosen,)]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.axes import Axes
-from .._core.base_model import LowRankModel, aligned_to, axes_of
+from .._core.base_model import LowRankModel, aligned_to, axes_of, coding_of
 from .._core.likelihoods.base import Coding
 from .._core.likelihoods.signs import SIGNS
 from .._core.model import as_model
@@ -24,7 +23,7 @@ class _AlreadyRead(Container):
 
     def __init__(self, original: Data, name: str) -> None:
         super().__init__(original, name)
-        self.axes = original.axes
+        self.axes, self.levels = original.axes, original.levels
 
     @staticmethod
     def recognises(value: Any) -> bool:
@@ -56,31 +55,35 @@ def open_tensor(tensor: Any) -> Container:
 
 
 def read_cells(container: Container, mask: Any, coding: Coding = SIGNS) -> Data:
-    return container.read(
-        None if mask is None else open_with(READERS, mask, "mask").as_mask(container.axes), coding
-    )
+    observed = None if mask is None else open_with(READERS, mask, "mask").as_mask(container.axes)
+    return container.read(observed, coding)
 
 
 def read_data(tensor: Any, mask: Any = None) -> Data:
     return read_cells(open_tensor(tensor), mask)
 
 
-def read_for_model(tensor: Any, mask: Any, model_axes: Axes, but: int | None = None) -> Data:
+def read_for_model(tensor: Any, mask: Any, model: LowRankModel, but: int | None = None) -> Data:
     """Read a tensor over all of a model's labels, unless a mask spells out its own cells."""
-    container = open_tensor(tensor)
+    container, model_axes, coding = open_tensor(tensor), axes_of(model), coding_of(model)
+    if container.levels and list(container.levels) != model.info.get("level_names"):
+        raise ValueError(
+            f"The tensor's categories are {list(container.levels)}, which are not the model's "
+            "levels. Give it the categories that the model was fitted to."
+        )
     if mask is None:
-        return container.spanning(model_axes, but).read(None, SIGNS)
+        return container.spanning(model_axes, but).read(None, coding)
     given = open_with(READERS, mask, "mask")
     lists_labels = isinstance(given, ListedInput) and given.axes.labels is not None
     if lists_labels or sorted(given.axes.shape) != sorted(container.axes.shape):
         container = container.spanning(model_axes, but)
-    return container.read(given.as_mask(container.axes), SIGNS)
+    return container.read(given.as_mask(container.axes), coding)
 
 
 def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LowRankModel]:
     """Read a tensor, and a model aligned to the same cells."""
     fitted = as_model(model)
-    data = read_for_model(tensor, mask, axes_of(fitted))
+    data = read_for_model(tensor, mask, fitted)
     return data, aligned_to(fitted, data.axes)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
+from .._core.families.reals import REALS
 from .._core.likelihoods.base import MISSING, Coding
 from .._core.likelihoods.signs import SIGNS
 from .._core.runtime.backend import (
@@ -124,7 +125,7 @@ def from_sparse(
     ----------
     array : sparse array
         Of SciPy, pydata sparse, PyTorch, JAX or pyttb, or a list of sparse slices along the
-        first mode. Stored values are 0, 1 or NaN. Repeated cells add up. A
+        first mode. Stored values are numbers or NaN. Repeated cells add up. A
         :class:`ListedTensor`, such as a fetched graph, is read again with the new options.
     absent : {"zero", "missing"}, optional
         What cells that are not stored are. By default they have the array's fill value,
@@ -152,4 +153,4 @@ def from_sparse(
     if isinstance(array, ListedTensor):
         return ListedTensor(_read_again(listing_of(array), absent, zero_samples, zeros_along))
     source = SparseArray(array, "array")
-    return ListedTensor(source.listing(SIGNS, None, absent, zero_samples, zeros_along))
+    return ListedTensor(source.listing(REALS, None, absent, zero_samples, zeros_along).compacted())

@@ -39,6 +39,7 @@ class Problem:
 
     def precise_to(self, tol: float) -> Problem:
         single = tol >= SINGLE_PRECISION_TOL and self.cells.size >= _FEWEST_FOR_SINGLE
+        single = single and not self.likelihood.needs_double
         return replace(self, dtype="float32" if single else "float64")
 
     def quick(self) -> Problem:

@@ -16,6 +16,7 @@ from .._sweeps.boxes import Indices
 from .._sweeps.request import Sums, Sweep
 from .listed import CellFilter, Listed, Listing
 
+Recode = Callable[[Indices, np.ndarray], np.ndarray]  # from observed cells and codes to new codes
 Operator = Callable[[np.ndarray], np.ndarray]
 
 

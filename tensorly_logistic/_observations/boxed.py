@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def box_cells(ops: Ops, device: Any = None) -> int:
     return 1 << 26 if ops.is_accelerator(device) else 1 << 19
 
 
-@cache
+@lru_cache(maxsize=16)
 def _gram_product(ops: Ops, coding: Coding, mode: int) -> Callable[..., Tensor]:
     def product(codes: Tensor, mean: float, vectors: Tensor | None) -> Tensor:
         unfolded = ops.reshape(ops.moveaxis(codes, mode, 0), (codes.shape[mode], -1))
@@ -44,6 +44,8 @@ def _gram_product(ops: Ops, coding: Coding, mode: int) -> Callable[..., Tensor]:
 class Boxed(Observations):
     """Cells that can be read as codes, a box at a time."""
 
+    uncut: int | None = None  # a mode that every box holds whole
+
     def __init__(
         self, shape: Sequence[int], coding: Coding, ops: Ops = NUMPY, device: Any = None
     ) -> None:
@@ -52,13 +54,16 @@ class Boxed(Observations):
         n_cells = box_cells(ops, device)
         if ops is NUMPY and self.size > _SMALLEST_SHARED:
             n_cells = min(n_cells, int(0.55 * self.size))
-        self.boxes = cut_into_boxes(self.shape, n_cells)
+        self.boxes = cut_into_boxes(self.shape, n_cells, self.uncut)
         self.tally = np.sum(
             list(self._map(lambda box: coding.tally(ops, self.read(box)), self.boxes)), axis=0
         )
 
     @abstractmethod
     def read(self, box: Box) -> Tensor: ...
+
+    def _layout(self, request: Sweep, box: Box) -> Layout:
+        return request.layout(box)
 
     def box_matrix(self, position: int, layout: Layout) -> BoxMatrix:
         box = self.boxes[position]
@@ -75,7 +80,7 @@ class Boxed(Observations):
 
     def _sweep_with(self, request: Sweep, compiled: bool) -> Sums:
         def part(position: int) -> tuple[Box, Sums]:
-            matrix = self.box_matrix(position, request.layout(self.boxes[position]))
+            matrix = self.box_matrix(position, self._layout(request, self.boxes[position]))
             return matrix.box, sweep_box(self.ops, compiled, matrix, request)
 
         return add_up(request, self._map(part, range(len(self.boxes))))
@@ -121,9 +126,12 @@ class InMemory(Boxed):
         self._matrices: dict[tuple[int, Layout], BoxMatrix] = {}
         super().__init__(codes.shape, coding, ops, ops.device(codes))
 
+    def _with_codes(self, codes: Tensor, ops: Ops, widest: str) -> InMemory:
+        return InMemory(codes, self.coding, ops, widest)
+
     @cached_property
     def _on_host(self) -> InMemory:
-        return InMemory(self.ops.fetch(self.codes), self.coding)
+        return self._with_codes(self.ops.fetch(self.codes), NUMPY, "float64")
 
     def sweep(self, request: Sweep) -> Sums:
         if request.dtype == "float64" and self._widest == "float32":
@@ -144,11 +152,14 @@ class InMemory(Boxed):
     def select(self, keep: CellFilter) -> Observations:
         if self.ops is NUMPY and self.size > _LARGEST_COPY:
             return super().select(keep)
+        return self._copy_with(keep)
+
+    def _copy_with(self, keep: CellFilter) -> Observations:
         kept = np.empty(self.shape, np.int8)
         for box in self.boxes:
             kept[box] = keep(box_indices(box))
-        return InMemory(
-            self.codes * self.ops.send(kept, self.device), self.coding, self.ops, self._widest
+        return self._with_codes(
+            self.codes * self.ops.send(kept, self.device), self.ops, self._widest
         )
 
     def codes_at(self, indices: Indices) -> np.ndarray:

@@ -79,7 +79,9 @@ class CellByCell(Observations):
             batch, rows = piece
             rule, weights = self._rule_and_weights(request.rule, batch)
             values = [tensor.values(rows) for tensor in inputs]
-            loss, outputs = rule(NUMPY, self._codes[batch].astype(float), values)
+            loss, outputs = rule(
+                NUMPY, self.coding.as_floats(NUMPY, self._codes[batch], "float64"), values
+            )
             products = [
                 p.derivatives(rows, weights * o) for p, o in zip(probes, outputs, strict=False)
             ]

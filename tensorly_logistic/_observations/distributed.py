@@ -17,7 +17,7 @@ from .._core.runtime.backend import NUMPY
 from .._core.runtime.checks import optional_import
 from .._sweeps.boxes import Box, Indices, box_indices, box_shape, cut_into_boxes, grid
 from .._sweeps.request import Sums, Sweep, add_up
-from .base import Batch, Observations, Operator
+from .base import Batch, Observations, Operator, Recode
 from .boxed import InMemory, box_cells
 from .dense import checked_codes
 from .listed import CellFilter
@@ -58,6 +58,15 @@ def _select(keep: CellFilter, chunk: _Chunk) -> _Chunk:
             [i + rows.start for i, rows in zip(box_indices(box), chunk.box, strict=True)]
         )
     return _Chunk.pack(chunk.box, chunk.coding, codes)
+
+
+def _recode(coding: Coding, recode: Recode, chunk: _Chunk) -> _Chunk:
+    old = chunk.codes()
+    local, codes = np.nonzero(old), np.zeros(old.shape, coding.code_of(np.nan).dtype)
+    codes[local] = recode(
+        [i + rows.start for i, rows in zip(local, chunk.box, strict=True)], old[local]
+    )
+    return _Chunk.pack(chunk.box, coding, codes)
 
 
 def _look_up(indices: Indices, chunk: _Chunk) -> np.ndarray:
@@ -146,6 +155,9 @@ class Distributed(Observations):
 
     def select(self, keep: CellFilter) -> Observations:
         return Distributed(self._edges, self._each(partial(_select, keep)), self.coding)
+
+    def recoded(self, coding: Coding, recode: Recode) -> Distributed:
+        return Distributed(self._edges, self._each(partial(_recode, coding, recode)), coding)
 
     def batches(self) -> Iterator[Batch]:
         for box, chunk in zip(self._boxes, self._chunks, strict=True):

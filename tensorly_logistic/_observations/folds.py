@@ -23,12 +23,16 @@ class Folds:
         groups: Sequence[Sequence[int]],
         n_folds: int,
         rng: np.random.Generator,
+        uncut: int | None = None,
     ) -> None:
+        """The fibres along ``uncut`` stay whole."""
         self.n_folds = n_folds
         self._codes: dict[int, np.ndarray] = {}
         for group in groups:
             codes = rng.integers(1 << 64, size=shape[group[0]], dtype=np.uint64)
             self._codes.update(dict.fromkeys(group, codes))
+        if uncut is not None:
+            self._codes[uncut] = np.zeros(shape[uncut], np.uint64)
         self._dealt_keys = np.empty(0, np.uint64)
         self._dealt_folds = np.empty(0, np.uint32)
 

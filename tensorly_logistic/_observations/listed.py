@@ -38,6 +38,7 @@ class Listing:
     shared: tuple[int, ...] = ()  # modes that list the same entities
     closed: tuple[int, ...] = ()  # modes for which the user gave all labels
     library: str = "pandas"  # in which tables are given back
+    levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
     zeros_along: tuple[int, ...] = ()
     home: tuple[str, Any] | None = None  # the backend and the device of the array that was read
 
@@ -118,6 +119,24 @@ class Listing:
             zeros_along=along,
         )
 
+    def recoded(self, coding: Coding) -> Listing:
+        if coding == self.coding:
+            return self
+        codes = np.append(self.codes, self.absent)
+        values = np.where(codes == MISSING, np.nan, self.coding.decode(codes))
+        codes = coding.encode(
+            NUMPY,
+            values,
+            None,
+            lambda at: tuple(map(int, np.unravel_index(self.keys[at], self.shape))),
+        )
+        return replace(self, codes=codes[:-1], absent=codes[-1], coding=coding)
+
+    def compacted(self) -> Listing:
+        """With a byte for each value, if all are 0 or 1."""
+        is_binary = np.isin(self.coding.decode(self.codes), (0, 1)).all() and not self.levels
+        return self.recoded(SIGNS) if is_binary else self
+
     def moved(self, axes: Axes, order: Sequence[int], rows: Sequence[Any]) -> Listing:
         """Placed in ``axes``: ``rows`` renumbers each mode, and ``order`` then permutes them."""
         pairs = zip(self.indices(), rows, strict=True)
@@ -168,7 +187,7 @@ class Listed(NamedTuple):
 
 
 class ListedTensor:
-    """A binary tensor held as a list of cells, from :func:`from_table` or :func:`from_sparse`.
+    """A tensor held as a list of cells, from :func:`from_table` or :func:`from_sparse`.
 
     Pass it wherever a tensor or a mask is expected. Its attributes are the ``shape`` and, if it
     has them, the modes' names as ``dims`` and their ``labels``.
@@ -188,10 +207,12 @@ class ListedTensor:
     def __repr__(self) -> str:
         listing = self._listing
         modes = " x ".join(f"{size} ({listing.axes.name(m)})" for m, size in enumerate(self.shape))
-        ones, zeros, missing = (listing.count(listing.coding.code_of(v)) for v in (1, 0, np.nan))
+        zeros, missing = (listing.count(listing.coding.code_of(v)) for v in (0, np.nan))
+        others = math.prod(self.shape) - zeros - missing
+        kind = "ones" if listing.coding == SIGNS else "nonzeros"
         along = " and ".join(map(listing.axes.name, listing.zeros_along))
         return (
-            f"ListedTensor of {modes}: {ones:,} ones, {zeros:,} zeros"
+            f"ListedTensor of {modes}: {others:,} {kind}, {zeros:,} zeros"
             f"{f' along {along}' * bool(along)}, {missing:,} missing"
         )
 

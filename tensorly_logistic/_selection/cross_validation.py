@@ -9,21 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.criteria import measure
 from .._analysis.scores import Predictions
 from .._core.display.table import Table
+from .._core.families.reals import REALS
+from .._core.generalized_model import GeneralizedCPTensor
+from .._core.likelihoods.signs import SIGNS
 from .._core.runtime.checks import RandomState, check_integer, seed_from
 from .._core.runtime.limits import check_fit_size
 from .._core.runtime.threads import threaded
 from .._core.types import TensorLike
 from .._decomposition.arguments.options import mode_groups, read_rank
-from .._decomposition.estimators import Estimator, LogisticTucker
+from .._decomposition.estimators import Estimator, GeneralizedCP, LogisticTucker
 from .._inputs.container import Data
 from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._observations.folds import Folds
 
 
 def splits(
-    data: Data, n_folds: int, symmetric_modes: Any, random_state: RandomState
+    data: Data, n_folds: int, symmetric_modes: Any, random_state: RandomState, along: Any = None
 ) -> Iterator[tuple[Data, Data]]:
     """Training and test cells for each fold."""
     check_learnable(data.cells)
@@ -33,7 +37,13 @@ def splits(
             "outcome, so some folds would have none. Use fewer folds."
         )
     rng = np.random.default_rng(seed_from(random_state))
-    folds = Folds(data.cells.shape, mode_groups(symmetric_modes, data.axes), n_folds, rng)
+    folds = Folds(
+        data.cells.shape,
+        mode_groups(symmetric_modes, data.axes),
+        n_folds,
+        rng,
+        None if along is None else data.axes.mode(along, "along"),
+    )
     folds.stratify(data.cells)
     for fold in range(n_folds):
         train, test = folds.split(data.cells, fold)
@@ -46,6 +56,15 @@ def refuse_fitted_start(init: Any) -> None:
             "init is a fitted model, which may have seen the test cells. Use init='svd', or, "
             "if it was fitted to other data, pass it as a (weights, factors) pair."
         )
+
+
+def _scores(data: Data, model: Any) -> dict[str, float]:
+    if isinstance(model, GeneralizedCPTensor):
+        return {"log_loss": float(measure("log_loss", data, model, None))}
+    predicted = Predictions(data.cells, model)
+    return {
+        name: getattr(predicted, name)() for name in ("log_loss", "roc_auc", "average_precision")
+    }
 
 
 @threaded()
@@ -77,8 +96,8 @@ def cross_validate(
     Returns
     -------
     Table
-        A row for each fold: ``train_log_loss``, ``test_log_loss``, and likewise for
-        ``roc_auc`` and ``average_precision``.
+        A row for each fold: ``train_log_loss``, ``test_log_loss``, and for binary data likewise
+        ``roc_auc`` and ``average_precision``. Scores take no account of ``cell_weights``.
 
     Examples
     --------
@@ -97,18 +116,13 @@ def cross_validate(
     if not isinstance(estimator, LogisticTucker):  # before the cells are read
         shape = container.axes.shape
         check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
-    data, rows = read_cells(container, estimator.mask if mask is None else mask), []
-    for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state):
+    coding = REALS if isinstance(estimator, GeneralizedCP) else SIGNS
+    data, rows = read_cells(container, estimator.mask if mask is None else mask, coding), []
+    along = getattr(estimator, "along", None)
+    for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state, along):
         model = copy.copy(estimator).set_params(mask=None).fit_transform(train)
-        predictions = {
-            "train": Predictions(train.cells, model),
-            "test": Predictions(test.cells, model),
-        }
+        scores = {"train": _scores(train, model), "test": _scores(test, model)}
         rows.append(
-            {
-                f"{part}_{score}": getattr(predicted, score)()
-                for score in ("log_loss", "roc_auc", "average_precision")
-                for part, predicted in predictions.items()
-            }
+            {f"{part}_{name}": scores[part][name] for name in scores["test"] for part in scores}
         )
     return Table.from_rows(rows)

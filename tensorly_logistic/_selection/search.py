@@ -10,6 +10,8 @@ import numpy as np
 
 from .._core.base_model import LowRankModel
 from .._core.display.table import Table
+from .._core.families.reals import REALS
+from .._core.likelihoods.signs import SIGNS
 from .._core.runtime.checks import (
     RandomState,
     as_list,
@@ -200,7 +202,8 @@ def select_model(
     n_folds : int, optional
         For "cv", where the default is 5.
     mask, random_state, verbose, **options
-        As in :func:`logistic_parafac`. In ``fused``, a list of strengths is searched too.
+        As in :func:`logistic_parafac`, or with ``family`` as in :func:`generalized_parafac`.
+        In ``fused``, a list of strengths is searched too.
 
     Returns
     -------
@@ -225,10 +228,20 @@ def select_model(
     check_fit_size(container.axes.shape, int(np.max(ranks)), by_minibatches=True)
     if (modes := list(map(container.axes.mode, as_list(options.get("modes"))))) != sorted(modes):
         raise ValueError("select_model needs modes in the tensor's order, and ranks to match.")
-    data, seed, folds = read_cells(container, mask), seed_from(random_state), []
+    data, seed, folds = (
+        read_cells(container, mask, REALS if "family" in options else SIGNS),
+        seed_from(random_state),
+        [],
+    )
     if criterion == "cv":
         folds = list(
-            splits(data, 5 if n_folds is None else n_folds, options.get("symmetric_modes"), seed)
+            splits(
+                data,
+                5 if n_folds is None else n_folds,
+                options.get("symmetric_modes"),
+                seed,
+                options.get("along"),
+            )
         )
     options |= {"random_state": seed, "sparse_modes": data.axes.modes(sparse_modes, "sparse_modes")}
     options |= {"penalty": penalty} if penalty else {}
@@ -258,6 +271,8 @@ def _check_options(
     if not ranks:
         raise ValueError("ranks is empty. Give the ranks to compare, such as range(1, 6).")
     is_tucker = isinstance(ranks[0], tuple)
+    if is_tucker and "family" in options:
+        raise ValueError("Tucker models are binary. Give family= with numbers as ranks.")
     for name in _SET_BY_SEARCH.keys() & options.keys() - ({"bound"} if is_tucker else set()):
         raise TypeError(f"select_model does not take {name}. Use {_SET_BY_SEARCH[name]}.")
     if criterion == "cv":

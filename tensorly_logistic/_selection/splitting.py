@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
+from .._core.families.reals import REALS
 from .._core.labels import label_keys
 from .._core.likelihoods.base import MISSING
 from .._core.runtime.checks import RandomState, check_number, seed_from
@@ -103,7 +104,7 @@ def train_test_split(
     Parameters
     ----------
     tensor : array-like
-        Any input that :func:`logistic_parafac` takes.
+        Any input that a fit takes.
     test_size : float
         The share of the cells, strictly between 0 and 1.
     random_state : int, Generator or RandomState, optional
@@ -118,6 +119,6 @@ def train_test_split(
     if check_number("test_size", test_size, 0, 1) in (0, 1):
         raise ValueError("test_size must lie strictly between 0 and 1, such as 0.2.")
     container = open_tensor(tensor)
-    data = read_cells(container, None)
+    data = read_cells(container, None, REALS)
     side = _test_side(data, float(test_size), np.random.default_rng(seed_from(random_state)))
     return container.part(data, replace(side, is_test=False)), container.part(data, side)

@@ -14,6 +14,7 @@ from .._analysis.criteria import (
     degrees_of_freedom,
     deviance,
     information_criteria,
+    measure,
     problem_for,
     ranks_in_use,
 )
@@ -21,6 +22,7 @@ from .._core.base_model import LowRankModel, parameters_of
 from .._core.forms.tucker_parameters import TuckerParameters
 from .._core.model import LogisticCPTensor
 from .._decomposition.dense import logistic_parafac
+from .._decomposition.generalized import generalized_parafac
 from .._decomposition.sparse import sparse_logistic_parafac
 from .._decomposition.tucker import logistic_tucker
 from .._inputs.container import Data
@@ -51,7 +53,7 @@ def _as_fitted(data: Data, model: LowRankModel) -> Problem:
     """The problem that the model solves, without its constraints."""
     problem = problem_for(data, model).quick()
     return replace(
-        problem, cells=data.cells.for_fitting(problem.likelihood), l2_reg=model.info.l2_reg
+        problem, cells=problem.cells.for_fitting(problem.likelihood), l2_reg=model.info.l2_reg
     )
 
 
@@ -122,6 +124,7 @@ class Trials:
             sparse_logistic_parafac if "penalty" in options else logistic_parafac
         )
         function = logistic_tucker if isinstance(options["rank"], tuple) else function
+        function = generalized_parafac if "family" in options else function
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them
             return function(data, **options)
@@ -129,7 +132,7 @@ class Trials:
     def _start_from_lower_rank(self, settings: Settings, fold: int) -> Settings:
         """A fold's fit of a lower rank with its residual's best terms, in place of a new search."""
         rank, data = settings["rank"], self._training[fold]
-        if isinstance(rank, tuple):
+        if isinstance(rank, tuple) or "family" in self._options:
             return {}
         lower = [
             t
@@ -170,18 +173,21 @@ class Trials:
     def _scores(self, models: list[LogisticCPTensor], by_price: bool) -> dict[str, float]:
         data, whole = self._training[0], models[0]
         misfit, freedom = float(deviance(data, whole)), degrees_of_freedom(whole)
+        loss = float(measure("log_loss", data, whole, None))
         scores = {
             "components": n_alive(whole),
             "l2_reg": whole.info.l2_reg,
             "deviance": misfit,
             "df": freedom,
-            **information_criteria(misfit, freedom, data.cells.n_observed),
+            **information_criteria(
+                2 * loss * data.cells.n_observed, freedom, data.cells.n_observed
+            ),
         }
         scores |= {"kept": share_kept(whole)} if by_price else {}
         scores |= {"is_estimate": True} if data.cells.is_sample else {}
         if self._testing:
             pairs = zip(self._testing, models[1:], strict=True)
-            losses = [deviance(test, model) / (2 * test.cells.n_observed) for test, model in pairs]
+            losses = [measure("log_loss", test, model, None) for test, model in pairs]
             scores |= {
                 "cv": np.mean(losses),
                 "cv_se": np.std(losses, ddof=1) / math.sqrt(len(losses)),

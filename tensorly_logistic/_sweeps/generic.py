@@ -37,7 +37,9 @@ def _sweep_whole(
     ops: Ops, rule: Rule, codes: Tensor, inputs: list[Sides], probes: list[Sides]
 ) -> tuple[Tensor, list[Sides]]:
     values = [ops.matmul(ops.transpose(rows), columns) for rows, columns in inputs]
-    loss, outputs = rule(ops, ops.cast(codes, ops.dtype(values[0])), values)
+    loss, outputs = rule(
+        ops, rule.likelihood.coding.as_floats(ops, codes, ops.dtype(values[0])), values
+    )
     products = [
         (ops.matmul(columns, ops.transpose(output)), ops.matmul(rows, output))
         for output, (rows, columns) in zip(outputs, probes, strict=False)
@@ -62,7 +64,6 @@ def _sweep(
     return loss, [pull_back(found) for (_, pull_back), found in zip(probed, by_side, strict=False)]
 
 
-@lru_cache(maxsize=128)
 def _prepared(
     ops: Ops, compiled: bool, rule: Rule, form: Form, layout: Layout
 ) -> Callable[..., Any]:
@@ -70,6 +71,9 @@ def _prepared(
         partial(sweep_tiles, compiled, rule) if ops is NUMPY else partial(_sweep_whole, ops, rule)
     )
     return ops.compile(partial(_sweep, ops, form, layout, on_matrix))
+
+
+_remembered = lru_cache(maxsize=64)(_prepared)  # it keeps each likelihood and its tables alive
 
 
 def sweep_box(ops: Ops, compiled: bool, matrix: BoxMatrix, request: Sweep) -> Sums:
@@ -88,7 +92,9 @@ def sweep_matrix(ops: Ops, compiled: bool, layout: Layout, codes: Tensor, reques
         ]
 
     probes = None if request.probes is request.inputs else send(request.probes)
-    sweep = _prepared(ops, compiled, request.rule, request.form, layout)
+    sweep = (_remembered if ops.compiles else _prepared)(
+        ops, compiled, request.rule, request.form, layout
+    )
     loss, products = sweep(codes, send(request.inputs), probes)
     total = loss if isinstance(loss, float) else float(to_host(loss).sum())
     return Sums(total, [[ops.fetch(piece).T for piece in parts] for parts in products])

@@ -66,5 +66,6 @@ class _Products:
 def _any_rule(
     rule: Rule, codes: np.ndarray, values: list[np.ndarray]
 ) -> tuple[float, list[np.ndarray]]:
-    loss, outputs = rule(NUMPY, codes.astype(values[0].dtype), values)
+    floats = rule.likelihood.coding.as_floats(NUMPY, codes, values[0].dtype.name)
+    loss, outputs = rule(NUMPY, floats, values)
     return 0.0 if loss is None else float(loss.sum()), outputs

@@ -1,12 +1,13 @@
 """Binary tensors to learn from and to test on."""
 
 from ._graphs import fetch_codex_s, fetch_wn18rr
-from ._real import fetch_kinship, fetch_nations, fetch_umls, load_serology
+from ._real import fetch_hangzhou, fetch_kinship, fetch_nations, fetch_umls, load_serology
 from ._simulate import baseline_weight, simulate
 
 __all__ = [
     "baseline_weight",
     "fetch_codex_s",
+    "fetch_hangzhou",
     "fetch_kinship",
     "fetch_nations",
     "fetch_umls",

@@ -15,6 +15,7 @@ SOURCE = (
 SHA256 = {
     "dnations.mat": "c8317e39bdf831957a3b3748c8b9135ea44f4d5afad2f735e0d61bef9fd7f5ab",
     "alyawarradata.mat": "0e3b39e139291e4efd5e62faa55896ca96c70cd0c925da0d0a3b92d330883cb0",
+    "hangzhou.mat": "55891c7e102a8352f3c8022f79bc588ae77a68625a565d79ed8aaadbf8e9202d",
     "uml.mat": "451db269162875d0f6ca00e0ffddee2e26f4781770cd98fdfcea5210756bb5f6",
     "codex-s/test.txt": "27127fcb34688c4778e88a39ef3c9b540807da846021e9d9685660ac1838aca1",
     "codex-s/test_negatives.txt": (
@@ -33,6 +34,11 @@ _OTHER_SOURCES = {
     "3132e426c2a6b643b70bad679905a3a6270be440/data/triples/",
     "WN18RR": "https://raw.githubusercontent.com/TimDettmers/ConvE/"
     "f3c0eb286025410fa5b4c04696c918264163d0ca/",
+}
+# Files whose name in the cache is not that at their source.
+_ADDRESSES = {
+    "hangzhou.mat": "https://raw.githubusercontent.com/xinychen/transdim/"
+    "99a31275f12504f59b0c3d3debd50fea92b2e973/datasets/Hangzhou-data-set/tensor.mat"
 }
 _TIMEOUT = 30
 
@@ -60,7 +66,7 @@ def _download(name: str, path: Path) -> None:
     from http.client import HTTPException
     from urllib.request import urlopen
 
-    address = (
+    address = _ADDRESSES.get(name) or (
         next((s for start, s in _OTHER_SOURCES.items() if name.startswith(start)), SOURCE) + name
     )
     try:

@@ -1,4 +1,4 @@
-"""Real binary tensors."""
+"""Real tensors."""
 
 from __future__ import annotations
 
@@ -133,4 +133,25 @@ def fetch_umls(data_home: DataHome = None) -> Record:
         file["relnames"],
         reference=f"McCray et al., the UMLS ontology. {_KEMP}",
         DESC="Whether one biomedical concept stands in a relation to another.",
+    )
+
+
+def fetch_hangzhou(data_home: DataHome = None) -> Record:
+    """Passengers of the Hangzhou metro: 80 stations x 25 days x 108 time slots.
+
+    The ticks are numbers. See :func:`fetch_nations` for the parameter and the result.
+
+    Examples
+    --------
+    >>> tlog.datasets.fetch_hangzhou().tensor.shape
+    (80, 25, 108)
+    """
+    counts = _read("hangzhou.mat", data_home)["tensor"]
+    return Record(
+        tensor=tl.tensor(np.ascontiguousarray(counts, float)),
+        dims=["station", "day", "slot"],
+        ticks=[list(range(size)) for size in counts.shape],
+        reference="Hangzhou metro passenger data, doi:10.5281/zenodo.3145403, as a tensor by "
+        "Xinyu Chen.",
+        DESC="The number of passengers at a station in each time slot of 25 days.",
     )

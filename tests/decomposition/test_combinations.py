@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import tensorly as tl
+from scipy.stats import entropy
 
 import tensorly_logistic as tlog
 from tests.helpers import host, planted, random_mask
@@ -28,15 +29,21 @@ FITS = {
         for s in ("joint", "power")
     },
     "stochastic": partial(tlog.logistic_parafac, solver="stochastic", l2_reg=0.02),
+    "generalized": partial(tlog.generalized_parafac, family="binomial", trials=1, l2_reg=0.5),
+    "Tucker": partial(tlog.logistic_tucker, l2_reg=0.5),
     "Bayesian": tlog.bayesian_logistic_parafac,
 }
 # For each option: the arguments, and what must hold of the result.
 OPTIONS = {
     "mask": ({"mask": MASK, "tensor": np.where(MASK, TENSOR, 7)}, lambda m: m.shape == MASK.shape),
+    "cell_weights": (
+        {"cell_weights": 1.0 * MASK, "tensor": np.where(MASK, TENSOR, 1 - TENSOR)},
+        lambda m: np.mean((m.logits() > 0)[~MASK] == TENSOR[~MASK]) > 0.65,
+    ),
     "symmetric_modes": ({"symmetric_modes": (0, 1)}, lambda m: np.array_equal(*m.factors[:2])),
     "shared_modes": (
         {"shared_modes": (0, 1)},
-        lambda m: np.array_equal(m.factors[0], m.factors[1][:, ::-1]),
+        lambda m: np.array_equal(m.factors[0], m.factors[1][:, :: 1 if hasattr(m, "core") else -1]),
     ),
     "main_effects": (
         {"main_effects": [0, 2]},
@@ -71,8 +78,8 @@ def test_every_cell_of_the_table(row, solver):
         return
     model, errors = fit(return_errors=True)
     assert holds(model)
-    assert (
-        tlog.deviance(TENSOR, model) < 0.97 * tlog.explained_deviance(TENSOR, model).null_deviance
+    assert tlog.deviance(TENSOR, model) < 0.97 * 2 * TENSOR.size * entropy(
+        [TENSOR.mean(), 1 - TENSOR.mean()]
     )
     assert solver in ("Bayesian", "stochastic") or np.all(np.diff(errors) <= 1e-9)
 

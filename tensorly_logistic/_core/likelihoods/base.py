@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,6 +61,10 @@ class Coding(ABC):
     def unpack(self, packed: Any, shape: tuple[int, ...]) -> np.ndarray:
         return packed.copy()
 
+    def as_floats(self, ops: Ops, codes: Tensor, dtype: str) -> Tensor:
+        """The codes as a likelihood takes them, beside predictors of this type."""
+        return ops.cast(codes, dtype)
+
     def code_of(self, value: float) -> Any:
         return self.encode(NUMPY, np.array([value]), None, lambda at: at)[0]
 
@@ -77,10 +81,11 @@ class Likelihood(ABC):
     """A distribution for a cell, given its predictor.
 
     Subclasses are frozen dataclasses, whose fields are the link and any parameters of their own.
-    Cellwise methods get codes as floats, and give 0 in missing cells.
+    Cellwise methods get the coding's `as_floats`, and give 0 in missing cells.
     """
 
-    coding: ClassVar[Coding]
+    coding: Coding
+    needs_double = False  # whether single precision would drown its loss in rounding error
 
     @property
     @abstractmethod
@@ -101,6 +106,10 @@ class Likelihood(ABC):
     @abstractmethod
     def constant_terms(self, tally: np.ndarray, predictor: float) -> np.ndarray:
         """The summed loss, slope and curvature of the tallied cells at one predictor."""
+
+    def saturated_loss(self, tally: np.ndarray) -> float:
+        """What the cells' losses leave out of the negative log likelihood, so as to start at 0."""
+        return 0.0
 
     def expected_loss(
         self, ops: Ops, codes: Tensor, mean: Tensor, spread: Tensor

@@ -1,60 +1,28 @@
-"""The numba kernels of the logit link, from the ``fast`` extra.
-
-``exp`` is a polynomial, because calls to the C library do not vectorise.
-"""
+"""The numba kernels of the logit link, from the ``fast`` extra."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 from numpy import float32 as single
-from numpy.polynomial import Chebyshev, Polynomial
 
 from ..runtime.compiling import inlined, kernel
 from .base import LEAST_VARIANCE
+from .fast_math import exp, log1p
 from .links import QUADRATURE, SATURATION
 
 _TILE_CELLS = 1 << 15
 _RUN = 512
 
 
-def _interpolant(function: Any, degree: int, domain: list[float]) -> tuple[Any, ...]:
-    """Coefficients from the highest power down."""
-    series = Chebyshev.interpolate(function, degree, domain).convert(kind=Polynomial)
-    return tuple(series.coef[::-1].astype(single))
-
-
-# Both are accurate to about 2e-7, the rounding error of float32.
-_EXP2 = _interpolant(np.exp2, 5, [-0.5, 0.5])
-_LOG1P_OVER_X = _interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])
 _QUADRATURE = tuple((single(node), single(mass)) for node, mass in QUADRATURE)
-
-
-@intrinsic
-def _float_from_bits(typing_context: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float32))
-
-    return numba.float32(numba.int32), generate
-
-
-@inlined
-def _horner(coefficients: Any, x: Any) -> Any:
-    total = coefficients[0]
-    for position in range(1, len(coefficients)):
-        total = total * x + coefficients[position]
-    return total
 
 
 @inlined
 def _decay(miss: Any) -> Any:
     """exp(-|miss|)"""
-    power = min(abs(miss), single(SATURATION)) * single(-1.4426950408889634)
-    whole = np.rint(power)
-    return _horner(_EXP2, power - whole) * _float_from_bits(np.int32((np.int32(whole) + 127) << 23))
+    return exp(-min(abs(miss), single(SATURATION)))
 
 
 @kernel
@@ -172,7 +140,7 @@ def _expectation_run(
             point = miss[cell] + node * spread[cell]
             decay = _decay(point)
             pull = mass * (single(1) if point > 0 else decay) / (single(1) + decay)
-            loss[cell] += mass * (decay * _horner(_LOG1P_OVER_X, decay) + max(point, single(0)))
+            loss[cell] += mass * (log1p(decay) + max(point, single(0)))
             by_miss[cell] += pull
             by_spread[cell] += node * pull
     total = single(0)

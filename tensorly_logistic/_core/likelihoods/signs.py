@@ -93,7 +93,10 @@ def _recoding(value: float, name: str) -> str:
         return "Mark missing cells with NaN, or with a 0 in mask."
     if value < 1:
         return f"Round proportions first, with `{name}.round()`."
-    return f"Recode counts as presence with `{name}.clip(0, 1)`."
+    return (
+        "For counts or ratings, use generalized_parafac. Or recode them as presence with "
+        f"`{name}.clip(0, 1)`."
+    )
 
 
 def _bad_value(value: float, index: tuple[int, ...], name: str = "tensor") -> str:
@@ -112,5 +115,5 @@ def _bad_stored_value(value: float, index: tuple[int, ...]) -> str:
 def _bad_mask(value: float, index: tuple[int, ...]) -> str:
     return (
         f"mask must be 1 where a cell is observed and 0 elsewhere, but has {value:.9g} at "
-        f"index {index}. Cell weights are not supported: pass `mask > 0`."
+        f"index {index}. Pass `mask > 0`, and any weights as cell_weights."
     )

@@ -33,6 +33,7 @@ class Ops:
 
     def __init__(self, name: str, backend: Any) -> None:
         self.name = name
+        self.compiles = name == "jax"
         self.has_row_updates = name in ("numpy", "pytorch", "jax")  # `sum_rows` and `add_to_rows`
         self._backend = backend
 
@@ -84,6 +85,10 @@ class Ops:
 
     def log1p(self, x: Tensor) -> Tensor:
         return self.log(1 + x)
+
+    def look_up(self, table: np.ndarray, places: Tensor) -> Tensor:
+        """The entries of a vector on the host, at integer places on the device."""
+        return self.send(table.take(self.fetch(places)))
 
     def padded_size(self, size: int) -> int:
         """The size to which arrays of varying size should be padded."""
@@ -165,6 +170,9 @@ class _TorchOps(Ops):
     def log1p(self, x: Tensor) -> Tensor:
         return x.log1p()
 
+    def look_up(self, table: np.ndarray, places: Tensor) -> Tensor:
+        return self._torch.from_numpy(table).to(places.device)[places.long()]
+
     def sum_rows(self, values: Tensor, places: Tensor, count: int) -> Tensor:
         return values.new_zeros((count, values.shape[1])).index_add_(0, places, values)
 
@@ -216,6 +224,9 @@ class _JaxOps(Ops):
 
     def log1p(self, x: Tensor) -> Tensor:
         return self._jax.numpy.log1p(x)
+
+    def look_up(self, table: np.ndarray, places: Tensor) -> Tensor:
+        return self._backend.asarray(table)[places.astype("int32")]
 
     def padded_size(self, size: int) -> int:
         return 1 << max(size - 1, 63).bit_length()  # each new size is compiled anew

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.axes import Axes
 from ..._core.forms.parameters import Parameters, SharedModes, unit_columns
 from ..._core.labels import same_labels
-from ..._core.likelihoods.bernoulli import BERNOULLI
+from ..._core.likelihoods.base import Likelihood
 from ..._core.runtime.checks import (
     RandomState,
     as_list,
@@ -60,6 +60,7 @@ class Options:
     link: str = "logit"
     shared_modes: Any = None
     fused: Any = None
+    cell_weights: Any = None
     with_posterior: bool = False
 
 
@@ -179,7 +180,9 @@ def _fix_modes(
     return replace(problem, constraints=constraints), replace(plan, init=start)
 
 
-def read_options(options: Options, data: Data) -> tuple[Options, Problem, SearchPlan]:
+def read_options(
+    options: Options, data: Data, likelihood: Likelihood
+) -> tuple[Options, Problem, SearchPlan]:
     for name in ("fit_offset", "normalize_factors", "return_errors"):
         check_flag(name, getattr(options, name))
     if not isinstance(options.verbose, bool):
@@ -188,7 +191,6 @@ def read_options(options: Options, data: Data) -> tuple[Options, Problem, Search
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
     groups = _with_shared(mode_groups(options.symmetric_modes, data.axes), options, data.axes)
     with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
-    likelihood = BERNOULLI[check_choice("link", options.link, BERNOULLI)]
     problem = Problem(
         data.cells.for_fitting(likelihood),
         likelihood,

@@ -15,6 +15,7 @@ def _beyond_minibatches(options: Options) -> list[str]:
     """The options that were given, and that the stochastic solver lacks."""
     given = {
         "link": options.link != "logit",
+        "cell_weights": options.cell_weights is not None,
         "fused": bool(options.fused),
         "fixed_modes": bool(as_list(options.fixed_modes)),
         "n_init": options.n_init not in (None, 1),

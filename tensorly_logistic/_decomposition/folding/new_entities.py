@@ -11,9 +11,9 @@ import scipy.optimize
 from ..._core.axes import Axes
 from ..._core.base_model import (
     LowRankModel,
+    aligned_to,
     axes_of,
     extras_of,
-    likelihood_of,
     parameters_of,
     placement_of,
     with_factors,
@@ -21,6 +21,8 @@ from ..._core.base_model import (
 from ..._core.forms.parameters import Parameters, SharedModes, SharedRoles, as_in_mode
 from ..._core.labels import label_array, label_key, label_keys
 from ..._core.runtime.backend import Tensor, to_host
+from ..._inputs.container import Data
+from ..._inputs.families.tabulation import cells_under, with_sizes
 from ..._inputs.readers import open_tensor, read_for_model
 from ..._objective.penalty import EFFECT_RIDGE
 from ..._objective.problem import Problem
@@ -65,23 +67,41 @@ def _with_new_entities(model: LowRankModel, given: Axes) -> LowRankModel | None:
     return with_factors(model, [padded(*pair) for pair in enumerate(model.factors)], **extras)
 
 
-def fold_in_entities(new_slices: Any, model: LowRankModel, mask: Any) -> LowRankModel | None:
+def sized_for(model: LowRankModel, aligned: Any, data: Data, sizes: tuple[Any, Any]) -> Any:
+    """``aligned``, a model of new slices, with their trials or exposure."""
+    aligned = with_sizes(aligned, data, *sizes)
+    if getattr(model, "sizes", None) is not None and aligned.sizes is None:
+        raise ValueError(
+            "The model's trials or exposure differ between slices. Give the new ones'."
+        )
+    return aligned
+
+
+def fold_in_entities(
+    new_slices: Any, model: LowRankModel, mask: Any, sizes: tuple[Any, Any]
+) -> LowRankModel | None:
     """The model with the new entities after its own, or None if there are none in both roles."""
     if (result := _with_new_entities(model, open_tensor(new_slices).axes)) is None:
         return None
     pair = (SharedRoles if parameters_of(model).cores else SharedModes)(model.info["shared_modes"])
     n_old = model.shape[pair[0]]
-    data = read_for_model(new_slices, mask, axes_of(result))
+    data = read_for_model(new_slices, mask, result)
     order, rows = axes_of(result).locate(data.axes, "new_slices", "the model")
     rows = [
         np.arange(size) if chosen is None else chosen
         for size, chosen in zip(data.shape, rows, strict=True)
     ]
-    likelihood, roles = likelihood_of(model), [m for m in pair if m in model.main_effects]
-    problem = Problem(data.cells.for_fitting(likelihood), likelihood, groups=())
+    cells, likelihood = cells_under(
+        sized_for(model, aligned_to(result, data.axes), data, sizes), data
+    )
+    roles, unit = [m for m in pair if m in model.main_effects], model.info.get("unit", 1)
+    problem = Problem(cells.for_fitting(likelihood), likelihood, groups=())
     point = replace(parameters_of(result), shared=pair).balanced()
     rank, n_new = point.factors[pair[0]].shape[1], point.shape[pair[0]] - n_old
-    ridge = np.array([2 * result.info.l2_reg] * rank + [EFFECT_RIDGE] * len(roles))
+    ridge = np.array(
+        [2 * result.info.l2_reg / unit ** (2 / len(order))] * rank
+        + [EFFECT_RIDGE / unit**2] * len(roles)
+    )
     if model.info.get("solver") == "stochastic":  # its penalty is no ridge
         ridge[:rank] = 1 / (np.mean(point.factors[pair[0]][:n_old] ** 2, axis=0) + 1e-100)
 

@@ -12,24 +12,25 @@ from ..._core.base_model import (
     LowRankModel,
     aligned_to,
     axes_of,
-    likelihood_of,
     parameters_of,
     with_factors,
 )
 from ..._core.bayesian_model import BayesianLogisticCPTensor
 from ..._core.forms.parameters import column_norms, peak_signs
+from ..._core.generalized_model import GeneralizedCPTensor, distribution_of
 from ..._core.model import LogisticCPTensor, as_model
 from ..._core.runtime.backend import all_to_host, to_host
 from ..._core.runtime.threads import threaded
 from ..._core.types import Mode, ModelLike, TensorLike
 from ..._inputs.container import Data
+from ..._inputs.families.tabulation import cells_under, with_sizes
 from ..._inputs.readers import check_observed, read_for_model
 from ..._objective.penalty import EFFECT_RIDGE
 from ..._objective.problem import Problem
 from ..._observations.folds import Folds
 from ..._search.ridge import MILD_RIDGE
 from ..._solvers.new_rows import fit_rows
-from .new_entities import fold_in_entities
+from .new_entities import fold_in_entities, sized_for
 from .tucker_slices import fold_into_tucker
 
 _N_FOLDS = 5
@@ -42,7 +43,7 @@ def _ridge(model: LogisticCPTensor, mode: int) -> np.ndarray:
         return 1 / (np.mean(factor**2 + to_host(model.factor_std[mode]) ** 2, axis=0) + 1e-100)
     if model.info.get("solver") == "stochastic":  # its penalty is no ridge
         return 1 / (np.mean(factor**2, axis=0) + 1e-100)
-    share = parameters_of(model).weights() ** (1 / len(model.shape))
+    share = (parameters_of(model).weights() / model.info.get("unit", 1)) ** (1 / len(model.shape))
     return model.info.get("l2_reg", MILD_RIDGE) * (share / (column_norms(factor) + 1e-100)) ** 2
 
 
@@ -72,7 +73,13 @@ def _blank(model: LowRankModel, mode: int, data: Data) -> Any:
 
 @threaded()
 def fold_in(
-    new_slices: TensorLike, model: ModelLike, mode: Mode = 0, mask: TensorLike | None = None
+    new_slices: TensorLike,
+    model: ModelLike,
+    mode: Mode = 0,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
 ) -> Any:
     """A model for new slices along one mode, with everything else held fixed.
 
@@ -94,7 +101,8 @@ def fold_in(
     model : a CP or Tucker model
         In a mode without a factor, each new slice gets a slice of the core.
     mode : int or name
-    mask : array-like, optional
+    mask, trials, exposure : array-like, optional
+        The last two are needed if the model's own vary along ``mode``.
 
     Returns
     -------
@@ -110,10 +118,17 @@ def fold_in(
     fitted = as_model(model)
     mode = axes_of(fitted).mode(mode)
     if mode in fitted.info.get("shared_modes", []) and (
-        grown := fold_in_entities(new_slices, fitted, mask)
+        grown := fold_in_entities(new_slices, fitted, mask, (trials, exposure))
     ):
         return grown
-    return fold_data(read_for_model(new_slices, mask, axes_of(fitted), mode), fitted, mode)
+    return fold_data(
+        read_for_model(new_slices, mask, fitted, mode), fitted, mode, (trials, exposure)
+    )
+
+
+def _mode_of_shares(model: LowRankModel) -> int | None:
+    family = distribution_of(model) if isinstance(model, GeneralizedCPTensor) else None
+    return getattr(family, "along", None)
 
 
 def _lowest_and_signs(model: LogisticCPTensor, mode: int) -> tuple[float, np.ndarray]:
@@ -123,22 +138,36 @@ def _lowest_and_signs(model: LogisticCPTensor, mode: int) -> tuple[float, np.nda
     return 0.0, peak_signs(to_host(model.factors[mode]))
 
 
-def fold_data(data: Data, model: LowRankModel, mode: int) -> LowRankModel:
+def fold_data(
+    data: Data, model: LowRankModel, mode: int, sizes: tuple[Any, Any] = (None, None)
+) -> LowRankModel:
     check_observed(data.cells)
+    if mode == _mode_of_shares(model):
+        raise ValueError("New slices along the mode of the shares change all others. Fit anew.")
     if not isinstance(model, LogisticCPTensor):
+        with_sizes(model, data, *sizes)  # it refuses any
         return fold_into_tucker(data, model, mode, partial(_blank, mode=mode, data=data))
     result, (least, signs) = _blank(model, mode, data), _lowest_and_signs(model, mode)
     theirs = axes_of(result).order_of(data.axes, "new_slices", "the model").index(mode)
-    aligned = aligned_to(result, data.axes, "new_slices")
+    aligned = sized_for(model, aligned_to(result, data.axes, "new_slices"), data, sizes)
     factors = all_to_host(aligned.factors)
     factors[theirs - 1] *= to_host(aligned.weights) * signs  # any mode but the one being fitted
     point = replace(parameters_of(aligned), factors=factors)
     n_effects = int(mode in model.main_effects)
-    ridge = np.append(_ridge(model, mode), [EFFECT_RIDGE] * n_effects)
+    ridge = np.append(
+        _ridge(model, mode), [EFFECT_RIDGE / model.info.get("unit", 1) ** 2] * n_effects
+    )
     lowest = np.array([least] * model.rank + [-np.inf] * n_effects)
-    problem = Problem(data.cells.for_fitting(likelihood_of(model)), likelihood_of(model), groups=())
+    cells, likelihood = cells_under(aligned, data)
+    problem = Problem(cells.for_fitting(likelihood), likelihood, groups=())
     rows = fit_rows(problem, point, theirs, ridge, lowest)
     result.factors[mode] = data.placement.put(rows[:, : model.rank] * signs)
+    if (
+        aligned.shape == result.shape
+        and data.axes.dims in (None, result.dims)
+        and hasattr(aligned, "sizes")
+    ):
+        result.sizes = aligned.sizes
     if n_effects:
         result.main_effects[mode] = data.placement.put(rows[:, -1])
     return result
@@ -148,11 +177,13 @@ def fold_data(data: Data, model: LowRankModel, mode: int) -> LowRankModel:
 def held_out_log_likelihood(new_slices: Any, model: LowRankModel, mode: Any, mask: Any) -> float:
     """The mean over the slices' cells, each predicted after folding in the other folds."""
     mode = axes_of(model).mode(mode)
-    data, loss = read_for_model(new_slices, mask, axes_of(model), mode), 0.0
+    data, loss = read_for_model(new_slices, mask, model, mode), 0.0
     groups = [(m,) for m in range(len(model.shape))]
-    folds = Folds(data.shape, groups, _N_FOLDS, np.random.default_rng(0))
+    folds = Folds(data.shape, groups, _N_FOLDS, np.random.default_rng(0), _mode_of_shares(model))
     folds.stratify(data.cells)
     for train, test in (folds.split(data.cells, fold) for fold in range(_N_FOLDS)):
         folded = aligned_to(fold_data(replace(data, cells=train), model, mode), data.axes)
-        loss += Problem(test, likelihood_of(model), groups=()).loss(parameters_of(folded))
+        cells, likelihood = cells_under(folded, replace(data, cells=test))
+        loss += Problem(cells, likelihood, groups=()).loss(parameters_of(folded))
+        loss += likelihood.saturated_loss(cells.tally)
     return -loss / data.cells.n_observed

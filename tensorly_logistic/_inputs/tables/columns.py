@@ -97,6 +97,13 @@ class Frame:
         codes[present] = np.where(real, np.cumsum(real) - 1, -1)[places]
         return Column(items[real], codes, _has_categories(series))
 
+    def levels(self, position: int) -> tuple[Any, ...]:
+        """The categories of an ordered column, unless they all stand for numbers."""
+        if not _narwhals().is_ordered_categorical(self._series(position)):
+            return ()
+        items = tuple(self.column(position).items.tolist())
+        return items if None in map(number_from, items) else ()
+
     def numbers(
         self,
         position: int,
@@ -105,6 +112,8 @@ class Frame:
     ) -> np.ndarray:
         """A column's values, with NaN where they are missing. ``refuse`` makes the error."""
         items, codes, _ = self.column(position)
+        if self.levels(position):
+            return np.where(codes < 0, np.nan, codes)
         numbers = [None if items.dtype.kind in "Mm" else number_from(item) for item in items]
         wrong = np.array([*(n is None or not allowed(n) for n in numbers), False])[codes]
         if wrong.any():

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..._core.axes import Axes
+from ..._core.families.reals import REALS
 from ..._core.labels import as_labels, label_keys, same_labels
 from ..._core.likelihoods.base import MISSING
-from ..._core.likelihoods.signs import SIGNS
 from ..._core.runtime.backend import NUMPY
-from ..._core.runtime.checks import as_list
+from ..._core.runtime.checks import as_list, check_flag
 from ..._core.runtime.limits import check_shape
 from ..._core.types import HasShape, Modes
 from ..._observations.listed import ListedTensor, Listing, read_absent
@@ -63,10 +63,10 @@ def _read_codes(frame: Frame, value: Any) -> np.ndarray:
         else frame.numbers(
             frame.names.index(value),
             lambda place: ValueError(f"{place} {ADVICE}"),
-            lambda number: number in (0, 1) or math.isnan(number),
+            lambda number: not math.isinf(number),
         )
     )
-    return SIGNS.encode(NUMPY, values, None, tuple)
+    return REALS.encode(NUMPY, values, None, tuple)
 
 
 def _label_groups(modes: list[Any], shared: Any, given: Mapping[Any, Any]) -> list[list[Any]]:
@@ -112,9 +112,17 @@ def _merge_repeats(
         raise ValueError(
             f"The cell {labels} has conflicting "
             f"values in {frame.row_name(int(rows[first]))} and "
-            f"{frame.row_name(int(rows[second]))}. Correct or drop one of them."
+            f"{frame.row_name(int(rows[second]))}. Correct or drop one of them, "
+            "or add them up with count=True."
         )
     return distinct, codes[order[starts]]
+
+
+def _add_repeats(keys: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A cell with an empty value has no known total."""
+    distinct, cell = np.unique(keys, return_inverse=True)
+    totals = np.bincount(cell, np.where(codes == MISSING, np.nan, REALS.decode(codes)))
+    return distinct, REALS.encode(NUMPY, totals, None, tuple)
 
 
 def from_table(
@@ -127,6 +135,7 @@ def from_table(
     labels: Mapping[Any, Any] | None = None,
     zero_samples: int | str = "auto",
     zeros_along: Modes = None,
+    count: bool = False,
 ) -> ListedTensor:
     """A labelled tensor from a table with a row for each cell.
 
@@ -138,7 +147,8 @@ def from_table(
     table : pandas or polars DataFrame, or pyarrow Table
     modes : sequence of column names
     value : column name, optional
-        Holds 0/1, booleans, or words such as yes/no, Y/N, T/F and present/absent. Empty
+        Holds 0/1, booleans, or words such as yes/no, Y/N, T/F and present/absent; or counts,
+        ratings or ordered categories, for :func:`generalized_parafac`. Empty
         and NA mean missing. Without it, every row is a one.
     absent : {"zero", "missing"}, optional
         What cells without a row are. By default zeros without ``value``, and missing
@@ -152,6 +162,9 @@ def from_table(
         that is not named here also gains the model's other labels, as absent cells.
     zero_samples, zeros_along
         As in :func:`from_sparse`.
+    count : bool
+        For a log of events: a cell holds its number of rows, or the sum of their values.
+        Absent cells are then zeros by default.
 
     Returns
     -------
@@ -189,16 +202,22 @@ def from_table(
     check_shape(axes.shape)
     positions = tuple(_positions(frame, rows, name, columns[name], sets[name]) for name in modes)
     codes = _read_codes(frame, value)[rows]
-    cells = _merge_repeats(frame, rows, axes, np.ravel_multi_index(positions, axes.shape), codes)
+    levels = () if value is None else frame.levels(frame.names.index(value))
+    if check_flag("count", count) and levels:
+        raise ValueError("count=True adds values up, which categories do not allow. Leave it out.")
+    keys = np.ravel_multi_index(positions, axes.shape)
+    cells = _add_repeats(keys, codes) if count else _merge_repeats(frame, rows, axes, keys, codes)
     along = axes.modes(zeros_along, "zeros_along")
     listing = Listing.of(
         axes,
         *cells,
-        SIGNS.code_of(read_absent(absent, 0 if value is None else np.nan, along)),
+        REALS.code_of(read_absent(absent, 0 if value is None or count else np.nan, along)),
         zeros_along=along,
         zero_samples=zero_samples,
         shared=tuple(map(modes.index, as_list(shared))),
         closed=tuple(map(modes.index, closed)),
         library=frame.library,
+        coding=REALS,
+        levels=levels,
     )
-    return ListedTensor(listing)
+    return ListedTensor(listing.compacted())

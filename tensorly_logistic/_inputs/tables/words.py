@@ -13,8 +13,8 @@ _WORDS = {
     **dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "null"), math.nan),
 }
 ADVICE = (
-    "Use 0 or 1, true or false, yes or no, T or F, Y or N, or present or absent, "
-    "and leave it empty or NA if it is missing."
+    "Use 0 or 1, true or false, yes or no, T or F, Y or N, or present or absent; for other "
+    "families, numbers or ordered categories. Leave it empty or NA if it is missing."
 )
 
 

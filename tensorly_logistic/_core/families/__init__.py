@@ -1,0 +1,1 @@
+"""Distributions for cells that are not just ones and zeros."""

@@ -1,0 +1,276 @@
+"""CP decomposition of counts, ratings and real numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from .._core.base_model import extras_of
+from .._core.families.continuous import Gaussian
+from .._core.families.counts import Poisson
+from .._core.families.custom import Family
+from .._core.families.distribution import Distribution, Tabulated
+from .._core.families.multinomial import Multinomial
+from .._core.families.ordinal import Ordinal
+from .._core.families.reals import REALS
+from .._core.families.registry import read_family
+from .._core.forms.parameters import Parameters
+from .._core.generalized_model import GeneralizedCPTensor, family_parameters
+from .._core.likelihoods.base import Likelihood
+from .._core.runtime.checks import RandomState
+from .._core.runtime.notices import warn
+from .._core.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
+from .._inputs.container import Container, Data
+from .._inputs.families.cell_numbers import cell_numbers, read_sizes
+from .._inputs.families.tabulation import likelihood_for, tabulated
+from .._inputs.readers import check_learnable, read_cells
+from .._objective.problem import Problem
+from .._search.families.parameters import FamilyLearner, whole_scale
+from .._search.fitting import fit_model
+from .._search.plan import SearchPlan
+from .._search.subspaces import SvdMethod
+from .._solvers.additive import base_model
+from ..exceptions import DispersionWarning
+from .arguments.options import Callback, Options
+from .call import FitCall, fitting
+from .sparse import sparse_fit
+
+_CLEAR_OVERDISPERSION = 2.0  # times Poisson's variance
+
+
+def _family_of(problem: Problem) -> Distribution:
+    return cast(Tabulated, problem.likelihood).family
+
+
+def _rescaled(point: Parameters, unit: float) -> Parameters:
+    effects = {mode: effect * unit for mode, effect in point.effects.items()}
+    return replace(point.scaled(unit), offset=point.offset * unit, effects=effects)
+
+
+class _FamilyCall(FitCall):
+    def __init__(
+        self, family: Any, along: Any, trials: Any, exposure: Any, *arguments: Any
+    ) -> None:
+        self._given, self._along, self._size_options = family, along, (trials, exposure)
+        self._family = read_family(family)
+        super().__init__(*arguments)
+
+    def _family_for(self, container: Container) -> Distribution:
+        family = self._family
+        if isinstance(family, Multinomial) != (self._along is not None):
+            raise ValueError(
+                "family='multinomial' needs along=, the mode over which the shares add up to 1, "
+                "and no other family takes it."
+            )
+        if container.levels and not isinstance(family, Ordinal):
+            raise ValueError("The tensor holds ordered categories. Use family='ordinal'.")
+        if isinstance(family, Multinomial):
+            return Multinomial(container.axes.mode(self._along, "along"))
+        return (
+            Ordinal(tuple(map(float, range(len(container.levels))))) if container.levels else family
+        )
+
+    def _read_cells(
+        self, container: Container, mask: Any, options: Options
+    ) -> tuple[Data, Likelihood]:
+        family, axes = self._family_for(container), container.axes
+        self._sizes = read_sizes(family, axes, *self._size_options)
+        if family.sized_by == "trials" and self._sizes is None:
+            raise ValueError("family='binomial' needs trials=, one number or one for each cell.")
+        weights = cell_numbers(options.cell_weights, "cell_weights", axes)
+        data, coding = tabulated(read_cells(container, mask, REALS), family, self._sizes, weights)
+        check_learnable(data.cells)
+        family = family.prepared_for(coding.kinds, coding.all_counts)
+        self._unit = getattr(family, "unit", 1.0)
+        return data, likelihood_for(family, coding)
+
+    def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
+        if isinstance(family := cast(Tabulated, self._likelihood).family, Multinomial):
+            options = _for_shares(options, self.data, family.along)
+        given = options.init
+        options, problem, plan = super()._read(options)
+        if isinstance(start := plan.init, Parameters) and not isinstance(given, str):
+            has_offset = hasattr(given, "offset") and problem.fit_offset
+            scaled = _rescaled(start, 1 / self._unit)
+            plan = replace(
+                plan, init=scaled if has_offset else replace(scaled, offset=start.offset)
+            )
+        return options, problem, plan
+
+    def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
+        family, point = _family_of(problem), _rescaled(point, self._unit)
+        if isinstance(family, Ordinal):  # the cut points take the offset's place
+            cuts = tuple(cut - point.offset for cut in family.cut_points)
+            family, point = replace(family, cut_points=cuts), replace(point, offset=0.0)
+            info = info | {"fit_offset": False, "level_names": list(self.data.levels) or None}
+        if isinstance(family, Gaussian):
+            family, info = replace(family, unit=1.0), info | {"unit": self._unit}
+        plain = super()._present(problem, point, info)
+        extras = extras_of(plain) | {"link": family.link, "parameters": family_parameters(family)}
+        return GeneralizedCPTensor(
+            plain, plain.offset, family=self._given, sizes=self._sizes, **extras
+        )
+
+    def run(self, penalty: str, ratio: Any, bound: Any) -> Any:
+        learner, stopping = FamilyLearner(self.problem), self.plan.stopping
+        found: dict[str, Any] = {}
+
+        def solve(plan: SearchPlan, problem: Problem) -> tuple[Problem, Parameters]:
+            self.problem = problem
+            if ratio is None and bound is None:
+                solved, found["search"] = fit_model(problem, plan)
+            else:
+                is_auto = isinstance(ratio, str) and ratio == "auto" and bound is None
+                solved, found["search"], found["settings"] = sparse_fit(
+                    self, plan, penalty, None if is_auto else ratio, bound
+                )
+            return solved, found["search"].fit.point
+
+        if len(_family_of(self.problem).free()):
+            quiet = replace(self.plan, stopping=stopping.rough(stopping.n_iter_max, 1e-4))
+            start = (
+                quiet.init
+                if isinstance(quiet.init, Parameters)
+                else base_model(self.problem.quick())
+            )
+            self.problem, point = learner.search(
+                self.problem, start, partial(solve, quiet), stopping
+            )
+            solved, fit = learner.in_turns(self.problem, point, stopping)
+        else:
+            watched, shifted = whole_scale(self.problem, stopping)
+            solved = solve(replace(self.plan, stopping=watched), self.problem)[0]
+            fit = shifted(found["search"].fit)
+        settings = found.get("settings", {})
+        if type(_family_of(solved)) is Poisson:
+            settings["overdispersion"] = _overdispersion(learner, solved, fit.point)
+        return self.finish(solved, found["search"]._replace(fit=fit), **settings)
+
+
+def _for_shares(options: Options, data: Data, along: int) -> Options:
+    """Neither an offset nor the effect of another mode can move a share."""
+    is_flag = isinstance(options.main_effects, (bool, np.bool_))
+    if not is_flag and set(data.axes.modes(options.main_effects, "main_effects")) - {along}:
+        raise ValueError("In a multinomial fit, only the mode along= can have main_effects.")
+    effects = [along] * bool(options.main_effects) if is_flag else options.main_effects
+    return replace(options, fit_offset=False, main_effects=effects)
+
+
+def _overdispersion(learner: FamilyLearner, problem: Problem, point: Parameters) -> float:
+    """The squared errors over what Poisson counts would give. Warns if that is clearly above 1."""
+    (values, sizes, weights), predictor = learner.predictions(point)
+    mean = _family_of(problem).mean(predictor, sizes)
+    ratio = float(weights @ (values - mean) ** 2 / (weights @ mean))
+    if ratio > _CLEAR_OVERDISPERSION:
+        warn(
+            f"The counts are overdispersed: they vary {ratio:.3g} times as much around the fit as "
+            "Poisson counts would. Use family='negative_binomial', or a higher rank.",
+            DispersionWarning,
+        )
+    return ratio
+
+
+@Returning(GeneralizedCPTensor)
+def generalized_parafac(
+    tensor: TensorLike,
+    rank: int | float | str,
+    family: str | Family,
+    n_iter_max: int = 1000,
+    init: str | ModelLike = "svd",
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+    along: Mode | None = None,
+    ratio: str | Limits = None,
+    bound: Limits = None,
+    penalty: str = "l0",
+    solver: str = "auto",
+    mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
+    l2_reg: float | str = "auto",
+    fit_offset: bool = True,
+    symmetric_modes: Modes = None,
+    shared_modes: Modes = None,
+    main_effects: bool | Modes = False,
+    non_negative: bool | Modes = False,
+    fused: Mapping[Any, float] | None = None,
+    fixed_modes: Modes = None,
+    n_init: int | None = None,
+    svd: SvdMethod = "truncated_svd",
+    tol: float | None = 1e-5,
+    normalize_factors: bool = True,
+    random_state: RandomState = None,
+    verbose: int = 0,
+    return_errors: bool = False,
+    callback: Callback | None = None,
+) -> GeneralizedCPTensor | tuple[GeneralizedCPTensor, list[float]]:
+    """CP decomposition of counts, ratings or real numbers, on the scale of a family's link.
+
+    The objective, and every parameter not listed here, are those of :func:`logistic_parafac`.
+    A family's dispersion or cut points are learned with the factors.
+
+    Parameters
+    ----------
+    family : str or families.Family
+        "poisson", "negative_binomial", "binomial", "ordinal", "multinomial", "gaussian" or
+        "gamma". See :doc:`/counts`.
+    trials : int or array-like
+        For "binomial". Like ``cell_weights``, it broadcasts to the tensor's shape.
+    exposure : float or array-like, optional
+        For "poisson" and "negative_binomial": multiplies each cell's mean.
+    along : mode
+        For "multinomial": the mode over which the shares add up to 1.
+    ratio, bound, penalty : optional
+        As in :func:`sparse_logistic_parafac`, but factors are dense unless ``ratio`` or ``bound``
+        is given. ``ratio="auto"`` chooses as that function does by default.
+    solver : {"auto", "lbfgs"}
+        These are the same.
+
+    Returns
+    -------
+    model : GeneralizedCPTensor
+    errors : list of float
+        Only with ``return_errors=True``.
+
+    Warns
+    -----
+    ConvergenceWarning, ZeroComponentWarning, DispersionWarning
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> counts = rng.poisson(np.exp(1 + np.outer(rng.normal(size=40), np.linspace(-1, 1, 30))))
+    >>> tlog.generalized_parafac(counts, 1, "poisson").mean().shape
+    (40, 30)
+    """
+    options = Options(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
+        main_effects=main_effects,
+        n_init=n_init,
+        svd=svd,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        return_errors=return_errors,
+        callback=callback,
+        solver=solver,
+        l2_reg=l2_reg,
+        fixed_modes=fixed_modes,
+        normalize_factors=normalize_factors,
+        cell_weights=cell_weights,
+    )
+    if penalty != "l0" and ratio is None and bound is None:
+        raise ValueError("penalty needs ratio or bound. Use ratio='auto' to have them chosen.")
+    kind = partial(_FamilyCall, family, along, trials, exposure)
+    with fitting(tensor, mask, options, ["lbfgs"], kind) as call:
+        call.constrain(non_negative, fused)
+        return cast(_FamilyCall, call).run(penalty, ratio, bound)

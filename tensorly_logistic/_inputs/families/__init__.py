@@ -1,0 +1,1 @@
+"""Reading cells for a family: their values, sizes and weights."""

@@ -1,0 +1,51 @@
+"""Observations whose sweeps and splits keep the fibres along one mode whole."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._core.families.dictionary import Dictionary
+from ..._core.families.multinomial import fibre_tally
+from ..._core.forms.base import Layout
+from ..._core.runtime.backend import Ops, Tensor
+from ..._sweeps.boxes import Box, Indices
+from ..._sweeps.request import Sweep
+from ..base import Observations
+from ..boxed import InMemory
+from ..listed import CellFilter
+
+
+class WholeFibres(InMemory):
+    coding: Dictionary
+    uncut: int
+
+    def __init__(self, codes: Tensor, coding: Dictionary, ops: Ops, widest: str, mode: int) -> None:
+        self.uncut = mode
+        super().__init__(codes, coding, ops, widest)
+        self.tally = np.append(self.tally, sum(map(self._fibre_tally, self.boxes)))
+
+    def _fibre_tally(self, box: Box) -> np.ndarray:
+        codes = np.moveaxis(self.ops.fetch(self.read(box)), self.uncut, -1)
+        codes = codes.reshape(-1, self.shape[self.uncut])
+        weights = np.append(0, self.coding.kinds.weights)[codes]
+        if np.any(weights * (weights != weights.max(axis=1, keepdims=True))):
+            raise ValueError(
+                "In a multinomial fit, cell_weights must be the same along the mode of the "
+                "shares. Give each fibre one weight."
+            )
+        return fibre_tally(self.coding.decode(codes), weights)
+
+    def _with_codes(self, codes: Tensor, ops: Ops, widest: str) -> InMemory:
+        return WholeFibres(codes, self.coding, ops, widest, self.uncut)
+
+    def _layout(self, request: Sweep, box: Box) -> Layout:
+        return Layout(tuple(m for m in range(len(box)) if m != self.uncut), (self.uncut,))
+
+    def select(self, keep: CellFilter) -> Observations:
+        """A fibre goes where its first cell does."""
+        return self._copy_with(
+            lambda cells: keep([index * (m != self.uncut) for m, index in enumerate(cells)])
+        )
+
+    def restrict(self, rows: Indices) -> Observations | None:
+        return None
