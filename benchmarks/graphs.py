@@ -77,6 +77,7 @@ def _pykeen(graph: Any, kind: str, n_epochs: int) -> tuple[float, float]:
         triples_factory=factory,
         embedding_dim=_PEER_SIZE,
         loss="crossentropy",
+        regularizer="no",
         random_seed=0,
         entity_initializer="xavier_normal",
         relation_initializer="xavier_normal",

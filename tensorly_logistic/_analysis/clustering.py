@@ -26,6 +26,7 @@ from .._core.types import Labels, Mode, ModelLike
 _MOST_SHOWN = 12
 _MOST_CLUSTERS = 10
 _RESTARTS = 20
+_MOST_FOR_CENTRES = 2000  # rows on which the restarts run; all then refine the best
 
 
 @dataclass(frozen=True, repr=False)
@@ -113,6 +114,15 @@ def coclusters(
 def _k_means(rows: np.ndarray, k: int, rng: np.random.Generator) -> tuple[float, np.ndarray]:
     from scipy.cluster.vq import ClusterError, kmeans2
 
+    if (
+        len(rows) > _MOST_FOR_CENTRES
+        and len(np.unique(some := rng.choice(rows, _MOST_FOR_CENTRES), axis=0)) >= k
+    ):
+        squares, assigned = _k_means(some, k, rng)
+        if np.isfinite(squares):
+            centres = np.array([some[assigned == cluster].mean(axis=0) for cluster in range(k)])
+            centres, assigned = kmeans2(rows, centres, 3, minit="matrix")
+            return float(np.sum((rows - centres[assigned]) ** 2)), assigned
     best = (math.inf, np.zeros(len(rows), int))
     for _ in range(_RESTARTS):
         try:

@@ -100,7 +100,7 @@ class GeneralizedCPTensor(LogisticCPTensor):
     def _with_factors(self, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
         """It keeps the sizes if they are the same for all slices of the modes that changed."""
         weights, sizes = Placement.like(factors[0]).put(to_host(self.weights)), self.sizes
-        pairs = zip(factors, self.factors, np.shape(sizes), strict=False)
+        pairs = zip(factors, self.factors, () if sizes is None else sizes.shape, strict=False)
         has_sizes = all(n == 1 or np.array_equal(to_host(a), to_host(b)) for a, b, n in pairs)
         kept = {name: self.info[name] for name in ("level_names", "unit") if name in self.info}
         extras["info"] = kept | extras["info"]

@@ -110,7 +110,10 @@ class _FamilyCall(FitCall):
         if isinstance(family, Gaussian):
             family, info = replace(family, unit=1.0), info | {"unit": self._unit}
         plain = super()._present(problem, point, info)
-        extras = extras_of(plain) | {"link": family.link, "parameters": family_parameters(family)}
+        extras: dict[str, Any] = extras_of(plain) | {
+            "link": family.link,
+            "parameters": family_parameters(family),
+        }
         return GeneralizedCPTensor(
             plain, plain.offset, family=self._given, sizes=self._sizes, **extras
         )

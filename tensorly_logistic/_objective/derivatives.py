@@ -7,23 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.forms.parameters import Factors, Parameters
-from .._sweeps.request import Sweep
 from .._sweeps.rules import Curvature, Loss, Rule, Slope
 from .problem import Problem
 
 
 def residual_products(problem: Problem, point: Parameters, directions: Factors) -> Factors:
     """MTTKRPs of the residual, the loss's negative slope in each cell, with these directions."""
-    request = Sweep(Slope(problem.likelihood), [point.columns()], [directions], problem.dtype)
-    return [-product for product in problem.cells.sweep(request).products[0]]
+    return [-product for product in problem.sweep(Slope, point, [directions]).products[0]]
 
 
 def curvature_products(problem: Problem, point: Parameters, probe: Factors) -> Factors:
     """MTTKRPs of each cell's curvature with ``probe``."""
-    request = Sweep(
-        Curvature(problem.likelihood), [point.columns()], [probe], problem.dtype, point.form
-    )
-    return problem.cells.sweep(request).products[0]
+    return problem.sweep(Curvature, point, [probe]).products[0]
 
 
 def diagonal_curvature(
@@ -36,18 +31,17 @@ def diagonal_curvature(
     return part.gradient_from(curvature_products(problem, point, squares), outside)
 
 
-def slice_totals(problem: Problem, rule: Rule, point: Parameters) -> list[np.ndarray]:
+def slice_totals(problem: Problem, rule: type[Rule], point: Parameters) -> list[np.ndarray]:
     """A rule's output summed over each slice, by mode."""
     ones = [np.ones((size, 1)) for size in point.shape]
-    sums = problem.cells.sweep(Sweep(rule, [point.columns()], [ones], problem.dtype))
+    sums = problem.sweep(rule, point, [ones])
     return [product[:, 0] for product in sums.products[0]]
 
 
 def removal_costs(problem: Problem, point: Parameters) -> list[np.ndarray]:
     """How much the loss would rise if each loading alone were zero."""
-    loss = Loss(problem.likelihood)
-    now = slice_totals(problem, loss, point)
-    without = [slice_totals(problem, loss, point.scaled(1 - row)) for row in np.eye(point.rank)]
+    now = slice_totals(problem, Loss, point)
+    without = [slice_totals(problem, Loss, point.scaled(1 - row)) for row in np.eye(point.rank)]
     return [
         np.column_stack(rest) - full[:, None] for full, *rest in zip(now, *without, strict=True)
     ]

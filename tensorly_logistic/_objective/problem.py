@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from .._core.forms.parameters import Factors, Parameters, SharedModes, as_in_mode
 from .._core.likelihoods.base import Likelihood
+from .._core.runtime.jit import FEWEST_CELLS
 from .._observations.base import Observations
-from .._sweeps.request import Sweep
-from .._sweeps.rules import Slope
+from .._sweeps.request import Sums, Sweep
+from .._sweeps.rules import Rule, Slope
 from .constraints import Constraint
 from .penalty import Penalty
 
@@ -36,9 +37,12 @@ class Problem:
     outside: np.ndarray | None = None  # the tally of further cells, which have only the offset
     max_predictor: float | None = None  # on the predictor's size; only "irls" heeds it
     dtype: str = "float64"
+    effort: int = 1  # how many times its cells the fit counts for, in deciding whether to compile
 
     def precise_to(self, tol: float) -> Problem:
-        single = tol >= SINGLE_PRECISION_TOL and self.cells.size >= _FEWEST_FOR_SINGLE
+        single = tol >= SINGLE_PRECISION_TOL and (
+            self.cells.size >= _FEWEST_FOR_SINGLE or self.cells.size * self.effort >= FEWEST_CELLS
+        )
         single = single and not self.likelihood.needs_double
         return replace(self, dtype="float32" if single else "float64")
 
@@ -81,21 +85,23 @@ class Problem:
         """The curvature at the best constant, averaged over all cells, missing or not."""
         return float(self._null_terms[2]) / self.cells.size
 
+    def sweep(self, rule: type[Rule], point: Parameters, probes: Sequence[Factors] | None) -> Sums:
+        """A pass at this point. With None it is its own probe."""
+        inputs = [point.columns()]
+        probes = inputs if probes is None else probes
+        return self.cells.sweep(
+            Sweep(rule(self.likelihood), inputs, probes, self.dtype, point.form, self.effort)
+        )
+
     def loss(self, point: Parameters) -> float:
-        inside = self.cells.sweep(
-            Sweep(Slope(self.likelihood), [point.columns()], [], self.dtype, point.form)
-        ).loss
+        inside = self.sweep(Slope, point, []).loss
         return float(inside + self.outside_terms(point.offset)[0])
 
     def loss_and_gradient(
         self, point: Parameters, part: Parameters | None = None
     ) -> tuple[float, Parameters]:
         """Given ``part``, the point without some components, the gradient is in that alone."""
-        inputs = [point.columns()]
-        probes = inputs if part is None else [part.columns()]
-        loss, (products,) = self.cells.sweep(
-            Sweep(Slope(self.likelihood), inputs, probes, self.dtype, point.form)
-        )
+        loss, (products,) = self.sweep(Slope, point, None if part is None else [part.columns()])
         outside = self.outside_terms(point.offset)
         return float(loss + outside[0]), (part or point).gradient_from(products, outside[1])
 

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._core.forms.base import Layout
+from .._core.forms.cp import CP
 from .._core.likelihoods.base import Coding
 from .._core.runtime.backend import NUMPY, Ops, Tensor
 from .._core.runtime.jit import with_kernels
 from .._core.runtime.threads import map_in_order
 from .._sweeps.boxes import Box, Indices, box_indices, cut_into_boxes
 from .._sweeps.generic import BoxMatrix, sweep_box
+from .._sweeps.prepared import PreparedPass
 from .._sweeps.request import Sums, Sweep, add_up
 from .base import Batch, Observations, Operator
 from .listed import CellFilter, Listed
@@ -73,12 +75,20 @@ class Boxed(Observations):
         # Other backends bring threads of their own.
         return map_in_order(function, items) if self.ops is NUMPY else map(function, items)
 
+    @cached_property
+    def _prepared(self) -> PreparedPass:
+        return PreparedPass(self.shape, self.boxes)
+
     def sweep(self, request: Sweep) -> Sums:
         can_compile = self.ops is NUMPY and request.dtype == "float32"
         run = partial(self._sweep_with, request)
-        return with_kernels(self.size, run) if can_compile else run(False)
+        return with_kernels(self.size * request.effort, run) if can_compile else run(False)
 
     def _sweep_with(self, request: Sweep, compiled: bool) -> Sums:
+        task = request.rule.task(request.rule.likelihood.kernels(compiled))
+        if task is not None and request.form is CP:
+            return self._prepared.sweep(task, request, self.box_matrix)
+
         def part(position: int) -> tuple[Box, Sums]:
             matrix = self.box_matrix(position, self._layout(request, self.boxes[position]))
             return matrix.box, sweep_box(self.ops, compiled, matrix, request)

@@ -39,6 +39,7 @@ class Listing:
     closed: tuple[int, ...] = ()  # modes for which the user gave all labels
     library: str = "pandas"  # in which tables are given back
     levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
+    not_binary: str = ""  # where the user's table first has a value other than 0 or 1
     zeros_along: tuple[int, ...] = ()
     home: tuple[str, Any] | None = None  # the backend and the device of the array that was read
 
@@ -124,12 +125,19 @@ class Listing:
             return self
         codes = np.append(self.codes, self.absent)
         values = np.where(codes == MISSING, np.nan, self.coding.decode(codes))
-        codes = coding.encode(
-            NUMPY,
-            values,
-            None,
-            lambda at: tuple(map(int, np.unravel_index(self.keys[at], self.shape))),
-        )
+
+        def locate(at: tuple[int, ...]) -> tuple[int, ...]:
+            return tuple(map(int, np.unravel_index(self.keys[at], self.shape)))
+
+        try:
+            codes = coding.encode(NUMPY, values, None, locate)
+        except ValueError as error:
+            if not self.not_binary:
+                raise
+            raise ValueError(
+                f"{self.not_binary} This needs 0 or 1. For counts or ratings, use "
+                "generalized_parafac. Or recode them as presence with the column's clip(0, 1)."
+            ) from error
         return replace(self, codes=codes[:-1], absent=codes[-1], coding=coding)
 
     def compacted(self) -> Listing:

@@ -122,7 +122,9 @@ def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
     """
     terms = seen.terms
     gain = (terms.best * noise_levels(terms.point)[0]) ** 2 / 2 if terms.point.rank else 0.0
-    is_full = seen.weakest > 1 or is_sparse(problem)
+    if len(fit.point.shape) == 2 and not problem.constraints:
+        return False  # any rotation of a matrix's components is open to the solver
+    is_full = seen.weakest > (1 if terms.best > 1 else CLEAR) or is_sparse(problem)
     return is_full and gain > _ROUGH_LANDSCAPE * fit.objective
 
 

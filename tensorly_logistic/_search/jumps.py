@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.forms.parameters import Parameters, cross_gram, unit_columns
+from .._objective.derivatives import without_negligible
 from .._objective.problem import Problem
 from .._objective.restrictions import for_columns, is_sparse
 from .._solvers.lbfgs import descend
 from .._solvers.projected import refine, tighten
 from .._solvers.stopping import Stopping
 from .residual import GLANCE, THOROUGH, Overlaps, residual_terms
-from .ridge import stage_stopping
 
-_SMOOTHING = 3.0  # times the ridge: cells then saturate less, and shallow optima merge
+# Times the ridge: cells then saturate less, and shallow optima merge. The second serves only if
+# all components survive it.
+_SMOOTHING = (3.0, 7.0)
 _TIGHTNESS = 0.3  # to which bounds are let out, between none (0) and in force (1)
 _FEWEST_RIVALS = 8
 _SAME = 0.8  # the cosine above which a term is the component that it was to replace
@@ -30,8 +32,13 @@ class Jump(NamedTuple):
 
 
 def _smoothed(problem: Problem, stopping: Stopping, point: Parameters) -> Parameters:
-    smoother = replace(problem, l2_reg=_SMOOTHING * problem.l2_reg)
-    return refine(smoother, point, stage_stopping(stopping)).point
+    for factor in _SMOOTHING:
+        smoother = replace(problem, l2_reg=factor * problem.l2_reg)
+        fit = refine(smoother, point, stopping.rough(60, 1e-3))
+        if factor > _SMOOTHING[0] and not without_negligible(smoother, fit.point).weights().all():
+            break
+        point = fit.point
+    return point
 
 
 def _loosened(problem: Problem, stopping: Stopping, point: Parameters) -> Parameters:

@@ -8,6 +8,7 @@ above 1 is a signal.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from itertools import cycle
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from .._objective.restrictions import can_flip, for_columns, is_sparse
 CLEAR = 1.5  # a component below this strength may be fitting noise
 _INERTIA = 0.5  # of a column's last value; without it, updating all modes at once oscillates
 _LONGEST_STEP = 4.0  # in log-odds; a Newton step on a few surprising cells would be vast
+_FEWEST_CANDIDATES = 8
 _SAME = 0.7  # the cosine above which two terms count as one
 
 
@@ -82,10 +84,13 @@ class _Residual:
         self._weights = np.linalg.solve(cross_gram(units, units) + 1e-3 * np.eye(point.rank), along)
 
     def pull(self, directions: Factors) -> list[np.ndarray]:
-        return [
-            product - self._units[mode] * self._weights @ cross_gram(self._units, directions, mode)
-            for mode, product in enumerate(residual_products(self.problem, self._point, directions))
-        ]
+        grams = [own.T @ other for own, other in zip(self._units, directions, strict=True)]
+        pulls = list(residual_products(self.problem, self._point, directions))
+        for mode, own in enumerate(self._units):
+            pulls[mode] -= own @ reduce(
+                np.multiply, grams[:mode] + grams[mode + 1 :], self._weights[:, None]
+            )
+        return pulls
 
 
 def _power_step(
@@ -93,7 +98,8 @@ def _power_step(
 ) -> Parameters:
     """One pass, which moves these groups of all candidates towards the residual's MTTKRP."""
     problem, pulls = residual.problem, residual.pull(terms.factors)
-    overlap = np.sum(pulls[0] * terms.factors[0], axis=0)
+    shortest = int(np.argmin(terms.shape))
+    overlap = np.sum(pulls[shortest] * terms.factors[shortest], axis=0)
     for group in groups:
         target, old = group_sum(pulls, group) / len(group), terms.factors[group[0]]
         constraint = problem.constraints.get(group)
@@ -102,9 +108,10 @@ def _power_step(
         target = target + inertia * np.abs(overlap) * old
         if constraint is not None:
             target = constraint.project(target, np.ones(target.shape))
-        terms = terms.with_factor(
-            group, np.where(np.any(target, axis=0), unit_columns(target), old)
-        )
+        norms = column_norms(target)
+        target = target / np.where(norms > 0, norms, 1)
+        target[:, norms == 0] = old[:, norms == 0]
+        terms = terms.with_factor(group, target)
     return terms
 
 
@@ -136,10 +143,13 @@ def residual_terms(
 
     The candidates take turns at the constraints of the problem's components.
     """
-    problem = for_columns(problem, list(range(effort.n_candidates)))
+    count = effort.n_candidates
+    if not is_sparse(problem):  # rival optima come from the other modes than the two longest
+        count = min(count, max(_FEWEST_CANDIDATES, 2 * sum(sorted(point.shape)[:-2])))
+    problem = for_columns(problem, list(range(count)))
     residual, terms = (
         _Residual(problem, point),
-        _random_terms(problem, point, effort.n_candidates, rng),
+        _random_terms(problem, point, count, rng),
     )
     by_length = cycle(sorted(problem.groups, key=lambda group: -point.shape[group[0]]))
     for _ in range(effort.passes_per_mode * len(point.shape) - 1):

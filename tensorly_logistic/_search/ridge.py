@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.forms.parameters import Parameters, cross_gram, unit_columns
-from .._objective.derivatives import without_negligible
+from .._objective.derivatives import diagonal_curvature, without_negligible
 from .._objective.problem import Problem
 from .._objective.restrictions import sparsities
 from .._solvers.additive import base_model
@@ -22,6 +22,7 @@ from .validation import EVIDENCE, Validation, with_validated_terms
 MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
 RIDGE_STEP = 1.5
 _WEAKEST = 0.02
+_SCOUTING = 10  # iterations before the first penalty is estimated
 _CLEAR_RISE = 0.01  # of the validation loss: no need to look one step further
 AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
 _WEAKENING_COST = 3.0  # nats for each factor of e
@@ -66,6 +67,21 @@ def weakening_cost(l2_reg: float, usual: float) -> float:
     return _WEAKENING_COST * math.log(usual / l2_reg) if l2_reg < usual else 0.0
 
 
+def _lowest_likely_ridge(problem: Problem, point: Parameters) -> float:
+    """MacKay's (1992) estimate: the number of well-determined loadings over their sum of squares.
+
+    A fit under the mild ridge is overconfident, so this falls short of the best ridge, on real
+    and planted tensors by up to seven times. It is rounded to the steps from the mild ridge.
+    """
+    curvatures, modes = diagonal_curvature(problem, point).factors, point.free_modes
+    count = sum(
+        np.sum(curvatures[m] / (curvatures[m] + MILD_RIDGE), where=point.factors[m] != 0)
+        for m in modes
+    )
+    estimate = count / (1 + sum(np.vdot(point.factors[m], point.factors[m]) for m in modes))
+    return MILD_RIDGE * RIDGE_STEP ** round(math.log(max(estimate / MILD_RIDGE, 1), RIDGE_STEP))
+
+
 class _Stage(NamedTuple):
     l2_reg: float
     points: list[Parameters]  # one for each fold
@@ -88,7 +104,7 @@ class _Path:
     def __init__(self, problem: Problem, validation: Validation, stopping: Stopping) -> None:
         self._problem, self._validation = problem, validation
         # The path must be free to shrink components, however few iterations the user allows.
-        self._stopping = stage_stopping(replace(stopping, n_iter_max=max(stopping.n_iter_max, 5)))
+        self._stopping = replace(stopping, n_iter_max=max(stopping.n_iter_max, 5)).rough(100, 1e-3)
         self.training = validation.training(replace(problem, l2_reg=MILD_RIDGE))
         self.bases = list(map(base_model, self.training))
         self._base_loss = validation.training_loss(problem, self.bases)
@@ -96,11 +112,9 @@ class _Path:
 
     def visit(self, l2_reg: float, starts: list[Parameters]) -> _Stage:
         problems, validation = [replace(t, l2_reg=l2_reg) for t in self.training], self._validation
-        points = [
-            without_negligible(problem, refine(problem, start, self._stopping).point)
-            for problem, start in zip(problems, starts, strict=True)
-        ]
-        gain = self._base_loss - validation.training_loss(self._problem, points)
+        fits = [refine(p, start, self._stopping) for p, start in zip(problems, starts, strict=True)]
+        points = [without_negligible(problems[0], fit.point) for fit in fits]
+        gain = self._base_loss - sum(fit.objective - problems[0].penalty(fit.point) for fit in fits)
         return _Stage(
             l2_reg, points, validation.loss(self._problem, points), validation.margin(gain)
         )
@@ -118,8 +132,12 @@ class _Path:
         return stages
 
     def stages(self, starts: list[Parameters]) -> list[_Stage]:
-        """From the mild ridge upwards, and downwards too if that did not help. Mildest first."""
-        first = self.visit(MILD_RIDGE, starts)
+        """From an estimate upwards, and downwards too if that did not help. Mildest first."""
+        brief = self._stopping.rough(_SCOUTING, 1e-3)
+        starts = [
+            refine(t, start, brief).point for t, start in zip(self.training, starts, strict=True)
+        ]
+        first = self.visit(_lowest_likely_ridge(self.training[0], starts[0]), starts)
         stages = self.walk(first, RIDGE_STEP, self.to_beat)
         if all(first.score <= stage.score for stage in stages):
             stages = self.walk(first, 1 / RIDGE_STEP, math.inf)[:0:-1] + stages

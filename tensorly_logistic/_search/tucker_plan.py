@@ -11,7 +11,6 @@ from .._core.forms.parameters import Parameters
 from .._core.forms.tucker_parameters import TuckerParameters, symmetrised
 from .._objective.problem import Problem, group_sum
 from .._solvers.additive import base_model
-from .._sweeps.request import Sweep
 from .._sweeps.rules import Slope
 from .plan import SearchPlan
 from .starts import stretched
@@ -23,9 +22,8 @@ _FLOOR = 0.02  # of the core's typical entry: the gradient vanishes in a slice o
 
 def _pull(problem: Problem, base: TuckerParameters, probe: TuckerParameters) -> TuckerParameters:
     """The derivatives of the inner product of the probe with the base model's residual."""
-    inputs, probes = [base.columns()], [probe.columns()]
-    request = Sweep(Slope(problem.likelihood), inputs, probes, problem.dtype, probe.form)
-    return probe.gradient_from([-part for part in problem.cells.sweep(request).products[0]])
+    products = problem.sweep(Slope, base, [probe.columns()]).products[0]
+    return probe.gradient_from([-part for part in products])
 
 
 @dataclass(frozen=True)

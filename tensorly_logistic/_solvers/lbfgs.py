@@ -17,7 +17,7 @@ from .quasi_newton import Landscape, Position, minimize
 from .stopping import Fit, Stopping
 
 RESOLUTION = {"float32": 2e-8, "float64": 1e-16}
-_REMEASURE_EVERY = 8  # iterations between sweeps for the curvature
+_REMEASURE_EVERY = 12  # iterations between sweeps for the curvature
 
 
 class _Surface(Landscape):
@@ -28,7 +28,7 @@ class _Surface(Landscape):
 
     def __init__(self, problem: Problem, like: Parameters) -> None:
         self.problem, self._like = problem, replace(like, shared=problem.shared)
-        self.resolution = RESOLUTION[problem.dtype]
+        self.resolution, self.dtype = RESOLUTION[problem.dtype], problem.dtype
         groups = [group for group in problem.groups if group[0] in like.free_modes]
         parts = [*(like.factors[group[0]] for group in groups), *like.cores, *like.effects.values()]
         spans = (slice(*ends) for ends in pairwise([0, *accumulate(part.size for part in parts)]))
@@ -61,7 +61,8 @@ class _Surface(Landscape):
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = self.problem.objective_and_gradient(self.point(x))
         gradient = self._joined((group_sum(slope.factors, group) for group in self._spans), slope)
-        return value, -self._feasible(x, -gradient)
+        is_free = not (self.problem.constraints or self._effect_spans)
+        return value, gradient if is_free else -self._feasible(x, -gradient)
 
     def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
         if self.problem.constraints:  # a loading that its gradient holds at zero stays there
@@ -93,7 +94,9 @@ class _Surface(Landscape):
                 1 / (core.ravel() + self.problem.l2_reg + 1e-4 * core.mean() + 1e-10)
                 for core in curvature.cores
             ]
-            self._diagonal = np.concatenate([*cores, additive_inverse(self.problem, curvature)])
+            self._diagonal = np.concatenate(
+                [*cores, additive_inverse(self.problem, curvature)], dtype=self.dtype
+            )
         return self._solve
 
     def _solve(self, vector: np.ndarray) -> np.ndarray:

@@ -41,7 +41,9 @@ def row_inverse(
     shrink = np.sqrt(_DAMPING * from_data / (gram.diagonal() + 1e-300))
     correlation = gram * shrink * shrink[:, None]
     np.fill_diagonal(correlation, 1)
-    return RowInverse(diagonal**-0.5, np.linalg.inv(correlation))
+    return RowInverse(
+        1 / np.sqrt(diagonal, dtype=problem.dtype), np.linalg.inv(correlation).astype(problem.dtype)
+    )
 
 
 def additive_inverse(problem: Problem, curvature: Parameters) -> np.ndarray:

@@ -6,6 +6,7 @@ preconditioner is what keeps the number of sweeps low.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -22,6 +23,7 @@ class Landscape(ABC):
     """A function of a flat vector."""
 
     resolution: float  # relative changes in value below this are rounding error
+    dtype = "float64"  # in which directions are worked out
 
     @abstractmethod
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -47,34 +49,38 @@ class Position(NamedTuple):
 class _Memory:
     """Recent steps and gradient changes, in the compact form of Byrd, Nocedal and Schnabel."""
 
-    def __init__(self, size: int) -> None:
-        self._steps = np.zeros((_MEMORY, size))
-        self._changes = np.zeros((_MEMORY, size))
-        self._inverse = np.zeros((_MEMORY, _MEMORY))  # of the triangle of steps @ changes.T
-        self._curvatures = np.zeros(_MEMORY)
+    def __init__(self, size: int, dtype: str) -> None:
+        self._dtype = dtype
+        self._steps = np.empty((_MEMORY, size), self._dtype)
+        self._changes = np.empty((_MEMORY, size), self._dtype)
+        self._inverse = np.zeros((_MEMORY, _MEMORY), self._dtype)  # of the triangle of S @ Y.T
+        self._curvatures = np.zeros(_MEMORY, self._dtype)
         self.count = 0
 
     def add(self, step: np.ndarray, change: np.ndarray) -> None:
         curvature = step @ change
-        if curvature <= 1e-10 * np.sqrt((step @ step) * (change @ change)):
+        if curvature <= 1e-10 * math.sqrt((step @ step) * (change @ change)):
             return
-        slot = self.count % _MEMORY
+        slot, n = self.count % _MEMORY, min(self.count + 1, _MEMORY)
         self._steps[slot], self._changes[slot], self._curvatures[slot] = step, change, curvature
-        self._inverse[slot] = self._inverse[:, slot] = 0
-        self._inverse[:, slot] = -self._inverse @ (self._steps @ change) / curvature
-        self._inverse[slot, slot] = 1 / curvature
+        inverse = self._inverse[:n, :n]
+        inverse[slot] = inverse[:, slot] = 0
+        inverse[:, slot] = inverse @ (self._steps[:n] @ self._changes[slot]) / -curvature
+        inverse[slot, slot] = 1 / curvature
         self.count += 1
 
     def solve(self, gradient: np.ndarray, guess: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The inverse Hessian times ``gradient``, built on the preconditioner ``guess``."""
+        gradient = gradient.astype(self._dtype, copy=False)
         if self.count == 0:
-            return guess(gradient)
-        newest = (self.count - 1) % _MEMORY
-        scale = self._curvatures[newest] / (self._changes[newest] @ guess(self._changes[newest]))
-        shares = self._inverse @ (self._steps @ gradient)
-        inner = scale * guess(gradient - shares @ self._changes)
-        mismatch = self._curvatures * shares - self._changes @ inner
-        return inner + (mismatch @ self._inverse) @ self._steps
+            return guess(gradient).astype(float, copy=False)
+        newest, n = (self.count - 1) % _MEMORY, min(self.count, _MEMORY)
+        steps, changes, inverse = self._steps[:n], self._changes[:n], self._inverse[:n, :n]
+        shares = inverse @ (steps @ gradient)
+        inner = guess(gradient - shares @ changes)
+        inner *= self._curvatures[newest] / (changes[newest] @ guess(changes[newest]))
+        inner += ((self._curvatures[:n] * shares - changes @ inner) @ inverse) @ steps
+        return inner.astype(float, copy=False)
 
 
 def _line_search(landscape: Landscape, here: Position, direction: np.ndarray) -> Position | None:
@@ -106,7 +112,7 @@ def _line_search(landscape: Landscape, here: Position, direction: np.ndarray) ->
 
 
 def _positions(landscape: Landscape, here: Position) -> Iterator[Position]:
-    memory, iteration = _Memory(here.x.size), 0
+    memory, iteration = _Memory(here.x.size, landscape.dtype), 0
     while True:
         guess = landscape.preconditioner(here.x, iteration)
         direction = landscape.tangent(here, -memory.solve(here.gradient, guess))
@@ -117,7 +123,7 @@ def _positions(landscape: Landscape, here: Position) -> Iterator[Position]:
             here, iteration = there, iteration + 1
             yield here
         elif memory.count:
-            memory = _Memory(here.x.size)
+            memory = _Memory(here.x.size, landscape.dtype)
         else:
             return
 

@@ -27,6 +27,7 @@ class Sweep(NamedTuple):
     probes: Sequence[Factors]
     dtype: str = "float64"
     form: Form = CP
+    effort: int = 1  # as in `Problem`
 
     def with_parts(self, change: Callable[[int, np.ndarray], np.ndarray]) -> Sweep:
         def changed(tensors: Sequence[Factors]) -> list[Factors]:
@@ -34,7 +35,7 @@ class Sweep(NamedTuple):
 
         inputs = changed(self.inputs)
         probes = inputs if self.probes is self.inputs else changed(self.probes)
-        return Sweep(self.rule, inputs, probes, self.dtype, self.form)
+        return Sweep(self.rule, inputs, probes, self.dtype, self.form, self.effort)
 
     def layout(self, box: Box) -> Layout:
         widths = tuple(part.shape[1] for part in self.inputs[0][: len(box)])

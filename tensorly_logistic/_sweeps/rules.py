@@ -25,6 +25,10 @@ class Rule(ABC):
         """This rule among its likelihood's kernels."""
         return None
 
+    def task(self, kernels: Kernels) -> int | None:
+        """Its number in the fused sweeps."""
+        return None
+
 
 class Slope(Rule):
     """The loss, and its derivative in the predictor."""
@@ -35,6 +39,9 @@ class Slope(Rule):
 
     def kernel(self, kernels: Kernels) -> Kernel | None:
         return kernels.slope
+
+    def task(self, kernels: Kernels) -> int | None:
+        return kernels.tasks and kernels.tasks[0]
 
 
 class ExpectedSlope(Rule):
@@ -59,6 +66,12 @@ class Curvature(Rule):
 
     def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
         return None, [self.likelihood.curvature(ops, codes, values[0])]
+
+    def kernel(self, kernels: Kernels) -> Kernel | None:
+        return kernels.curvature
+
+    def task(self, kernels: Kernels) -> int | None:
+        return kernels.tasks and kernels.tasks[1]
 
 
 class Loss(Rule):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.forms.base import Sides
 from .._core.runtime.backend import NUMPY
-from .rules import Curvature, Rule, Slope
+from .rules import Rule
 
 _TILE_BYTES = 1 << 19
 _FEW_COMPONENTS = 32
@@ -24,10 +24,10 @@ def sweep_tiles(
 ) -> tuple[float, list[Sides]]:
     """Compute the loss and both sides' products while each tile is still in the cache."""
     kernels = rule.likelihood.kernels(compiled)
-    if kernels.fused and isinstance(rule, (Slope, Curvature)):
-        probe = probes[0] if probes else [side[:0] for side in inputs[0]]
-        loss, *by_side = kernels.fused(codes, *inputs[0], *probe, isinstance(rule, Curvature))
-        return loss, [tuple(by_side)] if probes else []
+    if (task := rule.task(kernels)) is not None:
+        from . import fused
+
+        return fused.sweep_sides(task, codes, inputs[0], probes)
     kernel = rule.kernel(kernels) or partial(_any_rule, rule)
     height, width = codes.shape
     dtype = inputs[0][0].dtype

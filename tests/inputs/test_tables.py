@@ -73,7 +73,7 @@ def test_empty_rows_leave_integer_labels_intact():
 )
 def test_errors_name_the_row(text, message):
     with pytest.raises(ValueError, match=message):
-        read(text, value="x")
+        tlog.logistic_parafac(read(text, value="x"), 1)
 
 
 def test_lookalike_labels_draw_a_warning():

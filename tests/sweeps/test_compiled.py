@@ -8,27 +8,31 @@ import sparse
 
 import tensorly_logistic as tlog
 from tensorly_logistic._core.forms import cp_compiled
-from tensorly_logistic._core.likelihoods import logit_compiled
-from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
+from tensorly_logistic._core.likelihoods.base import Kernels
+from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI, Bernoulli
 from tensorly_logistic._core.runtime import jit
 from tensorly_logistic._core.runtime.jit import SWITCH
 from tensorly_logistic._inputs.readers import read_data
+from tensorly_logistic._sweeps import fused
 from tensorly_logistic._sweeps.request import Sweep
 from tensorly_logistic._sweeps.rules import Curvature, Slope
 from tests.helpers import planted, random_mask
 
 
 @pytest.mark.parametrize(
-    "rule", [Slope(BERNOULLI["logit"]), Curvature(BERNOULLI["logit"])], ids=str
+    "rule", [rule(each) for each in BERNOULLI.values() for rule in (Slope, Curvature)], ids=str
 )
+@pytest.mark.parametrize("switch", "01")
 @pytest.mark.parametrize("scale", [0.01, 1, 10])
-@pytest.mark.parametrize("shape", [(3, 2), (70, 61, 53), (2, 70000)])
-def test_kernels_match_the_generic_path(monkeypatch, shape, scale, rule):
+@pytest.mark.parametrize("shape", [(3, 2), (70, 61, 53), (2, 70000), (5, 4, 6, 3, 7)])
+def test_kernels_match_the_generic_path(monkeypatch, shape, scale, rule, switch):
     rng = np.random.default_rng(0)
     cells = read_data(rng.random(shape) < 0.3, random_mask(shape)).cells
     inputs, probes = ([[scale * rng.standard_normal((n, r)) for n in shape]] for r in (4, 2))
-    exact = cells.sweep(Sweep(rule, inputs, probes, "float64"))
-    monkeypatch.setenv(SWITCH, "1")
+    with monkeypatch.context() as without_kernels:
+        without_kernels.setattr(Bernoulli, "kernels", lambda *_: Kernels())
+        exact = cells.sweep(Sweep(rule, inputs, probes, "float64"))
+    monkeypatch.setenv(SWITCH, switch)
     found = cells.sweep(Sweep(rule, inputs, probes, "float32"))
     assert found.loss == pytest.approx(exact.loss, rel=1e-6)
     for ours, theirs in zip(found.products[0], exact.products[0], strict=True):
@@ -64,7 +68,7 @@ def test_failing_kernels_give_way_to_numpy(monkeypatch, listed):
     tensor, _ = planted((60, 50, 50), 1)
     if listed:
         tensor = sparse.COO.from_numpy(tensor, fill_value=np.nan)
-    monkeypatch.setattr(logit_compiled, "sweep_logit", damaged)
+    monkeypatch.setattr(fused, "sweep_cp", damaged)
     monkeypatch.setattr(cp_compiled, "gather", damaged)
     monkeypatch.setattr(jit, "_failures", [])
     with pytest.warns(UserWarning, match="numba kernels failed") as caught:

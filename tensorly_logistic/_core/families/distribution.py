@@ -141,7 +141,7 @@ class Tabulated(Likelihood):
         return self._best_for(self.coding.counts(tally))
 
     @cached_property
-    def curvature_bound(self) -> float:  # type: ignore[override]
+    def curvature_bound(self) -> float:
         """Without a true bound, one under which a start stays within a few units of zero."""
         if (bounds := self.family.curvature_bound(self._kinds)) is not None:
             return float(np.max(bounds * self._kinds.weights))

@@ -73,7 +73,7 @@ class Shares(Tabulated):
         return np.array([tally[-3], 0, tally[-2]])
 
     @property
-    def curvature_bound(self) -> float:  # type: ignore[override]
+    def curvature_bound(self) -> float:
         return float(np.max(self.coding.kinds.values * self.coding.kinds.weights))
 
     def saturated_loss(self, tally: np.ndarray) -> float:

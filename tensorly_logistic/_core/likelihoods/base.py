@@ -73,8 +73,9 @@ class Kernels(NamedTuple):
     """Faster NumPy versions of some rules of a sweep, each tested against the rule."""
 
     slope: Kernel | None = None
+    curvature: Kernel | None = None
     expected_slope: Kernel | None = None
-    fused: Callable[..., Any] | None = None  # a whole box for the slope or the curvature
+    tasks: tuple[int, int] | None = None  # the numbers of the first two in the fused sweeps
 
 
 class Likelihood(ABC):

@@ -7,12 +7,14 @@ With a symmetric link, one formula serves both outcomes: the loss is a function 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
 from ..runtime.backend import NUMPY, Ops, Tensor
+from . import in_place
 from .base import Kernels, Likelihood
-from .links import LINKS, QUADRATURE, SATURATION, Link, Logit
+from .links import LINKS, QUADRATURE, Link, Logit
 from .signs import ONE, SIGNS, ZERO
 
 
@@ -56,15 +58,19 @@ class Bernoulli(Likelihood):
         return _CaseControl(self.link, shifts)
 
     def kernels(self, compiled: bool) -> Kernels:
-        if not isinstance(self.link, Logit):
-            return Kernels()
-        if not compiled:
-            return Kernels(_logit_slope)
-        from . import logit_compiled
+        return _kernels(self.link.name, compiled) if self.link.name in LINKS else Kernels()
 
-        return Kernels(
-            logit_compiled.slope, logit_compiled.expected_slope, logit_compiled.sweep_logit
-        )
+
+@cache
+def _kernels(link: str, compiled: bool) -> Kernels:
+    if not compiled:
+        return in_place.KERNELS[link]
+    from . import bernoulli_compiled
+
+    tasks = {"logit": (0, 1), "probit": (2, 3)}[link]
+    slope, curvature = (partial(bernoulli_compiled.in_place, task) for task in tasks)
+    expected = bernoulli_compiled.expected_slope if link == "logit" else None
+    return Kernels(slope, curvature, expected, tasks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +94,6 @@ class _CaseControl(Bernoulli):
     def curvature(self, ops: Ops, codes: Tensor, predictor: Tensor) -> Tensor:
         miss, stretch = self._miss(ops, codes, predictor)
         return Logit().curvature(ops, miss) * stretch**2
-
-
-def _logit_slope(signs: np.ndarray, values: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
-    """The loss log(1 + exp(miss)) and its slope, in place and with one exponential a cell."""
-    miss = values[0]
-    scratch = signs.astype(miss.dtype)
-    miss *= scratch
-    excess = float(np.maximum(miss - SATURATION, 0).sum()) if miss.max() > SATURATION else 0.0
-    odds = np.exp(miss.clip(-SATURATION, SATURATION, out=miss), out=miss)
-    signed_odds = np.multiply(scratch, odds, out=scratch)
-    np.abs(signed_odds, out=odds)  # zero in missing cells, which so add no loss
-    signed_odds /= odds + 1
-    return excess + float(np.log1p(odds, out=odds).sum()), [signed_odds]
 
 
 BERNOULLI = {name: Bernoulli(link) for name, link in LINKS.items()}

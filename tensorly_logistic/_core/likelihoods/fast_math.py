@@ -33,7 +33,7 @@ def _float_from_bits(typing_context: Any, bits: Any) -> Any:
 
 
 @inlined
-def _horner(coefficients: Any, x: Any) -> Any:
+def horner(coefficients: Any, x: Any) -> Any:
     total = coefficients[0]
     for position in range(1, len(coefficients)):
         total = total * x + coefficients[position]
@@ -53,17 +53,24 @@ def exp(x: Any) -> Any:
     """For x from -87 to 87."""
     power = x * single(1.4426950408889634)
     whole = np.rint(power)
-    return _horner(_EXP2, power - whole) * _float_from_bits(np.int32((np.int32(whole) + 127) << 23))
+    return horner(_EXP2, power - whole) * _float_from_bits(np.int32((np.int32(whole) + 127) << 23))
 
 
 @inlined
 def log1p(x: Any) -> Any:
     """For x from 0 to 1."""
-    return x * _horner(_LOG1P_OVER_X, x)
+    return x * horner(_LOG1P_OVER_X, x)
+
+
+@inlined
+def split(x: Any) -> tuple[Any, Any]:
+    """For x above 0: a and b such that log(x) = a + log1p(b)."""
+    bits = _bits_of_float(x)
+    fraction = _float_from_bits(np.int32((bits & 0x7FFFFF) | 0x3F800000)) - single(1)
+    return single(np.int32((bits >> 23) - 127)) * single(0.6931471805599453), fraction
 
 
 @inlined
 def log(x: Any) -> Any:
-    bits = _bits_of_float(x)
-    fraction = _float_from_bits(np.int32((bits & 0x7FFFFF) | 0x3F800000)) - single(1)
-    return single(np.int32((bits >> 23) - 127)) * single(0.6931471805599453) + log1p(fraction)
+    whole, fraction = split(x)
+    return whole + log1p(fraction)

@@ -92,10 +92,35 @@ class Logit(Link):
         return ops.clip(sum(terms), 0, 1)
 
 
+FAR = 12.0  # beyond this, the probit's slope less the miss is lost to cancellation
+FAR_IN_SINGLE = 8.0
+MILLS_SCALE = 0.3
+
+
+def _mills_over_near(near: np.ndarray) -> np.ndarray:
+    size = (1 / near - 1) / MILLS_SCALE
+    return math.sqrt(math.pi / 2) * scipy.special.erfcx(size / math.sqrt(2)) / near
+
+
+# Mills' ratio, the normal tail beyond x over the density at x, is near * polyval(MILLS, near) with
+# near = 1 / (1 + MILLS_SCALE * x), to the precision of float32.
+MILLS = tuple(
+    np.polynomial.Chebyshev.interpolate(_mills_over_near, 9, [0, 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .tolist()
+)
+
+
+def far_curvature(miss: Tensor) -> Tensor:
+    """The probit's, by its asymptotic series."""
+    inverse = 1 / (miss * miss)
+    return 1 - inverse * (1 - inverse * (6 - 50 * inverse))
+
+
 class Probit(Link):
     name = "probit"
     curvature_bound = 1.0
-    _FAR = 12.0  # beyond this, the slope less the miss is lost to cancellation
 
     def predictor(self, probability: float) -> float:
         return float(scipy.special.ndtri(probability))
@@ -108,9 +133,9 @@ class Probit(Link):
 
     def _terms(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The loss, its slope (the inverse Mills ratio), and that slope less the miss."""
-        loss, is_far = -ops.special("log_ndtr", -miss), miss > self._FAR
+        loss, is_far = -ops.special("log_ndtr", -miss), miss > FAR
         near = ops.exp(ops.clip(loss - miss * miss / 2, -SATURATION, 10)) / math.sqrt(2 * math.pi)
-        far = fraction = ops.clip(miss, self._FAR, None)
+        far = fraction = ops.clip(miss, FAR, None)
         for depth in range(9, 1, -1):  # Laplace's continued fraction
             fraction = far + depth / fraction
         return (

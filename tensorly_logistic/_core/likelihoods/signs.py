@@ -115,5 +115,6 @@ def _bad_stored_value(value: float, index: tuple[int, ...]) -> str:
 def _bad_mask(value: float, index: tuple[int, ...]) -> str:
     return (
         f"mask must be 1 where a cell is observed and 0 elsewhere, but has {value:.9g} at "
-        f"index {index}. Pass `mask > 0`, and any weights as cell_weights."
+        f"index {index}. In a mask, weights are not supported: pass `mask > 0`, and the "
+        "weights as cell_weights."
     )

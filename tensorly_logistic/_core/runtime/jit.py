@@ -12,7 +12,7 @@ from .notices import warn
 Result = TypeVar("Result")
 
 SWITCH = "TENSORLY_LOGISTIC_NUMBA"
-_FEWEST_CELLS = 1 << 17  # below this, loading numba takes longer than it saves
+FEWEST_CELLS = 1 << 17  # below this, loading numba takes longer than it saves
 _failures: list[str] = []  # after one, the process keeps to NumPy
 
 
@@ -31,7 +31,7 @@ def with_kernels(n_cells: int, work: Callable[[bool], Result]) -> Result:
     setting = os.environ.get(SWITCH, "auto") or "auto"
     if setting not in ("0", "1", "auto"):
         raise ValueError(f"{SWITCH} must be 0, 1 or auto, not {setting!r}.")
-    if setting == "0" or _failures or (setting == "auto" and n_cells < _FEWEST_CELLS):
+    if setting == "0" or _failures or (setting == "auto" and n_cells < FEWEST_CELLS):
         return work(False)
     if setting == "1" and not _can_compile():
         raise ImportError(

@@ -195,6 +195,7 @@ def read_options(
         data.cells.for_fitting(likelihood),
         likelihood,
         groups,
+        effort=2 * options.rank,
         fit_offset=bool(options.fit_offset),
         effect_modes=tuple(mode for group in with_effects for mode in group),
     )

@@ -118,6 +118,13 @@ def _merge_repeats(
     return distinct, codes[order[starts]]
 
 
+def _first_not_binary(frame: Frame, value: Any, rows: np.ndarray, codes: np.ndarray) -> str:
+    others = np.flatnonzero(~np.isin(REALS.decode(codes), (0, 1)))[:1]
+    return "".join(
+        f"In {frame.row_name(int(rows[k]))}, {value!r} is {codes[k]:.9g}." for k in others
+    )
+
+
 def _add_repeats(keys: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A cell with an empty value has no known total."""
     distinct, cell = np.unique(keys, return_inverse=True)
@@ -219,5 +226,6 @@ def from_table(
         library=frame.library,
         coding=REALS,
         levels=levels,
+        not_binary="" if count else _first_not_binary(frame, value, rows, codes),
     )
     return ListedTensor(listing.compacted())

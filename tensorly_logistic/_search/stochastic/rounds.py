@@ -18,6 +18,7 @@ from ..._core.runtime.backend import Placement
 from ..._objective.problem import Problem
 from ..._objective.restrictions import can_flip
 from ..._solvers.additive import base_model, fit_additive
+from ..._solvers.projected import project
 from ..._solvers.stochastic.adagrad import Adagrad
 from ..._solvers.stochastic.minibatches import Minibatches
 from ..._solvers.stopping import Fit
@@ -30,6 +31,7 @@ _ROUND = 3  # epochs
 _PATIENCE = 3  # rounds, which together must gain a standard error
 _FINAL_SHARE = 0.25  # of all epochs
 _START_SCALE = 0.05
+_MOST_SPECTRAL = 16  # components
 
 
 class _State(NamedTuple):
@@ -45,9 +47,14 @@ def _clear_gain(before: np.ndarray, after: np.ndarray) -> float:
     return float(gains.mean() - gains.std() / math.sqrt(len(gains)))
 
 
+def _is_informed(plan: SearchPlan) -> bool:
+    """Among many components, a random start finds enough. Among few, each one counts."""
+    return not isinstance(plan.init, str) or (plan.init == "svd" and plan.rank <= _MOST_SPECTRAL)
+
+
 def _start(problem: Problem, plan: SearchPlan) -> Parameters:
-    if isinstance(plan.init, Parameters):
-        return plan.init
+    if _is_informed(plan):
+        return project(problem.quick(), next(plan.starts(problem)))
     rng, point = plan.rng(0), base_model(problem.quick())
     for group in problem.groups:
         draws = rng.standard_normal((point.shape[group[0]], plan.rank), np.float32) * _START_SCALE
@@ -63,7 +70,7 @@ class _Run:
         self._batches = Minibatches(self._held_out.rest)
         steps = Adagrad(problem, _start(problem, plan), home)
         l2_reg = _FIRST_PENALTY if plan.l2_reg is None else plan.l2_reg
-        if isinstance(plan.init, Parameters):  # or the first, longest steps would undo it
+        if _is_informed(plan):  # or the first, longest steps would undo it
             steps.epoch(self._batches, l2_reg, self._rng, rate=0.0)
         self.state = _State(steps, l2_reg, [], self._merits(steps))
         self.history: list[float] = []

@@ -240,6 +240,8 @@ class Adagrad:
             mean = latest + np.float32(_MEMORY) * (
                 factors[group[0]].astype("float32", copy=False) - latest
             )
+            if not can_flip(self._problem, group):  # an average would leave no zeros
+                mean *= latest > 0
             for mode in group:
                 factors[mode] = as_in_mode(group, mode, mean)
         offset = self._offset + _MEMORY * (point.offset - self._offset)

@@ -1,4 +1,4 @@
-"""The numba kernels of the logit link, from the ``fast`` extra."""
+"""The numba kernels of the logit and probit links, from the ``fast`` extra."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from numpy import float32 as single
 
 from ..runtime.compiling import inlined, kernel
 from .base import LEAST_VARIANCE
-from .fast_math import exp, log1p
-from .links import QUADRATURE, SATURATION
+from .fast_math import exp, horner, log1p, split
+from .links import FAR_IN_SINGLE, MILLS, MILLS_SCALE, QUADRATURE, SATURATION, far_curvature
 
 _TILE_CELLS = 1 << 15
 _RUN = 512
+_far_curvature = inlined(far_curvature)
+_MILLS = tuple(map(single, MILLS))
 
 
 _QUADRATURE = tuple((single(node), single(mass)) for node, mass in QUADRATURE)
@@ -71,10 +73,6 @@ def _all_slopes_in_place(signs: np.ndarray, values: np.ndarray) -> float:
     return total
 
 
-def slope(signs: np.ndarray, values: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
-    return _all_slopes_in_place(signs.ravel(), values[0].ravel()), values
-
-
 @kernel
 def _curvatures_in_place(signs: np.ndarray, values: np.ndarray) -> None:
     for cell in range(len(values)):
@@ -84,37 +82,61 @@ def _curvatures_in_place(signs: np.ndarray, values: np.ndarray) -> None:
         )
 
 
+@inlined
+def _probit_terms(miss: Any) -> tuple[Any, Any]:
+    """The loss and its slope, from Mills' ratio as `links.MILLS` approximates it."""
+    size = abs(miss)
+    near = single(1) / (single(1) + single(MILLS_SCALE) * size)
+    ratio, half_square = near * horner(_MILLS, near), size * size * single(0.5)
+    density = exp(-min(half_square, single(SATURATION))) * single(0.3989422804014327)
+    is_wrong, tail = miss > 0, density * ratio
+    inverse = single(1) / (ratio if is_wrong else single(1) - tail)
+    exponent, fraction = split(inverse)
+    loss = log1p(fraction if is_wrong else tail * inverse)
+    loss += exponent + half_square + single(0.9189385332046727) if is_wrong else single(0)
+    return loss, inverse if is_wrong else density * inverse
+
+
 @kernel
-def sweep_logit(
-    signs: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    probe_rows: np.ndarray,
-    probe_columns: np.ndarray,
-    curvature: bool,
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """`tiled.sweep_tiles` for the logit's slope or curvature, fused into one call."""
-    height, width = signs.shape
-    step = -(-height // -(-height * width // _TILE_CELLS))
-    step = min(height, max(step, 2 * len(rows)))  # or else moving the columns' side dominates
-    tall = np.ascontiguousarray(rows.T)
-    probe_tall = tall if probe_rows is rows else np.ascontiguousarray(probe_rows.T)
-    probe_wide = np.ascontiguousarray(probe_columns.T)
-    by_row, by_column = np.empty_like(probe_tall), np.zeros_like(probe_columns)
-    buffer, part, total = np.empty((step, width), single), np.empty_like(by_column), 0.0
-    for start in range(0, height, step):
-        stop = min(start + step, height)
-        tile = buffer[: stop - start]
-        np.dot(tall[start:stop], columns, tile)
-        flat_signs, flat = signs[start:stop].ravel(), tile.ravel()
-        if curvature:
-            _curvatures_in_place(flat_signs, flat)
-        else:
-            total += _all_slopes_in_place(flat_signs, flat)
-        if len(probe_rows):
-            np.dot(tile, probe_wide, by_row[start:stop])
-            by_column += np.dot(probe_tall[start:stop].T, tile, part)
-    return total, by_row.T, by_column
+def _probit_run(signs: np.ndarray, values: np.ndarray) -> float:
+    total = single(0)
+    for cell in range(len(values)):
+        sign = single(signs[cell])
+        loss, slope = _probit_terms(sign * values[cell])
+        total += abs(sign) * loss
+        values[cell] = sign * slope
+    return float(total)
+
+
+@kernel
+def _probit_curvatures_in_place(signs: np.ndarray, values: np.ndarray) -> None:
+    for cell in range(len(values)):
+        sign = single(signs[cell])
+        miss = sign * values[cell]
+        slope, far = _probit_terms(miss)[1], single(_far_curvature(max(miss, single(1))))
+        values[cell] = abs(sign) * (far if miss > FAR_IN_SINGLE else slope * (slope - miss))
+
+
+@kernel
+def tile_in_place(task: int, signs: np.ndarray, values: np.ndarray) -> float:
+    """Overwrite predictors with slopes (task 0) or curvatures (1); for the probit, 2 and 3."""
+    total = 0.0
+    if task == 0:
+        total = _all_slopes_in_place(signs, values)
+    elif task == 1:
+        _curvatures_in_place(signs, values)
+    elif task == 2:
+        for start in range(0, len(values), _RUN):
+            total += _probit_run(signs[start : start + _RUN], values[start : start + _RUN])
+    else:
+        _probit_curvatures_in_place(signs, values)
+    return total
+
+
+def in_place(
+    task: int, signs: np.ndarray, values: list[np.ndarray]
+) -> tuple[float, list[np.ndarray]]:
+    return tile_in_place(task, signs.ravel(), values[0].ravel()), values
 
 
 @kernel
