@@ -52,13 +52,15 @@ class _Inspection(NamedTuple):
         return int(self.overlaps.strengths.argmin())
 
 
-def _inspect(problem: Problem, point: Parameters, rng: np.random.Generator) -> _Inspection:
+def _inspect(
+    problem: Problem, point: Parameters, rng: np.random.Generator, is_brief: bool = False
+) -> _Inspection:
     """A glance finds strong terms. Weak ones matter only if some component could be spared."""
     overlaps = Overlaps(problem, point)
     like_weakest = for_columns(problem, [int(overlaps.strengths.argmin())])
     terms = residual_terms(like_weakest, point, GLANCE, rng)
     in_doubt = overlaps.strengths.min() < CLEAR or overlaps.own_shares.min() < _COPY
-    if terms.best < 1 and in_doubt:
+    if terms.best < 1 and in_doubt and not is_brief:
         terms = residual_terms(like_weakest, point, THOROUGH, rng)
     return _Inspection(overlaps, terms)
 
@@ -151,10 +153,12 @@ class _Searcher:
         self.exchanges.append({"replaced": replaced, "gain": float(gain)})
         return True
 
-    def exchange(self, rng: np.random.Generator) -> _Inspection:
+    def exchange(self, rng: np.random.Generator, is_brief: bool = False) -> _Inspection:
         """Go on while it pays, and return the last look at the residual."""
         for _ in range(2 * self.fit.point.rank + 2):
-            seen = _inspect(self.problem, self.fit.point, rng)
+            seen = _inspect(self.problem, self.fit.point, rng, is_brief)
+            if is_brief and seen.terms.best <= 1:
+                break
             trials = _exchanges(self.problem, self.fit.point, seen, self._stopping, rng)
             if not any(self.improved_by(*trial) for trial in trials):
                 break
@@ -181,10 +185,11 @@ def escape(
     stopping: Stopping,
     rng: np.random.Generator,
     new_start: Callable[[], Parameters] | None = None,
+    is_brief: bool = False,
 ) -> SearchResult:
     """The best rough fit that the search reaches. It jumps only if given ``new_start``."""
     searcher = _Searcher(problem := problem.quick(), fit, stopping)
-    seen = searcher.exchange(rng)
+    seen = searcher.exchange(rng, is_brief)
     is_rough = _has_rival_optima(problem, searcher.fit, seen)
     if (
         new_start

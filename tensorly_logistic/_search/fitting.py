@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -19,6 +19,7 @@ from .._solvers.power import power_from
 from .._solvers.projected import matched_to_bounds, project, refine, tighten
 from .._solvers.stopping import Fit, Solver
 from .exchange import SearchResult, escape
+from .pilot import pilot_problem, scaled_up
 from .plan import SearchPlan, run_power_method
 from .ridge import (
     MILD_RIDGE,
@@ -101,19 +102,30 @@ def _starting_points(
 
 def _searched(problem: Problem, plan: SearchPlan, start: Parameters) -> SearchResult:
     """Fit, and go on from a better optimum if the residual leads to one."""
-    stopping, rng = plan.stopping, plan.rng(2)
+    stopping = plan.stopping
     if not plan.searches or problem.shared:  # an exchange would part a pair of columns
         return SearchResult(SOLVERS[plan.solver](problem, start, stopping), [])
     fit = refine(problem, matched_to_bounds(problem, start, stage_stopping(stopping)), stopping)
+
+    def new_start(rng: np.random.Generator) -> Parameters:
+        starts = Starts(problem.quick(), plan.rank, plan.svd, rng)
+        return _prepared(problem, plan, starts.random(plan.rank))
+
+    return _escaped(problem, fit, plan, new_start)
+
+
+def _escaped(
+    problem: Problem,
+    fit: Fit,
+    plan: SearchPlan,
+    new_start: Callable[[np.random.Generator], Parameters] | None,
+) -> SearchResult:
+    """Without ``new_start``, only a term that a glance shows above noise is followed up."""
     if fit.status != "converged":
         return SearchResult(fit, [])
-
-    def new_start() -> Parameters:
-        return _prepared(
-            problem, plan, Starts(problem.quick(), plan.rank, plan.svd, rng).random(plan.rank)
-        )
-
-    search = escape(problem, fit, stopping, rng, new_start)
+    stopping, rng = plan.stopping, plan.rng(2)
+    restart = new_start and partial(new_start, rng)
+    search = escape(problem, fit, stopping, rng, restart, is_brief=new_start is None)
     if search.exchanges:
         fit = refine(problem, search.fit.point, stopping.spent(len(fit.history))).after(fit)
     return search._replace(fit=fit)
@@ -137,6 +149,20 @@ def _solve(
     return min(searches, key=lambda search: search.fit.objective)
 
 
+def _from_pilot(problem: Problem, plan: SearchPlan) -> tuple[Problem, SearchResult] | None:
+    """Search on a sample of a long mode. All slices then need only a fit, and a glance."""
+    is_free = plan.searches and plan.l2_reg is None and not problem.shared
+    if not is_free or (pilot := pilot_problem(problem, plan.rank, plan.rng(6))) is None:
+        return None
+    pilot, first = fit_model(pilot, replace(plan, stopping=plan.stopping.rough(300, 1e-4)))
+    if not first.fit.point.weights().any():  # all slices together may still show something
+        return None
+    l2_reg, start = scaled_up(problem, pilot.l2_reg, first.fit.point)
+    problem = replace(problem, l2_reg=l2_reg)
+    search = _escaped(problem, refine(problem, start, plan.stopping), plan, None)
+    return problem, search._replace(exchanges=first.exchanges + search.exchanges)
+
+
 def without_vanished(problem: Problem, fit: Fit, tol: float) -> Fit:
     point = without_negligible(problem, fit.point)
     if np.count_nonzero(point.weights()) == np.count_nonzero(fit.point.weights()):
@@ -151,6 +177,10 @@ def fit_model(
     validation: Validation | None = None,
 ) -> tuple[Problem, SearchResult]:
     """Return the problem that was solved, with its penalty, and the best fit to it."""
-    problem, warm = _settle_ridge(problem, plan, validation or Validation(problem, plan.rng(1)))
-    search = _solve(problem, plan, warm, also_from)
+    if found := _from_pilot(problem, plan):
+        problem, search = found
+    else:
+        validation = validation or Validation(problem, plan.rng(1))
+        problem, warm = _settle_ridge(problem, plan, validation)
+        search = _solve(problem, plan, warm, also_from)
     return problem, search._replace(fit=without_vanished(problem, search.fit, plan.stopping.tol))

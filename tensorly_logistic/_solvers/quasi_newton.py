@@ -58,8 +58,9 @@ class _Memory:
         self.count = 0
 
     def add(self, step: np.ndarray, change: np.ndarray) -> None:
-        curvature = step @ change
-        if curvature <= 1e-10 * math.sqrt((step @ step) * (change @ change)):
+        step, change = (vector.astype(self._dtype, copy=False) for vector in (step, change))
+        curvature = float(step @ change)
+        if curvature <= 1e-10 * math.sqrt(float(step @ step) * float(change @ change)):
             return
         slot, n = self.count % _MEMORY, min(self.count + 1, _MEMORY)
         self._steps[slot], self._changes[slot], self._curvatures[slot] = step, change, curvature

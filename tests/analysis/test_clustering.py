@@ -37,3 +37,10 @@ def test_the_documented_call_separates_the_cold_war_blocs():
     west = {cluster[name] for name in ("USA", "UK", "Netherlands", "Brazil")}
     assert len(east) == len(west) == 1
     assert east != west
+
+
+def test_many_rows_are_clustered_from_a_sample():
+    rng = np.random.default_rng(0)
+    groups = np.arange(9000) % 3
+    loadings = 8 * np.eye(3)[groups] + rng.standard_normal((9000, 3))
+    np.testing.assert_array_equal(tlog.cluster_mode((None, [loadings, np.eye(3)]), 0), groups)
