@@ -45,6 +45,7 @@ METHODS = {
     "PyTorch autograd": peers.torch_autograd,
     "JAX autograd": peers.jax_autograd,
 }
+_MAIN = {name: METHODS[name] for name in ("ours, fast", "ours, NumPy", "pyttb")}
 _ENOUGH_SECONDS = 10  # per method and thread count, after which no further seed is tried
 _CLOSE = 1e-3
 
@@ -161,11 +162,15 @@ def _fits(title: str, cases: list[str], quality: str, methods: dict[str, Any]) -
 
 
 def planted(quick: bool) -> None:
-    _fits("Planted tensors", list(PLANTED)[: 1 if quick else None], "converged", METHODS)
+    _fits("Planted tensors", list(PLANTED)[: 1 if quick else None], "converged", _MAIN)
 
 
 def real(quick: bool) -> None:
-    _fits("Real tensors", list(REAL)[: 1 if quick else None], "held-out loss", METHODS)
+    _fits("Real tensors", list(REAL)[: 1 if quick else None], "held-out loss", _MAIN)
+
+
+def others(quick: bool) -> None:
+    _fits("Other backends and peers", list(PLANTED)[:1], "converged", METHODS)
 
 
 def sparse(quick: bool) -> None:
@@ -242,6 +247,7 @@ if __name__ == "__main__":
         {
             "planted": planted,
             "real": real,
+            "others": others,
             "sparse": sparse,
             "pass": one_pass,
             "footprint": footprint,

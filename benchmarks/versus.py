@@ -24,7 +24,7 @@ from scipy.stats import gmean
 import tensorly_logistic as tlog
 
 from .common import held_out_split, print_table, run
-from .isolation import peak_memory
+from .isolation import isolated, peak_memory
 from .tensors import planted, real_tensors
 
 RELEASE, ROOT = "92a00f6", Path(__file__).parents[1]
@@ -149,6 +149,18 @@ def probit(quick: bool) -> None:
     print_table("The probit's time vs the logit's", ["tensor", "whole fit", "one pass"], rows)
 
 
+def _cube_seconds() -> float:
+    tensor = planted("plain", (200, 200, 200), 10, np.random.default_rng(0))[0]
+    return min(timeit.repeat(partial(tlog.logistic_parafac, tensor, 10), number=1, repeat=4))
+
+
+def threads(quick: bool) -> None:
+    one, two = (isolated(_cube_seconds, threads=count) for count in (1, 2))
+    print_table(
+        "A fit of 200^3 at rank 10", ["seconds on one thread", "speed on two"], [[one, one / two]]
+    )
+
+
 def scaling(quick: bool) -> None:
     found = _results("scaling")
     rows = [
@@ -161,4 +173,13 @@ def scaling(quick: bool) -> None:
 if __name__ == "__main__":
     real = partial(_compare, "real", "Real tensors, vs the first release")
     lopsided = partial(_compare, "lopsided", "One long mode, vs the first release")
-    run(__doc__, {"real": real, "lopsided": lopsided, "probit": probit, "scaling": scaling})
+    run(
+        __doc__,
+        {
+            "real": real,
+            "lopsided": lopsided,
+            "probit": probit,
+            "threads": threads,
+            "scaling": scaling,
+        },
+    )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._core.forms.parameters import Factors, Parameters
+from .._core.likelihoods.base import Likelihood
 from .._sweeps.rules import Curvature, Loss, Rule, Slope
 from .problem import Problem
 
@@ -31,7 +33,9 @@ def diagonal_curvature(
     return part.gradient_from(curvature_products(problem, point, squares), outside)
 
 
-def slice_totals(problem: Problem, rule: type[Rule], point: Parameters) -> list[np.ndarray]:
+def slice_totals(
+    problem: Problem, rule: Callable[[Likelihood], Rule], point: Parameters
+) -> list[np.ndarray]:
     """A rule's output summed over each slice, by mode."""
     ones = [np.ones((size, 1)) for size in point.shape]
     sums = problem.sweep(rule, point, [ones])

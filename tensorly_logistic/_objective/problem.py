@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -85,7 +85,12 @@ class Problem:
         """The curvature at the best constant, averaged over all cells, missing or not."""
         return float(self._null_terms[2]) / self.cells.size
 
-    def sweep(self, rule: type[Rule], point: Parameters, probes: Sequence[Factors] | None) -> Sums:
+    def sweep(
+        self,
+        rule: Callable[[Likelihood], Rule],
+        point: Parameters,
+        probes: Sequence[Factors] | None,
+    ) -> Sums:
         """A pass at this point. With None it is its own probe."""
         inputs = [point.columns()]
         probes = inputs if probes is None else probes

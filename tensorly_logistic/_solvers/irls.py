@@ -32,7 +32,8 @@ def _out_of_bounds(problem: Problem, point: Parameters, mode: int = 0) -> np.nda
     if problem.max_predictor is None:
         return np.zeros(point.shape[mode], bool)
     exact = replace(problem, dtype="float64")
-    return slice_totals(exact, _Excess(problem.likelihood, problem.max_predictor), point)[mode] > 0
+    bound = problem.max_predictor
+    return slice_totals(exact, lambda each: _Excess(each, bound), point)[mode] > 0
 
 
 def _within_bounds(problem: Problem, point: Parameters) -> Parameters:
@@ -45,7 +46,7 @@ def _within_bounds(problem: Problem, point: Parameters) -> Parameters:
 
 def _row_objectives(problem: Problem, point: Parameters, mode: int) -> np.ndarray:
     ridge = problem.l2_reg / 2 * np.sum(point.factors[mode] ** 2, axis=1)
-    return slice_totals(problem, Loss(problem.likelihood), point)[mode] + ridge
+    return slice_totals(problem, Loss, point)[mode] + ridge
 
 
 def _newton_step(problem: Problem, point: Parameters, group: Group) -> np.ndarray:

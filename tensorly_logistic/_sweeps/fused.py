@@ -47,10 +47,8 @@ def sweep_sides(
 ) -> tuple[float, list[Sides]]:
     """For any form."""
     tall = [np.ascontiguousarray(side.T) for side in given]
-    if probes and probes[0][0] is given[0]:
-        probed = tall
-    else:
-        probed = [np.ascontiguousarray(side.T) for side in (probes or [[s[:0] for s in given]])[0]]
+    probe = probes[0] if probes else (given[0][:0], given[1][:0])
+    probed = tall if probe[0] is given[0] else [np.ascontiguousarray(side.T) for side in probe]
     loss, by_row, by_column = _sweep_matrix(task, signs, *tall, *probed)
     return loss, [(by_row.T, by_column.T)] if probes else []
 

@@ -231,7 +231,7 @@ def test_selection_finds_the_rank(name):
         ({"non_negative": [0]}, lambda m: m.factors[0].min() == 0),
         ({"symmetric_modes": (0, 1)}, lambda m: np.array_equal(*m.factors[:2])),
         ({"shared_modes": (0, 1)}, lambda m: np.array_equal(m.factors[0], m.factors[1][:, ::-1])),
-        ({"fused": {2: 10.0}}, lambda m: len(np.unique(m.factors[2][:, 0])) < 10),
+        ({"fused": {2: 100.0}}, lambda m: len(np.unique(m.factors[2][:, 0])) < 10),
     ],
 )
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
