@@ -154,5 +154,36 @@ def shared(quick: bool) -> None:
     print_table("Held-out log loss", ["tensor", "rank", "plain", "shared entities"], rows)
 
 
+def averaged(quick: bool) -> None:
+    def row(name: str, rank: int) -> list[Any]:
+        train, test = held_out_split(tensor := real_tensor(name))
+        found = tlog.stability(tensor, tlog.LogisticCP(rank), mask=train, n_splits=3)
+        one, mean = (
+            -np.log(np.where(tensor == 1, chance, 1 - chance)[test]).mean()
+            for chance in (found.model.probabilities(), found.probabilities())
+        )
+        return [
+            name,
+            rank,
+            int(np.sum(found.reproducibility > 0.8)),
+            one,
+            mean,
+            f"{mean / one - 1:+.0%}",
+        ]
+
+    cases = [("Nations", 10), ("Kinship", 25), ("UMLS", 25)][: 1 if quick else None]
+    header = ["tensor", "rank", "components above 0.8", "one fit", "mean of seven", "change"]
+    print_table("Held-out log loss with three splits", header, (row(*case) for case in cases))
+
+
 if __name__ == "__main__":
-    run(__doc__, {"planted": planted, "real": real, "readability": readability, "shared": shared})
+    run(
+        __doc__,
+        {
+            "planted": planted,
+            "real": real,
+            "readability": readability,
+            "shared": shared,
+            "averaged": averaged,
+        },
+    )

@@ -118,7 +118,7 @@ def _results(group: str, released: bool = False, numba: bool = True) -> list[dic
 
 def _compare(group: str, title: str, quick: bool) -> None:
     old, new = (_results(group, released) for released in (True, False))
-    rows = [
+    rows: list[Any] = [
         [
             a["name"],
             b["seconds"],
@@ -137,6 +137,8 @@ def _compare(group: str, title: str, quick: bool) -> None:
         means = [gmean([row[k] for row in rows]) for k in (2, 3, 6)]
         rows.append(["geometric mean", "", *means[:2], "", "", means[2]])
         header.append("speed without numba")
+    if group == "lopsided":  # there most passes are over a sample
+        header, *rows = ([*row[:3], *row[4:]] for row in (header, *rows))
     print_table(title, header, rows)
 
 

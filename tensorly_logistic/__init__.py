@@ -38,6 +38,7 @@ from ._observations.listed import ListedTensor
 from ._selection.cross_validation import cross_validate
 from ._selection.search import select_model
 from ._selection.splitting import train_test_split
+from ._selection.stability import stability
 from .exceptions import (
     ConvergenceWarning,
     DispersionWarning,
@@ -100,5 +101,6 @@ __all__ = [
     "save",
     "select_model",
     "sparse_logistic_parafac",
+    "stability",
     "train_test_split",
 ]

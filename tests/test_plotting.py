@@ -77,3 +77,24 @@ def test_calibration_matches_scikit_learn():
 def test_wrong_label_counts_are_refused():
     with pytest.raises(ValueError, match="3 entries, but there are 12"):
         plotting.plot_factors(MODEL, 0, labels="abc")
+
+
+def test_the_whole_model_has_lines_bars_and_top_members():
+    rng = np.random.default_rng(0)
+    factors = [rng.standard_normal((size, 3)) for size in (40, 3, 20)]
+    labels = [[f"${k}$" for k in range(40)], list("abc"), np.arange(2000, 2020)]
+    model = tlog.LogisticCPTensor(([2.0, 0, -1], factors), labels=labels)
+    grid = np.reshape(tlog.plotting.plot_model(model, n_members=5).axes, (2, 3))
+    strongest = {f"${k}$" for k in np.argsort(-np.abs(factors[0][:, 2]))[:5]}
+    assert {label.get_text() for label in grid[1, 0].get_yticklabels()} == strongest
+    assert len(grid[0, 1].patches) == 3
+    years, loadings = grid[0, 2].lines[1].get_data()
+    np.testing.assert_array_equal(years, labels[2])
+    np.testing.assert_allclose(loadings, factors[2][:, 0] / np.linalg.norm(factors[2][:, 0]))
+
+
+def test_a_data_set_comes_labelled():
+    data = tlog.datasets.load_serology()
+    model = tlog.logistic_parafac(data.labelled, 1, l2_reg=1)
+    assert model.labels[2].tolist() == list(data.ticks[2])
+    assert data.labelled.sample_group.values.tolist() == list(data.ticks[0])

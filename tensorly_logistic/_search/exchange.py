@@ -27,7 +27,7 @@ from .residual import CLEAR, GLANCE, THOROUGH, Overlaps, Terms, noise_levels, re
 _NEW_TERMS = 2  # in a round, beside half of the vanished components
 _COPY = 0.8  # a component with a smaller share of its own largely repeats others
 _WORTH_A_ROUND = 3e-4  # a gain, relative as `tol` is, after which the search goes on
-_ROUGH_LANDSCAPE = 5e-3  # of the objective; see `_has_rival_optima`
+_ROUGH_LANDSCAPE = 5e-3  # of the loss; see `_has_rival_optima`
 _FEWEST_JUMPS = 6  # that are allowed, if they keep succeeding
 
 
@@ -117,7 +117,7 @@ def _settled(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
 
 
 def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
-    """Whether one more term would change the objective much, but the model has no room for it.
+    """Whether one more term would change the loss much, but the model has no room for it.
 
     The rank, or the bounds, then force a choice among structures, and adding to one of them
     does not lead to another.
@@ -127,7 +127,7 @@ def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
     if len(fit.point.shape) == 2 and not problem.constraints:
         return False  # any rotation of a matrix's components is open to the solver
     is_full = seen.weakest > (1 if terms.best > 1 else CLEAR) or is_sparse(problem)
-    return is_full and gain > _ROUGH_LANDSCAPE * fit.objective
+    return is_full and gain > _ROUGH_LANDSCAPE * (fit.objective - problem.penalty(fit.point))
 
 
 class _Searcher:

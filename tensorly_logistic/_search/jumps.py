@@ -80,7 +80,8 @@ def jumps_for(
 ) -> list[Jump]:
     if not is_sparse(problem):
         smoothed = partial(_smoothed, problem, stopping)
-        return [Jump("all", lambda _: smoothed(new_start())), Jump("all", smoothed)]
+        afresh = Jump("all", lambda _: smoothed(new_start()))
+        return [afresh, Jump("all", smoothed), afresh]
     supports = Jump("supports", partial(_loosened, problem, stopping))
     turns = range(max(rank, _FEWEST_RIVALS))
     rivals = [Jump("weak", partial(_with_rival, problem, stopping, rng, turn)) for turn in turns]

@@ -58,6 +58,17 @@ def refuse_fitted_start(init: Any) -> None:
         )
 
 
+def checked_mask(estimator: Estimator, mask: Any) -> Any:
+    """The mask of the call, or else that of the estimator."""
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"estimator must be an instance such as LogisticCP(rank=3), not {estimator!r}."
+        )
+    if mask is not None and estimator.mask is not None:
+        raise ValueError("Both the estimator and this call have a mask. Give only one of them.")
+    return estimator.mask if mask is None else mask
+
+
 def _scores(data: Data, model: Any) -> dict[str, float]:
     if isinstance(model, GeneralizedCPTensor):
         return {"log_loss": float(measure("log_loss", data, model, None))}
@@ -105,19 +116,14 @@ def cross_validate(
     >>> bool(scores.test_roc_auc.mean() > 0.9)
     True
     """
-    if not isinstance(estimator, Estimator):
-        raise TypeError(
-            f"estimator must be an instance such as LogisticCP(rank=3), not {estimator!r}."
-        )
-    if mask is not None and estimator.mask is not None:
-        raise ValueError("Both the estimator and this call have a mask. Give only one of them.")
+    mask = checked_mask(estimator, mask)
     refuse_fitted_start(estimator.init)
     container = open_tensor(tensor)
     if not isinstance(estimator, LogisticTucker):  # before the cells are read
         shape = container.axes.shape
         check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
     coding = REALS if isinstance(estimator, GeneralizedCP) else SIGNS
-    data, rows = read_cells(container, estimator.mask if mask is None else mask, coding), []
+    data, rows = read_cells(container, mask, coding), []
     along = getattr(estimator, "along", None)
     for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state, along):
         model = copy.copy(estimator).set_params(mask=None).fit_transform(train)

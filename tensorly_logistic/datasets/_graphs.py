@@ -13,6 +13,7 @@ from .._core.labels import label_array
 from .._core.likelihoods.signs import SIGNS
 from .._observations.listed import ListedTensor, Listing
 from ._download import DataHome, cached_file
+from ._record import Dataset
 
 _DIMS = ("head", "relation", "tail")
 _SPLITS = ("train", "valid", "test")
@@ -38,7 +39,7 @@ def _graph(texts: Mapping[str, str], **notes: str) -> Record:
 
     tensors = {name: listed(columns) for name, columns in triples.items()}
     ticks = [labels.tolist() for labels in names]
-    return Record(tensor=tensors["train"], **tensors, dims=list(_DIMS), ticks=ticks, **notes)
+    return Dataset(tensor=tensors["train"], **tensors, dims=list(_DIMS), ticks=ticks, **notes)
 
 
 def fetch_codex_s(data_home: DataHome = None) -> Record:

@@ -10,6 +10,7 @@ import tensorly as tl
 from .._core.display.record import Record
 from .._core.runtime.backend import to_host
 from ._download import DataHome, cached_file
+from ._record import Dataset
 
 _KEMP = (
     "Kemp, Tenenbaum, Griffiths, Yamada and Ueda (2006). Learning systems of concepts with an "
@@ -28,6 +29,8 @@ def load_serology() -> Record:
     dict
         With ``tensor`` on the active backend, ``dims``, ``ticks`` (labels by mode; for
         samples, the patient's status), ``reference`` and ``DESC``, also as attributes.
+        The attribute ``labelled`` is the tensor as a DataArray, in which that status is the
+        coordinate ``sample_group``.
 
     Examples
     --------
@@ -38,7 +41,7 @@ def load_serology() -> Record:
 
     source = load_covid19_serology()
     levels = to_host(source.tensor)
-    return Record(
+    return Dataset(
         source,
         tensor=tl.tensor((levels > levels.mean(axis=0)).astype(float)),
         DESC="COVID-19 serology: whether a sample lies above the mean of each measurement.",
@@ -52,7 +55,7 @@ def _read(name: str, data_home: DataHome) -> dict[str, Any]:
 
 
 def _relations(values: np.ndarray, dims: list[str], items: Any, kinds: Any, **notes: str) -> Record:
-    return Record(
+    return Dataset(
         tensor=tl.tensor(np.ascontiguousarray(values, float)),
         dims=dims,
         ticks=[[str(label) for label in labels] for labels in (items, items, kinds)],
@@ -139,7 +142,7 @@ def fetch_umls(data_home: DataHome = None) -> Record:
 def fetch_hangzhou(data_home: DataHome = None) -> Record:
     """Passengers of the Hangzhou metro: 80 stations x 25 days x 108 time slots.
 
-    The ticks are numbers. See :func:`fetch_nations` for the parameter and the result.
+    The stations have no names. See :func:`fetch_nations` for the parameter and the result.
 
     Examples
     --------
@@ -147,10 +150,10 @@ def fetch_hangzhou(data_home: DataHome = None) -> Record:
     (80, 25, 108)
     """
     counts = _read("hangzhou.mat", data_home)["tensor"]
-    return Record(
+    return Dataset(
         tensor=tl.tensor(np.ascontiguousarray(counts, float)),
         dims=["station", "day", "slot"],
-        ticks=[list(range(size)) for size in counts.shape],
+        ticks=[[f"station {k}" for k in range(80)], list(range(25)), list(range(108))],
         reference="Hangzhou metro passenger data, doi:10.5281/zenodo.3145403, as a tensor by "
         "Xinyu Chen.",
         DESC="The number of passengers at a station in each time slot of 25 days.",

@@ -30,6 +30,7 @@ from .._decomposition.arguments.options import mode_groups
 from .._decomposition.dense import logistic_parafac
 from .._objective.sparsity import L0
 from ..exceptions import ConvergenceWarning
+from ._record import Dataset
 
 
 def _read_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -128,7 +129,7 @@ def simulate(
     chance = Logit().probability(NUMPY, whole_tensor(point.columns(), Placement(NUMPY)))
     put = Placement(active_ops()).put
     truth = LogisticCPTensor((put(sizes), [put(factor) for factor in factors]), offset)
-    return Record(tensor=put(rng.random(axes.shape) < chance), truth=truth, baseline=baseline)
+    return Dataset(tensor=put(rng.random(axes.shape) < chance), truth=truth, baseline=baseline)
 
 
 def _sparse_factors(

@@ -1,7 +1,7 @@
 """Plots, from the ``plot`` extra.
 
-Each function draws on ``ax``, or on a new figure sized to its content, and returns
-the axes. ``labels`` replace the model's own, and are shown exactly as given.
+Each function but :func:`plot_model` draws on ``ax``, or on a new figure sized to its content,
+and returns the axes. ``labels`` replace the model's own, and are shown exactly as given.
 """
 
 from ._diagnostics import (
@@ -13,6 +13,7 @@ from ._diagnostics import (
 )
 from ._heatmaps import plot_component, plot_core, plot_factors
 from ._intervals import plot_loadings, plot_main_effects
+from ._overview import plot_model, plot_stability
 
 __all__ = [
     "plot_calibration",
@@ -23,6 +24,8 @@ __all__ = [
     "plot_factors",
     "plot_loadings",
     "plot_main_effects",
+    "plot_model",
     "plot_selection",
+    "plot_stability",
     "plot_weights",
 ]

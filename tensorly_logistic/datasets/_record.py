@@ -1,0 +1,32 @@
+"""What a data set comes as."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._core.display.record import Record
+from .._core.runtime.backend import to_host
+from .._core.runtime.checks import optional_import
+from .._observations.listed import ListedTensor
+
+
+class Dataset(Record):
+    @property
+    def labelled(self) -> Any:
+        """The tensor with its names and labels: a DataArray, or a graph's own list of facts.
+
+        Ticks that repeat cannot name slices, so they become a further coordinate.
+        """
+        if isinstance(self.tensor, ListedTensor):
+            return self.tensor
+        dims = self.get("dims") or [f"mode {mode}" for mode in range(len(self.tensor.shape))]
+        coords = {
+            dim if len(set(ticks)) == len(ticks) else f"{dim}_group": (dim, list(ticks))
+            for dim, ticks in zip(dims, self.get("ticks", ()), strict=False)
+        }
+        return optional_import("xarray", "labels").DataArray(
+            to_host(self.tensor, None), coords, dims
+        )
+
+    def __dir__(self) -> list[str]:
+        return [*self, "labelled"]

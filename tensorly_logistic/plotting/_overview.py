@@ -1,0 +1,159 @@
+"""The whole model in one figure, and how far its components can be believed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.base_model import axes_of, parameters_of
+from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
+from .._core.forms.parameters import column_norms
+from .._core.model import as_cp_model
+from .._core.runtime.backend import all_to_host, to_host
+from .._core.runtime.checks import as_list, check_integer, optional_import
+from .._core.types import Labels, ModelLike, Modes
+from .._selection.stability import Stability
+from ._heatmaps import checked_component
+from ._style import BLUE, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, shortened, tidy
+
+_MOST_SHOWN_WHOLE = 14  # slices
+_LABEL_LENGTH = 24
+_INCHES_PER_BAR = 0.125
+
+
+def _has_order(axes: Axes, mode: int) -> bool:
+    labels = axes.labels_of(mode)
+    if labels is None or len(labels) < 3:
+        return False
+    values = (
+        np.array(labels.tolist())
+        if labels.dtype == object and all(type(x) in (int, float) for x in labels)
+        else labels
+    )
+    return values.dtype.kind in "iufMm" and bool(np.all(values[1:] > values[:-1]))
+
+
+def _line(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray) -> None:
+    is_axis = labels.dtype.kind in "iufM"
+    places = labels if is_axis else np.arange(len(labels))
+    ax.axhline(0, color="black", lw=0.6)
+    ax.plot(places, values, color=BLUE, lw=1.3)
+    if reach.any():
+        ax.fill_between(places, values - reach, values + reach, color=BLUE, alpha=0.25, lw=0)
+    if labels.dtype.kind == "M":
+        dates = optional_import("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif not is_axis:
+        shown = np.unique(np.linspace(0, len(labels) - 1, 3).astype(int))
+        ax.set_xticks(shown, [shortened(labels[k], 12) for k in shown], parse_math=False)
+
+
+def _bars(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray, count: int) -> None:
+    """All slices of a short mode in their own order, or else the strongest, sorted."""
+    rows = np.arange(len(values))
+    if len(values) > max(count, _MOST_SHOWN_WHOLE):
+        rows = np.argsort(-np.abs(values), kind="stable")[: min(count, np.count_nonzero(values))]
+        rows = rows[np.argsort(-values[rows], kind="stable")]
+    colours, errors = np.where(values[rows] < 0, ORANGE, BLUE), reach[rows] if reach.any() else None
+    ax.barh(range(len(rows)), values[rows], 0.75, color=colours, xerr=errors, error_kw={"lw": 0.8})
+    ax.axvline(0, color="black", lw=0.6)
+    ax.set_yticks(
+        range(len(rows)), [shortened(labels[k], _LABEL_LENGTH) for k in rows], parse_math=False
+    )
+    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def _loadings(model: Any, level: float) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Unit columns, with a weight's sign in the first mode, and how far their intervals reach."""
+    factors, quantile = all_to_host(model.factors), normal_quantile(level)
+    is_bayesian = isinstance(model, BayesianLogisticCPTensor)
+    spreads = all_to_host(model.factor_std) if is_bayesian else [0 * f for f in factors]
+    norms = [column_norms(factor) + 1e-300 for factor in factors]
+    factors[0] *= np.where(to_host(model.weights) < 0, -1, 1)
+    return (
+        [factor / norm for factor, norm in zip(factors, norms, strict=True)],
+        [quantile * spread / norm for spread, norm in zip(spreads, norms, strict=True)],
+    )
+
+
+def plot_model(
+    model: ModelLike,
+    *,
+    components: int | Iterable[int] | None = None,
+    ordered: Modes = None,
+    n_members: int = 8,
+    level: float = 0.9,
+    labels: Labels | None = None,
+) -> Any:
+    """A figure with a row for each component and a column for each mode. It returns the figure.
+
+    An ordered mode is a line. Any other shows its slices as named bars: all of them up to 14,
+    and else the ``n_members`` strongest. A Bayesian model's loadings get intervals at ``level``.
+
+    Parameters
+    ----------
+    components : int or list of int, optional
+        By default all that have not shrunk to zero.
+    ordered : mode or list of modes, optional
+        By default the fused modes, and those whose labels are rising numbers or dates. Give an
+        empty list if such numbers are only ids.
+    labels : list of sequences, optional
+        By mode, in place of the model's own.
+
+    Examples
+    --------
+    >>> model = tlog.logistic_parafac(tlog.datasets.load_serology().labelled, 2)
+    >>> len(tlog.plotting.plot_model(model).axes)
+    6
+    """
+    fitted, count = as_cp_model(model), check_integer("n_members", n_members, 1)
+    axes, weights = axes_of(fitted).relabelled(labels), parameters_of(fitted).weights()
+    chosen = np.flatnonzero(weights).tolist() if components is None else as_list(components)
+    if not (chosen := [checked_component(fitted, r) for r in chosen]):
+        raise ValueError(
+            "There is no component to draw: all have shrunk to zero, or none was chosen."
+        )
+    modes, (loadings, reaches) = range(len(axes.shape)), _loadings(fitted, level)
+    found = [m for m in modes if m in fitted.info.get("fused", {}) or _has_order(axes, m)]
+    lines = found if ordered is None else axes.modes(ordered, "ordered")
+    is_cut = [m not in lines and axes.shape[m] > max(count, _MOST_SHOWN_WHOLE) for m in modes]
+    n_bars = max(count if is_cut[m] else 0 if m in lines else axes.shape[m] for m in modes)
+    size = (3.1 * len(modes) + 0.5, max(1.2, 0.3 + _INCHES_PER_BAR * n_bars) * len(chosen) + 0.6)
+    figure, grid = optional_import("matplotlib.pyplot", "plot").subplots(
+        len(chosen), len(modes), figsize=size, squeeze=False, sharex="col", layout="constrained"
+    )
+    for r, row in zip(chosen, grid, strict=True):
+        for mode, ax in enumerate(row):
+            column = (axes.ticks(mode), loadings[mode][:, r], reaches[mode][:, r])
+            _line(ax, *column) if mode in lines else _bars(ax, *column, count)
+            tidy(ax).tick_params(labelsize=7)
+        row[0].set_ylabel(f"Component {r}\nweight {weights[r]:.4g}", fontsize=9)
+    for mode, ax in enumerate(grid[0]):
+        note = f" (top {count} of {axes.shape[mode]:,})" * is_cut[mode]
+        ax.set_title(axes.name(mode) + note, fontsize=10, parse_math=False)
+    figure.align_ylabels(grid[:, 0])
+    return figure
+
+
+def plot_stability(result: Stability, *, labels: Labels | None = None, ax: Ax = None) -> Ax:
+    """Each component's reproducibility, with a dot for each split. ``labels`` name the components.
+
+    Examples
+    --------
+    >>> data = tlog.datasets.simulate((30, 20, 20), 1, weights=150, random_state=0)
+    >>> found = tlog.stability(data.tensor, tlog.LogisticCP(2, l2_reg=1), n_splits=2)
+    >>> ax = tlog.plotting.plot_stability(found)
+    """
+    if not isinstance(result, Stability):
+        raise TypeError(f"result must come from stability, not be a {type(result).__name__}.")
+    places = np.arange(len(result.reproducibility))
+    names, ax = checked_labels(labels, places, "components"), axes_or_new(ax)
+    ax.bar(places, result.reproducibility, color=BLUE)
+    ax.plot(places, result.congruences.T, ".", color=ORANGE, clip_on=False)
+    ax.set_ylim(0, 1)
+    label_ticks(ax, "x", names, "component")
+    return tidy(ax, ylabel="reproducibility")
