@@ -51,7 +51,7 @@ def _pyttb_mean(method: str, counts: np.ndarray) -> tuple[float, np.ndarray]:
     logging.disable(logging.WARNING)
     np.random.seed(0)
     if method == "cp_apr":
-        seconds, found = timed(ttb.cp_apr, ttb.tensor(counts), _RANK, printitn=0)
+        seconds, found = timed(ttb.cp_apr, ttb.tensor(counts), _RANK, stoptime=30, printitn=0)
         return seconds, found[0].double()
     seconds, found = timed(
         ttb.gcp_opt, ttb.tensor(counts), _RANK, Objectives.POISSON_LOG, LBFGSB(), printitn=0

@@ -97,4 +97,4 @@ def test_a_data_set_comes_labelled():
     data = tlog.datasets.load_serology()
     model = tlog.logistic_parafac(data.labelled, 1, l2_reg=1)
     assert model.labels[2].tolist() == list(data.ticks[2])
-    assert data.labelled.sample_group.values.tolist() == list(data.ticks[0])
+    assert data.labelled.samples_group.values.tolist() == list(data.ticks[0])

@@ -115,7 +115,7 @@ def stability(
 ) -> Stability:
     """Find which components are real, by refitting on disjoint halves of the cells.
 
-    Each half is fitted from a random start of its own, and its components are matched to those
+    Each half is fitted from a start of its own, and its components are matched to those
     of the fit to all cells. One that two halves find alike is not noise. One that is too weak
     for half of the data scores low even if it is real. On NumPy the fits run side by side.
 
@@ -164,7 +164,8 @@ def stability(
     def fit_half(split: int, side: int) -> tuple[Any, Any]:
         along, seed = getattr(estimator, "along", None), int(seeds[split, 0])
         cells = next(splits(data, 2, estimator.symmetric_modes, seed, along))[side]
-        start = {} if has_fixed_start else {"init": "random", "svd": "truncated_svd"}
+        is_own = has_fixed_start or isinstance(estimator.init, str)
+        start = {} if is_own else {"init": "svd"}  # a given start would make the halves agree
         half = fit(cells, random_state=int(seeds[split, side]), callback=None, **start)
         same = {name: whole.info[name] for name in ("l2_reg", "solver") if name in whole.info}
         again = {} if has_fixed_start else {"init": half, "rank": half.rank, **_NO_OWN_START}

@@ -30,7 +30,7 @@ def load_serology() -> Record:
         With ``tensor`` on the active backend, ``dims``, ``ticks`` (labels by mode; for
         samples, the patient's status), ``reference`` and ``DESC``, also as attributes.
         The attribute ``labelled`` is the tensor as a DataArray, in which that status is the
-        coordinate ``sample_group``.
+        coordinate ``samples_group``.
 
     Examples
     --------

@@ -17,12 +17,13 @@ from ..._core.generalized_model import GeneralizedCPTensor, distribution_of
 from ..._core.likelihoods.base import MISSING, Coding, Likelihood
 from ..._core.runtime.backend import NUMPY
 from ..._core.runtime.limits import available_memory
+from ..._core.runtime.threads import map_in_order
 from ..._observations.base import Observations
 from ..._observations.boxed import InMemory
 from ..._observations.distributed import Distributed
 from ..._observations.expanded import listed_observations
 from ..._observations.recoding.shares import WholeFibres
-from ..._sweeps.boxes import Indices
+from ..._sweeps.boxes import Box, Indices
 from ..container import Data
 from ..readers import check_observed
 from .cell_numbers import read_sizes
@@ -123,10 +124,33 @@ def _in_memory(data: Data, reader: _Reader, coding: Dictionary) -> Observations:
     return WholeFibres(*held, family.along) if isinstance(family, Multinomial) else InMemory(*held)
 
 
+def _by_value_alone(cells: InMemory, reader: _Reader) -> Observations | None:
+    """A shortcut that needs no cell's position. It gives None where an error must name one."""
+    distinct = np.unique(cells.codes)
+    known = distinct != MISSING
+    batch = ([np.zeros(known.sum(), int)] * len(cells.shape), distinct[known])
+    try:
+        coding = reader.dictionary(iter([batch]))
+    except ValueError:
+        return None
+    table = np.zeros(len(distinct), coding.code_of(np.nan).dtype)
+    table[known] = coding.codes_of(reader.kinds(*batch))
+    codes = np.empty(cells.shape, table.dtype)
+
+    def convert(box: Box) -> None:
+        codes[box] = table.take(np.searchsorted(distinct, cells.codes[box]))
+
+    list(map_in_order(convert, cells.boxes))
+    return InMemory(codes, coding)
+
+
 def _recoded(data: Data, reader: _Reader) -> Observations:
     cells, is_cellwise = data.cells, not isinstance(reader.family, Multinomial)
     if data.listing and is_cellwise and (reader.is_uniform or data.listing.absent == MISSING):
         return _from_listing(data, reader)
+    is_plain = isinstance(cells, InMemory) and cells.ops is NUMPY and is_cellwise
+    if is_plain and reader.is_uniform and (found := _by_value_alone(cast(InMemory, cells), reader)):
+        return found
     if cells.is_sample or (data.listing and 8 * cells.size > available_memory()):
         raise ValueError(
             "The multinomial family, and weights or sizes that vary between absent cells, need "

@@ -12,8 +12,11 @@ import scipy.optimize
 from ..._core.families.dictionary import Kinds
 from ..._core.families.distribution import Tabulated
 from ..._core.forms.parameters import Parameters
+from ..._core.likelihoods.base import MISSING
 from ..._core.runtime.backend import NUMPY, Placement
 from ..._objective.problem import Problem
+from ..._observations.base import Batch, Observations
+from ..._observations.boxed import InMemory
 from ..._solvers.projected import refine
 from ..._solvers.stopping import Fit, Stopping
 
@@ -23,15 +26,25 @@ _MOST_SEARCHES = 4
 _SETTLED = 0.1  # the change in a parameter, on its free scale, that is not worth a new search
 
 
+def _some_cells(cells: Observations) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Their indices and codes, and how many cells each stands for."""
+    rng, picks = np.random.default_rng(0), []
+    share = 1 if cells.is_sample else min(1, _MOST_CELLS / cells.n_observed)
+    batches = cells.batches()
+    if share < 1 / 4 and isinstance(cells, InMemory):  # then drawing positions is quicker
+        drawn = [rng.integers(size, size=int(share * cells.size)) for size in cells.shape]
+        batches, share = iter([Batch(drawn, cells.codes_at(drawn))]), 1
+    for indices, codes, weights in batches:
+        kept = (rng.random(len(codes)) < share) & (codes != MISSING)
+        weights = np.ones(len(codes)) if weights is None else weights
+        picks.append([array[kept] for array in (*indices, codes, weights)])
+    *joined, codes, weights = map(np.concatenate, zip(*picks, strict=True))
+    return joined, codes, weights
+
+
 class FamilyLearner:
     def __init__(self, problem: Problem) -> None:
-        cells, rng, picks = problem.cells, np.random.default_rng(0), []
-        share = 1 if cells.is_sample else min(1, _MOST_CELLS / cells.n_observed)
-        for indices, codes, weights in cells.batches():
-            kept = rng.random(len(codes)) < share
-            weights = np.ones(len(codes)) if weights is None else weights
-            picks.append([array[kept] for array in (*indices, codes, weights)])
-        *self._indices, codes, self._counts = map(np.concatenate, zip(*picks, strict=True))
+        self._indices, codes, self._counts = _some_cells(problem.cells)
         places, self._kind = np.unique(codes, return_inverse=True)
         kinds = cast(Tabulated, problem.likelihood).coding.kinds
         self._kinds = Kinds(*(column[places - 1] for column in kinds))
