@@ -141,17 +141,21 @@ class _Searcher:
     def _least_gain(self) -> float:
         """What a dense term gains on noise varies by about its noise level, so less is luck."""
         luck = 0.0 if is_sparse(self.problem) else float(np.sqrt(self.fit.point.shape).sum())
-        stopping = replace(self._stopping, tol=_WORTH_A_ROUND)
-        return max(luck, stopping.small_gain(self.problem, self.fit.objective))
+        return max(luck, self._small_gain())
 
-    def improved_by(self, start: Parameters, replaced: list[str]) -> bool:
+    def _small_gain(self) -> float:
+        stopping = replace(self._stopping, tol=_WORTH_A_ROUND)
+        return stopping.small_gain(self.problem, self.fit.objective)
+
+    def improved_by(self, start: Parameters, replaced: list[str], keeps_any: bool = False) -> bool:
+        """With ``keeps_any``, a gain too small to encourage the search is still taken."""
         trial = _settled(self.problem, start, self._stopping)
         gain = self.fit.objective - trial.objective
-        if gain <= self._least_gain():
-            return False
-        self.fit = trial
-        self.exchanges.append({"replaced": replaced, "gain": float(gain)})
-        return True
+        is_clear = gain > self._least_gain()
+        if is_clear or (keeps_any and gain > self._small_gain()):
+            self.fit = trial
+            self.exchanges.append({"replaced": replaced, "gain": float(gain)})
+        return is_clear
 
     def exchange(self, rng: np.random.Generator, is_brief: bool = False) -> _Inspection:
         """Go on while it pays, and return the last look at the residual."""
@@ -171,7 +175,7 @@ class _Searcher:
             start = jump.start(self.fit.point)
             n_failed = (
                 0
-                if start is not None and self.improved_by(start, [jump.replaces])
+                if start is not None and self.improved_by(start, [jump.replaces], keeps_any=True)
                 else n_failed + 1
             )
             if n_failed == len(jumps):

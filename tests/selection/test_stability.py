@@ -42,7 +42,9 @@ def test_clear_loadings_are_always_selected(estimator):
 def test_counts_on_another_backend():
     counts = np.random.default_rng(0).poisson(np.exp(dense([f[:, :1] for f in TRUTH], 50)))
     with tl.backend_context("pytorch"):
-        found = tlog.stability(tl.tensor(counts), tlog.GeneralizedCP(1, "poisson"), n_splits=1)
+        found = tlog.stability(
+            tl.tensor(counts), tlog.GeneralizedCP(1, "poisson", l2_reg=1), n_splits=1
+        )
         assert host(found.mean()).mean() == pytest.approx(counts.mean(), rel=0.01)
     assert found.reproducibility[0] > 0.8
 
