@@ -22,6 +22,7 @@ from .validation import EVIDENCE, Validation, with_validated_terms
 MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
 RIDGE_STEP = 1.5
 _WEAKEST = 0.02
+_HURRIED_TOL = 1e-3
 _SCOUTING = 10  # iterations before the first penalty is estimated
 _CLEAR_RISE = 0.01  # of the validation loss: no need to look one step further
 AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
@@ -99,12 +100,20 @@ class _Stage(NamedTuple):
 
 
 class _Path:
-    """Warm-started fits to a few training sets, scored on the cells that each left out."""
+    """Warm-started fits to a few training sets, scored on the cells that each left out.
 
-    def __init__(self, problem: Problem, validation: Validation, stopping: Stopping) -> None:
+    A hurried path starts higher and fits less closely. It can lose a weak component on the way,
+    so it is only for fits whose check of the residual would bring that back.
+    """
+
+    def __init__(
+        self, problem: Problem, validation: Validation, stopping: Stopping, is_hurried: bool = False
+    ) -> None:
+        self._is_hurried = is_hurried
         self._problem, self._validation = problem, validation
         # The path must be free to shrink components, however few iterations the user allows.
-        self._stopping = replace(stopping, n_iter_max=max(stopping.n_iter_max, 5)).rough(100, 1e-3)
+        stopping = stage_stopping(replace(stopping, n_iter_max=max(stopping.n_iter_max, 5)))
+        self._stopping = replace(stopping, tol=_HURRIED_TOL) if is_hurried else stopping
         self.training = validation.training(replace(problem, l2_reg=MILD_RIDGE))
         self.bases = list(map(base_model, self.training))
         self._base_loss = validation.training_loss(problem, self.bases)
@@ -132,12 +141,17 @@ class _Path:
         return stages
 
     def stages(self, starts: list[Parameters]) -> list[_Stage]:
-        """From an estimate upwards, and downwards too if that did not help. Mildest first."""
-        brief = self._stopping.rough(_SCOUTING, 1e-3)
-        starts = [
-            refine(t, start, brief).point for t, start in zip(self.training, starts, strict=True)
-        ]
-        first = self.visit(_lowest_likely_ridge(self.training[0], starts[0]), starts)
+        """Upwards, and downwards too if that did not help. Mildest first."""
+        l2_reg, brief = MILD_RIDGE, self._stopping.rough(_SCOUTING, _HURRIED_TOL)
+        if self._is_hurried:
+            starts = [
+                refine(t, start, brief).point
+                for t, start in zip(self.training, starts, strict=True)
+            ]
+            l2_reg = _lowest_likely_ridge(self.training[0], starts[0])
+        first = self.visit(l2_reg, starts)
+        if l2_reg > MILD_RIDGE and not first.n_alive:  # nothing could grow back on the way down
+            first = self.visit(MILD_RIDGE, starts)
         stages = self.walk(first, RIDGE_STEP, self.to_beat)
         if all(first.score <= stage.score for stage in stages):
             stages = self.walk(first, 1 / RIDGE_STEP, math.inf)[:0:-1] + stages
@@ -189,7 +203,7 @@ def choose_ridge(
     That point has no components unless the held-out cells clearly support some. Given ``rng``,
     they first get to choose among further starts.
     """
-    path = _Path(problem, validation, stopping)
+    path = _Path(problem, validation, stopping, is_hurried=rng is not None)
     stages = path.stages([new_start(training) for training in path.training])
     chosen, null = path.chosen(stages), stages[0].points[0].scaled(0.0)
     if chosen is None and rng is not None:

@@ -30,7 +30,6 @@ from ..._sweeps.boxes import Indices
 from .minibatches import Minibatch, Minibatches
 
 _RATE = 0.2
-_MEMORY = 0.5  # the share of the average that outlasts an epoch
 _FIRST_SQUARES = 1e-2  # keeps the first steps of rows with little data short
 _STRIP_CELLS = 1 << 18
 _BUILT_AT_ONCE = 8  # batches
@@ -233,16 +232,15 @@ class Adagrad:
         self._offset -= rate * slope / self._offset_squares**0.5
 
     def _update_average(self) -> None:
+        """Each epoch counts half as much as the next."""
         table, point = self._ops.fetch(self._table), self.average
         factors = list(point.factors)
         for group, span in self._spans.items():
-            latest = np.maximum(table[span], self._floors[span.start], dtype="float32")
-            mean = latest + np.float32(_MEMORY) * (
-                factors[group[0]].astype("float32", copy=False) - latest
-            )
+            mean = np.add(factors[group[0]], table[span], dtype="float32")
+            mean /= 2
             if not can_flip(self._problem, group):  # an average would leave no zeros
-                mean *= latest > 0
+                mean *= table[span] > 0
             for mode in group:
                 factors[mode] = as_in_mode(group, mode, mean)
-        offset = self._offset + _MEMORY * (point.offset - self._offset)
+        offset = (point.offset + self._offset) / 2
         self.average = replace(point, factors=factors, offset=offset)

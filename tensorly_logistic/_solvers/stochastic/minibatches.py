@@ -74,7 +74,7 @@ class _Direction:
         load = np.cumsum(np.maximum(1 / height, sizes[shuffled] / _MOST_LISTED))
         batch = (load * np.ceil(load[-1:]) / load[-1:] - 1e-6).astype(int)  # of even sizes
         pieces = np.split(keys[shuffled], 1 + np.flatnonzero(np.diff(batch)))
-        return [Order(self._mode, p, int(rng.integers(2**63))) for p in pieces if len(p)]
+        return [Order(self._mode, np.sort(p), int(rng.integers(2**63))) for p in pieces if len(p)]
 
     def _columns(self, order: Order, own: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         """The slices to score, with None for all, and their shifts."""
