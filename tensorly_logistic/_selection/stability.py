@@ -29,8 +29,7 @@ from .._inputs.container import Data
 from .._inputs.readers import open_tensor, read_cells
 from ..exceptions import DispersionWarning, RankLimitWarning, ZeroComponentWarning
 from .cross_validation import checked_mask, splits
-
-_NO_OWN_START = {"n_init": None, "svd": "truncated_svd"}
+from .trials import NO_OWN_START
 
 
 @dataclass(frozen=True, repr=False)
@@ -168,7 +167,7 @@ def stability(
         start = {} if is_own else {"init": "svd"}  # a given start would make the halves agree
         half = fit(cells, random_state=int(seeds[split, side]), callback=None, **start)
         same = {name: whole.info[name] for name in ("l2_reg", "solver") if name in whole.info}
-        again = {} if has_fixed_start else {"init": half, "rank": half.rank, **_NO_OWN_START}
+        again = {} if has_fixed_start else {"init": half, "rank": half.rank, **NO_OWN_START}
         return half, fit(data, callback=None, **same, **again)
 
     with progress_bar(verbose, "Refitting", " fits", 1 + 4 * n_splits) as bar:

@@ -33,7 +33,7 @@ from ..exceptions import ZeroComponentWarning
 
 Settings = dict[str, Any]  # what varies between candidates: rank, ratio or price, and strength
 
-_NO_OWN_START = {"n_init": None, "svd": "truncated_svd"}
+NO_OWN_START = {"n_init": None, "svd": "truncated_svd"}
 _FOLD_TOL = 1e-4  # far below the noise in a held-out loss
 
 
@@ -115,7 +115,7 @@ class Trials:
     ) -> LogisticCPTensor:
         options = self._options | shared | self.arguments(settings)
         if warm is not None:
-            options |= {"init": warm, **_penalty_of(warm), **_NO_OWN_START}
+            options |= {"init": warm, **_penalty_of(warm), **NO_OWN_START}
         if (price := options.pop("price", None)) and warm is not None:
             options["bound"] = self._bounds_at(price, data, warm)
         elif price is not None:
@@ -154,7 +154,7 @@ class Trials:
             return {}
         point = point.joined(terms.components(slice(rank - point.rank)))
         init = LogisticCPTensor((None, point.factors), point.offset, main_effects=point.effects)
-        return {"init": init, **_NO_OWN_START}
+        return {"init": init, **NO_OWN_START}
 
     def _trial(self, settings: Settings, after: Trial | None) -> Trial:
         """The folds take the penalty of the fit to all cells, but never its start."""

@@ -15,7 +15,7 @@ from ..._core.base_model import (
     likelihood_of,
     parameters_of,
 )
-from ..._core.forms.tucker_parameters import TuckerParameters
+from ..._core.forms.tucker_parameters import TuckerParameters, multiplied
 from ..._core.runtime.backend import to_host
 from ..._core.tucker_model import LogisticTuckerTensor
 from ..._inputs.container import Data
@@ -54,10 +54,10 @@ def fold_into_tucker(
         change = point.change_of_basis(mode, to_host(model.factors[mode]))
         result.factors[mode] = put(rows[:, :width] @ change)
     else:
-        slices = np.moveaxis(np.tensordot(rows[:, :width], core, (1, mode)), 0, mode)
+        slices = multiplied(core, rows[:, :width], [mode])
         for other in point.free_modes:
             change = np.linalg.pinv(to_host(model.factors[other])) @ point.factors[other]
-            slices = np.moveaxis(np.tensordot(change, slices, (1, other)), 0, other)
+            slices = multiplied(slices, change, [other])
         result.core, result.rank, result.factors[mode] = (
             put(slices),
             slices.shape,
