@@ -11,8 +11,10 @@ from numpy import float32 as single
 from .._core.forms.base import Sides
 from .._core.likelihoods.bernoulli_compiled import tile_in_place
 from .._core.runtime.compiling import kernel
+from .thin_products import ROWS, copy_columns, multiply, widened
 
 _TILE_CELLS = 1 << 15
+_FEWEST_BLOCKS = 4  # of rows in a tile, or else adding up the columns' side dominates
 
 
 @kernel
@@ -25,20 +27,22 @@ def _sweep_matrix(
     probe_columns: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Each side has a row for each of its cells. Probes without columns ask for the loss alone."""
-    height, width = signs.shape
-    step = -(-height // -(-height * width // _TILE_CELLS))
-    step = min(height, max(step, 2 * rows.shape[1]))  # or else moving the columns' side dominates
-    wide, total = np.ascontiguousarray(columns.T), 0.0
-    by_row, by_column = np.empty_like(probe_rows), np.zeros(probe_columns.shape[::-1], single)
+    (height, width), n_probes = signs.shape, probe_rows.shape[1]
+    step = min(height, ROWS * max(_TILE_CELLS // (ROWS * width), _FEWEST_BLOCKS))
+    wide, tall, total = np.ascontiguousarray(columns.T), widened(probe_columns), 0.0
+    by_row, by_column = np.empty((height, n_probes), single), np.zeros((n_probes, width), single)
     buffer, part = np.empty((step, width), single), np.empty_like(by_column)
+    own_rows = np.empty((step, tall.shape[1]), single)
     for start in range(0, height, step):
         stop = min(start + step, height)
         tile = buffer[: stop - start]
-        np.dot(rows[start:stop], wide, tile)
+        multiply(rows[start:stop], wide, tile)
         total += tile_in_place(task, signs[start:stop].ravel(), tile.ravel())
-        if probe_rows.shape[1]:
-            np.dot(tile, probe_columns, by_row[start:stop])
-            by_column += np.dot(probe_rows[start:stop].T, tile, part)
+        if n_probes:
+            multiply(tile, tall, own_rows[: stop - start])
+            copy_columns(own_rows, by_row[start:stop])
+            multiply(probe_rows[start:stop].T, tile, part)
+            by_column += part
     return total, by_row, np.ascontiguousarray(by_column.T)
 
 
