@@ -12,7 +12,8 @@ import tempfile
 import time
 import timeit
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -23,12 +24,15 @@ from scipy.stats import gmean
 
 import tensorly_logistic as tlog
 
-from .common import held_out_split, print_table, run
+from .common import held_out_split, print_table, run, timed
 from .isolation import isolated, peak_memory
 from .tensors import planted, real_tensors
 
 RELEASE, ROOT = "92a00f6", Path(__file__).parents[1]
 _ENOUGH_SECONDS = 1.5  # for repeats of a fit, of which the fastest counts
+_FEWEST_REPEATS = 3
+
+Row = dict[str, Any]
 
 
 def _cases(group: str) -> Iterator[tuple[str, np.ndarray, int, dict[str, Any]]]:
@@ -69,35 +73,28 @@ def _counted_passes() -> list[float]:
     return seconds
 
 
-def _measure(group: str) -> None:
-    """Runs in a process of its own, and prints a line of JSON for each case."""
+def _serve(group: str) -> None:
+    """Runs in a process of its own, and answers each case's number with a fit's figures."""
     warnings.simplefilter("ignore")
-    passes = _counted_passes()
+    passes, cases = _counted_passes(), list(_cases(group))
     for link in ("logit", "probit"):  # loads the kernels
         tlog.logistic_parafac(
             planted("plain", (60, 60, 60), 2, np.random.default_rng(0))[0], 2, link=link
         )
-    for name, tensor, rank, options in _cases(group):
-        (train, test), times, models = held_out_split(tensor), [], []
-        fit = partial(tlog.logistic_parafac, tensor, rank, mask=train, **options)
-        with peak_memory() as growth:
-            while sum(times) < _ENOUGH_SECONDS:
-                passes.clear()
-                times.append(timeit.timeit(lambda: models.append(fit()), number=1))  # noqa: B023
-        row = {
-            "name": name,
-            "seconds": min(times),
-            "passes": len(passes),
-            "pass": np.median(passes),
-        }
-        print(
-            json.dumps(
-                row | {"MB": growth[0], "loss": tlog.metrics.log_loss(tensor, models[0], test)}
-            )
-        )
+    print(len(cases), flush=True)
+    for line in sys.stdin:
+        name, tensor, rank, options = cases[int(line)]
+        train, test = held_out_split(tensor)
+        passes.clear()
+        with peak_memory() if group == "scaling" else nullcontext([0.0]) as growth:
+            seconds, model = timed(tlog.logistic_parafac, tensor, rank, mask=train, **options)
+        row = {"name": name, "seconds": seconds, "passes": len(passes), "pass": np.median(passes)}
+        row |= {"MB": growth[0], "loss": tlog.metrics.log_loss(tensor, model, test)}
+        print(json.dumps(row), flush=True)
 
 
-def _results(group: str, released: bool = False, numba: bool = True) -> list[dict[str, Any]]:
+@contextmanager
+def _server(group: str, released: bool, numba: bool) -> Iterator[Any]:
     with tempfile.TemporaryDirectory() as folder:
         if released:
             archive = subprocess.check_output(
@@ -109,15 +106,36 @@ def _results(group: str, released: bool = False, numba: bool = True) -> list[dic
             "PYTHONPATH": os.pathsep.join([folder, str(ROOT)]),
             "TENSORLY_LOGISTIC_NUMBA": "auto" if numba else "0",
         }
-        script = f"from benchmarks.versus import _measure; _measure({group!r})"
-        lines = subprocess.check_output(
-            [sys.executable, "-c", script], cwd=folder, env=os.environ | settings
-        )
-    return list(map(json.loads, lines.splitlines()))
+        script = f"from benchmarks.versus import _serve; _serve({group!r})"
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(
+            [sys.executable, "-c", script], cwd=folder, env=os.environ | settings, **pipes
+        ) as process:
+            yield process
+
+
+def _fastest(servers: list[Any], case: int) -> list[Row]:
+    """The versions take turns, so that a slow spell of the machine falls on both."""
+    runs: list[list[Row]] = [[] for _ in servers]
+    while len(runs[0]) < _FEWEST_REPEATS or sum(r["seconds"] for r in runs[0]) < _ENOUGH_SECONDS:
+        for server, rows in zip(servers, runs, strict=True):
+            print(case, file=server.stdin, flush=True)
+            rows.append(json.loads(server.stdout.readline()))
+    return [
+        rows[0] | {key: min(row[key] for row in rows) for key in ("seconds", "pass")}
+        for rows in runs
+    ]
+
+
+def _results(group: str, versions: Sequence[bool], numba: bool = True) -> list[list[Row]]:
+    """For each case, a row for each version, where True is the released one."""
+    with ExitStack() as stack:
+        servers = [stack.enter_context(_server(group, released, numba)) for released in versions]
+        (n_cases,) = {int(server.stdout.readline()) for server in servers}
+        return [_fastest(servers, case) for case in range(n_cases)]
 
 
 def _compare(group: str, title: str, quick: bool) -> None:
-    old, new = (_results(group, released) for released in (True, False))
     rows: list[Any] = [
         [
             a["name"],
@@ -127,13 +145,14 @@ def _compare(group: str, title: str, quick: bool) -> None:
             f"{b['passes']} vs {a['passes']}",
             f"{b['loss'] / a['loss'] - 1:+.1%}",
         ]
-        for a, b in zip(old, new, strict=True)
+        for a, b in _results(group, (True, False))
     ]
     header = ["tensor", "seconds", "speed", "speed of a pass", "passes", "held-out loss"]
     if group == "real" and not quick:
-        old, new = (_results(group, released, numba=False) for released in (True, False))
-        speeds = [a["seconds"] / b["seconds"] for a, b in zip(old, new, strict=True)]
-        rows = [[*row, speed] for row, speed in zip(rows, speeds, strict=True)]
+        plain = _results(group, (True, False), numba=False)
+        rows = [
+            [*row, a["seconds"] / b["seconds"]] for row, (a, b) in zip(rows, plain, strict=True)
+        ]
         means = [gmean([row[k] for row in rows]) for k in (2, 3, 6)]
         rows.append(["geometric mean", "", *means[:2], "", "", means[2]])
         header.append("speed without numba")
@@ -143,7 +162,7 @@ def _compare(group: str, title: str, quick: bool) -> None:
 
 
 def probit(quick: bool) -> None:
-    found = _results("probit")
+    found = [row for (row,) in _results("probit", [False])]
     rows = [
         [a["name"], b["seconds"] / a["seconds"], b["pass"] / a["pass"]]
         for a, b in zip(found[::2], found[1::2], strict=True)
@@ -164,7 +183,7 @@ def threads(quick: bool) -> None:
 
 
 def scaling(quick: bool) -> None:
-    found = _results("scaling")
+    found = [row for (row,) in _results("scaling", [False])]
     rows = [
         [a["name"], b["name"], b["seconds"] / a["seconds"], b["MB"] / a["MB"]]
         for a, b in zip(found[::2], found[1::2], strict=True)

@@ -124,8 +124,6 @@ def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
     """
     terms = seen.terms
     gain = (terms.best * noise_levels(terms.point)[0]) ** 2 / 2 if terms.point.rank else 0.0
-    if len(fit.point.shape) == 2 and not problem.constraints:
-        return False  # any rotation of a matrix's components is open to the solver
     is_full = seen.weakest > (1 if terms.best > 1 else CLEAR) or is_sparse(problem)
     return is_full and gain > _ROUGH_LANDSCAPE * (fit.objective - problem.penalty(fit.point))
 
@@ -193,8 +191,10 @@ def escape(
 ) -> SearchResult:
     """The best rough fit that the search reaches. It jumps only if given ``new_start``."""
     searcher = _Searcher(problem := problem.quick(), fit, stopping)
-    seen = searcher.exchange(rng, is_brief)
-    is_rough = _has_rival_optima(problem, searcher.fit, seen)
+    # Any rotation of a matrix's components is open to the solver, so only a vanished one traps it.
+    rotates = len(fit.point.shape) == 2 and not problem.constraints
+    seen = searcher.exchange(rng, is_brief or (rotates and searcher.fit.point.weights().all()))
+    is_rough = not rotates and _has_rival_optima(problem, searcher.fit, seen)
     if (
         new_start
         and is_rough

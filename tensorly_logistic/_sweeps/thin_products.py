@@ -26,8 +26,8 @@ def _block(typing_context: Any, left: Any, right: Any, out: Any, row: Any, colum
     """The block of ``left @ right`` that begins here. Rows past the last repeat the last."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kinds, (top, first) = signature.args[:3], arguments[3:]
-        arrays = [context.make_array(k)(context, builder, a) for k, a in zip(kinds, arguments)]
+        kinds, (top, first) = signature.args, arguments[3:]
+        arrays = [context.make_array(kinds[k])(context, builder, arguments[k]) for k in range(3)]
 
         def address(which: int, *index: Any) -> Any:
             return cgutils.get_item_pointer(context, builder, kinds[which], arrays[which], index)
