@@ -133,7 +133,10 @@ class Problem:
 
 
 def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
-    return sum((as_in_mode(group, mode, by_mode[mode]) for mode in group[1:]), by_mode[group[0]])
+    total = by_mode[group[0]]
+    for mode in group[1:]:
+        total = total + as_in_mode(group, mode, by_mode[mode])
+    return total
 
 
 def shared_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:

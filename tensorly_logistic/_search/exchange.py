@@ -193,7 +193,7 @@ def escape(
     searcher = _Searcher(problem := problem.quick(), fit, stopping)
     # Any rotation of a matrix's components is open to the solver, so only a vanished one traps it.
     rotates = len(fit.point.shape) == 2 and not problem.constraints
-    seen = searcher.exchange(rng, is_brief or (rotates and searcher.fit.point.weights().all()))
+    seen = searcher.exchange(rng, is_brief or (rotates and all(searcher.fit.point.weights())))
     is_rough = not rotates and _has_rival_optima(problem, searcher.fit, seen)
     if (
         new_start

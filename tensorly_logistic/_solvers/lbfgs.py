@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from functools import cached_property
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, as_in_mode
+from .._core.forms.parameters import Parameters, as_in_mode, consecutive
 from .._objective.derivatives import diagonal_curvature
 from .._objective.problem import SINGLE_PRECISION_TOL, Problem, feasible_effects, group_sum
 from .._objective.supports import Supports
-from .preconditioner import additive_inverse, row_inverse
+from .preconditioner import FlatInverse, additive_inverse, row_inverse
 from .quasi_newton import Landscape, Position, minimize
 from .stopping import Fit, Stopping
 
@@ -31,7 +31,7 @@ class _Surface(Landscape):
         self.resolution, self.dtype = RESOLUTION[problem.dtype], problem.dtype
         groups = [group for group in problem.groups if group[0] in like.free_modes]
         parts = [*(like.factors[group[0]] for group in groups), *like.cores, *like.effects.values()]
-        spans = (slice(*ends) for ends in pairwise([0, *accumulate(part.size for part in parts)]))
+        spans = iter(consecutive(part.size for part in parts))
         self._spans = {group: next(spans) for group in groups}
         self._core_spans = [(next(spans), core.shape) for core in like.cores]
         self._effect_spans = {mode: next(spans) for mode in like.effects}
@@ -50,8 +50,9 @@ class _Surface(Landscape):
     def point(self, x: np.ndarray) -> Parameters:
         factors = list(self._like.factors)
         for group in self._spans:
-            for mode in group:
-                factors[mode] = as_in_mode(group, mode, self._matrix(x, group))
+            factors[group[0]] = matrix = self._matrix(x, group)
+            for mode in group[1:]:
+                factors[mode] = as_in_mode(group, mode, matrix)
         effects = {mode: x[span] for mode, span in self._effect_spans.items()}
         cores = [x[span].reshape(shape) for span, shape in self._core_spans]
         return replace(
@@ -59,10 +60,26 @@ class _Surface(Landscape):
         )
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = self.problem.objective_and_gradient(self.point(x))
-        gradient = self._joined((group_sum(slope.factors, group) for group in self._spans), slope)
-        is_free = not (self.problem.constraints or self._effect_spans)
-        return value, gradient if is_free else -self._feasible(x, -gradient)
+        if self.problem.constraints or self._effect_spans:
+            value, slope = self.problem.objective_and_gradient(self.point(x))
+            return value, -self._feasible(x, -self._flat_gradient(slope))
+        # Here the penalty is the ridge alone, which takes far fewer array calls on the vector.
+        loss, slope = self.problem.loss_and_gradient(self.point(x))
+        gradient, pull = self._flat_gradient(slope), self._ridges * x
+        gradient[-1] *= self.problem.fit_offset
+        return loss + float(pull.dot(x)) / 2, gradient + pull
+
+    def _flat_gradient(self, slope: Parameters) -> np.ndarray:
+        return self._joined((group_sum(slope.factors, group) for group in self._spans), slope)
+
+    @cached_property
+    def _ridges(self) -> np.ndarray:
+        like = self._like
+        ones = [np.ones(part.shape) for part in (*like.factors, *like.cores)]
+        unit = replace(
+            like, offset=0.0, factors=ones[: len(like.factors)], cores=ones[len(like.factors) :]
+        )
+        return self.problem.l2_reg * self._flat_gradient(unit)
 
     def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
         if self.problem.constraints:  # a loading that its gradient holds at zero stays there
@@ -87,21 +104,17 @@ class _Surface(Landscape):
 
     def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
         if iteration % _REMEASURE_EVERY == 0:
-            point = self.point(x)
-            curvature = diagonal_curvature(self.problem, point)
-            self._rows = {g: row_inverse(self.problem, point, curvature, g) for g in self._spans}
+            problem, point = self.problem, self.point(x)
+            curvature = diagonal_curvature(problem, point)
             cores = [
-                1 / (core.ravel() + self.problem.l2_reg + 1e-4 * core.mean() + 1e-10)
+                1 / (core.ravel() + problem.l2_reg + 1e-4 * core.mean() + 1e-10)
                 for core in curvature.cores
             ]
-            self._diagonal = np.concatenate(
-                [*cores, additive_inverse(self.problem, curvature)], dtype=self.dtype
+            self._inverse = FlatInverse(
+                [row_inverse(problem, point, curvature, group) for group in self._spans],
+                np.concatenate([*cores, additive_inverse(problem, curvature)], dtype=self.dtype),
             )
-        return self._solve
-
-    def _solve(self, vector: np.ndarray) -> np.ndarray:
-        rows = [solve(self._matrix(vector, group)).ravel() for group, solve in self._rows.items()]
-        return np.concatenate([*rows, vector[-len(self._diagonal) :] * self._diagonal])
+        return self._inverse
 
 
 def _minimize(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:

@@ -58,15 +58,15 @@ class _Memory:
         self.count = 0
 
     def add(self, step: np.ndarray, change: np.ndarray) -> None:
-        step, change = (vector.astype(self._dtype, copy=False) for vector in (step, change))
-        curvature = float(step @ change)
-        if curvature <= 1e-10 * math.sqrt(float(step @ step) * float(change @ change)):
+        step, change = step.astype(self._dtype), change.astype(self._dtype)
+        curvature = float(step.dot(change))
+        if curvature <= 1e-10 * math.sqrt(float(step.dot(step)) * float(change.dot(change))):
             return
         slot, n = self.count % _MEMORY, min(self.count + 1, _MEMORY)
         self._steps[slot], self._changes[slot], self._curvatures[slot] = step, change, curvature
         inverse = self._inverse[:n, :n]
         inverse[slot] = inverse[:, slot] = 0
-        inverse[:, slot] = inverse @ (self._steps[:n] @ self._changes[slot]) / -curvature
+        inverse[:, slot] = inverse.dot(self._steps[:n].dot(change)) / -curvature
         inverse[slot, slot] = 1 / curvature
         self.count += 1
 
@@ -77,10 +77,10 @@ class _Memory:
             return guess(gradient).astype(float, copy=False)
         newest, n = (self.count - 1) % _MEMORY, min(self.count, _MEMORY)
         steps, changes, inverse = self._steps[:n], self._changes[:n], self._inverse[:n, :n]
-        shares = inverse @ (steps @ gradient)
-        inner = guess(gradient - shares @ changes)
-        inner *= self._curvatures[newest] / (changes[newest] @ guess(changes[newest]))
-        inner += ((self._curvatures[:n] * shares - changes @ inner) @ inverse) @ steps
+        shares = inverse.dot(steps.dot(gradient))
+        inner = guess(gradient - shares.dot(changes))
+        inner *= self._curvatures[newest] / changes[newest].dot(guess(changes[newest]))
+        inner += (self._curvatures[:n] * shares - changes.dot(inner)).dot(inverse).dot(steps)
         return inner.astype(float, copy=False)
 
 
@@ -91,7 +91,7 @@ def _line_search(landscape: Landscape, here: Position, direction: np.ndarray) ->
         x = landscape.move(here.x, length * direction)
         return Position(x, *landscape.evaluate(x))
 
-    slope, length = here.gradient @ direction, 1.0
+    slope, length = float(here.gradient.dot(direction)), 1.0
     for _ in range(_MOST_TRIALS):
         if not -slope * length > landscape.resolution * abs(here.value):
             return None
@@ -103,7 +103,7 @@ def _line_search(landscape: Landscape, here: Position, direction: np.ndarray) ->
     else:
         return None
     # Near a saddle the slope steepens along the way, and a longer step pays.
-    while 1 <= length < 1000 and trial.gradient @ direction < 0.9 * slope:
+    while 1 <= length < 1000 and trial.gradient.dot(direction) < 0.9 * slope:
         length *= 3
         further = visit(length)
         if not further.value < trial.value:

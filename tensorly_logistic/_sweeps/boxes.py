@@ -42,4 +42,7 @@ def cut_into_boxes(shape: Sequence[int], n_cells: int, whole: int | None = None)
         if mode != kept:
             sides[mode] = max(1, min(sides[mode], n_cells * sides[mode] // math.prod(sides)))
     counts = [-(-size // side) for size, side in zip(shape, sides, strict=True)]
+    if math.prod(counts) % 2:  # an odd box out would leave a thread idle
+        spare = next((m for m, count in enumerate(counts) if 1 < count < shape[m]), None)
+        counts = [count + (m == spare) for m, count in enumerate(counts)]
     return grid([[s * k // n for k in range(n + 1)] for s, n in zip(shape, counts, strict=True)])

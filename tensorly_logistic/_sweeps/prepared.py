@@ -8,17 +8,22 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from .._core.forms.base import Layout, squarest_layout
+from .._core.forms.parameters import Factors, consecutive
 from .._core.runtime.threads import map_in_order
 from .boxes import Box, box_shape
 from .generic import BoxMatrix
 from .request import Sums, Sweep
 
 
+def _stacked(factors: Factors) -> np.ndarray:
+    return np.ascontiguousarray(np.concatenate(factors, dtype=np.float32))
+
+
 class PreparedPass:
     """The factors travel as one matrix, and each box is one call of `fused.sweep_cp`."""
 
     def __init__(self, shape: Sequence[int], boxes: Sequence[Box]) -> None:
-        self._modes = [slice(*ends) for ends in pairwise([0, *accumulate(shape)])]
+        self._modes = consecutive(shape)
         self._layouts = [squarest_layout(box_shape(box)) for box in boxes]
         # For each box and mode: its rows in the stacked factors, then in the box's own products.
         self._spans = [
@@ -40,16 +45,9 @@ class PreparedPass:
     def sweep(self, task: int, request: Sweep, matrix: Callable[[int, Layout], BoxMatrix]) -> Sums:
         from . import fused
 
-        given, is_own = (
-            np.concatenate(request.inputs[0], dtype="float32"),
-            request.probes is request.inputs,
-        )
-        probe = (
-            given
-            if is_own
-            else np.concatenate((request.probes or [[given[:, :0]]])[0], dtype="float32")
-        )
-        given, probe = np.ascontiguousarray(given), np.ascontiguousarray(probe)
+        given = probe = _stacked(request.inputs[0])
+        if not (is_own := request.probes is request.inputs):
+            probe = _stacked(request.probes[0] if request.probes else [given[:, :0]])
 
         def part(k: int) -> tuple[float, np.ndarray]:
             codes = matrix(k, self._layouts[k]).codes

@@ -13,7 +13,7 @@ from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI, Bernoulli
 from tensorly_logistic._core.runtime import jit
 from tensorly_logistic._core.runtime.jit import SWITCH
 from tensorly_logistic._inputs.readers import read_data
-from tensorly_logistic._sweeps import fused
+from tensorly_logistic._sweeps import fused, thin_products
 from tensorly_logistic._sweeps.request import Sweep
 from tensorly_logistic._sweeps.rules import Curvature, Slope
 from tests.helpers import planted, random_mask
@@ -37,6 +37,19 @@ def test_kernels_match_the_generic_path(monkeypatch, shape, scale, rule, switch)
     assert found.loss == pytest.approx(exact.loss, rel=1e-6)
     for ours, theirs in zip(found.products[0], exact.products[0], strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("height", [1, 8, 13])
+@pytest.mark.parametrize("depth", [1, 5, 40])
+@pytest.mark.parametrize("width", [3, 16, 17, 47])
+def test_thin_products_are_exact_at_every_edge(height, depth, width):
+    rng = np.random.default_rng(0)
+    left, right = (rng.integers(9, size=(depth, n)).astype("float32") for n in (height, width))
+    for rows in (left.T, left.T.copy()):
+        framed = np.full((height + 2, width), -1, "float32")
+        thin_products.multiply(rows, right, framed[1:-1])
+        np.testing.assert_array_equal(framed[1:-1], rows @ right)
+        assert (framed[[0, -1]] == -1).all()
 
 
 def test_the_switch_changes_only_rounding(monkeypatch):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
+from itertools import accumulate, pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +16,11 @@ from .base import Form
 from .cp import CP, evaluate
 
 
+def consecutive(lengths: Iterable[int]) -> list[slice]:
+    """Where pieces of these lengths lie, one after another."""
+    return [slice(*ends) for ends in pairwise([0, *accumulate(lengths)])]
+
+
 def column_norms(matrix: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ir,ir->r", matrix, matrix))
 
@@ -22,7 +28,7 @@ def column_norms(matrix: np.ndarray) -> np.ndarray:
 def unit_columns(matrix: np.ndarray) -> np.ndarray:
     """Scale columns to unit length; zero columns stay zero."""
     norms = column_norms(matrix)
-    return matrix / np.where(norms > 0, norms, 1)
+    return matrix / (norms + (norms == 0))
 
 
 def peak_signs(matrix: np.ndarray) -> np.ndarray:
@@ -37,6 +43,11 @@ def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> np.nda
         if mode != skip:
             gram *= a.T @ b
     return gram
+
+
+@lru_cache(maxsize=64)
+def _ones(*shape: int) -> np.ndarray:
+    return np.broadcast_to(1.0, shape)
 
 
 @cache
@@ -139,8 +150,9 @@ class Parameters:
         """Spread each weight evenly over the modes, which minimises the ridge."""
         if self.shared is not None:
             return self._balanced_in_pairs(self.shared)
-        share = self.weights() ** (1 / len(self.factors))
-        return replace(self, factors=[unit_columns(factor) * share for factor in self.factors])
+        norms = np.array([column_norms(factor) for factor in self.factors])
+        scales = norms.prod(axis=0) ** (1 / len(norms)) / (norms + (norms == 0))
+        return replace(self, factors=list(map(np.multiply, self.factors, scales)))
 
     def _balanced_in_pairs(self, shared: SharedModes) -> Parameters:
         """With q other modes, a pair's columns get the squared norm mean(d**(2/q))**(q/(q+2))."""
@@ -180,10 +192,8 @@ class Parameters:
 
     def columns(self) -> list[np.ndarray]:
         """The whole predictor as CP factors: components, main effects, then the offset."""
-        rank = self.rank
-        wide = [np.ones((size, rank + len(self.effects) + 1)) for size in self.shape]
-        for matrix, factor in zip(wide, self.factors, strict=True):
-            matrix[:, :rank] = factor
+        width = len(self.effects) + 1
+        wide = [np.concatenate((f, _ones(len(f), width)), axis=1) for f in self.factors]
         for mode, effect in self.effects.items():
             wide[mode][:, self.effect_column(mode)] = effect
         wide[0][:, -1] = self.offset
@@ -207,8 +217,9 @@ class Parameters:
 
         ``for_offset`` is added to the derivative in the offset.
         """
+        rank = self.rank
         return Parameters(
             float(by_column[0][:, -1].sum() + for_offset),
-            [matrix[:, : self.rank] for matrix in by_column],
+            [matrix[:, :rank] for matrix in by_column],
             {mode: by_column[mode][:, self.effect_column(mode)] for mode in self.effects},
         )
