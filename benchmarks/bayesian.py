@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from .common import (
     held_out_split,
     mean_and_error,
     print_table,
-    real_tensor,
     run,
     timed,
 )
+from .tensors import KINDS, real_tensors
+from .tensors import planted as planted_kind
 
 
 def _planted(shape: tuple[int, ...], spread: float, seed: int, offset: float = -0.5) -> Any:
@@ -27,24 +29,44 @@ def _planted(shape: tuple[int, ...], spread: float, seed: int, offset: float = -
     return tlog.datasets.simulate(shape, 3, weights=weights, offset=offset, random_state=seed)
 
 
-def _real_rows(names: list[str]) -> Iterator[list[Any]]:
-    for name in names:
-        tensor = real_tensor(name)
+def _real_rows(n_tensors: int | None) -> Iterator[list[Any]]:
+    for name, tensor, rank in islice(real_tensors(), n_tensors):
         train, test = held_out_split(tensor)
-        row, seconds = [name], []
+        row, seconds = [name, rank], []
         for fit in (tlog.logistic_parafac, tlog.bayesian_logistic_parafac):
             times, models = zip(
-                *(timed(fit, tensor, 25, mask=train) for _ in range(3)), strict=True
+                *(timed(fit, tensor, rank, mask=train) for _ in range(2)), strict=True
             )
-            row.append(f"{tlog.metrics.log_loss(tensor, models[0], test):.4f}")
+            row.append(f"{tlog.metrics.log_loss(tensor, models[0], test):#.3g}")
             seconds.append(min(times))
         yield [*row, models[0].rank, seconds[1], seconds[1] / seconds[0]]
 
 
 def real(quick: bool) -> None:
-    header = ["tensor", "ridge", "Bayesian", "components kept", "seconds", "time vs ridge"]
-    names = ["Nations"] if quick else ["Nations", "Kinship", "UMLS", "Serology"]
-    print_table("Held-out log loss at rank 25", header, _real_rows(names))
+    header = ["tensor", "rank", "ridge", "Bayesian", "components kept", "seconds", "time vs ridge"]
+    print_table("Held-out log loss", header, _real_rows(2 if quick else None))
+
+
+def coverage(kind: str, shape: tuple[int, ...], rank: int, seed: int) -> float:
+    """The share of the planted probabilities that 90% intervals cover."""
+    tensor, truth = planted_kind(kind, shape, rank, np.random.default_rng(seed))
+    lower, upper = tlog.bayesian_logistic_parafac(tensor, rank + 3).probability_interval(0.9)
+    return float(np.mean((lower <= truth.probabilities()) & (truth.probabilities() <= upper)))
+
+
+def intervals(quick: bool) -> None:
+    cases = list(product((3, 1, 5), [(20, 20, 20), (40, 30, 20)]))
+    seeds = range(100, 102 if quick else 120)
+    rows = (
+        [kind]
+        + [
+            f"{100 * np.mean([coverage(kind, shape, rank, seed) for seed in seeds]):.1f}"
+            for rank, shape in cases
+        ]
+        for kind in KINDS
+    )
+    header = ["kind", *(f"rank {rank} at {' x '.join(map(str, shape))}" for rank, shape in cases)]
+    print_table("Percent of cells that 90% intervals cover", header, rows)
 
 
 def _planted_scores(data: Any) -> list[float]:
@@ -113,4 +135,4 @@ def sparse(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"real": real, "planted": planted, "sparse": sparse})
+    run(__doc__, {"real": real, "intervals": intervals, "planted": planted, "sparse": sparse})

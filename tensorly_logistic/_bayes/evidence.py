@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters
+from .._core.forms.parameters import Parameters, as_in_mode
 from .._core.forms.uncertainty import by_covariance, squared_columns
-from .._objective.problem import Group, Problem, group_sum
+from .._objective.problem import Group, Problem, shared_among
 from .._solvers.lbfgs import RESOLUTION
 from .._solvers.quasi_newton import Landscape
 from .._sweeps.request import Sweep
 from .._sweeps.rules import ExpectedSlope
-from .priors import Approximation, Moments
+from .priors import Approximation, Moments, group_moments
 
 
 @dataclass(frozen=True)
@@ -29,22 +29,39 @@ class Posterior:
     def families(self) -> list[Approximation]:
         return [*self.factors.values(), *self.effects.values()]
 
-    def by_mode(self) -> list[Approximation]:
-        found = {mode: family for group, family in self.factors.items() for mode in group}
+    @property
+    def rank(self) -> int:
+        return self.families[0].rank
+
+    @property
+    def _groups(self) -> list[Group]:
+        """Each mode's."""
+        found = {mode: group for group in self.factors for mode in group}
         return [found[mode] for mode in range(len(found))]
+
+    def by_mode(self, as_reported: bool = False) -> list[Moments]:
+        found = {
+            group: family.with_every_slab() if as_reported else family.moments()
+            for group, family in self.factors.items()
+        }
+        return [found[group].in_mode(group, mode) for mode, group in enumerate(self._groups)]
+
+    def inclusion(self) -> list[np.ndarray]:
+        return [as_in_mode(g, m, self.factors[g].inclusion()) for m, g in enumerate(self._groups)]
 
     def components(self, chosen: np.ndarray) -> Posterior:
         return replace(
             self, factors={g: family.columns(chosen) for g, family in self.factors.items()}
         )
 
-    def moments(self) -> tuple[Parameters, list[np.ndarray]]:
+    def moments(self, as_reported: bool = False) -> tuple[Parameters, list[np.ndarray]]:
         """The mean, and the rows' covariances in the layout of its `columns`."""
-        factors = [family.moments() for family in self.by_mode()]
+        factors = self.by_mode(as_reported)
         by_group = {group: family.moments() for group, family in self.effects.items()}
         effects = {mode: effect for group, effect in by_group.items() for mode in group}
         centred = {mode: effect.mean[:, 0] - effect.mean.mean() for mode, effect in effects.items()}
-        mean = Parameters(self.offset, [factor.mean for factor in factors], centred)
+        means = [factor.mean for factor in factors]
+        mean = Parameters(self.offset, means, centred, shared_among(self.factors))
         extra = (0, len(effects) + 1)
         covariances = [np.pad(factor.covariance, [(0, 0), extra, extra]) for factor in factors]
         for mode, effect in effects.items():
@@ -82,10 +99,8 @@ class NegativeBound(Landscape):
         by_matrix = by_covariance(by_square, columns[0].shape[1])
         through = zip(direct, by_matrix, columns, strict=True)
         by_mean = mean.gradient_from([d + 2 * (m @ c[..., None])[..., 0] for d, m, c in through])
-        slopes = [
-            Moments(group_sum(by_mean.factors, group), group_sum(by_matrix, group)[:, :rank, :rank])
-            for group in posterior.factors
-        ]
+        by_mode = list(map(Moments, by_mean.factors, (m[:, :rank, :rank] for m in by_matrix)))
+        slopes = [group_moments(by_mode, group) for group in posterior.factors]
         for group in posterior.effects:
             slope = np.sum([by_mean.effects[mode] for mode in group], axis=0)
             own = np.sum(

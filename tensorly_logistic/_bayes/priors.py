@@ -7,11 +7,14 @@ for that state (empirical Bayes), so they need no variables and add nothing to g
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_expit
+
+from .._core.forms.parameters import as_in_mode
+from .._objective.problem import Group
 
 
 class Moments(NamedTuple):
@@ -24,17 +27,25 @@ class Moments(NamedTuple):
     def variance(self) -> np.ndarray:
         return np.einsum("irr->ir", self.covariance)
 
+    def in_mode(self, group: Group, mode: int) -> Moments:
+        """As `as_in_mode`."""
+        half = as_in_mode(group, mode, self.covariance).transpose(0, 2, 1)
+        return Moments(as_in_mode(group, mode, self.mean), as_in_mode(group, mode, half))
+
+
+def group_moments(by_mode: Sequence[Moments], group: Group) -> Moments:
+    """As `group_sum`."""
+    parts = zip(*(by_mode[mode].in_mode(group, mode) for mode in group), strict=True)
+    return Moments(*(sum(rest, first) for first, *rest in parts))
+
 
 class Approximation(ABC):
     def __init__(self, state: np.ndarray, size: int, rank: int) -> None:
         self.state, self.size, self.rank = state, size, rank
 
-    @classmethod
     @abstractmethod
-    def near(cls, moments: Moments) -> Approximation: ...
-
     def at(self, state: np.ndarray) -> Approximation:
-        return type(self)(state, self.size, self.rank)
+        """The same family in another state."""
 
     @abstractmethod
     def moments(self) -> Moments: ...
@@ -50,6 +61,10 @@ class Approximation(ABC):
     @abstractmethod
     def columns(self, chosen: np.ndarray) -> Approximation: ...
 
+    def with_every_slab(self) -> Moments:
+        """The moments, where a loading taken for zero is as uncertain as if it were not."""
+        return self.moments()
+
     def inclusion(self) -> np.ndarray:
         """The probability that each loading is not zero."""
         return np.ones((self.size, self.rank))
@@ -57,6 +72,9 @@ class Approximation(ABC):
 
 class Normal(Approximation):
     """A normal prior with a variance for each column, and a full Gaussian for each row.
+
+    A column's loadings are centred on zero or, if that fits better, on a level that is itself
+    drawn like a loading and integrated out.
 
     The state holds the means, then the lower triangles of the covariances' Cholesky factors.
     """
@@ -84,16 +102,25 @@ class Normal(Approximation):
             cls._pack(moments.mean, np.linalg.cholesky(moments.covariance)), *moments.mean.shape
         )
 
+    def at(self, state: np.ndarray) -> Approximation:
+        return Normal(state, self.size, self.rank)
+
     def moments(self) -> Moments:
         return Moments(self._mean, self._root @ np.ascontiguousarray(self._root.transpose(0, 2, 1)))
 
     def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
         mean, root, diagonal = self._mean, self._root, np.einsum("irr->ir", self._root)
-        prior = (np.sum(mean**2, axis=0) + np.einsum("irs,irs->r", root, root)) / self.size
-        by_root = (2 * slope.covariance + np.diag(1 / prior)) @ root
+        size, spread = self.size, np.einsum("irs,irs->r", root, root)
+        level, square = mean.sum(axis=0) / (size + 1), np.sum(mean**2, axis=0) + spread
+        centred = square - (size + 1) * level**2 - spread / (size + 1)
+        costs = size * np.log([square, centred]) + [[0], [np.log(size + 1)]]
+        has_level = costs[1] < costs[0]
+        precision = size / np.where(has_level, centred, square)
+        by_root = (2 * slope.covariance + np.diag(precision * (1 - has_level / (size + 1)))) @ root
         np.einsum("irr->ir", by_root)[:] -= 1 / diagonal
-        divergence = self.size * np.log(prior).sum() / 2 - np.log(np.abs(diagonal)).sum()
-        return float(divergence), self._pack(slope.mean + mean / prior, by_root)
+        by_mean = slope.mean + (mean - has_level * level) * precision
+        divergence = np.sum(costs.min(axis=0) - size * np.log(size)) / 2
+        return float(divergence - np.log(np.abs(diagonal)).sum()), self._pack(by_mean, by_root)
 
     def natural(self) -> Callable[[np.ndarray], np.ndarray]:
         root, transposed = self._root, np.ascontiguousarray(self._root.transpose(0, 2, 1))
@@ -129,6 +156,9 @@ class SpikeSlab(Approximation):
     def near(cls, moments: Moments) -> Approximation:
         odds = np.minimum(moments.mean**2 / moments.variance / 2, 3)
         return cls(np.ravel([moments.mean, np.log(moments.variance), odds]), *moments.mean.shape)
+
+    def at(self, state: np.ndarray) -> Approximation:
+        return SpikeSlab(state, self.size, self.rank)
 
     def moments(self) -> Moments:
         variance = self._chance * (self._spread + (1 - self._chance) * self._centre**2)
@@ -172,5 +202,6 @@ class SpikeSlab(Approximation):
     def inclusion(self) -> np.ndarray:
         return self._chance
 
-
-PRIORS: dict[str, type[Approximation]] = {"normal": Normal, "spike_slab": SpikeSlab}
+    def with_every_slab(self) -> Moments:
+        variance = self._spread + (1 - self._chance) * self._centre**2
+        return Moments(self.moments().mean, variance[:, :, None] * np.eye(self.rank))

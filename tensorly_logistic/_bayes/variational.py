@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, from_pairs, pair_columns
+from .._core.forms.parameters import Parameters, from_pairs, pair_columns, partners
 from .._objective.derivatives import curvature_products
 from .._objective.penalty import EFFECT_RIDGE
 from .._objective.problem import Group, Problem, group_sum
@@ -18,11 +18,19 @@ from .._search.fitting import fit_model
 from .._search.plan import SearchPlan
 from .._solvers.quasi_newton import Position, minimize
 from .._solvers.stopping import Stopping
+from .activity import Scaled
 from .evidence import NegativeBound, Posterior
-from .priors import Approximation, Moments, Normal
+from .priors import Approximation, Moments, Normal, SpikeSlab, group_moments
+
+Prior = Callable[[Moments], Approximation]  # gives its family, near these moments
+PRIORS: dict[str, Prior] = {
+    "normal": lambda moments: Scaled.around(Normal.near(moments)),
+    "spike_slab": SpikeSlab.near,
+}
 
 _START_RIDGE = 2.0
 _START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
+_LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives
 _CHECK_EVERY = 4  # iterations between looks for faded components
 _TRIAL = 6  # iterations in which a smaller model must catch up
 _FADED = 0.02  # the share of a component's second moment that is signal
@@ -35,22 +43,26 @@ class VariationalFit(NamedTuple):
     status: str
 
 
-def _initial(
-    problem: Problem, point: Parameters, priors: Mapping[Group, type[Approximation]]
-) -> Posterior:
-    point = point.components(point.weights() > 0)
+def _in_pairs(problem: Problem, by_component: np.ndarray) -> np.ndarray:
+    """With shared modes, the larger of each pair's values, as the two stay or go together."""
+    if problem.shared is None:
+        return by_component
+    return np.maximum(by_component, by_component[partners(len(by_component))])
+
+
+def _initial(problem: Problem, point: Parameters, priors: Mapping[Group, Prior]) -> Posterior:
+    point = point.components(_in_pairs(problem, point.weights()) > 0)
     probe = [np.column_stack([pair_columns(f), np.ones(len(f))]) for f in point.factors]
     products = curvature_products(problem, point, probe)
+    hessians = [from_pairs(product[:, :-1], point.rank) for product in products]
     factors, effects = {}, {}
-    for group, family in priors.items():
-        mean, hessians = (
-            point.factors[group[0]],
-            from_pairs(group_sum(products, group)[:, :-1], point.rank),
-        )
-        ridge = 1 / np.mean(mean**2, axis=0) + 1e-4 * np.einsum("irr->ir", hessians)
-        covariance = np.linalg.inv(hessians + ridge[:, None] * np.eye(point.rank))
-        factors[group] = family.near(Moments(mean, _START_SHRINK * covariance))
-    for group in (group for group in problem.groups if group[0] in point.effects):
+    for group, prior in priors.items():
+        mean = point.factors[group[0]]
+        hessian = group_moments(list(map(Moments, point.factors, hessians)), group)
+        ridge = 1 / (np.mean(mean**2, axis=0) + _LEAST_SQUARE) + 1e-4 * hessian.variance
+        covariance = np.linalg.inv(hessian.covariance + ridge[:, None] * np.eye(point.rank))
+        factors[group] = prior(Moments(mean, _START_SHRINK * covariance))
+    for group in dict.fromkeys(map(problem.effect_peers.__getitem__, point.effects)):
         variance = 1 / (group_sum(products, group)[:, -1] + EFFECT_RIDGE)
         effects[group] = Normal.near(
             Moments(point.effects[group[0]][:, None], variance[:, None, None])
@@ -58,11 +70,22 @@ def _initial(
     return Posterior(point.offset, factors, effects)
 
 
-def _signal_shares(posterior: Posterior) -> np.ndarray:
-    """For each component, the squared norm of its mean over its expected squared norm."""
-    moments = [family.moments() for family in posterior.by_mode()]
-    signal = np.array([np.sum(m.mean**2, axis=0) for m in moments])
-    return np.prod(signal / (signal + [m.variance.sum(axis=0) for m in moments] + 1e-300), axis=0)
+def _levels(problem: Problem, moments: list[Moments]) -> np.ndarray:
+    """The part of each component's mean that the offset could take over."""
+    return problem.fit_offset * np.prod([m.mean.mean(axis=0) for m in moments], axis=0)
+
+
+def _signal_shares(problem: Problem, posterior: Posterior) -> np.ndarray:
+    """For each component, the mean square of what only it supplies over its expected one."""
+    moments = posterior.by_mode()
+    squares = np.array([np.mean(m.mean**2, axis=0) for m in moments])
+    whole = np.prod(squares + [m.variance.mean(axis=0) for m in moments], axis=0) + 1e-300
+    return _in_pairs(problem, (squares.prod(axis=0) - _levels(problem, moments) ** 2) / whole)
+
+
+def _keeping(problem: Problem, posterior: Posterior, kept: np.ndarray) -> Posterior:
+    offset = posterior.offset + float(_levels(problem, posterior.by_mode())[~kept].sum())
+    return replace(posterior.components(np.flatnonzero(kept)), offset=offset)
 
 
 def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> VariationalFit:
@@ -74,7 +97,7 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
         if stopping.watch(lambda: bound.posterior(here.x).moments()[0], here.value):
             return True
         if next(iteration) % _CHECK_EVERY == 0:
-            faded = bool(np.any(_signal_shares(bound.posterior(here.x)) < _FADED))
+            faded = bool(np.any(_signal_shares(problem, bound.posterior(here.x)) < _FADED))
         return faded
 
     small_gain = partial(stopping.small_gain, problem)
@@ -86,19 +109,19 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
 
 def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> Posterior | None:
     """A posterior with fewer components, if that is at least as good."""
-    shares = _signal_shares(fit.posterior)
+    shares = _signal_shares(problem, fit.posterior)
     if np.any(shares < _FADED):
-        return fit.posterior.components(np.flatnonzero(shares >= _FADED))
+        return _keeping(problem, fit.posterior, shares >= _FADED)
     if len(shares) == 0:
         return None
     # Dropping a component leads to another local maximum, which ascent may not reach.
-    smaller = fit.posterior.components(np.delete(np.arange(len(shares)), shares.argmin()))
+    smaller = _keeping(problem, fit.posterior, shares > shares.min())
     trial = _raise_bound(problem, smaller, stopping.rough(_TRIAL, 1e-3))
     return trial.posterior if trial.objective < fit.objective else None
 
 
 def fit_posterior(
-    problem: Problem, plan: SearchPlan, priors: Mapping[Group, type[Approximation]]
+    problem: Problem, plan: SearchPlan, priors: Mapping[Group, Prior]
 ) -> VariationalFit:
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
     start = fit_model(

@@ -108,6 +108,10 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         mean, square = (evaluate(cp, positions, Placement(NUMPY)) for cp in (columns, squares))
         return mean, np.maximum(square - mean**2, 0)
 
+    def _mean_and_std(self, indices: Sequence[Any] | None, at: At) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self._mean_and_variance(cell_positions(axes_of(self), indices, at))
+        return mean, np.sqrt(variance + self.info.get("undetected_std", 0) ** 2)
+
     def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         mean, variance = self._mean_and_variance(positions)
         one, zero = (
@@ -120,21 +124,23 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         return placement_of(self).put(LINKS[self.link].average_probability(NUMPY, *moments))
 
     def logit_std(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """The standard deviation of the log-odds, in all cells or in some as in :meth:`logits`."""
-        variance = self._mean_and_variance(cell_positions(axes_of(self), indices, at))[1]
-        return placement_of(self).put(np.sqrt(variance))
+        """The standard deviation of the log-odds, in all cells or in some as in :meth:`logits`.
+
+        Its square is the factors' variance plus that of ``info.undetected_std``.
+        """
+        return placement_of(self).put(self._mean_and_std(indices, at)[1])
 
     def probability_interval(
         self, level: float = 0.9, indices: Sequence[Any] | None = None, *, at: At = None
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper ends of central credible intervals for the probabilities.
 
-        They take the log-odds as normal and the modes as independent. See :doc:`/bayesian`
-        for their measured coverage, which falls short where components are weak.
+        They take the log-odds as normal, with the spread of :meth:`logit_std`. See
+        :doc:`/bayesian` for their measured coverage.
         """
         reach = normal_quantile(level)
-        mean, variance = self._mean_and_variance(cell_positions(axes_of(self), indices, at))
-        ends = (mean + side * reach * np.sqrt(variance) for side in (-1, 1))
+        mean, spread = self._mean_and_std(indices, at)
+        ends = (mean + side * reach * spread for side in (-1, 1))
         lower, upper = (
             placement_of(self).put(LINKS[self.link].probability(NUMPY, e)) for e in ends
         )

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._bayes.evidence import Posterior
-from .._bayes.priors import PRIORS
-from .._bayes.variational import fit_posterior
+from .._bayes.undetected import undetected_std
+from .._bayes.variational import PRIORS, fit_posterior
 from .._core.base_model import extras_of
 from .._core.bayesian_model import BayesianLogisticCPTensor
 from .._core.forms.parameters import column_norms
@@ -38,6 +38,7 @@ def bayesian_logistic_parafac(
     mask: TensorLike | None = None,
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
+    shared_modes: Modes = None,
     main_effects: bool | Modes = False,
     n_init: int | None = None,
     svd: SvdMethod = "truncated_svd",
@@ -58,14 +59,15 @@ def bayesian_logistic_parafac(
     rank : int
         An upper limit. Components that the data do not support are dropped.
     prior : {"normal", "spike_slab"}, or a list or dict of these by mode
-        "spike_slab" lets loadings be exactly zero, at a learned rate. Modes that a dict
-        leaves out are "normal".
+        "normal" learns a scale for each column and each slice. "spike_slab" lets loadings be
+        exactly zero, at a learned rate. Modes that a dict leaves out are "normal".
 
     Returns
     -------
     model : BayesianLogisticCPTensor
         ``info.evidence_bound`` is a lower bound on the log evidence. If no component is
-        supported, the model has a single one of zero weight.
+        supported, the model has a single one of zero weight. ``info.undetected_std`` is what
+        components too weak to detect add to the uncertainty of each cell's log-odds.
     errors : list of float
         Only with ``return_errors=True``.
 
@@ -88,6 +90,7 @@ def bayesian_logistic_parafac(
         init=init,
         fit_offset=fit_offset,
         symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
         main_effects=main_effects,
         n_init=n_init,
         svd=svd,
@@ -101,10 +104,11 @@ def bayesian_logistic_parafac(
     with fitting(tensor, mask, options, ("lbfgs",)) as call:
         names = _priors_by_group(prior, call)
         fit = fit_posterior(call.problem, call.plan, {g: PRIORS[n] for g, n in names.items()})
-        n_kept = fit.posterior.by_mode()[0].rank
+        n_kept = fit.posterior.rank
         info = call.info(call.problem, fit.status, fit.history, fit.objective) | {
             "evidence_bound": -fit.objective,
             "n_components": n_kept,
+            "undetected_std": undetected_std(call.problem, fit.posterior.moments()[0]),
             "prior": [
                 next(n for g, n in names.items() if m in g) for m in range(len(call.data.shape))
             ],
@@ -138,8 +142,8 @@ def _present(
 ) -> BayesianLogisticCPTensor:
     problem, put = call.problem, call.data.placement.put
     posterior = posterior.components(posterior.moments()[0].heaviest_first())
-    mean, covariances = posterior.moments()
-    chances = [family.inclusion() for family in posterior.by_mode()]
+    mean, covariances = posterior.moments(as_reported=True)
+    chances = posterior.inclusion()
     signs = column_signs(problem, mean)
     covariances = [
         scaled_covariance(covariance[:, :-1, :-1], flips / (column_norms(factor) + 1e-100))

@@ -189,6 +189,7 @@ class BayesianLogisticCP(Estimator):
     _function = staticmethod(bayesian_logistic_parafac)
 
     prior: str | Sequence[str] | Mapping[Any, str] = "normal"
+    shared_modes: Modes = None
     tol: float | None = 5e-4
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -52,7 +52,16 @@ class Problem:
 
     @property
     def shared(self) -> SharedModes | None:
-        return next((group for group in self.groups if isinstance(group, SharedModes)), None)
+        return shared_among(self.groups)
+
+    @property
+    def effect_peers(self) -> dict[int, Group]:
+        """Tied modes share their main effect too. Shared ones, being two roles, have one each."""
+        return {
+            m: (m,) if isinstance(group, SharedModes) else group
+            for group in self.groups
+            for m in group
+        }
 
     def null_model(self, rank: int) -> Parameters:
         """The best constant, with components and main effects of zero."""
@@ -132,6 +141,10 @@ class Problem:
         return loss + self.penalty(point), replace(slope, offset=offset, effects=effects)
 
 
+def shared_among(groups: Iterable[Group]) -> SharedModes | None:
+    return next((group for group in groups if isinstance(group, SharedModes)), None)
+
+
 def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
     total = by_mode[group[0]]
     for mode in group[1:]:
@@ -140,12 +153,7 @@ def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
 
 
 def shared_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Tied modes share their main effect too. Shared ones, being two roles, have one each."""
-    peers = {
-        mode: (mode,) if isinstance(group, SharedModes) else group
-        for group in problem.groups
-        for mode in group
-    }
+    peers = problem.effect_peers
     return {mode: np.mean([effects[m] for m in peers[mode]], axis=0) for mode in effects}
 
 

@@ -2,10 +2,14 @@ import numpy as np
 import pytest
 import tensorly as tl
 from scipy.special import expit
+from scipy.stats import multivariate_normal
 
 import tensorly_logistic as tlog
+from tensorly_logistic._bayes.activity import Scaled
 from tensorly_logistic._bayes.evidence import NegativeBound, Posterior
-from tensorly_logistic._bayes.priors import Moments, Normal, SpikeSlab
+from tensorly_logistic._bayes.priors import Moments, Normal
+from tensorly_logistic._bayes.variational import PRIORS
+from tensorly_logistic._core.forms.parameters import SharedModes
 from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
 from tensorly_logistic._core.likelihoods.links import LINKS, Logit
 from tensorly_logistic._core.runtime.backend import NUMPY
@@ -19,15 +23,22 @@ TENSOR, MASK = planted(SHAPE, 2)[0], random_mask(SHAPE)
 UNTIED = ((0,), (1,), (2,))
 
 
+NORMAL, SPIKE_SLAB = PRIORS["normal"], PRIORS["spike_slab"]
+
+
 def family(kind, size, rank, rng, spread=0.15):
     root = spread * (np.eye(rank) + 0.5 * np.tril(rng.standard_normal((size, rank, rank)), -1))
-    return kind.near(Moments(rng.standard_normal((size, rank)), root @ root.transpose(0, 2, 1)))
+    level = 3 * (np.arange(rank) == 0)  # so that one column's prior is not centred on zero
+    moments = Moments(level + rng.standard_normal((size, rank)), root @ root.transpose(0, 2, 1))
+    return kind(moments)
 
 
 def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
     rng = np.random.default_rng(0)
     factors = {g: family(kind, SHAPE[g[0]], 2, rng) for g, kind in zip(groups, kinds, strict=False)}
-    posterior = Posterior(-0.3, factors, {g: family(Normal, SHAPE[g[0]], 1, rng) for g in effects})
+    posterior = Posterior(
+        -0.3, factors, {g: family(Normal.near, SHAPE[g[0]], 1, rng) for g in effects}
+    )
     problem = Problem(
         read_data(tl.tensor(TENSOR), MASK).cells, BERNOULLI[link], groups, dtype=dtype
     )
@@ -38,8 +49,9 @@ def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
 @pytest.mark.parametrize(
     ("kinds", "groups", "effects"),
     [
-        ((Normal, SpikeSlab, Normal), UNTIED, ()),
-        ((SpikeSlab, Normal), ((0, 1), (2,)), ((0, 1), (2,))),
+        ((NORMAL, SPIKE_SLAB, NORMAL), UNTIED, ()),
+        ((SPIKE_SLAB, NORMAL), ((0, 1), (2,)), ((0, 1), (2,))),
+        ((NORMAL, NORMAL), (SharedModes((0, 1)), (2,)), ((0,), (1,))),
     ],
 )
 def test_gradient_matches_finite_differences(backend, kinds, groups, effects, link):
@@ -52,22 +64,57 @@ def test_gradient_matches_finite_differences(backend, kinds, groups, effects, li
 
 
 def test_expected_loss_matches_monte_carlo():
-    bound, posterior = setting([Normal] * 3, UNTIED)
+    bound, posterior = setting([Normal.near] * 3, UNTIED)
     rng = np.random.default_rng(1)
     draws = [
-        np.stack(
-            [rng.multivariate_normal(m, c, 40000) for m, c in zip(*f.moments(), strict=True)], 1
-        )
+        np.stack([rng.multivariate_normal(m, c, 40000) for m, c in zip(*f, strict=True)], 1)
         for f in posterior.by_mode()
     ]
     logits = np.einsum("sir,sjr,skr->sijk", *draws) - 0.3
     expected = bound._expected_loss(posterior)[0]
     assert expected == pytest.approx((cell_losses(TENSOR, logits).mean(0) * MASK).sum(), rel=2e-3)
     # The rule takes each predictor as normal; without their skew the match is closer.
-    mean = np.einsum("ir,jr,kr->ijk", *(f.moments().mean for f in posterior.by_mode())) - 0.3
+    mean = np.einsum("ir,jr,kr->ijk", *(f.mean for f in posterior.by_mode())) - 0.3
     noise = logits.std(0) * rng.standard_normal(logits.shape)
     normal = cell_losses(TENSOR, np.concatenate([mean + noise, mean - noise])).mean(0)
     assert expected == pytest.approx((normal * MASK).sum(), rel=1e-4)
+
+
+def sampled_divergence(posterior, log_prior, rng):
+    """The mean over draws of the log density of ``posterior`` less that of the prior."""
+    rows = [multivariate_normal(m, c) for m, c in zip(*posterior, strict=True)]
+    draws = np.stack([row.rvs(20000, rng) for row in rows], 1)
+    return -sum(row.entropy() for row in rows) - log_prior(draws).mean()
+
+
+def test_the_divergence_is_that_from_the_best_of_the_priors():
+    rng = np.random.default_rng(0)
+    rows = family(Normal.near, 6, 2, rng)
+
+    def column_prior(draws):
+        """The first column has a shared level, and the second has none."""
+        shapes = np.eye(6) + 1, np.eye(6)
+        by_variance = [
+            [multivariate_normal(cov=v * shape).logpdf(draws[:, :, r]) for v in variances]
+            for r, shape in enumerate(shapes)
+        ]
+        return sum(max(densities, key=np.mean) for densities in by_variance)
+
+    variances = np.geomspace(0.1, 10, 60)
+    expected = sampled_divergence(rows.moments(), column_prior, rng)
+    no_loss = Moments(np.zeros((6, 2)), np.zeros((6, 2, 2)))
+    assert rows.divergence_and_gradient(no_loss)[0] == pytest.approx(expected, abs=0.03)
+
+
+def test_scaled_rows_have_the_moments_of_their_draws():
+    rng = np.random.default_rng(0)
+    rows, centres, spreads = family(Normal.near, 3, 2, rng), [0.3, 0, -1], [0.1, 0.01, 0.3]
+    found = Scaled(rows, np.append(centres, np.log(spreads))).moments()
+    for i, (mean, covariance) in enumerate(zip(*rows.moments(), strict=True)):
+        scales = rng.lognormal(centres[i], np.sqrt(spreads[i]), (200_000, 1))
+        draws = scales * rng.multivariate_normal(mean, covariance, len(scales))
+        np.testing.assert_allclose(found.mean[i], draws.mean(axis=0), rtol=0.01, atol=0.002)
+        np.testing.assert_allclose(found.covariance[i], np.cov(draws.T), rtol=0.03, atol=0.002)
 
 
 def test_the_compiled_expectation_matches_the_generic_one(monkeypatch):
@@ -75,7 +122,7 @@ def test_the_compiled_expectation_matches_the_generic_one(monkeypatch):
     results = [
         bound.evaluate(bound.flatten(posterior))
         for bound, posterior in (
-            setting([Normal] * 3, UNTIED, dtype=t) for t in ("float32", "float64")
+            setting([NORMAL] * 3, UNTIED, dtype=t) for t in ("float32", "float64")
         )
     ]
     assert results[0][0] == pytest.approx(results[1][0], rel=1e-5)
@@ -119,5 +166,6 @@ def test_posterior_matches_a_metropolis_sampler():
         samples.append(np.einsum("i,j,k->ijk", *rows))
     mean, spread = np.mean(samples, axis=0), np.std(samples, axis=0)
     assert np.mean(np.abs(model.logits() - mean) / spread) < 0.15
-    assert np.median(model.logit_std() / spread) == pytest.approx(1, abs=0.1)
+    from_factors = np.sqrt(model.logit_std() ** 2 - model.info.undetected_std**2)
+    assert np.median(from_factors / spread) == pytest.approx(1, abs=0.1)
     assert np.abs(model.probabilities() - expit(samples).mean(axis=0)).max() < 0.03

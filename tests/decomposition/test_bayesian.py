@@ -38,7 +38,39 @@ def test_noise_gives_a_usable_offset_only_model(shape, prior):
     np.testing.assert_allclose(model.probabilities(), tensor.mean(), rtol=1e-2)
     assert model.info.evidence_bound == pytest.approx(tlog.log_likelihood(tensor, model), rel=1e-5)
     assert tlog.coclusters(model) == []
-    np.testing.assert_allclose(model.logit_std(), 0, atol=1e-6)
+    # A component of this size is the largest that could have gone unseen.
+    limit = np.sqrt(shape).sum() / np.sqrt(tensor.size * tensor.var())
+    np.testing.assert_allclose(model.logit_std(), limit, rtol=1e-2)
+
+
+def test_intervals_cover_cells_whose_loadings_were_taken_for_zero(tmp_path):
+    data = tlog.datasets.simulate((50, 40, 30), 2, weights=[180, 120], ratio=0.3, random_state=1)
+    tlog.save(fit(data.tensor, 4, prior="spike_slab"), tmp_path / "model")
+    (lower, upper), p = (
+        tlog.load(tmp_path / "model").probability_interval(),
+        data.truth.probabilities(),
+    )
+    assert np.mean(((lower <= p) & (p <= upper))[p != 0.5]) >= 0.85
+
+
+@pytest.mark.parametrize("prior", ["normal", "spike_slab"])
+@pytest.mark.parametrize("rank", [6, 7])
+def test_shared_modes_keep_their_components_in_pairs(backend, prior, rank):
+    rng = np.random.default_rng(0)
+    entities, relations = rng.standard_normal((30, 2)), rng.standard_normal((8, 2))
+    logits = np.einsum("ir,kr,jr->ikj", entities, relations, entities[:, ::-1])
+    tensor = 1.0 * (rng.logistic(size=logits.shape) < logits)
+    model = fit(tl.tensor(tensor), rank, shared_modes=(0, 2), prior=prior, main_effects=True)
+    assert model.rank == 2
+    for first, _, second in (model.factors, model.factor_std, model.inclusion_probabilities):
+        np.testing.assert_allclose(host(first), host(second)[:, ::-1], rtol=1e-5)
+    assert (
+        0.8 < np.mean(abs(host(model.logits()) - logits) < 1.645 * host(model.logit_std())) < 0.98
+    )
+    grown = tlog.fold_in(
+        tl.tensor(tensor[np.ix_([*range(30), 3], range(8), [*range(30), 3])]), model
+    )
+    np.testing.assert_allclose(*host(grown.factors[0])[[3, 30]], atol=0.05)
 
 
 def test_reaching_the_limit_draws_a_warning():
@@ -71,7 +103,8 @@ def test_standard_deviations_agree_with_draws_from_the_posterior():
     ]
     np.testing.assert_allclose(draws[1].std(axis=0), model.factor_std[1], rtol=0.06)
     logits = np.einsum("r,sir,sjr,skr->sijk", model.weights, *draws)
-    np.testing.assert_allclose(logits.std(axis=0), model.logit_std(), rtol=0.08)
+    spread = np.hypot(logits.std(axis=0), model.info.undetected_std)
+    np.testing.assert_allclose(spread, model.logit_std(), rtol=0.08)
 
 
 def test_spike_and_slab_in_scenario_three():

@@ -102,7 +102,7 @@ def fold_in_entities(
         [2 * result.info.l2_reg / unit ** (2 / len(order))] * rank
         + [EFFECT_RIDGE / unit**2] * len(roles)
     )
-    if model.info.get("solver") == "stochastic":  # its penalty is no ridge
+    if model.info.get("solver") == "stochastic" or "prior" in model.info:  # these have no ridge
         ridge[:rank] = 1 / (np.mean(point.factors[pair[0]][:n_old] ** 2, axis=0) + 1e-100)
 
     def grown(new: np.ndarray) -> Parameters:

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+import tensorly_logistic as tlog
+from benchmarks.bayesian import coverage
+from benchmarks.common import held_out_split
+from benchmarks.tensors import KINDS, real_tensors
+from tests.helpers import real_data
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_intervals_cover_what_the_fit_could_not_detect(kind):
+    covered = np.mean([coverage(kind, (20, 20, 20), 3, seed) for seed in range(10)])
+    assert covered >= 0.8
+    # Nearly all cells of "blocks" lie exactly at the offset, where any interval holds.
+    assert covered <= 0.98 or kind == "blocks"
+
+
+def test_a_few_busy_slices_among_empty_ones_are_predicted():
+    real_data("nations")  # skips without the data
+    for name, tensor, rank in real_tensors():
+        if name == "drug_target":
+            train, test = held_out_split(tensor)
+            model = tlog.bayesian_logistic_parafac(tensor, rank, mask=train)
+            assert tlog.metrics.log_loss(tensor, model, test) <= 0.0069
+            return
+    pytest.skip("drug_target is not in the data folder")
