@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ._analysis.criteria import measure
+from ._analysis.criteria import measures
 from ._analysis.rank_metrics import ranking
 from ._analysis.scores import predictions_for
 from ._core.base_model import parameters_of
@@ -52,7 +52,7 @@ def log_loss(
     0.371
     """
     if isinstance(model, GeneralizedCPTensor) or trials is not None or exposure is not None:
-        return measure("log_loss", tensor, model, mask, trials, exposure)
+        return measures(tensor, model, mask, trials, exposure)["log_loss"]
     return predictions_for(tensor, model, mask).log_loss()
 
 

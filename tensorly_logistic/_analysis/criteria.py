@@ -49,17 +49,17 @@ def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[
 
 
 @threaded()
-def measure(
-    name: str, tensor: Any, model: Any, mask: Any, trials: Any = None, exposure: Any = None
-) -> float:
+def measures(
+    tensor: Any, model: Any, mask: Any = None, trials: Any = None, exposure: Any = None
+) -> dict[str, float]:
+    """All that one pass tells, by the names of the public functions."""
     data, fitted = read_pair(tensor, model, mask)
     problem = problem_for(data, with_sizes(fitted, data, trials, exposure))
     excess, n_cells = problem.loss(parameters_of(fitted)), problem.cells.n_observed
     loss = excess + problem.likelihood.saturated_loss(problem.cells.tally)
-    values = information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
-    values |= {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
-    value = values[name]
-    return Estimate(value) if data.cells.is_sample else value
+    values = {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
+    values |= information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
+    return {name: Estimate(v) for name, v in values.items()} if data.cells.is_sample else values
 
 
 def log_likelihood(
@@ -96,7 +96,7 @@ def log_likelihood(
     >>> round(tlog.log_likelihood(np.eye(2), coin), 3)  # 4 log(1/2)
     -2.773
     """
-    return measure("log_likelihood", tensor, model, mask, trials, exposure)
+    return measures(tensor, model, mask, trials, exposure)["log_likelihood"]
 
 
 def deviance(
@@ -118,7 +118,7 @@ def deviance(
     >>> round(tlog.deviance(np.eye(2), coin), 3)
     5.545
     """
-    return measure("deviance", tensor, model, mask, trials, exposure)
+    return measures(tensor, model, mask, trials, exposure)["deviance"]
 
 
 def aic(
@@ -137,7 +137,7 @@ def aic(
     >>> round(tlog.aic(np.eye(2), coin), 3)
     7.545
     """
-    return measure("aic", tensor, model, mask, trials, exposure)
+    return measures(tensor, model, mask, trials, exposure)["aic"]
 
 
 def bic(
@@ -156,7 +156,7 @@ def bic(
     >>> round(tlog.bic(np.eye(2), coin), 3)
     6.931
     """
-    return measure("bic", tensor, model, mask, trials, exposure)
+    return measures(tensor, model, mask, trials, exposure)["bic"]
 
 
 def ranks_in_use(point: TuckerParameters) -> tuple[int, ...]:

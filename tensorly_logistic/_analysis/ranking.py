@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit
 
 from .._core.axes import Axes
-from .._core.base_model import axes_of, log_odds_at, parameters_of
+from .._core.base_model import axes_of, check_binary, log_odds_at, parameters_of
 from .._core.display.table import Table
 from .._core.forms.cp import whole_tensor
 from .._core.forms.parameters import Factors
@@ -179,7 +179,7 @@ def most_probable(
          0       1       0.2689
     """
     data, fitted = read_pair(tensor, model, mask)
-    log_odds_at(fitted, [np.zeros(1, int)] * len(fitted.shape))  # other families refuse this
+    check_binary(fitted)
     axes, columns = data.axes.filled_from(axes_of(fitted)), parameters_of(fitted).cp_columns()
     k, candidates = check_integer("k", k, 1), Candidates(data, axes, as_model(model))
     among = _default_among(data, columns, candidates) if among is None else among

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import LowRankModel, log_odds_at
+from .._core.base_model import LowRankModel, check_binary, log_odds_at
 from .._inputs.readers import check_observed, read_pair
 from .._observations.base import Observations
 
@@ -18,7 +18,7 @@ class Predictions:
     """Predicted log-odds beside the outcomes, for scoring and for calibration plots."""
 
     def __init__(self, cells: Observations, model: LowRankModel) -> None:
-        log_odds_at(model, [np.zeros(1, int)] * len(model.shape))  # other families refuse this
+        check_binary(model)
         counts = (cells.n_observed * (1 - cells.mean), cells.n_observed * cells.mean)
         strides = [1 if cells.is_sample else max(1, math.ceil(n / _MOST_RANKED)) for n in counts]
         log_odds, ones, weights = [np.empty(0)], [np.empty(0, bool)], [np.empty(0)]

@@ -179,6 +179,11 @@ def log_odds_at(model: LowRankModel, positions: Sequence[np.ndarray]) -> np.ndar
     return model._predicted_log_odds(positions)
 
 
+def check_binary(model: LowRankModel) -> None:
+    """Ask for one cell's log-odds, which models of other families refuse with their reason."""
+    log_odds_at(model, [np.zeros(1, int)] * len(model.shape))
+
+
 def extras_of(model: LowRankModel) -> dict[str, Any]:
     """The keyword arguments that rebuild all but the low-rank part and the offset."""
     return {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -29,6 +29,7 @@ from .._inputs.families.cell_numbers import cell_numbers, read_sizes
 from .._inputs.families.tabulation import likelihood_for, tabulated
 from .._inputs.readers import check_learnable, read_cells
 from .._objective.problem import Problem
+from .._search.exchange import SearchResult
 from .._search.families.parameters import FamilyLearner, whole_scale
 from .._search.fitting import fit_model
 from .._search.plan import SearchPlan
@@ -40,6 +41,8 @@ from .call import FitCall, fitting
 from .sparse import sparse_fit
 
 _CLEAR_OVERDISPERSION = 2.0  # times Poisson's variance
+
+_Solution = tuple[Problem, SearchResult, dict[str, Any]]  # the last holds settings for `info`
 
 
 def _family_of(problem: Problem) -> Distribution:
@@ -118,40 +121,41 @@ class _FamilyCall(FitCall):
             plain, plain.offset, family=self._given, sizes=self._sizes, **extras
         )
 
-    def run(self, penalty: str, ratio: Any, bound: Any) -> Any:
-        learner, stopping = FamilyLearner(self.problem), self.plan.stopping
-        found: dict[str, Any] = {}
+    def _solve(self, plan: SearchPlan, penalty: str, ratio: Any, bound: Any) -> _Solution:
+        if ratio is None and bound is None:
+            return *fit_model(self.problem, plan), {}
+        is_auto = isinstance(ratio, str) and ratio == "auto" and bound is None
+        return sparse_fit(self, plan, penalty, None if is_auto else ratio, bound)
 
-        def solve(plan: SearchPlan, problem: Problem) -> tuple[Problem, Parameters]:
+    def _solve_and_learn(self, solve: Callable[[SearchPlan], _Solution]) -> _Solution:
+        """For a family with parameters of its own."""
+        learner, stopping, solutions = FamilyLearner(self.problem), self.plan.stopping, []
+        quiet = replace(self.plan, stopping=stopping.rough(stopping.n_iter_max, 1e-4))
+
+        def solve_roughly(problem: Problem) -> tuple[Problem, Parameters]:
             self.problem = problem
-            if ratio is None and bound is None:
-                solved, found["search"] = fit_model(problem, plan)
-            else:
-                is_auto = isinstance(ratio, str) and ratio == "auto" and bound is None
-                solved, found["search"], found["settings"] = sparse_fit(
-                    self, plan, penalty, None if is_auto else ratio, bound
-                )
-            return solved, found["search"].fit.point
+            solutions.append(solve(quiet))
+            return solutions[-1][0], solutions[-1][1].fit.point
 
+        start = (
+            quiet.init if isinstance(quiet.init, Parameters) else base_model(self.problem.quick())
+        )
+        self.problem, point = learner.search(self.problem, start, solve_roughly, stopping)
+        solved, fit = learner.in_turns(self.problem, point, stopping)
+        _, search, settings = solutions[-1]
+        return solved, search._replace(fit=fit), settings
+
+    def run(self, penalty: str, ratio: Any, bound: Any) -> Any:
+        solve = partial(self._solve, penalty=penalty, ratio=ratio, bound=bound)
         if len(_family_of(self.problem).free()):
-            quiet = replace(self.plan, stopping=stopping.rough(stopping.n_iter_max, 1e-4))
-            start = (
-                quiet.init
-                if isinstance(quiet.init, Parameters)
-                else base_model(self.problem.quick())
-            )
-            self.problem, point = learner.search(
-                self.problem, start, partial(solve, quiet), stopping
-            )
-            solved, fit = learner.in_turns(self.problem, point, stopping)
+            solved, search, settings = self._solve_and_learn(solve)
         else:
-            watched, shifted = whole_scale(self.problem, stopping)
-            solved = solve(replace(self.plan, stopping=watched), self.problem)[0]
-            fit = shifted(found["search"].fit)
-        settings = found.get("settings", {})
+            watched, shifted = whole_scale(self.problem, self.plan.stopping)
+            solved, search, settings = solve(replace(self.plan, stopping=watched))
+            search = search._replace(fit=shifted(search.fit))
         if type(_family_of(solved)) is Poisson:
-            settings["overdispersion"] = _overdispersion(learner, solved, fit.point)
-        return self.finish(solved, found["search"]._replace(fit=fit), **settings)
+            settings["overdispersion"] = _overdispersion(solved, search.fit.point)
+        return self.finish(solved, search, **settings)
 
 
 def _for_shares(options: Options, data: Data, along: int) -> Options:
@@ -163,9 +167,9 @@ def _for_shares(options: Options, data: Data, along: int) -> Options:
     return replace(options, fit_offset=False, main_effects=effects)
 
 
-def _overdispersion(learner: FamilyLearner, problem: Problem, point: Parameters) -> float:
+def _overdispersion(problem: Problem, point: Parameters) -> float:
     """The squared errors over what Poisson counts would give. Warns if that is clearly above 1."""
-    (values, sizes, weights), predictor = learner.predictions(point)
+    (values, sizes, weights), predictor = FamilyLearner(problem).predictions(point)
     mean = _family_of(problem).mean(predictor, sizes)
     ratio = float(weights @ (values - mean) ** 2 / (weights @ mean))
     if ratio > _CLEAR_OVERDISPERSION:

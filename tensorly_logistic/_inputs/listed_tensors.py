@@ -10,7 +10,7 @@ import numpy as np
 from .._core.axes import Axes
 from .._core.likelihoods.base import Coding
 from .._core.likelihoods.signs import SIGNS
-from .._core.runtime.backend import Placement, active_ops
+from .._core.runtime.backend import Placement
 from .._core.runtime.limits import check_dense_result
 from .._observations.expanded import listed_observations
 from .._observations.listed import CellFilter, ListedTensor, Listing, listing_of
@@ -56,10 +56,8 @@ class ListedInput(Container):
 
     def read(self, mask: Any, coding: Coding) -> Data:
         observed = None if mask is None else listed_mask(mask, self.axes)
-        backend, device = self.original.home or (None, None)
-        device = device if backend == active_ops().name else None
         listing = self.original if observed is None else self.original.masked(observed)
-        return read_listing(listing.recoded(coding), None, Placement(active_ops(), device=device))
+        return read_listing(listing.recoded(coding), None, Placement.at_home(self.original.home))
 
     def as_mask(self, axes: Axes) -> Any:
         return aligned_mask(self.original.recoded(SIGNS), self.axes, axes)

@@ -84,10 +84,8 @@ class SparseArray(Container):
         )
 
     def read(self, mask: Any, coding: Coding) -> Data:
-        check_backend(self.original, self.name, ops := active_ops())
-        backend, device = self._stored.home or (None, None)
-        device = device if backend == ops.name else None
-        placement = Placement(ops, result_dtype(self._stored.values.dtype), device)
+        check_backend(self.original, self.name, active_ops())
+        placement = Placement.at_home(self._stored.home, result_dtype(self._stored.values.dtype))
         observed = None if mask is None else listed_mask(mask, self.axes)
         return read_listing(self.listing(coding, observed), observed, placement)
 

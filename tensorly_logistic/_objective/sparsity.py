@@ -9,8 +9,8 @@ from .._core.forms.parameters import column_norms, unit_columns
 from .constraints import Constraint, Sparsity
 
 
-class L0(Sparsity):
-    """At most ``bounds[r]`` nonzero entries in column r."""
+class _Counted(Sparsity):
+    """Bounds on how many things are not zero."""
 
     @staticmethod
     def loosest(size: float) -> float:
@@ -21,6 +21,10 @@ class L0(Sparsity):
 
     def metric(self, curvature: np.ndarray) -> np.ndarray:
         return curvature
+
+
+class L0(_Counted):
+    """At most ``bounds[r]`` nonzero entries in column r."""
 
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         order = np.argsort(-curvature * target**2, axis=0, kind="stable")
@@ -40,18 +44,8 @@ class L0(Sparsity):
         return float(n_null @ (threshold * np.exp(-(threshold**2) / 2))) * np.sqrt(2 / np.pi)
 
 
-class Rows(Sparsity):
+class Rows(_Counted):
     """At most ``bounds[0]`` rows that are not zero, which no rotation of the columns changes."""
-
-    @staticmethod
-    def loosest(size: float) -> float:
-        return size
-
-    def most_entries(self) -> np.ndarray:
-        return self.bounds
-
-    def metric(self, curvature: np.ndarray) -> np.ndarray:
-        return curvature
 
     def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
         return np.array_equal(first.any(axis=1), second.any(axis=1))

@@ -21,9 +21,9 @@ def find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndar
     return place, sorted_keys[place] == keys
 
 
-def fibre_keys(indices: Indices, shape: Sequence[int], *modes: int) -> np.ndarray:
-    """One number for each cell, shared by the cells that differ only along ``modes``."""
-    return np.ravel_multi_index(tuple(i * (m not in modes) for m, i in enumerate(indices)), shape)
+def fibre_keys(indices: Indices, shape: Sequence[int], along: int | None = None) -> np.ndarray:
+    """One number for each cell, shared by the cells that differ only along one mode, if given."""
+    return np.ravel_multi_index(tuple(i * (m != along) for m, i in enumerate(indices)), shape)
 
 
 class OpenFibres:

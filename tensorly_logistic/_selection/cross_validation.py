@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.criteria import measure
+from .._analysis.criteria import measures
 from .._analysis.scores import Predictions
 from .._core.display.table import Table
 from .._core.families.reals import REALS
@@ -71,7 +71,7 @@ def checked_mask(estimator: Estimator, mask: Any) -> Any:
 
 def _scores(data: Data, model: Any) -> dict[str, float]:
     if isinstance(model, GeneralizedCPTensor):
-        return {"log_loss": float(measure("log_loss", data, model, None))}
+        return {"log_loss": float(measures(data, model)["log_loss"])}
     predicted = Predictions(data.cells, model)
     return {
         name: getattr(predicted, name)() for name in ("log_loss", "roc_auc", "average_precision")

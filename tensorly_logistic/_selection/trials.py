@@ -12,9 +12,7 @@ import numpy as np
 
 from .._analysis.criteria import (
     degrees_of_freedom,
-    deviance,
-    information_criteria,
-    measure,
+    measures,
     problem_for,
     ranks_in_use,
 )
@@ -172,22 +170,19 @@ class Trials:
 
     def _scores(self, models: list[LogisticCPTensor], by_price: bool) -> dict[str, float]:
         data, whole = self._training[0], models[0]
-        misfit, freedom = float(deviance(data, whole)), degrees_of_freedom(whole)
-        loss = float(measure("log_loss", data, whole, None))
+        found = measures(data, whole)
         scores = {
             "components": n_alive(whole),
             "l2_reg": whole.info.l2_reg,
-            "deviance": misfit,
-            "df": freedom,
-            **information_criteria(
-                2 * loss * data.cells.n_observed, freedom, data.cells.n_observed
-            ),
+            "deviance": float(found["deviance"]),
+            "df": degrees_of_freedom(whole),
+            **{name: float(found[name]) for name in ("aic", "bic")},
         }
         scores |= {"kept": share_kept(whole)} if by_price else {}
         scores |= {"is_estimate": True} if data.cells.is_sample else {}
         if self._testing:
             pairs = zip(self._testing, models[1:], strict=True)
-            losses = [measure("log_loss", test, model, None) for test, model in pairs]
+            losses = [measures(test, model)["log_loss"] for test, model in pairs]
             scores |= {
                 "cv": np.mean(losses),
                 "cv_se": np.std(losses, ddof=1) / math.sqrt(len(losses)),

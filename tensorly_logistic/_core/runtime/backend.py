@@ -295,6 +295,12 @@ class Placement:
             object.__setattr__(self, "dtype", "float32")
 
     @classmethod
+    def at_home(cls, home: tuple[str, Any] | None, dtype: str = "float64") -> Placement:
+        """On the active backend. ``home`` is a backend and a device, which counts if they agree."""
+        backend, device = home or (None, None)
+        return cls(active_ops(), dtype, device if backend == active_ops().name else None)
+
+    @classmethod
     def like(cls, tensor: Tensor) -> Placement:
         ops = ops_of(tensor)
         tensor = tensor if backend_of(tensor) else np.asarray(tensor)  # such as a DataFrame

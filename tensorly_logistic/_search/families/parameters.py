@@ -58,8 +58,7 @@ class FamilyLearner:
     def updated(self, problem: Problem, point: Parameters) -> Problem:
         """With the parameters that are likeliest at this point."""
         old = cast(Tabulated, problem.likelihood)
-        if not len(start := old.family.free()):
-            return problem
+        start = old.family.free()
         (_, _, weights), predictor = self.predictions(point)
 
         def mean_loss(free: np.ndarray) -> float:
