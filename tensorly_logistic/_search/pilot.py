@@ -29,6 +29,8 @@ def pilot_problem(problem: Problem, rank: int, rng: np.random.Generator) -> Prob
     share = max(needed, _FEWEST_CELLS / cells.n_observed)
     if share * _LEAST_SAVING > 1 or problem.constraints or (mode,) not in problem.groups:
         return None
+    if share * size < sorted(cells.shape)[-2]:  # the mode is not that long
+        return None
     rows = [np.arange(n) for n in cells.shape]
     rows[mode] = np.sort(rng.choice(size, int(share * size), replace=False))
     sample = cells.restrict(rows)
