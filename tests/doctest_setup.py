@@ -1,10 +1,19 @@
 """A pytest plugin that gives the documentation's examples their imports."""
 
+import sys
+
 import numpy as np
 import pytest
 
 import tensorly_logistic as tlog
 from tests.helpers import real_data
+
+
+@pytest.fixture(autouse=True)
+def _no_figure_stays_open():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

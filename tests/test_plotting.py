@@ -30,12 +30,6 @@ PLOTS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def assert_labels_apart(ax):
     ax.figure.canvas.draw()  # fails if a label is read as mathematics
     for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
@@ -91,6 +85,14 @@ def test_the_whole_model_has_lines_bars_and_top_members():
     years, loadings = grid[0, 2].lines[1].get_data()
     np.testing.assert_array_equal(years, labels[2])
     np.testing.assert_allclose(loadings, factors[2][:, 0] / np.linalg.norm(factors[2][:, 0]))
+
+
+def test_main_effects_get_a_row_even_without_components():
+    factors, effect = [np.ones((size, 1)) for size in (4, 3)], np.array([2.0, -3, 1])
+    model = tlog.LogisticCPTensor(([0.0], factors), main_effects={1: effect})
+    empty, bars = tlog.plotting.plot_model(model).axes
+    assert not empty.patches
+    assert [bar.get_width() for bar in bars.patches] == effect.tolist()
 
 
 def test_a_data_set_comes_labelled():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,17 +67,52 @@ def _bars(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray, cou
     ax.tick_params(axis="y", length=0)
 
 
-def _loadings(model: Any, level: float) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Unit columns, with a weight's sign in the first mode, and how far their intervals reach."""
-    factors, quantile = all_to_host(model.factors), normal_quantile(level)
+class _Row(NamedTuple):
+    title: str
+    panels: dict[int, tuple[np.ndarray, np.ndarray]]  # by mode: values, and their intervals' reach
+
+
+def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row]:
+    """Unit columns, with a weight's sign in the first mode."""
+    factors, weights = all_to_host(model.factors), parameters_of(model).weights()
     is_bayesian = isinstance(model, BayesianLogisticCPTensor)
     spreads = all_to_host(model.factor_std) if is_bayesian else [0 * f for f in factors]
-    norms = [column_norms(factor) + 1e-300 for factor in factors]
     factors[0] *= np.where(to_host(model.weights) < 0, -1, 1)
-    return (
-        [factor / norm for factor, norm in zip(factors, norms, strict=True)],
-        [quantile * spread / norm for spread, norm in zip(spreads, norms, strict=True)],
-    )
+    scaled = [
+        np.array([factor, quantile * spread]) / (column_norms(factor) + 1e-300)
+        for factor, spread in zip(factors, spreads, strict=True)
+    ]
+    return [
+        _Row(
+            f"Component {r}\nweight {weights[r]:{',.0f' if weights[r] >= 1000 else '.3g'}}",
+            {mode: (both[0, :, r], both[1, :, r]) for mode, both in enumerate(scaled)},
+        )
+        for r in chosen
+    ]
+
+
+def _effects_row(model: Any, quantile: float) -> _Row:
+    panels = {}
+    for column, (mode, effect) in enumerate(model.main_effects.items(), model.rank):
+        variance = np.zeros(len(effect))
+        if isinstance(model, BayesianLogisticCPTensor):
+            variance = to_host(model.covariances[mode][:, column, column])
+        panels[mode] = to_host(effect), quantile * np.sqrt(variance)
+    return _Row("Main effects", panels)
+
+
+def _rows(model: Any, components: Any, quantile: float) -> tuple[list[_Row], int]:
+    """And how many of them are components."""
+    alive = np.flatnonzero(parameters_of(model).weights()).tolist()
+    chosen = alive if components is None else as_list(components)
+    rows = _component_rows(model, [checked_component(model, r) for r in chosen], quantile)
+    if components is None and model.main_effects:
+        rows.append(_effects_row(model, quantile))
+    if not rows:
+        raise ValueError(
+            "There is no component to draw: all have shrunk to zero, or none was chosen."
+        )
+    return rows, len(chosen)
 
 
 def plot_model(
@@ -97,7 +132,7 @@ def plot_model(
     Parameters
     ----------
     components : int or list of int, optional
-        By default all that have not shrunk to zero.
+        By default all that have not shrunk to zero, and a last row for any main effects.
     ordered : mode or list of modes, optional
         By default the fused modes, and those whose labels are rising numbers or dates. Give an
         empty list if such numbers are only ids.
@@ -111,27 +146,30 @@ def plot_model(
     6
     """
     fitted, count = as_cp_model(model), check_integer("n_members", n_members, 1)
-    axes, weights = axes_of(fitted).relabelled(labels), parameters_of(fitted).weights()
-    chosen = np.flatnonzero(weights).tolist() if components is None else as_list(components)
-    if not (chosen := [checked_component(fitted, r) for r in chosen]):
-        raise ValueError(
-            "There is no component to draw: all have shrunk to zero, or none was chosen."
-        )
-    modes, (loadings, reaches) = range(len(axes.shape)), _loadings(fitted, level)
+    axes = axes_of(fitted).relabelled(labels)
+    rows, n_components = _rows(fitted, components, normal_quantile(level))
+    modes = range(len(axes.shape))
     found = [m for m in modes if m in fitted.info.get("fused", {}) or _has_order(axes, m)]
     lines = found if ordered is None else axes.modes(ordered, "ordered")
     is_cut = [m not in lines and axes.shape[m] > max(count, _MOST_SHOWN_WHOLE) for m in modes]
     n_bars = max(count if is_cut[m] else 0 if m in lines else axes.shape[m] for m in modes)
-    size = (3.1 * len(modes) + 0.5, max(1.2, 0.3 + _INCHES_PER_BAR * n_bars) * len(chosen) + 0.6)
+    size = (3.1 * len(modes) + 0.5, max(1.2, 0.3 + _INCHES_PER_BAR * n_bars) * len(rows) + 0.6)
     figure, grid = optional_import("matplotlib.pyplot", "plot").subplots(
-        len(chosen), len(modes), figsize=size, squeeze=False, sharex="col", layout="constrained"
+        len(rows), len(modes), figsize=size, squeeze=False, layout="constrained"
     )
-    for r, row in zip(chosen, grid, strict=True):
-        for mode, ax in enumerate(row):
-            column = (axes.ticks(mode), loadings[mode][:, r], reaches[mode][:, r])
-            _line(ax, *column) if mode in lines else _bars(ax, *column, count)
+    for above, ax in zip(grid.flat, grid[1:n_components].flat, strict=False):
+        ax.sharex(above)  # the loadings have one scale, and the effects another
+        above.tick_params(labelbottom=False)
+    for row, cells in zip(rows, grid, strict=True):
+        for mode, ax in enumerate(cells):
+            if mode not in row.panels:
+                ax.set(frame_on=False, xticks=[], yticks=[])
+            elif mode in lines:
+                _line(ax, axes.ticks(mode), *row.panels[mode])
+            else:
+                _bars(ax, axes.ticks(mode), *row.panels[mode], count)
             tidy(ax).tick_params(labelsize=7)
-        row[0].set_ylabel(f"Component {r}\nweight {weights[r]:.4g}", fontsize=9)
+        cells[0].set_ylabel(row.title, fontsize=9)
     for mode, ax in enumerate(grid[0]):
         note = f" (top {count} of {axes.shape[mode]:,})" * is_cut[mode]
         ax.set_title(axes.name(mode) + note, fontsize=10, parse_math=False)
