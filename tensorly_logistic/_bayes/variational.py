@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.forms.parameters import Parameters, from_pairs, pair_columns, partners
+from .._core.forms.uncertainty import scaled_covariance
 from .._objective.derivatives import curvature_products
 from .._objective.penalty import EFFECT_RIDGE
 from .._objective.problem import Group, Problem, group_sum
@@ -80,7 +81,20 @@ def _signal_shares(problem: Problem, posterior: Posterior) -> np.ndarray:
     moments = posterior.by_mode()
     squares = np.array([np.mean(m.mean**2, axis=0) for m in moments])
     whole = np.prod(squares + [m.variance.mean(axis=0) for m in moments], axis=0) + 1e-300
-    return _in_pairs(problem, (squares.prod(axis=0) - _levels(problem, moments) ** 2) / whole)
+    return (squares.prod(axis=0) - _levels(problem, moments) ** 2) / whole
+
+
+def reported_moments(problem: Problem, posterior: Posterior) -> tuple[Parameters, list[np.ndarray]]:
+    """As `Posterior.moments`. A faded component that stayed for its partner's sake becomes zero."""
+    mean, covariances = posterior.moments(as_reported=True)
+    if problem.shared is None:
+        return mean, covariances
+    shares = _signal_shares(problem, posterior)
+    kept = (shares >= _FADED) | (shares == _in_pairs(problem, shares))
+    for mode in set(mean.free_modes) - set(problem.shared):
+        mean = mean.with_factor([mode], mean.factors[mode] * kept)
+        covariances[mode] = scaled_covariance(covariances[mode], kept)
+    return replace(mean, offset=_keeping(problem, posterior, kept).offset), covariances
 
 
 def _keeping(problem: Problem, posterior: Posterior, kept: np.ndarray) -> Posterior:
@@ -97,7 +111,8 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
         if stopping.watch(lambda: bound.posterior(here.x).moments()[0], here.value):
             return True
         if next(iteration) % _CHECK_EVERY == 0:
-            faded = bool(np.any(_signal_shares(problem, bound.posterior(here.x)) < _FADED))
+            shares = _in_pairs(problem, _signal_shares(problem, bound.posterior(here.x)))
+            faded = bool(np.any(shares < _FADED))
         return faded
 
     small_gain = partial(stopping.small_gain, problem)
@@ -109,7 +124,7 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
 
 def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> Posterior | None:
     """A posterior with fewer components, if that is at least as good."""
-    shares = _signal_shares(problem, fit.posterior)
+    shares = _in_pairs(problem, _signal_shares(problem, fit.posterior))
     if np.any(shares < _FADED):
         return _keeping(problem, fit.posterior, shares >= _FADED)
     if len(shares) == 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._bayes.evidence import Posterior
 from .._bayes.undetected import undetected_std
-from .._bayes.variational import PRIORS, fit_posterior
+from .._bayes.variational import PRIORS, fit_posterior, reported_moments
 from .._core.base_model import extras_of
 from .._core.bayesian_model import BayesianLogisticCPTensor
 from .._core.forms.parameters import column_norms
@@ -104,11 +104,13 @@ def bayesian_logistic_parafac(
     with fitting(tensor, mask, options, ("lbfgs",)) as call:
         names = _priors_by_group(prior, call)
         fit = fit_posterior(call.problem, call.plan, {g: PRIORS[n] for g, n in names.items()})
-        n_kept = fit.posterior.rank
+        mean = reported_moments(call.problem, fit.posterior)[0]
+        alive = mean.components(mean.weights() > 0)
+        n_kept = alive.rank
         info = call.info(call.problem, fit.status, fit.history, fit.objective) | {
             "evidence_bound": -fit.objective,
             "n_components": n_kept,
-            "undetected_std": undetected_std(call.problem, fit.posterior.moments()[0]),
+            "undetected_std": undetected_std(call.problem, alive),
             "prior": [
                 next(n for g, n in names.items() if m in g) for m in range(len(call.data.shape))
             ],
@@ -118,9 +120,10 @@ def bayesian_logistic_parafac(
                 "The data support no component, so the model has only its offset.",
                 ZeroComponentWarning,
             )
-        elif n_kept == call.plan.rank:
+        elif fit.posterior.rank == call.plan.rank:
             warn(
-                f"All {n_kept} components were kept. The data may support more: raise rank.",
+                f"All {call.plan.rank} components were kept. The data may support more: "
+                "raise rank.",
                 RankLimitWarning,
             )
         return call.hand_back(_present(fit.posterior, call, info))
@@ -142,7 +145,7 @@ def _present(
 ) -> BayesianLogisticCPTensor:
     problem, put = call.problem, call.data.placement.put
     posterior = posterior.components(posterior.moments()[0].heaviest_first())
-    mean, covariances = posterior.moments(as_reported=True)
+    mean, covariances = reported_moments(problem, posterior)
     chances = posterior.inclusion()
     signs = column_signs(problem, mean)
     covariances = [

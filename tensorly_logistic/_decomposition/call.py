@@ -93,13 +93,13 @@ class FitCall:
             with_fusion(self.problem, fused, axes, solver), non_negative, axes, solver
         )
 
-    def _advance(self, description: str, objective: float) -> None:
+    def _advance(self, description: str, objective: float, n_iter: int = 1) -> None:
         if self._bar is not None:
-            self._bar.set_description(
+            self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
+            self._bar.set_description_str(
                 description, refresh=not self._bar.desc.startswith(description)
             )
-            self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
-            self._bar.update()
+            self._bar.update(n_iter)
 
     def _tick(self, point: Callable[[], Parameters], objective: float) -> bool:
         self._advance("Searching", objective)
@@ -116,6 +116,7 @@ class FitCall:
         self, problem: Problem, status: str, history: list[float], objective: float
     ) -> dict[str, Any]:
         """What every kind of fit reports. Warns if it ran out of iterations."""
+        self._advance("Done", objective, 0)  # the last iteration may have been a failed trial's
         if status == "exhausted" and self.plan.stopping.tol > 0:
             advice = " With l2_reg=0 an optimum may not exist." * (self.plan.l2_reg == 0)
             warn(

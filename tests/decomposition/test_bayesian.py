@@ -54,6 +54,17 @@ def test_intervals_cover_cells_whose_loadings_were_taken_for_zero(tmp_path):
 
 
 @pytest.mark.parametrize("prior", ["normal", "spike_slab"])
+def test_an_unneeded_partner_has_no_weight_and_no_uncertainty(prior):
+    rng = np.random.default_rng(0)
+    logits = np.einsum("i,j,k,l->ijkl", *(rng.standard_normal(n) for n in (12, 12, 6, 6)))
+    tensor = np.float32(rng.logistic(size=logits.shape) < 2 * logits)
+    model = fit(tensor, 4, shared_modes=(0, 1), prior=prior)
+    assert (model.rank, model.info.n_components, model.weights[1]) == (2, 1, 0)
+    assert not model.factor_std[2][:, 1].any()
+    assert np.median(model.logit_std()) < 0.5
+
+
+@pytest.mark.parametrize("prior", ["normal", "spike_slab"])
 @pytest.mark.parametrize("rank", [6, 7])
 def test_shared_modes_keep_their_components_in_pairs(backend, prior, rank):
     rng = np.random.default_rng(0)
