@@ -10,13 +10,13 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
-from numba.core import cgutils
+from llvmlite import ir
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
 from .._core.runtime.compiling import kernel
 
-LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8
 ROWS = 8  # of a block: enough independent sums to keep two multiply-add units busy
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
