@@ -8,7 +8,6 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -236,15 +235,16 @@ def items(quick: bool) -> None:
     )
 
 
-def _epoch_seconds(copies: int) -> float:
-    """Of disjoint copies of WN18RR, between the last epochs."""
+def _copies_seconds(copies: int) -> tuple[float, float]:
+    """On disjoint copies of WN18RR: of a fit with five epochs, and of its last one."""
     train = tlog.datasets.fetch_wn18rr().train
     (head, relation, tail), (size, n_relations, _) = _cells(train), train.shape
     shifts = size * np.arange(copies)[:, None]
     cells = ((head + shifts).ravel(), np.tile(relation, copies), (tail + shifts).ravel())
     shape, times = (copies * size, n_relations, copies * size), []
     array = scipy.sparse.coo_array((np.ones(len(cells[0])), cells), shape)
-    tlog.logistic_parafac(
+    whole, _ = timed(
+        tlog.logistic_parafac,
         tlog.from_sparse(array, zeros_along=ENDS),
         100,
         n_iter_max=5,
@@ -253,14 +253,16 @@ def _epoch_seconds(copies: int) -> float:
         shared_modes=ENDS,
         callback=lambda *_: times.append(time.perf_counter()),
     )
-    return [later - earlier for earlier, later in pairwise(times)][-1]
+    return whole, times[-1] - times[-2]
 
 
 def scaling(quick: bool) -> None:
     copies = 2 if quick else 10
-    one, many = (isolated(_epoch_seconds, count) for count in (1, copies))
-    header = ["seconds for WN18RR", f"for {copies} copies of it", "ratio"]
-    print_table("One epoch at rank 100", header, [[one, many, many / one]])
+    one, many = (isolated(_copies_seconds, count) for count in (1, copies))
+    names = ("a fit of five epochs", "its last epoch")
+    rows = [[name, a, b, b / a] for name, a, b in zip(names, one, many, strict=True)]
+    header = ["measure", "seconds for WN18RR", f"for {copies} copies of it", "ratio"]
+    print_table("A larger graph at rank 100", header, rows)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,22 @@ from ..._solvers.stochastic.minibatches import directions
 
 _MOST_HELD_OUT = 2000
 _FEWEST_FOLDS = 10
-_BLOCK_CELLS = 1 << 21
+_BLOCK_CELLS = 1 << 24  # a byte each
+_TILE_FIBRES, _TILE_SLICES = 128, 2048  # so that one reading of a long factor serves many fibres
+
+
+def _count_rivals(
+    left: np.ndarray, right: np.ndarray, effect: np.ndarray, own: np.ndarray, is_zero: np.ndarray
+) -> np.ndarray:
+    """For each row of ``left @ right.T + effect``, how many zeros score as high as ``own``."""
+    bar = ((left @ right[own].T).diagonal() + effect[own])[:, None]
+    counts = np.zeros(len(left), int)
+    for start in range(0, len(right), _TILE_SLICES):
+        tile = slice(start, start + _TILE_SLICES)
+        scores = left @ right[tile].T
+        scores += effect[tile]
+        counts += ((scores >= bar) & is_zero[:, tile]).sum(axis=1, dtype=np.uint16)
+    return counts
 
 
 class HeldOutOnes:
@@ -39,7 +54,7 @@ class HeldOutOnes:
         self._zero, self._blocks = listing.coding.code_of(0), []
         for mode in directions(listing):
             index, own = FibreIndex(listing, mode), np.arange(len(chosen))
-            height = max(1, _BLOCK_CELLS // listing.shape[mode])
+            height = int(np.clip(_BLOCK_CELLS // listing.shape[mode], 1, _TILE_FIBRES))
             self._blocks += [(index, own[k : k + height]) for k in range(0, len(own), height)]
 
     def ranks(self, point: Parameters) -> np.ndarray:
@@ -50,12 +65,8 @@ class HeldOutOnes:
             index, cells = block[0], [each[block[1]] for each in self._ones]
             mode = index.mode
             left = reduce(mul, (f[cells[m]] for m, f in enumerate(factors) if m != mode))
-            scores = left @ factors[mode].T
-            if mode in point.effects:
-                scores += point.effects[mode]
-            own = scores[np.arange(len(scores)), cells[mode]][:, None]
             is_zero = index.bundle(fibre_keys(cells, point.shape, mode)).codes == self._zero
-            rivals = (scores >= own) & is_zero
-            return 1 + np.array(list(map(np.count_nonzero, rivals)))
+            effect = point.effects.get(mode, np.zeros(point.shape[mode])).astype("float32")
+            return 1 + _count_rivals(left, factors[mode], effect, cells[mode], is_zero)
 
         return np.concatenate(list(map_in_order(rank, self._blocks)))
