@@ -8,8 +8,12 @@ from threadpoolctl import threadpool_limits
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
+# On tensors this small, compiling takes far longer than running.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     threadpool_limits(1)
+    os.environ.setdefault("MKL_NUM_THREADS", "1")  # PyTorch reads it on import
 
 
 @pytest.fixture(params=["numpy", "pytorch", "jax"])

@@ -27,13 +27,15 @@ MASK = random_mask(SHAPE)
     ],
     ids=str,
 )
-def test_backends_agree(backend, options):
+def test_backends_agree(options):
     fit = tlog.sparse_logistic_parafac if "ratio" in options else tlog.logistic_parafac
-    model = fit(tl.tensor(TENSOR), 2, mask=tl.tensor(MASK), **options)
-    assert all(tl.is_tensor(array) for array in (model.weights, *model.factors, model.logits()))
-    logits = host(model.logits())
-    with tl.backend_context("numpy"):
-        np.testing.assert_allclose(logits, fit(TENSOR, 2, mask=MASK, **options).logits(), atol=0.01)
+    logits = {}
+    for backend in ("numpy", "pytorch", "jax"):
+        with tl.backend_context(backend):
+            model = fit(tl.tensor(TENSOR), 2, mask=tl.tensor(MASK), **options)
+            assert all(map(tl.is_tensor, (model.weights, *model.factors, model.logits())))
+            logits[backend] = host(model.logits())
+        np.testing.assert_allclose(logits[backend], logits["numpy"], atol=0.01, err_msg=backend)
 
 
 @pytest.mark.parametrize(
