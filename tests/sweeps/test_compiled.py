@@ -10,7 +10,7 @@ import tensorly_logistic as tlog
 from tensorly_logistic._core.forms import cp_compiled
 from tensorly_logistic._core.likelihoods.base import Kernels
 from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI, Bernoulli
-from tensorly_logistic._core.runtime import jit
+from tensorly_logistic._core.runtime import compiling, jit
 from tensorly_logistic._core.runtime.jit import SWITCH
 from tensorly_logistic._inputs.readers import read_data
 from tensorly_logistic._sweeps import fused, thin_products
@@ -96,3 +96,19 @@ def test_failing_kernels_give_way_to_numpy(monkeypatch, listed):
 def test_a_disabled_compiler_is_not_used(monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
     assert jit._can_compile.__wrapped__() is False
+
+
+def test_the_cache_notices_a_change_in_a_file_that_a_kernel_calls(tmp_path):
+    (package := tmp_path / "kernels").mkdir()
+    header = f"from {compiling.__name__} import kernel\n"
+    (package / "outer.py").write_text(
+        f"{header}from .inner import inner\n@kernel\ndef outer():\n    return inner()"
+    )
+    (package / "inner.py").write_text(
+        f"{header}from .number import N\n@kernel\ndef inner():\n    return N"
+    )
+    script = "from kernels.outer import outer as f; print(f(), len(f.stats.cache_hits))"
+    for number, expected in [(1, "1 0"), (1, "1 1"), (2, "2 0")]:
+        (package / "number.py").write_text(f"N = {number}")
+        command = [sys.executable, "-B", "-c", script]
+        assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == expected
