@@ -8,13 +8,16 @@ TORCH ?= torch==2.13.0
 # Packages are installed uncompiled, so without a cache each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint doc release clean
+.PHONY: demo test test-data lint doc release clean
 
 demo: $(DEMO)/.ready
 	$(DEMO)/python doc/demo.py
 
 test: $(DEV)/.ready
-	$(DEV)/python -m pytest -n 2 -q
+	$(DEV)/python -m pytest -n 2 -q -m "not real_data"
+
+test-data: $(DEV)/.ready
+	$(DEV)/python -m pytest -n 2 -q -rs -m real_data
 
 lint: $(DEV)/.ready
 	$(DEV)/ruff check .

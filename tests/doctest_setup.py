@@ -1,12 +1,45 @@
-"""A pytest plugin that gives the documentation's examples their imports."""
+"""A pytest plugin that gives examples their imports, and keeps real data to the marked tests."""
 
+import re
 import sys
+import urllib.request
 
 import numpy as np
 import pytest
 
 import tensorly_logistic as tlog
 from tests.helpers import real_data
+
+
+def _fetched_by(item):
+    if not isinstance(item, pytest.DoctestItem):
+        return []
+    return re.findall(r"fetch_(\w+)", "".join(example.source for example in item.dtest.examples))
+
+
+def pytest_itemcollected(item):
+    if _fetched_by(item):
+        item.add_marker("real_data")
+
+
+@pytest.fixture(scope="session")
+def _empty_cache(tmp_path_factory):
+    return str(tmp_path_factory.mktemp("no-data"))
+
+
+@pytest.fixture(autouse=True)
+def _only_marked_tests_get_real_data(request, monkeypatch, _empty_cache):
+    """Any other test meets a fresh machine without a network, wherever it runs."""
+    if request.node.get_closest_marker("real_data"):
+        return
+    urlopen = urllib.request.urlopen
+
+    def on_loopback(address, **options):
+        assert address.startswith("http://127.0.0.1:"), "Mark this test with real_data."
+        return urlopen(address, **options)
+
+    monkeypatch.setenv("TENSORLY_LOGISTIC_DATA", _empty_cache)
+    monkeypatch.setattr(urllib.request, "urlopen", on_loopback)
 
 
 @pytest.fixture(autouse=True)
@@ -21,8 +54,6 @@ def _examples(request, doctest_namespace, monkeypatch):
     if not isinstance(request.node, pytest.DoctestItem):
         return
     doctest_namespace.update(np=np, tlog=tlog)
-    source = "".join(example.source for example in request.node.dtest.examples)
-    for name in ("nations", "kinship", "umls", "codex_s", "wn18rr"):
-        if f"fetch_{name}" in source:
-            real_data(name)
+    for name in _fetched_by(request.node):
+        real_data(name)
     monkeypatch.chdir(request.getfixturevalue("tmp_path"))

@@ -29,6 +29,7 @@ def test_bic_finds_planted_clusters(k):
         tlog.cluster_mode(model, 1, 4)
 
 
+@pytest.mark.real_data
 def test_the_documented_call_separates_the_cold_war_blocs():
     data = real_data("nations")
     model = tlog.logistic_parafac(data.tensor, 4, symmetric_modes=(0, 1))

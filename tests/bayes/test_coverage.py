@@ -16,6 +16,7 @@ def test_intervals_cover_what_the_fit_could_not_detect(kind):
     assert covered <= 0.98 or kind == "blocks"
 
 
+@pytest.mark.real_data
 def test_a_few_busy_slices_among_empty_ones_are_predicted():
     real_data("nations")  # skips without the data
     for name, tensor, rank in real_tensors():

@@ -33,6 +33,7 @@ def test_serology(backend):
         ("umls", (135, 135, 49), 6752),
     ],
 )
+@pytest.mark.real_data
 def test_fetched_data(name, shape, ones):
     data = real_data(name)
     assert data.tensor.shape == shape == tuple(map(len, data.ticks))
@@ -79,6 +80,7 @@ def test_a_failed_download_says_what_to_put_where(served, tmp_path):
 @pytest.mark.parametrize(
     ("name", "counts"), [("codex_s", (32888, 1827, 1828)), ("wn18rr", (86835, 3034, 3134))]
 )
+@pytest.mark.real_data
 def test_graphs_have_their_published_splits(name, counts):
     data = real_data(name)
     for split, count in zip(("train", "valid", "test"), counts, strict=True):

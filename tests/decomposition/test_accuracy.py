@@ -13,6 +13,7 @@ from tests.helpers import held_out_split, log_loss, planted, real_data
     ("name", "rank", "limit"),
     [("nations", 10, 0.208), ("kinship", 10, 0.050), ("kinship", 25, 0.040), ("umls", 25, 0.0038)],
 )
+@pytest.mark.real_data
 def test_real_tensors(name, rank, limit):
     tensor = real_data(name).tensor
     train, test = held_out_split(tensor)
@@ -24,6 +25,7 @@ def test_real_tensors(name, rank, limit):
 @pytest.mark.parametrize(
     ("name", "limit"), [("nations", 0.195), ("kinship", 0.037), ("umls", 0.0036)]
 )
+@pytest.mark.real_data
 def test_real_tensors_with_the_bayesian_fit(name, limit):
     tensor = real_data(name).tensor
     train, test = held_out_split(tensor)
@@ -31,6 +33,7 @@ def test_real_tensors_with_the_bayesian_fit(name, limit):
     assert log_loss(tensor, model.probabilities(), test) <= limit
 
 
+@pytest.mark.real_data
 def test_nations_on_every_backend(backend):
     tensor = real_data("nations").tensor
     train, test = held_out_split(tensor)

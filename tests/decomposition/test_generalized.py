@@ -390,6 +390,7 @@ def test_a_version_2_file_opens_whole():
     assert (model.family, model.dispersion) == ("negative_binomial", 0.25)
 
 
+@pytest.mark.real_data
 def test_held_out_loss_on_hangzhou():
     train, test = held_out_split(tensor := real_data("hangzhou").tensor)
     model = tlog.generalized_parafac(

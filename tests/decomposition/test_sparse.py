@@ -125,6 +125,7 @@ def test_an_l1_bound_gives_zeros_where_cells_saturate():
 
 
 @pytest.mark.parametrize(("name", "rank"), [("nations", 10), ("kinship", 25)])
+@pytest.mark.real_data
 def test_the_default_is_sparse_and_predicts_on_real_tensors(name, rank):
     tensor = real_data(name).tensor
     train, test = held_out_split(tensor)

@@ -279,6 +279,7 @@ def test_a_pass_makes_nothing_as_large_as_the_tensor():
     ("name", "rank", "options", "limit"),
     [("nations", (8, 8, 10), {}, 0.2), ("kinship", 20, RESCAL, 0.032), ("umls", 20, RESCAL, 0.002)],
 )
+@pytest.mark.real_data
 def test_held_out_loss_on_real_tensors(name, rank, options, limit):
     train, test = held_out_split(tensor := real_data(name).tensor)
     assert (

@@ -116,6 +116,7 @@ def test_a_given_start_is_kept_and_a_callback_stops_the_fit():
     assert tlog.deviance(FACTS, model) < 1.03 * tlog.deviance(FACTS, start)
 
 
+@pytest.mark.real_data
 def test_the_default_picks_it_for_a_large_graph():
     graph = real_data("codex_s")
     facts = tlog.from_sparse(graph.train, zeros_along=("head", "tail"))
