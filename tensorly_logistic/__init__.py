@@ -28,7 +28,7 @@ from ._decomposition.estimators import (
     LogisticTucker,
     SparseLogisticCP,
 )
-from ._decomposition.folding.new_slices import fold_in
+from ._decomposition.folding.fold_in import fold_in
 from ._decomposition.generalized import generalized_parafac
 from ._decomposition.sparse import sparse_logistic_parafac
 from ._decomposition.tucker import logistic_tucker

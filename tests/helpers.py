@@ -85,3 +85,23 @@ def real_data(name):
     if isinstance(data, str):
         pytest.skip(data)
     return data
+
+
+class Rayleigh(tlog.families.Family):
+    name, needs = "rayleigh", "numbers above 0"
+
+    def is_valid(self, values):
+        return values > 0
+
+    def loss(self, ops, values, predictor):
+        return 2 * predictor - ops.log(values) + values**2 * ops.exp(-2 * predictor) / 2
+
+    def slope(self, ops, values, predictor):
+        return 2 - values**2 * ops.exp(-2 * predictor)
+
+    def mean(self, predictor):
+        return np.exp(predictor) * np.sqrt(np.pi / 2)
+
+
+# For the few tests in which a fit is meant to lose components. Elsewhere that is an error.
+may_lose_components = pytest.mark.filterwarnings("ignore::tensorly_logistic.ZeroComponentWarning")

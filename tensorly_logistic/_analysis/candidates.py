@@ -9,8 +9,8 @@ from itertools import combinations, permutations, product
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import LowRankModel, axes_of
-from .._core.labels import label_keys
+from .._core.base_model import LowRankModel, axes_of, record_of
+from .._core.labels import label_keys, name_the_same_entities
 from .._core.likelihoods.base import MISSING
 from .._inputs.container import Data
 from .._sweeps.boxes import Indices
@@ -18,15 +18,6 @@ from .._sweeps.boxes import Indices
 _MOST_MIRRORS = 720  # the orders of six tied modes
 
 Pair = tuple[int, int]
-
-
-def _name_the_same_entities(first: np.ndarray | None, second: np.ndarray | None) -> bool:
-    """Equal sets of labels do, unless they merely count, as users and items from 1 may."""
-    if first is None or second is None or len(first) != len(second):
-        return False
-    keys = set(label_keys(first))
-    counting = any(keys == set(range(start, start + len(first))) for start in (0, 1))
-    return not counting and keys == set(label_keys(second))
 
 
 def _rows_in_other_mode(axes: Axes, source: int, target: int) -> np.ndarray:
@@ -46,20 +37,20 @@ class Candidates:
     def __init__(self, data: Data, axes: Axes, model: LowRankModel) -> None:
         order, whole = axes_of(model).order_of(axes, "The tensor", "the model"), axes_of(model)
         self._data, self._one = data, data.cells.coding.code_of(1)
-        self._tied = [sorted(map(order.index, g)) for g in model.info.get("symmetric_modes", [])]
+        self._tied = [sorted(map(order.index, g)) for g in record_of(model).symmetric_modes]
         if math.prod(math.factorial(len(group)) for group in self._tied) > _MOST_MIRRORS:
             raise ValueError(
                 f"The model's tied modes give each cell over {_MOST_MIRRORS} mirror images. "
                 "Score the cells of interest with probabilities(at=...) instead."
             )
-        shared = list(map(order.index, model.info.get("shared_modes", [])))
+        shared = list(map(order.index, record_of(model).shared_modes))
         declared = [*self._tied, shared, () if data.listing is None else data.listing.shared]
         pairs = [
             (a, b)
             for a, b in combinations(range(len(order)), 2)
             if any(a in group and b in group for group in declared)
-            or _name_the_same_entities(axes.labels_of(a), axes.labels_of(b))
-            or _name_the_same_entities(whole.labels_of(order[a]), whole.labels_of(order[b]))
+            or name_the_same_entities(axes.labels_of(a), axes.labels_of(b))
+            or name_the_same_entities(whole.labels_of(order[a]), whole.labels_of(order[b]))
         ]
         self._same = {
             (a, b): _rows_in_other_mode(axes, a, b) for p in pairs for a, b in (p, p[::-1])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import LowRankModel, axes_of, parameters_of
+from .._core.base_model import LowRankModel, axes_of, parameters_of, record_of
 from .._core.forms.parameters import partners, unit_columns
 from .._core.forms.tucker_parameters import TuckerParameters, unfolded
 from .._core.labels import label_text
@@ -151,7 +151,7 @@ def _positions(model: LowRankModel, mode: int) -> np.ndarray:
             return unfolded(point.core, mode)
         return point.factors[mode] * point.slice_norms(mode)
     weights = point.weights()
-    if mode in model.info.get("shared_modes", []):  # an entity's column serves in two components
+    if mode in record_of(model).shared_modes:  # an entity's column serves in two components
         weights = np.hypot(weights, weights[partners(point.rank)])
     return unit_columns(point.factors[mode]) * weights
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import aligned_to, axes_of, coding_of
+from .._core.base_model import aligned_to, axes_of, coding_of, record_of
 from .._core.families.multinomial import Multinomial
-from .._core.generalized_model import GeneralizedCPTensor, distribution_of
+from .._core.generalized_model import GeneralizedCPTensor
 from .._core.indexing import At, cell_positions
 from .._core.likelihoods.base import MISSING
 from .._core.model import as_model
@@ -18,14 +18,14 @@ from .._core.runtime.checks import check_number
 from .._core.runtime.threads import threaded
 from .._core.types import ModelLike, TensorLike
 from .._inputs.container import Data, Filler
-from .._inputs.readers import open_tensor, read_cells
+from .._inputs.readers import open_for_model, read_cells
 
 
 def _for_filling(model: GeneralizedCPTensor, data: Data, threshold: float | None) -> Any:
     """A multinomial model needs each fibre's total, which its observed cells suggest."""
     if threshold not in (0.5, None):
         raise ValueError("This model fills cells with their mean. Leave threshold unset.")
-    if not isinstance(family := distribution_of(model), Multinomial):
+    if not isinstance(family := record_of(model).family, Multinomial):
         return model
     model, shares = model.cp_copy(), to_host(model.probabilities())
     codes = to_host(data.cells.whole())
@@ -64,7 +64,8 @@ def complete(
     -------
     array-like
         Of the tensor's own kind: dense, masked, labelled, sparse, or a lazy Dask array.
-        A :class:`ListedTensor` gives a table with a row for each cell that is not 0.
+        A :class:`ListedTensor` gives a table with a row for each cell that is not 0. For
+        counts or ratings whose absent cells are missing, it has a row for every cell.
 
     Examples
     --------
@@ -75,7 +76,7 @@ def complete(
     """
     if threshold is not None:
         check_number("threshold", threshold, 0, 1)
-    fitted, container = as_model(model), open_tensor(tensor)
+    container = open_for_model(tensor, fitted := as_model(model))
     data = read_cells(container, mask, coding_of(fitted))
     fitted = aligned_to(fitted, data.axes)
     if isinstance(fitted, GeneralizedCPTensor):

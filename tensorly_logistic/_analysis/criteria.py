@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.base_model import LowRankModel, parameters_of
-from .._core.forms.tucker_parameters import TuckerParameters
-from .._core.generalized_model import GeneralizedCPTensor, distribution_of
+from .._core.base_model import LowRankModel, axes_of, parameters_of, record_of, with_record
+from .._core.forms.parameters import Parameters
+from .._core.forms.tucker_parameters import TuckerParameters, unfolded
 from .._core.model import as_cp_model, as_model
 from .._core.runtime.backend import to_host
 from .._core.runtime.threads import threaded
 from .._core.types import ModelLike, TensorLike
-from .._decomposition.arguments.options import mode_groups
-from .._inputs.container import Data
-from .._inputs.families.tabulation import cells_under, with_sizes
-from .._inputs.readers import check_learnable, check_observed, read_pair
+from .._decomposition.model_problem import as_scored
+from .._inputs.families.cell_numbers import read_sizes
+from .._inputs.readers import check_learnable, read_pair
 from .._objective.problem import Problem
-from .._solvers.additive import base_model
+from .._search.families.parameters import null_loss
 
 
 class Estimate(float):
@@ -34,14 +32,15 @@ class Estimate(float):
         return f"{float(self)!r} (estimate)"
 
 
-def problem_for(data: Data, model: LowRankModel) -> Problem:
-    check_observed(data.cells)
-    return Problem(
-        *cells_under(model, data),
-        groups=mode_groups(model.info.get("symmetric_modes"), Axes(data.cells.shape)),
-        fit_offset=model.info.get("fit_offset", True),
-        effect_modes=tuple(model.main_effects),
-    )
+def _read_scored(
+    tensor: Any, model: Any, mask: Any, trials: Any, exposure: Any
+) -> tuple[Problem, Parameters]:
+    """Return the problem and the point, with any new trials or exposure in place of the model's."""
+    data, fitted = read_pair(tensor, model, mask)
+    record, axes = record_of(fitted), data.axes.filled_from(axes_of(fitted))
+    if (sizes := read_sizes(record.family, axes, trials, exposure)) is not None:
+        fitted = with_record(fitted, replace(record, sizes=sizes))
+    return as_scored(data, fitted)
 
 
 def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[str, float]:
@@ -53,13 +52,12 @@ def measures(
     tensor: Any, model: Any, mask: Any = None, trials: Any = None, exposure: Any = None
 ) -> dict[str, float]:
     """All that one pass tells, by the names of the public functions."""
-    data, fitted = read_pair(tensor, model, mask)
-    problem = problem_for(data, with_sizes(fitted, data, trials, exposure))
-    excess, n_cells = problem.loss(parameters_of(fitted)), problem.cells.n_observed
+    problem, point = _read_scored(tensor, model, mask, trials, exposure)
+    excess, n_cells = problem.loss(point), problem.cells.n_observed
     loss = excess + problem.likelihood.saturated_loss(problem.cells.tally)
     values = {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
     values |= information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
-    return {name: Estimate(v) for name, v in values.items()} if data.cells.is_sample else values
+    return {name: Estimate(v) for name, v in values.items()} if problem.cells.is_sample else values
 
 
 def log_likelihood(
@@ -167,18 +165,36 @@ def ranks_in_use(point: TuckerParameters) -> tuple[int, ...]:
     return tuple(n if m in point.free_modes else point.shape[m] for m, n in enumerate(counts))
 
 
-def tucker_freedom(point: TuckerParameters, fixed: Collection[int] = ()) -> int:
-    ranks, mirrored = ranks_in_use(point), [mode for group in point.symmetric for mode in group]
+def core_freedom(point: TuckerParameters, ranks: Sequence[int]) -> int:
+    """Return the number of distinct entries in a core of these ranks."""
+    mirrored = [mode for group in point.symmetric for mode in group]
+    count = math.prod(rank for mode, rank in enumerate(ranks) if mode not in mirrored)
+    return count * math.prod(math.comb(ranks[g[0]] + len(g) - 1, len(g)) for g in point.symmetric)
+
+
+def tucker_freedom(point: TuckerParameters) -> int:
+    """Return the number of free parameters in a Tucker model's core and factors."""
+    ranks = ranks_in_use(point)
     n_rows = {g[0]: int(point.factors[g[0]].any(axis=1).sum()) for g in point.groups}
-    core = math.prod(rank for mode, rank in enumerate(ranks) if mode not in mirrored)
-    core *= math.prod(math.comb(ranks[g[0]] + len(g) - 1, len(g)) for g in point.symmetric)
-    if fixed:  # folded in: only the new slices were fitted
-        return sum(
-            n_rows[m] * ranks[m] if m in n_rows else core
-            for m in range(len(ranks))
-            if m not in fixed
-        )
-    return core + sum(max(count - ranks[m], 0) * ranks[m] for m, count in n_rows.items())
+    return core_freedom(point, ranks) + sum(
+        max(n - ranks[m], 0) * ranks[m] for m, n in n_rows.items()
+    )
+
+
+def _folded_freedom(model: LowRankModel) -> int:
+    """Return the number of parameters that the slices which were folded in have of their own."""
+    point, modes = parameters_of(model), record_of(model).folded_modes
+    effects = sum(len(effect) for mode, effect in point.effects.items() if mode in modes)
+    if not isinstance(point, TuckerParameters):
+        alive = point.weights() > 0
+        return effects + sum(int(np.count_nonzero(point.factors[m][:, alive])) for m in modes)
+    ranks = [int(unfolded(point.core, m).any(axis=1).sum()) for m in range(point.core.ndim)]
+    return effects + sum(
+        int(point.factors[m].any(axis=1).sum()) * ranks[m]
+        if m in point.free_modes
+        else core_freedom(point, ranks)
+        for m in modes
+    )
 
 
 def degrees_of_freedom(model: ModelLike) -> int:
@@ -191,30 +207,30 @@ def degrees_of_freedom(model: ModelLike) -> int:
     A Tucker model counts its core and its factors' nonzero rows, less the square of each
     factor's rank for the changes of basis. Directions that shrank to zero do not count.
 
+    After :func:`fold_in`, only the new slices' own loadings and effects count.
+
     Examples
     --------
     >>> tlog.degrees_of_freedom((np.ones(1), [np.ones((4, 1)), np.ones((3, 1))]))
     7
     """
     fitted = as_model(model)
-    copies = [mode for group in fitted.info.get("symmetric_modes", []) for mode in group[1:]]
-    second_role = fitted.info.get("shared_modes", [])[1:]
-    total = int(fitted.info.get("fit_offset", True))
-    total += sum(
-        len(effect) - 1 for mode, effect in fitted.main_effects.items() if mode not in copies
-    )
-    if isinstance(fitted, GeneralizedCPTensor):
-        total += len(distribution_of(fitted).free())
-    if isinstance(point := parameters_of(fitted), TuckerParameters):
-        return int(total + tucker_freedom(point, fitted.info.get("fixed_modes", [])))
+    record, point = record_of(fitted), parameters_of(fitted)
+    if record.folded_modes:
+        return _folded_freedom(fitted)
+    copies = [mode for group in record.symmetric_modes for mode in group[1:]]
+    total = int(record.fit_offset) + len(record.family.free())
+    total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
+    if isinstance(point, TuckerParameters):
+        return total + tucker_freedom(point)
     total += int(np.sum(alive := point.weights() > 0))
     for mode, factor in enumerate(fitted.factors):
         loadings = to_host(factor)[:, alive]
-        if mode in fitted.info.get("fused", {}):
+        if mode in dict(record.fused):
             loadings = loadings * (np.diff(loadings, axis=0, prepend=0) != 0)
-        if mode not in (*copies, *second_role, *fitted.info.get("fixed_modes", [])):
+        if mode not in (*copies, *record.shared_modes[1:], *record.fixed_modes):
             total += int(np.count_nonzero(loadings) - np.count_nonzero(alive))
-    return int(total)
+    return total
 
 
 @dataclass(frozen=True)
@@ -235,12 +251,18 @@ class ExplainedDeviance:
 
 @threaded()
 def explained_deviance(
-    tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
 ) -> ExplainedDeviance:
     """The share of the deviance that the components explain, in their order.
 
     The null model is the best one without components, which has main effects if the
-    model does. Partial models keep the fitted offset and main effects,
+    model does. It has cut points of its own, but the model's dispersion, in units of which
+    deviances are measured. Partial models keep the fitted offset and main effects,
     so where components correct one another a marginal share can be negative.
     The parameters are those of :func:`log_likelihood`.
 
@@ -255,13 +277,12 @@ def explained_deviance(
     >>> bool(tlog.explained_deviance(tensor, model).cumulative[-1] > 0.5)
     True
     """
-    data, fitted = read_pair(tensor, as_cp_model(model), mask)
-    check_learnable(data.cells)
-    problem, point = problem_for(data, fitted), parameters_of(fitted)
-    null = 2 * problem.loss(base_model(problem))
+    problem, point = _read_scored(tensor, as_cp_model(model), mask, trials, exposure)
+    check_learnable(problem.cells)
+    null = 2 * null_loss(problem)
     first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
     alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
     cumulative = 1 - first / null
     return ExplainedDeviance(
-        cumulative, np.diff(cumulative, prepend=0), alone, null, data.cells.is_sample
+        cumulative, np.diff(cumulative, prepend=0), alone, null, problem.cells.is_sample
     )

@@ -164,6 +164,11 @@ class SpikeSlab(Approximation):
         variance = self._chance * (self._spread + (1 - self._chance) * self._centre**2)
         return Moments(self._chance * self._centre, variance[:, :, None] * np.eye(self.rank))
 
+    def _slab_variance(self) -> np.ndarray:
+        """Return the prior variance of each column's loadings that are not zero."""
+        total = np.sum(self._chance * (self._centre**2 + self._spread), axis=0)
+        return (total + 1e-200) / (self._chance.sum(axis=0) + 1e-200)
+
     def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
         centre, spread, chance, count = (
             self._centre,
@@ -171,8 +176,7 @@ class SpikeSlab(Approximation):
             self._chance,
             self._chance.sum(0),
         )
-        square = centre**2 + spread
-        prior = (np.sum(chance * square, axis=0) + 1e-200) / (count + 1e-200)
+        square, prior = centre**2 + spread, self._slab_variance()
         rate = (count + 1) / (self.size + 2)
         slab = (np.log(prior / spread) + square / prior - 1) / 2
         included, excluded = (
@@ -203,5 +207,8 @@ class SpikeSlab(Approximation):
         return self._chance
 
     def with_every_slab(self) -> Moments:
-        variance = self._spread + (1 - self._chance) * self._centre**2
+        """The bound hardly sees an excluded loading's slab, so it is kept within the prior's."""
+        prior = self._slab_variance()
+        variance = np.minimum(self._spread, prior) + (1 - self._chance) * self._centre**2
+        variance = np.where(self._odds < -self._CERTAIN, np.minimum(variance, prior), variance)
         return Moments(self.moments().mean, variance[:, :, None] * np.eye(self.rank))

@@ -13,7 +13,6 @@ import numpy as np
 from .._core.forms.parameters import Parameters, from_pairs, pair_columns, partners
 from .._core.forms.uncertainty import scaled_covariance
 from .._objective.derivatives import curvature_products
-from .._objective.penalty import EFFECT_RIDGE
 from .._objective.problem import Group, Problem, group_sum
 from .._search.fitting import fit_model
 from .._search.plan import SearchPlan
@@ -64,7 +63,7 @@ def _initial(problem: Problem, point: Parameters, priors: Mapping[Group, Prior])
         covariance = np.linalg.inv(hessian.covariance + ridge[:, None] * np.eye(point.rank))
         factors[group] = prior(Moments(mean, _START_SHRINK * covariance))
     for group in dict.fromkeys(map(problem.effect_peers.__getitem__, point.effects)):
-        variance = 1 / (group_sum(products, group)[:, -1] + EFFECT_RIDGE)
+        variance = 1 / (group_sum(products, group)[:, -1] + problem.effect_ridge)
         effects[group] = Normal.near(
             Moments(point.effects[group[0]][:, None], variance[:, None, None])
         )

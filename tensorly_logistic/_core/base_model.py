@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,16 +13,22 @@ import numpy as np
 from .axes import Axes
 from .display.record import Record
 from .display.summary import Summary, summarise
+from .families.counts import Binary
+from .fit_record import FitRecord, Rows
 from .forms.parameters import Parameters, unit_columns
 from .indexing import At, Positions, cell_positions
-from .likelihoods.base import Coding, Likelihood
-from .likelihoods.bernoulli import BERNOULLI
+from .likelihoods.base import Coding
 from .likelihoods.links import LINKS
 from .likelihoods.signs import SIGNS
 from .runtime.backend import NUMPY, Placement, Tensor, to_host
 from .runtime.checks import check_choice, optional_import
 
 AnyModel = TypeVar("AnyModel", bound="LowRankModel")
+_BEFORE_RECORDS = ("link", "_distribution", "sizes")
+
+
+def _binary(link: str) -> Binary:
+    return Binary(LINKS[check_choice("link", link, LINKS)])
 
 
 class LowRankModel(ABC):
@@ -37,6 +44,7 @@ class LowRankModel(ABC):
 
     factors: list[Tensor]
     shape: tuple[int, ...]
+    _record: FitRecord
 
     def _set_shared(
         self,
@@ -49,7 +57,6 @@ class LowRankModel(ABC):
         info: Any,
     ) -> None:
         self.offset = float(offset)
-        self.link = check_choice("link", link, LINKS)
         self.main_effects = dict(main_effects or {})
         if dims is not None and not len(set(dims)) == len(dims) == len(self.shape):
             raise ValueError(
@@ -58,18 +65,44 @@ class LowRankModel(ABC):
         self.dims = axes.dims if dims is None else tuple(dims)
         self.labels = axes.relabelled(labels).labels
         self.info = Record(info or {})
+        self._record = FitRecord.from_info(_binary(link), self.info, len(self.shape))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. One of release 0.1.0 has the record's parts as attributes."""
+        vars(self).update(state)
+        if "_record" not in state:
+            link, family, sizes = (vars(self).pop(name, None) for name in _BEFORE_RECORDS)
+            record = FitRecord.from_info(family or _binary(link), self.info, len(self.shape))
+            self._record = replace(record, sizes=sizes)
+
+    @property
+    def link(self) -> str:
+        """The name of the function from a cell's mean to its predictor."""
+        return self._record.family.link
+
+    @link.setter
+    def link(self, name: str) -> None:
+        if name != self.link:
+            if not isinstance(self._record.family, Binary):
+                raise ValueError(f"This family has the link {self.link!r}. Leave out link.")
+            self._record = replace(self._record, family=_binary(name))
+
+    def _parameters(self) -> Parameters:
+        point, weights = self._parts()
+        return point.with_factor([0], point.factors[0] * weights)
 
     @abstractmethod
-    def _parameters(self) -> Parameters: ...
+    def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
+        """Return a point estimate of this kind from `_parts`, and the constructor's ``extras``."""
 
     @abstractmethod
-    def _with_factors(self, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
-        """A point estimate with other rows in its factors, and the constructor's ``extras``."""
+    def _parts(self) -> tuple[Parameters, np.ndarray]:
+        """Return the point with the factors as users see them, and the weights that it lacks."""
 
     def _predictor(self, positions: Positions, placement: Placement) -> Tensor:
         return self._parameters().predictor(positions, placement)
 
-    def _keep(self, rows: dict[int, Any]) -> None:  # noqa: B027
+    def _keep(self, rows: Rows) -> None:  # noqa: B027
         """Bring what is not listed by mode to these modes, in this order, and these rows."""
 
     def _filling(self, positions: Positions, threshold: float | None) -> Tensor:
@@ -77,8 +110,9 @@ class LowRankModel(ABC):
         chance = self._probabilities_at(positions)
         return chance if threshold is None else chance >= threshold
 
-    def _likelihood(self) -> Likelihood:
-        return BERNOULLI[self.link]
+    def _loading_variances(self, mode: int) -> np.ndarray:
+        """Return the posterior variance of each loading, which is zero in a point estimate."""
+        return np.zeros(tuple(self.factors[mode].shape))
 
     def _terms(self) -> dict[str, list[np.ndarray]]:
         """For the summary: by each term's name, its loadings in each mode."""
@@ -158,12 +192,43 @@ def parameters_of(model: LowRankModel) -> Parameters:
     return model._parameters()
 
 
-def likelihood_of(model: LowRankModel) -> Likelihood:
-    return model._likelihood()
+def parts_of(model: LowRankModel) -> tuple[Parameters, np.ndarray]:
+    """Return the point with the factors as users see them, and the weights that it lacks."""
+    return model._parts()
 
 
-def with_factors(model: LowRankModel, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
-    return model._with_factors(factors, **extras)
+def loading_variances(model: LowRankModel, mode: int) -> np.ndarray:
+    """Return the posterior variance of each loading, which is zero in a point estimate."""
+    return model._loading_variances(mode)
+
+
+def record_of(model: LowRankModel) -> FitRecord:
+    """Return the record of how the model was fitted."""
+    return model._record
+
+
+def with_record(model: AnyModel, record: FitRecord) -> AnyModel:
+    """Return a shallow copy of the model that has this record."""
+    twin = copy.copy(model)
+    twin._record = record
+    return twin
+
+
+def recorded(model: AnyModel, record: FitRecord) -> AnyModel:
+    """Give a new model its record, and show the record's settings in its ``info``."""
+    model._record = record
+    model.info.update(record.as_info(len(model.shape)))
+    return model
+
+
+def rebuilt(
+    model: LowRankModel, point: Parameters, axes: Axes, placement: Placement
+) -> LowRankModel:
+    """Return a model of the same kind and weights, with other parts as `parts_of` gives them."""
+    effects = {mode: placement.put(effect) for mode, effect in point.effects.items()}
+    return model._with_parts(
+        point, placement, link=model.link, main_effects=effects, dims=axes.dims, labels=axes.labels
+    )
 
 
 def coding_of(model: LowRankModel) -> Coding:
@@ -205,13 +270,9 @@ def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyMo
     for name in model._BY_ROW:
         setattr(part, name, [put(to_host(getattr(model, name)[m])[kept[m]]) for m in order])
     effects = {order.index(m): put(to_host(e)[kept[m]]) for m, e in model.main_effects.items()}
-    axes, info = (
-        axes_of(model).taken(order, list(kept.values())),
-        Record(model.info, symmetric_modes=[], shared_modes=[]),
-    )
-    part.__dict__.update(
-        shape=axes.shape, dims=axes.dims, labels=axes.labels, main_effects=effects, info=info
-    )
+    axes = axes_of(model).taken(order, list(kept.values()))
+    vars(part).update(shape=axes.shape, dims=axes.dims, labels=axes.labels, main_effects=effects)
+    part._record = model._record.taken(kept)
     part._keep(kept)
     return part
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .base_model import axes_of, extras_of, placement_of
+from .base_model import axes_of, extras_of, placement_of, with_record
 from .forms.cp import evaluate
 from .forms.parameters import column_norms, unit_columns
 from .forms.uncertainty import FactorPosterior, scaled_covariance, squared_columns
@@ -62,7 +62,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        super().__setstate__(state)
         if "_posterior" not in state:  # pickled by release 0.1.0
             parts = [self.__dict__.pop(name) for name in ("covariances", "inclusion_probabilities")]
             self._posterior = FactorPosterior(all_to_host(self.factors), *parts)
@@ -73,7 +73,11 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
 
     @property
     def covariances(self) -> list[Tensor]:
-        """By mode, each row's covariance over the columns of ``factors``, then any main effects."""
+        """By mode, each row's covariance over the columns of ``factors``, then any main effects.
+
+        Under "spike_slab", a loading that was taken for zero is as uncertain here as if it were
+        not. Its variance as fitted is this one times its inclusion probability.
+        """
         return self._current_posterior().covariances
 
     @covariances.setter
@@ -97,9 +101,26 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         variances = [np.einsum("irr->ir", c)[:, : self.rank] for c in all_to_host(self.covariances)]
         return [placement_of(self).put(np.sqrt(variance)) for variance in variances]
 
-    def _mean_and_variance(self, positions: Positions) -> tuple[np.ndarray, np.ndarray]:
+    def _fitted_covariances(self) -> list[np.ndarray]:
+        """Return the covariances of the posterior as fitted, which no interval has widened."""
+        covariances = all_to_host(self.covariances)
+        if self._record.undetected_std is not None:
+            for matrix, chances in zip(covariances, self.inclusion_probabilities, strict=True):
+                variances = np.einsum("irr->ir", matrix)[:, : self.rank]
+                # Release 0.1.0 could store an infinite slab for a loading that is surely zero.
+                variances[:] = np.where(np.isinf(variances), 0, variances) * to_host(chances)
+        return covariances
+
+    def _loading_variances(self, mode: int) -> np.ndarray:
+        return np.einsum("irr->ir", self._fitted_covariances()[mode])[:, : self.rank]
+
+    def _mean_and_variance(
+        self, positions: Positions, for_intervals: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """On the host in double precision, as the variance is a small difference of large terms."""
-        first, *rest = all_to_host(self.covariances)
+        first, *rest = (
+            all_to_host(self.covariances) if for_intervals else self._fitted_covariances()
+        )
         covariances = [scaled_covariance(first, to_host(self.weights)), *rest]
         columns = self._parameters().columns()
         squares = squared_columns(
@@ -109,8 +130,8 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         return mean, np.maximum(square - mean**2, 0)
 
     def _mean_and_std(self, indices: Sequence[Any] | None, at: At) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = self._mean_and_variance(cell_positions(axes_of(self), indices, at))
-        return mean, np.sqrt(variance + self.info.get("undetected_std", 0) ** 2)
+        mean, variance = self._mean_and_variance(cell_positions(axes_of(self), indices, at), True)
+        return mean, np.sqrt(variance + (self._record.undetected_std or 0) ** 2)
 
     def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         mean, variance = self._mean_and_variance(positions)
@@ -153,7 +174,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         share of false ones stays within ``fdr``. It needs ``prior="spike_slab"``.
         """
         check_number("fdr", fdr, 0, 1)
-        if "spike_slab" not in self.info.get("prior", ["spike_slab"]):
+        if self._record.priors and "spike_slab" not in self._record.priors:
             raise ValueError("sparse_model needs a fit with prior='spike_slab' on some mode.")
         chances, factors = all_to_host(self.inclusion_probabilities), all_to_host(self.factors)
         kept = [
@@ -165,7 +186,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         cp = (put(weights), [put(unit_columns(factor)) for factor in kept])
         model = LogisticCPTensor(cp, self.offset, **extras_of(self))
         model.info.fdr = float(fdr)
-        return model
+        return with_record(model, self._record)
 
 
 def _discoveries(chances: np.ndarray, fdr: float) -> np.ndarray:

@@ -18,6 +18,7 @@ from .families.ordinal import Ordinal
 from .families.reals import REALS
 from .families.registry import read_family
 from .forms.cp_parts import plain_cp
+from .forms.parameters import Parameters
 from .indexing import At, Positions, cell_positions
 from .model import LogisticCPTensor
 from .runtime.backend import NUMPY, Placement, Tensor, to_host
@@ -70,14 +71,25 @@ class GeneralizedCPTensor(LogisticCPTensor):
             k: tuple(np.ravel(v).tolist()) if np.ndim(v) else v
             for k, v in (parameters or {}).items()
         }
-        self._distribution = read_family(family, **given)
-        if (link := rest.pop("link", self._distribution.link)) != self._distribution.link:
-            raise ValueError(
-                f"This family has the link {self._distribution.link!r}. Leave out link."
-            )
+        distribution = read_family(family, **given)
+        link = rest.pop("link", distribution.link)
         super().__init__(cp_tensor, offset, **rest)
-        self.family, self.link = family, link
-        self.sizes = None if sizes is None else np.array(to_host(sizes), ndmin=len(self.shape))
+        self._record = replace(self._record, family=distribution)
+        self.family, self.link, self.sizes = family, link, sizes
+
+    @property
+    def _distribution(self) -> Distribution:
+        return self._record.family
+
+    @property
+    def sizes(self) -> np.ndarray | None:
+        """Each cell's trials or exposure. A mode along which they are constant may have size 1."""
+        return self._record.sizes
+
+    @sizes.setter
+    def sizes(self, values: Any) -> None:
+        sizes = None if values is None else np.array(to_host(values), ndmin=len(self.shape))
+        self._record = replace(self._record, sizes=sizes)
 
     def _own(self, name: str) -> Any:
         if not hasattr(self._distribution, name):
@@ -95,32 +107,15 @@ class GeneralizedCPTensor(LogisticCPTensor):
     @property
     def levels(self) -> np.ndarray:
         numbers = self._own("levels")
-        return np.array(self.info.get("level_names") or numbers)
+        return np.array(self._record.level_names or numbers)
 
-    def _with_factors(self, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
-        """It keeps the sizes if they are the same for all slices of the modes that changed."""
-        weights, sizes = Placement.like(factors[0]).put(to_host(self.weights)), self.sizes
-        pairs = zip(factors, self.factors, () if sizes is None else sizes.shape, strict=False)
-        has_sizes = all(n == 1 or np.array_equal(to_host(a), to_host(b)) for a, b, n in pairs)
-        kept = {name: self.info[name] for name in ("level_names", "unit") if name in self.info}
-        extras["info"] = kept | extras["info"]
-        return GeneralizedCPTensor(
-            (weights, factors),
-            self.offset,
-            family=self.family,
-            parameters=family_parameters(self._distribution),
-            sizes=sizes if has_sizes else None,
-            **extras,
-        )
-
-    def _keep(self, rows: dict[int, Any]) -> None:
-        if self.sizes is not None:
-            self.sizes = self.sizes.transpose(list(rows))
-            for mode, chosen in enumerate(rows.values()):
-                if self.sizes.shape[mode] > 1:
-                    self.sizes = self.sizes[(slice(None),) * mode + (chosen,)]
-        if isinstance(family := self._distribution, Multinomial):
-            self._distribution = replace(family, along=list(rows).index(family.along % len(rows)))
+    def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
+        own: dict[str, Any] = {
+            "family": self.family,
+            "parameters": family_parameters(self._distribution),
+        }
+        cp = (placement.put(to_host(self.weights)), list(map(placement.put, point.factors)))
+        return GeneralizedCPTensor(cp, point.offset, **own, **extras)
 
     def _describe(self) -> str:
         dispersion = getattr(self._distribution, "dispersion", None)
@@ -194,10 +189,6 @@ class GeneralizedCPTensor(LogisticCPTensor):
         """The mode product of the whole predictor, as a plain ``CPTensor``."""
         plain = LogisticCPTensor(self.to_cp(), dims=self.dims)
         return plain_cp(*plain.mode_dot(matrix_or_vector, mode, keep_dim, copy))
-
-
-def distribution_of(model: GeneralizedCPTensor) -> Distribution:
-    return model._distribution
 
 
 def family_parameters(family: Distribution) -> dict[str, Any]:

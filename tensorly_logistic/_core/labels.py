@@ -72,6 +72,8 @@ def label_key(label: Any) -> Hashable:
             if coarse == label
             else optional_import("pandas", "labels").array([label])[0]
         )
+    if isinstance(label, datetime.datetime) and label.tzinfo:  # within a zone, only clocks compare
+        return label.astimezone(datetime.timezone.utc)
     if type(label) is datetime.date:
         return datetime.datetime.combine(label, datetime.time())
     return label.item() if isinstance(label, np.generic) else label
@@ -92,3 +94,12 @@ def label_kind(label: Any) -> str:
     if isinstance(label, (datetime.date, np.datetime64)):
         return "dates with a time zone" if getattr(label, "tzinfo", None) else "dates"
     return "numbers" if isinstance(label, (numbers.Number, np.bool_)) else type(label).__name__
+
+
+def name_the_same_entities(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    """Tell whether two sets of labels are equal, and do not merely count from 0 or from 1."""
+    if first is None or second is None or len(first) != len(second):
+        return False
+    keys = set(label_keys(first))
+    counting = any(keys == set(range(start, start + len(first))) for start in (0, 1))
+    return not counting and keys == set(label_keys(second))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .forms.cp import whole_tensor
 from .forms.cp_parts import plain_cp, read_parts
 from .forms.parameters import Parameters, column_norms, cross_gram, unit_columns
 from .runtime.backend import Placement, Tensor, all_to_host, to_host
+from .runtime.checks import mode_operand
 from .tucker_model import LogisticTuckerTensor
 from .types import ModelLike
 
@@ -87,15 +87,13 @@ class LogisticCPTensor(CPTensor, LowRankModel):
             self.__dict__ = vars(plain_cp(self.weights, self.factors))
             self.__class__ = CPTensor
 
-    def _parameters(self) -> Parameters:
-        point = Parameters.from_weights(
-            self.offset, to_host(self.weights), all_to_host(self.factors)
-        )
-        return replace(point, effects={m: to_host(e) for m, e in self.main_effects.items()})
+    def _parts(self) -> tuple[Parameters, np.ndarray]:
+        effects = {mode: to_host(effect) for mode, effect in self.main_effects.items()}
+        return Parameters(self.offset, all_to_host(self.factors), effects), to_host(self.weights)
 
-    def _with_factors(self, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
-        weights = Placement.like(factors[0]).put(to_host(self.weights))
-        return LogisticCPTensor((weights, factors), self.offset, **extras)
+    def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
+        cp = (placement.put(to_host(self.weights)), list(map(placement.put, point.factors)))
+        return LogisticCPTensor(cp, point.offset, **extras)
 
     def _describe(self) -> str:
         return f"Rank-{self.rank} {self.link} CP model"
@@ -156,16 +154,8 @@ class LogisticCPTensor(CPTensor, LowRankModel):
                 "mode_dot adds a component, so it cannot work in place. Use copy=True."
             )
         whole, mode, put = self.to_cp(), axes_of(self).mode(mode), placement_of(self).put
-        weights, factors, other = (
-            to_host(whole.weights),
-            all_to_host(whole.factors),
-            to_host(matrix_or_vector),
-        )
-        if other.ndim not in (1, 2) or other.shape[-1] != self.shape[mode]:
-            raise ValueError(
-                f"mode_dot needs a vector or a matrix with a column for each of the "
-                f"{self.shape[mode]} slices of mode {mode}, not shape {other.shape}."
-            )
+        weights, factors = to_host(whole.weights), all_to_host(whole.factors)
+        other = mode_operand(matrix_or_vector, self.shape, mode)
         factors[mode] = np.atleast_2d(other) @ factors[mode]
         if other.ndim == 1 and not keep_dim:
             contracted = factors.pop(mode)

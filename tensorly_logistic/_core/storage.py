@@ -13,18 +13,19 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .base_model import LowRankModel, array_names
+from .base_model import LowRankModel, array_names, record_of, with_record
 from .bayesian_model import BayesianLogisticCPTensor
 from .families.custom import Family
-from .generalized_model import GeneralizedCPTensor, distribution_of, family_parameters
+from .generalized_model import GeneralizedCPTensor, family_parameters
 from .model import LogisticCPTensor, as_model
 from .runtime.backend import Placement, active_ops, result_dtype, to_host
 from .runtime.checks import optional_import, package_of
 from .runtime.files import atomic_write
+from .stored_record import record_arrays, record_header, restored_record
 from .tucker_model import LogisticTuckerTensor
 from .types import ModelLike
 
-_FORMAT, _VERSION = "tensorly-logistic", 2
+_FORMAT, _VERSION = "tensorly-logistic", 3
 # By their name in the header. A file has the lowest version that can hold its model.
 _KINDS_OF_VERSION_2: dict[str, Any] = {
     "tucker": LogisticTuckerTensor,
@@ -91,7 +92,7 @@ def _arrays(model: LowRankModel) -> dict[str, Any]:
     for name in by_mode:
         arrays |= {f"{name}_{mode}": array for mode, array in enumerate(getattr(model, name))}
     arrays |= {f"main_effects_{mode}": effect for mode, effect in model.main_effects.items()}
-    arrays |= {} if (sizes := getattr(model, "sizes", None)) is None else {"sizes": sizes}
+    arrays |= record_arrays(model)
     labels = enumerate(model.labels or [])
     return arrays | {
         f"labels_{m}": item for m, item in labels if item is not None and item.dtype != object
@@ -106,7 +107,8 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
     kind = next((name for name, k in _KINDS_OF_VERSION_2.items() if isinstance(model, k)), None)
     header = {
         "format": _FORMAT,
-        **({"version": 2, "model": kind} if kind else {"version": 1}),
+        "version": 3 if {"cell_weights", "row_bases_0"} & set(arrays) else 2 if kind else 1,
+        **({"model": kind} if kind else {}),
         "order": len(model.shape),
         "offset": model.offset,
         "link": model.link,
@@ -114,11 +116,12 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
         "dims": _encode(model.dims),
         "labels": _encode(labels),
         "info": _encode(model.info),
+        "record": _encode(record_header(record_of(model))),
         "arrays": list(arrays),
     }
     if isinstance(model, GeneralizedCPTensor):
         header["family"] = model.family if isinstance(model.family, str) else None
-        header["parameters"] = _encode(family_parameters(distribution_of(model)))
+        header["parameters"] = _encode(family_parameters(record_of(model).family))
     return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
 
 
@@ -145,7 +148,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: A
         range(header["order"]),
     )
     kind: Any = BayesianLogisticCPTensor if "covariances_0" in arrays else LogisticCPTensor
-    kind = _KINDS_OF_VERSION_2[header["model"]] if header["version"] > 1 else kind
+    kind = _KINDS_OF_VERSION_2[header["model"]] if "model" in header else kind
     by_row: dict[str, Any] = {
         name: [put(arrays[f"{name}_{mode}"]) for mode in modes] for name in array_names(kind)[1]
     }
@@ -169,6 +172,8 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: A
         info=_decode(header["info"]),
         **by_row,
     )
+    if "record" in header:
+        model = with_record(model, restored_record(model, _decode(header["record"]), arrays))
     _check_whole(model, set(arrays) - {"header"}, header.get("arrays"))
     return model
 
@@ -179,8 +184,12 @@ def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None)
     if odd := (found ^ expected) | (found ^ set(found if listed is None else listed)):
         raise ValueError(f"arrays are lost or misnamed: {sorted(odd)}")
     shapes: list[Any] = [(e.shape, (sizes[m],)) for m, e in model.main_effects.items()]
-    if (numbers := getattr(model, "sizes", None)) is not None:
+    record = record_of(model)
+    for numbers in (each for each in (record.sizes, record.weights) if each is not None):
         shapes.append((np.broadcast_shapes(numbers.shape, sizes), sizes))
+    if priors := record.row_priors:
+        for factor, basis, ridge in zip(model.factors, priors.bases, priors.ridges, strict=True):
+            shapes.append(((*basis.shape, *ridge.shape), (factor.shape[1],) * 3))
     if isinstance(model, BayesianLogisticCPTensor):
         width = model.rank + len(model.main_effects)
         for size, spread, chance in zip(

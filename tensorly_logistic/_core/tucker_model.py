@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 from tensorly.tucker_tensor import TuckerTensor
 
 from .base_model import LowRankModel, axes_of, placement_of
+from .fit_record import Rows
 from .forms.cp_parts import read_factors
-from .forms.parameters import column_norms, unit_columns
+from .forms.parameters import Parameters, column_norms, unit_columns
 from .forms.tucker_parameters import TuckerParameters, multiplied
 from .runtime.backend import Placement, Tensor, all_to_host, to_host
+from .runtime.checks import mode_operand
 from .types import ModelLike
 
 
@@ -76,28 +78,33 @@ class LogisticTuckerTensor(TuckerTensor, LowRankModel):
             )
         self._set_shared(axes, offset, link, main_effects, dims, labels, info)
 
+    def __iter__(self) -> Iterator[Any]:
+        """Yield the core and a new list of the factors, which ``tucker_mode_dot`` overwrites."""
+        return iter((self.core, list(self.factors)))
+
     def _parameters(self) -> TuckerParameters:
-        symmetric = list(map(tuple, self.info.get("symmetric_modes", [])))
-        tied = [g for g in (*symmetric, tuple(self.info.get("shared_modes", []))) if g]
-        free = self.info.get("modes", range(len(self.shape)))
+        record = self._record
+        free = range(len(self.shape)) if record.factor_modes is None else record.factor_modes
+        single = [(m,) for m in free if not any(m in group for group in record.ties)]
         return TuckerParameters(
             self.offset,
             all_to_host(self.factors),
             {mode: to_host(effect) for mode, effect in self.main_effects.items()},
             cores=[to_host(self.core)],
-            groups=sorted([*tied, *((m,) for m in free if not any(m in g for g in tied))]),
-            symmetric=symmetric,
+            groups=sorted([*record.ties, *single]),
+            symmetric=record.symmetric_modes,
         )
 
-    def _with_factors(self, factors: Sequence[Tensor], **extras: Any) -> LowRankModel:
-        core = Placement.like(factors[0]).put(to_host(self.core))
-        extras["info"] = {"modes": list(self._parameters().free_modes), **extras["info"]}
-        return LogisticTuckerTensor((core, factors), self.offset, **extras)
+    def _parts(self) -> tuple[Parameters, np.ndarray]:
+        return self._parameters(), np.ones(1)
 
-    def _keep(self, rows: dict[int, Any]) -> None:
+    def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
+        tucker = (placement.put(point.cores[0]), list(map(placement.put, point.factors)))
+        return LogisticTuckerTensor(tucker, point.offset, **extras)
+
+    def _keep(self, rows: Rows) -> None:
         self.core = placement_of(self).put(to_host(self.core).transpose(list(rows)))
         self.rank = tuple(self.core.shape)
-        self.info.pop("modes", None)  # a part of an identity is none
 
     def _describe(self) -> str:
         return f"Rank-{self.rank} {self.link} Tucker model"
@@ -141,13 +148,19 @@ class LogisticTuckerTensor(TuckerTensor, LowRankModel):
         """A copy that keeps the offset and everything else."""
         return copy.deepcopy(self)
 
-    def normalize(self) -> LogisticTuckerTensor:
-        """Scale the columns to unit length, in place."""
+    def norm(self) -> Tensor:
+        """The Frobenius norm of :meth:`to_tensor`."""
+        point = replace(self._parameters(), groups=[(m,) for m in range(len(self.shape))])
+        return placement_of(self).put(point.weights()[0])[()]
+
+    def normalize(self, inplace: bool = True) -> LogisticTuckerTensor:
+        """Scale the columns to unit length, keeping the offset."""
+        model = self if inplace else self.tucker_copy()
         core, factors, put = to_host(self.core), all_to_host(self.factors), placement_of(self).put
         for mode, factor in enumerate(factors):
             core = multiplied(core, np.diag(column_norms(factor)), [mode])
-        self.core, self.factors = put(core), [put(unit_columns(factor)) for factor in factors]
-        return self
+        model.core, model.factors = put(core), [put(unit_columns(factor)) for factor in factors]
+        return model
 
     def mode_dot(
         self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True
@@ -157,8 +170,13 @@ class LogisticTuckerTensor(TuckerTensor, LowRankModel):
             raise ValueError(
                 "mode_dot widens the factors, so it cannot work in place. Use copy=True."
             )
-        product = self.to_tucker().mode_dot(matrix_or_vector, axes_of(self).mode(mode), keep_dim)
-        return LogisticTuckerTensor(product, link=self.link)
+        whole, mode, put = self.to_tucker(), axes_of(self).mode(mode), placement_of(self).put
+        core, factors = to_host(whole.core), all_to_host(whole.factors)
+        other = mode_operand(matrix_or_vector, self.shape, mode)
+        factors[mode] = np.atleast_2d(other) @ factors[mode]
+        if other.ndim == 1 and not keep_dim:
+            core = multiplied(core, factors.pop(mode), [mode]).squeeze(mode)
+        return LogisticTuckerTensor((put(core), list(map(put, factors))), link=self.link)
 
     def __repr__(self) -> str:
         return (

@@ -7,24 +7,25 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._bayes.evidence import Posterior
 from .._bayes.undetected import undetected_std
 from .._bayes.variational import PRIORS, fit_posterior, reported_moments
 from .._core.base_model import extras_of
 from .._core.bayesian_model import BayesianLogisticCPTensor
-from .._core.forms.parameters import column_norms
+from .._core.forms.parameters import Parameters, column_norms
 from .._core.forms.uncertainty import scaled_covariance
 from .._core.runtime.checks import RandomState, check_choice
 from .._core.runtime.notices import warn
 from .._core.types import ModelLike, Modes, Returning, TensorLike
-from .._objective.problem import Group
+from .._objective.problem import Group, Problem
 from .._search.subspaces import SvdMethod
 from ..exceptions import RankLimitWarning, ZeroComponentWarning
 from .arguments.bounds import by_mode
 from .arguments.options import Callback, Options
 from .call import FitCall, fitting
-from .presentation import as_presented, column_signs
+from .presentation import as_presented, column_signs, with_principal_axes
 
 
 @Returning(BayesianLogisticCPTensor)
@@ -110,10 +111,6 @@ def bayesian_logistic_parafac(
         info = call.info(call.problem, fit.status, fit.history, fit.objective) | {
             "evidence_bound": -fit.objective,
             "n_components": n_kept,
-            "undetected_std": undetected_std(call.problem, alive),
-            "prior": [
-                next(n for g, n in names.items() if m in g) for m in range(len(call.data.shape))
-            ],
         }
         if n_kept == 0:
             warn(
@@ -126,7 +123,15 @@ def bayesian_logistic_parafac(
                 "raise rank.",
                 RankLimitWarning,
             )
-        return call.hand_back(_present(fit.posterior, call, info))
+        priors = tuple(next(n for g, n in names.items() if m in g) for m in range(len(mean.shape)))
+        model = call.recorded(
+            _present(fit.posterior, call, info, may_turn="spike_slab" not in priors),
+            call.problem,
+            solver="lbfgs",
+            priors=priors,
+            undetected_std=undetected_std(call.problem, alive),
+        )
+        return call.hand_back(model)
 
 
 def _priors_by_group(prior: Any, call: FitCall) -> dict[Group, str]:
@@ -140,12 +145,28 @@ def _priors_by_group(prior: Any, call: FitCall) -> dict[Group, str]:
     return names
 
 
+def _turned(
+    problem: Problem, mean: Parameters, covariances: list[np.ndarray]
+) -> tuple[Parameters, list[np.ndarray]]:
+    """Return the same posterior of the predictor, with a matrix's mean in its principal axes."""
+    if (turned := with_principal_axes(problem, mean)) is mean:
+        return mean, covariances
+    rest = np.eye(covariances[0].shape[1] - mean.rank)
+    changes = [
+        block_diag(np.linalg.pinv(old) @ new, rest)
+        for old, new in zip(mean.factors, turned.factors, strict=True)
+    ]
+    return turned, [change.T @ c @ change for change, c in zip(changes, covariances, strict=True)]
+
+
 def _present(
-    posterior: Posterior, call: FitCall, info: Mapping[str, Any]
+    posterior: Posterior, call: FitCall, info: Mapping[str, Any], may_turn: bool
 ) -> BayesianLogisticCPTensor:
     problem, put = call.problem, call.data.placement.put
     posterior = posterior.components(posterior.moments()[0].heaviest_first())
     mean, covariances = reported_moments(problem, posterior)
+    if may_turn:
+        mean, covariances = _turned(problem, mean, covariances)
     chances = posterior.inclusion()
     signs = column_signs(problem, mean)
     covariances = [

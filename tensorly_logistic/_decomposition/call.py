@@ -10,38 +10,44 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.axes import Axes
+from .._core.base_model import LowRankModel, record_of, recorded
 from .._core.families.counts import Binary
+from .._core.fit_record import FitRecord, Ridge, as_tuples
 from .._core.forms.parameters import Parameters
-from .._core.likelihoods.base import Likelihood
-from .._core.likelihoods.bernoulli import BERNOULLI
+from .._core.likelihoods.base import Coding
 from .._core.likelihoods.links import LINKS
+from .._core.likelihoods.signs import SIGNS
 from .._core.model import LogisticCPTensor
+from .._core.runtime.backend import all_to_host
 from .._core.runtime.checks import check_choice
 from .._core.runtime.limits import check_fit_size
 from .._core.runtime.notices import progress_bar, warn
 from .._core.runtime.threads import threaded
-from .._inputs.container import Container, Data
+from .._inputs.container import Container
 from .._inputs.families.cell_numbers import cell_numbers
-from .._inputs.families.tabulation import likelihood_for, tabulated
+from .._inputs.families.weighing import weighed
 from .._inputs.readers import check_learnable, open_tensor, read_cells
 from .._objective.constraints import NonNegative
 from .._objective.problem import Problem
 from .._objective.restrictions import fixed_groups
 from .._search.exchange import SearchResult
 from .._search.plan import SearchPlan
+from .._solvers.stochastic.adagrad import stochastic_row_priors
 from ..exceptions import ConvergenceWarning, ZeroComponentWarning
-from .arguments.options import Options, read_options, read_rank
+from .arguments.options import Options, read_options, read_rank, read_ridge
 from .arguments.solver_choice import choose_solver
 from .arguments.structure import with_fusion, with_signs
-from .presentation import present
+from .presentation import present, with_principal_axes
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
-Fitted = TypeVar("Fitted", bound=LogisticCPTensor)
+Fitted = TypeVar("Fitted", bound=LowRankModel)
 PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
 
 class FitCall:
     """Reads the tensor and the options into a problem and a plan, and presents the result."""
+
+    _CODING: Coding = SIGNS
 
     def __init__(
         self, tensor: Any, mask: Any, options: Options, solvers: Collection[str], bar: Any
@@ -50,11 +56,23 @@ class FitCall:
         options = self._with_rank(options, container.axes)
         shape, may_be_light = container.axes.shape, options.solver in ("auto", "stochastic")
         check_fit_size(shape, options.rank, options.with_posterior, may_be_light)
-        self.data, self._likelihood = self._read_cells(container, mask, options)
+        weights = cell_numbers(options.cell_weights, "cell_weights", container.axes)
+        self._record = replace(
+            self._family_record(container, options), weights=weights, level_names=container.levels
+        )
+        data = read_cells(container, mask, self._CODING)
+        self.data, self._likelihood, self._unit, has_weights = weighed(data, self._record, True)
         check_learnable(self.data.cells)
+        self._ridge = ridge = read_ridge(options.l2_reg)
+        options = replace(
+            options,
+            cell_weights=weights if has_weights else None,
+            l2_reg="auto" if ridge is None else ridge.factors / self._unit,
+        )
         options = replace(options, solver=choose_solver(options, self.data, solvers))
         check_fit_size(shape, options.rank, options.with_posterior, options.solver == "stochastic")
-        self.options, self.problem, plan = self._read(options)
+        self.options, problem, plan = self._read(options)
+        self.problem = replace(problem, effect_ridge=ridge.effects / self._unit if ridge else 1.0)
         self.plan = replace(
             plan, stopping=replace(plan.stopping, watch=self._watch, tick=self._tick)
         )
@@ -62,20 +80,36 @@ class FitCall:
     def _with_rank(self, options: Options, axes: Axes) -> Options:
         return replace(options, rank=read_rank(options.rank, axes.shape))
 
-    def _read_cells(
-        self, container: Container, mask: Any, options: Options
-    ) -> tuple[Data, Likelihood]:
-        data, link = read_cells(container, mask), check_choice("link", options.link, LINKS)
-        if (weights := cell_numbers(options.cell_weights, "cell_weights", data.axes)) is None:
-            return data, BERNOULLI[link]
-        data, coding = tabulated(data, family := Binary(LINKS[link]), None, weights)
-        return data, likelihood_for(family, coding)
+    def _family_record(self, container: Container, options: Options) -> FitRecord:
+        """Return a record of the family and of its sizes."""
+        return FitRecord(Binary(LINKS[check_choice("link", options.link, LINKS)]))
 
     def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
         return read_options(options, self.data, self._likelihood)
 
     def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
         return present(problem, point, self.data, self.options, info)
+
+    def _record_for(self, problem: Problem, **settings: Any) -> FitRecord:
+        constraints, unit = problem.constraints.items(), self._unit
+        return replace(
+            self._record,
+            fit_offset=problem.fit_offset,
+            symmetric_modes=tuple(
+                g for g in problem.groups if len(g) > 1 and g is not problem.shared
+            ),
+            shared_modes=tuple(problem.shared or ()),
+            fixed_modes=tuple(mode for group in fixed_groups(problem) for mode in group),
+            non_negative=tuple(m for g, c in constraints if isinstance(c, NonNegative) for m in g),
+            fused=tuple((m, c.fusion * unit) for g, c in constraints if c.fusion for m in g),
+            **settings,
+        )
+
+    def recorded(self, model: Fitted, problem: Problem, **settings: Any) -> Fitted:
+        """Give a presented model the record of this fit, with some further fields."""
+        return recorded(
+            model, self._record_for(problem, family=record_of(model).family, **settings)
+        )
 
     def _warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
         n_alive = np.count_nonzero(point.weights())
@@ -90,12 +124,12 @@ class FitCall:
     def constrain(self, non_negative: Any, fused: Any) -> None:
         axes, solver = self.data.axes, self.plan.solver
         self.problem = with_signs(
-            with_fusion(self.problem, fused, axes, solver), non_negative, axes, solver
+            with_fusion(self.problem, fused, axes, solver, self._unit), non_negative, axes, solver
         )
 
     def _advance(self, description: str, objective: float, n_iter: int = 1) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"objective {objective:.6g}", refresh=False)
+            self._bar.set_postfix_str(f"objective {objective * self._unit:.6g}", refresh=False)
             self._bar.set_description_str(
                 description, refresh=not self._bar.desc.startswith(description)
             )
@@ -109,7 +143,8 @@ class FitCall:
         self._advance("Fitting", objective)
         if self.options.callback is None:
             return False
-        answer = self.options.callback(self._present(self.problem, point(), {}), objective)
+        model = self.recorded(self._present(self.problem, point(), {}), self.problem)
+        answer = self.options.callback(model, objective * self._unit)
         return isinstance(answer, (bool, np.bool_)) and bool(answer)
 
     def info(
@@ -124,35 +159,45 @@ class FitCall:
                 f"Raise n_iter_max or tol.{advice}",
                 ConvergenceWarning,
             )
-        constraints = problem.constraints
         return {
             "n_iter": len(history),
             "converged": status == "converged",
-            "objective": objective,
-            "history": list(history),
+            "objective": objective * self._unit,
+            "history": [value * self._unit for value in history],
             "is_estimate": problem.cells.is_sample,
-            "fit_offset": problem.fit_offset,
-            "symmetric_modes": [
-                list(g) for g in problem.groups if len(g) > 1 and g is not problem.shared
-            ],
-            "shared_modes": list(problem.shared or ()),
-            "fixed_modes": [mode for group in fixed_groups(problem) for mode in group],
-            "non_negative": [
-                m for g, c in constraints.items() if isinstance(c, NonNegative) for m in g
-            ],
-            "fused": {m: c.fusion for g, c in constraints.items() if c.fusion for m in g},
         }
 
-    def finish(self, problem: Problem, search: SearchResult, **settings: Any) -> Any:
+    def finish(
+        self, problem: Problem, search: SearchResult, bound: Any = (), **findings: Any
+    ) -> Any:
+        """Return what the fitting function returns. ``findings`` go to ``info``."""
         fit, strength = search.fit, search.residual_strength
+        point = with_principal_axes(problem, fit.point)
+        # That rotation can only lower the ridge, which is no part of the stochastic objective.
+        saving = problem.penalty(fit.point) - problem.penalty(point)
+        objective = fit.objective - saving * (self.plan.solver != "stochastic")
         # Rebalancing and dropping vanished components come after the last iteration.
-        history = [*fit.history[:-1], fit.objective] if fit.history else []
-        info = self.info(problem, fit.status, history, fit.objective)
-        info.update(solver=self.plan.solver, l2_reg=problem.l2_reg, **settings)
-        info.update(exchanges=search.exchanges, residual_strength=strength)
-        info.update(rank_too_low=None if strength is None else strength > 1)
-        self._warn_of_vanished(fit.point, problem.l2_reg)
-        return self.hand_back(self._present(problem, fit.point, info))
+        history = [*fit.history[:-1], objective] if fit.history else []
+        info = self.info(problem, fit.status, history, objective) | findings
+        info.update(
+            exchanges=[each | {"gain": each["gain"] * self._unit} for each in search.exchanges],
+            residual_strength=strength,
+            rank_too_low=None if strength is None else strength > 1,
+        )
+        ridge = self._ridge or Ridge(problem.l2_reg * self._unit, self._unit)
+        self._warn_of_vanished(point, ridge.factors)
+        settings: dict[str, Any] = {
+            "solver": self.plan.solver,
+            "ridge": ridge,
+            "bounds": as_tuples(bound),
+        }
+        model = self._present(problem, point, info)
+        if self.plan.solver == "stochastic":  # its penalty cannot be told from the factors later
+            problem = replace(problem, l2_reg=ridge.factors)
+            settings["row_priors"] = stochastic_row_priors(
+                problem, fit.point, all_to_host(model.factors)
+            )
+        return self.hand_back(self.recorded(model, problem, **settings))
 
     def hand_back(self, model: Fitted) -> Fitted | tuple[Fitted, list[float]]:
         return (model, list(model.info["history"])) if self.options.return_errors else model

@@ -8,17 +8,19 @@ from typing import Any, ClassVar, TypeVar
 
 from .._core.families.custom import Family
 from .._core.runtime.checks import RandomState
+from .._core.runtime.threads import threaded
 from .._core.types import Limits, Mode, ModelLike, Modes, TensorLike
 from .._search.subspaces import SvdMethod
 from .arguments.options import Callback
 from .bayesian import bayesian_logistic_parafac
 from .dense import logistic_parafac
-from .folding.new_slices import fold_in, held_out_log_likelihood
+from .folding.fold_in import Folding, fold_in
 from .generalized import generalized_parafac
 from .sparse import sparse_logistic_parafac
 from .tucker import RowBounds, logistic_tucker
 
 Self = TypeVar("Self", bound="Estimator")
+_NUMBERS = ("cell_weights", "trials", "exposure")
 
 
 def _refuse_mask_as_target(tensor: Any, y: Any) -> None:
@@ -59,24 +61,48 @@ class Estimator:
         return self
 
     def fit_transform(
-        self, tensor: TensorLike, y: object = None, *, mask: TensorLike | None = None
+        self,
+        tensor: TensorLike,
+        y: object = None,
+        *,
+        mask: TensorLike | None = None,
+        **by_cell: TensorLike | None,
     ) -> Any:
-        """Fit, and return the model. A ``mask`` given here replaces the constructor's.
+        """Fit, and return the model. ``y`` is only there for scikit-learn, and is not used.
 
-        ``y`` is only there for scikit-learn's pipelines, and is not used.
+        A ``mask``, ``cell_weights``, ``trials`` or ``exposure`` given here replaces the
+        constructor's.
         """
         _refuse_mask_as_target(tensor, y)
-        params = self.get_params() | ({} if mask is None else {"mask": mask})
-        model, self.errors_ = self._function(tensor, return_errors=True, **params)
+        given = {k: v for k, v in self._checked(by_cell | {"mask": mask}).items() if v is not None}
+        model, self.errors_ = self._function(
+            tensor, return_errors=True, **self.get_params() | given
+        )
         self.decomposition_: Any = model
         return self.decomposition_
 
     def fit(
-        self: Self, tensor: TensorLike, y: object = None, *, mask: TensorLike | None = None
+        self: Self,
+        tensor: TensorLike,
+        y: object = None,
+        *,
+        mask: TensorLike | None = None,
+        **by_cell: TensorLike | None,
     ) -> Self:
         """Fit, keeping the model as ``decomposition_`` and its objectives as ``errors_``."""
-        self.fit_transform(tensor, y, mask=mask)
+        self.fit_transform(tensor, y, mask=mask, **by_cell)
         return self
+
+    def _cell_options(self) -> list[str]:
+        return [name for name in ("mask", *_NUMBERS) if name in self.get_params()]
+
+    def _checked(self, by_cell: dict[str, Any]) -> dict[str, Any]:
+        if unknown := sorted(set(by_cell) - set(self._cell_options())):
+            raise TypeError(
+                f"{type(self).__name__} takes no {unknown[0]}. Beside a tensor, it takes "
+                f"{', '.join(self._cell_options())}."
+            )
+        return by_cell
 
     def _fitted(self) -> Any:
         if not hasattr(self, "decomposition_"):
@@ -84,11 +110,17 @@ class Estimator:
         return self.decomposition_
 
     def transform(
-        self, new_slices: TensorLike, mode: Mode = 0, *, mask: TensorLike | None = None
+        self,
+        new_slices: TensorLike,
+        mode: Mode = 0,
+        *,
+        mask: TensorLike | None = None,
+        **by_cell: TensorLike | None,
     ) -> Any:
-        """A model for new slices along ``mode``, as :func:`fold_in` gives."""
-        return fold_in(new_slices, self._fitted(), mode, mask)
+        """A model for new slices along ``mode``, as :func:`fold_in` gives with these arguments."""
+        return fold_in(new_slices, self._fitted(), mode, mask, **self._checked(by_cell))
 
+    @threaded()
     def score(
         self,
         new_slices: TensorLike,
@@ -96,14 +128,26 @@ class Estimator:
         *,
         mode: Mode = 0,
         mask: TensorLike | None = None,
+        **by_cell: TensorLike | None,
     ) -> float:
         """The mean log likelihood of new slices along ``mode``. Higher is better.
 
         Each fifth of their cells is predicted after folding in the rest, so that a higher
-        rank does not win merely by fitting more.
+        rank does not win merely by fitting more. The arguments are those of :meth:`transform`.
         """
         _refuse_mask_as_target(new_slices, y)
-        return held_out_log_likelihood(new_slices, self._fitted(), mode, mask)
+        numbers = dict.fromkeys(_NUMBERS) | self._checked(by_cell)
+        return Folding(new_slices, self._fitted(), mode, mask, **numbers).held_out_log_likelihood()
+
+    def get_metadata_routing(self) -> Any:
+        """Ask scikit-learn to split ``mask`` and the numbers by cell along with the tensor."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=type(self).__name__)
+        for method in (request.fit, request.transform, request.score):
+            for name in self._cell_options():
+                method.add_request(param=name, alias=True)
+        return request
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags

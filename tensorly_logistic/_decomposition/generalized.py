@@ -18,16 +18,14 @@ from .._core.families.multinomial import Multinomial
 from .._core.families.ordinal import Ordinal
 from .._core.families.reals import REALS
 from .._core.families.registry import read_family
+from .._core.fit_record import FitRecord
 from .._core.forms.parameters import Parameters
 from .._core.generalized_model import GeneralizedCPTensor, family_parameters
-from .._core.likelihoods.base import Likelihood
 from .._core.runtime.checks import RandomState
 from .._core.runtime.notices import warn
 from .._core.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
 from .._inputs.container import Container, Data
-from .._inputs.families.cell_numbers import cell_numbers, read_sizes
-from .._inputs.families.tabulation import likelihood_for, tabulated
-from .._inputs.readers import check_learnable, read_cells
+from .._inputs.families.cell_numbers import read_sizes
 from .._objective.problem import Problem
 from .._search.exchange import SearchResult
 from .._search.families.parameters import FamilyLearner, whole_scale
@@ -49,12 +47,9 @@ def _family_of(problem: Problem) -> Distribution:
     return cast(Tabulated, problem.likelihood).family
 
 
-def _rescaled(point: Parameters, unit: float) -> Parameters:
-    effects = {mode: effect * unit for mode, effect in point.effects.items()}
-    return replace(point.scaled(unit), offset=point.offset * unit, effects=effects)
-
-
 class _FamilyCall(FitCall):
+    _CODING = REALS
+
     def __init__(
         self, family: Any, along: Any, trials: Any, exposure: Any, *arguments: Any
     ) -> None:
@@ -73,23 +68,25 @@ class _FamilyCall(FitCall):
             raise ValueError("The tensor holds ordered categories. Use family='ordinal'.")
         if isinstance(family, Multinomial):
             return Multinomial(container.axes.mode(self._along, "along"))
-        return (
-            Ordinal(tuple(map(float, range(len(container.levels))))) if container.levels else family
-        )
+        if isinstance(family, Ordinal):
+            return Ordinal(tuple(map(float, range(len(container.levels)))) or container.scale)
+        return family
 
-    def _read_cells(
-        self, container: Container, mask: Any, options: Options
-    ) -> tuple[Data, Likelihood]:
-        family, axes = self._family_for(container), container.axes
-        self._sizes = read_sizes(family, axes, *self._size_options)
-        if family.sized_by == "trials" and self._sizes is None:
+    def _family_record(self, container: Container, options: Options) -> FitRecord:
+        family = self._family_for(container)
+        sizes = read_sizes(family, container.axes, *self._size_options)
+        if family.sized_by == "trials" and sizes is None:
             raise ValueError("family='binomial' needs trials=, one number or one for each cell.")
-        weights = cell_numbers(options.cell_weights, "cell_weights", axes)
-        data, coding = tabulated(read_cells(container, mask, REALS), family, self._sizes, weights)
-        check_learnable(data.cells)
-        family = family.prepared_for(coding.kinds, coding.all_counts)
-        self._unit = getattr(family, "unit", 1.0)
-        return data, likelihood_for(family, coding)
+        return FitRecord(family, sizes)
+
+    @property
+    def _data_unit(self) -> float:
+        return getattr(cast(Tabulated, self._likelihood).family, "unit", 1.0)
+
+    def _record_for(self, problem: Problem, **settings: Any) -> FitRecord:
+        record = super()._record_for(problem, unit=self._data_unit, **settings)
+        # The cut points take the offset's place.
+        return replace(record, fit_offset=False) if isinstance(record.family, Ordinal) else record
 
     def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
         if isinstance(family := cast(Tabulated, self._likelihood).family, Multinomial):
@@ -98,28 +95,25 @@ class _FamilyCall(FitCall):
         options, problem, plan = super()._read(options)
         if isinstance(start := plan.init, Parameters) and not isinstance(given, str):
             has_offset = hasattr(given, "offset") and problem.fit_offset
-            scaled = _rescaled(start, 1 / self._unit)
+            scaled = start.times(1 / self._data_unit)
             plan = replace(
                 plan, init=scaled if has_offset else replace(scaled, offset=start.offset)
             )
         return options, problem, plan
 
     def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
-        family, point = _family_of(problem), _rescaled(point, self._unit)
+        family, point = _family_of(problem), point.times(self._data_unit)
         if isinstance(family, Ordinal):  # the cut points take the offset's place
             cuts = tuple(cut - point.offset for cut in family.cut_points)
             family, point = replace(family, cut_points=cuts), replace(point, offset=0.0)
-            info = info | {"fit_offset": False, "level_names": list(self.data.levels) or None}
         if isinstance(family, Gaussian):
-            family, info = replace(family, unit=1.0), info | {"unit": self._unit}
+            family = replace(family, unit=1.0)
         plain = super()._present(problem, point, info)
         extras: dict[str, Any] = extras_of(plain) | {
             "link": family.link,
             "parameters": family_parameters(family),
         }
-        return GeneralizedCPTensor(
-            plain, plain.offset, family=self._given, sizes=self._sizes, **extras
-        )
+        return GeneralizedCPTensor(plain, plain.offset, family=self._given, **extras)
 
     def _solve(self, plan: SearchPlan, penalty: str, ratio: Any, bound: Any) -> _Solution:
         if ratio is None and bound is None:

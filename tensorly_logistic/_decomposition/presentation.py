@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,11 +20,31 @@ from .._core.forms.parameters import (
 from .._core.model import LogisticCPTensor
 from .._core.runtime.backend import to_host
 from .._inputs.container import Data
-from .._objective.constraints import FixedDirections
+from .._objective.constraints import FixedDirections, Sparsity
 from .._objective.problem import Problem
-from .._objective.restrictions import can_flip, fixed_groups
+from .._objective.restrictions import can_flip, fixed_groups, is_sparse
 from .._solvers.projected import can_be_sorted
 from .arguments.options import Options
+
+
+def with_principal_axes(problem: Problem, point: Parameters) -> Parameters:
+    """Return a matrix model as its singular vectors, if no constraint fixes its rotation.
+
+    Any invertible mixture of a matrix's components gives the same predictor. This one is unique,
+    and has the least ridge.
+    """
+    is_loose = not is_sparse(problem) and all(
+        isinstance(c, Sparsity) for c in problem.constraints.values()
+    )
+    alive = np.flatnonzero(point.weights())
+    if len(point.shape) != 2 or point.cores or not is_loose or len(alive) < 2:
+        return point
+    (left, first), (right, second) = (np.linalg.qr(factor[:, alive]) for factor in point.factors)
+    turn, weights, back = np.linalg.svd(first @ second.T, full_matrices=False)
+    roots = np.sqrt(weights * (weights > 1e-12 * weights[0]))
+    sides = [left @ turn * roots, right @ back.T * roots]
+    factors = [np.pad(side, [(0, 0), (0, point.rank - len(roots))]) for side in sides]
+    return replace(point, factors=factors[:1] * 2 if len(problem.groups) == 1 else factors)
 
 
 def component_order(problem: Problem, point: Parameters) -> np.ndarray:

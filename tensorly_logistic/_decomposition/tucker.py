@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._core.axes import Axes
+from .._core.fit_record import FitRecord
 from .._core.forms.parameters import Parameters
 from .._core.forms.tucker_parameters import TuckerParameters, multiplied
 from .._core.runtime.checks import RandomState
@@ -17,6 +18,7 @@ from .._core.runtime.notices import warn
 from .._core.tucker_model import LogisticTuckerTensor
 from .._core.types import ModelLike, Modes, Returning, TensorLike
 from .._objective.problem import Problem
+from .._objective.restrictions import sparsities
 from .._search.fitting import fit_model
 from .._search.plan import SearchPlan
 from .._search.subspaces import SvdMethod
@@ -70,13 +72,7 @@ class _TuckerCall(FitCall):
         return found
 
     def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
-        found, put = self._canonical(point, info.get("l2_reg", 0)), self.data.placement.put
-        bounds = {
-            m: int(c.sparsity.bounds[0])
-            for g, c in problem.constraints.items()
-            if c.sparsity
-            for m in g
-        }
+        found, put = self._canonical(point, problem.l2_reg), self.data.placement.put
         return LogisticTuckerTensor(
             (put(found.core), list(map(put, found.factors))),
             found.offset,
@@ -84,12 +80,14 @@ class _TuckerCall(FitCall):
             main_effects={mode: put(effect) for mode, effect in found.effects.items()},
             dims=self.data.axes.dims,
             labels=self.data.axes.labels,
-            info=info
-            | {
-                "modes": sorted(self._ranks),
-                "bound": list(map(bounds.get, range(found.core.ndim))),
-            },
+            info=info,
         )
+
+    def _record_for(self, problem: Problem, **settings: Any) -> FitRecord:
+        rows = {m: int(s.bounds[0]) for g, s in sparsities(problem).items() for m in g}
+        bounds = tuple(map(rows.get, range(len(self.data.shape))))
+        own = {"factor_modes": tuple(sorted(self._ranks)), "bounds": bounds}
+        return super()._record_for(problem, **settings | own)
 
     def _warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
         found = self._canonical(point, l2_reg)

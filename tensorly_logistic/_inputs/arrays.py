@@ -21,7 +21,7 @@ from .._core.runtime.checks import package_of
 from .._observations.dense import dense_observations
 from .container import Container, Data, Values
 from .masks import checked_shape, dense_mask
-from .tables.words import ADVICE, number_from
+from .tables.words import advice_on, numbers_from
 
 
 def _holds_masked(value: Any) -> bool:
@@ -43,11 +43,11 @@ def _stacked(value: Any) -> np.ndarray:
 
 def _from_words(values: np.ndarray, name: str) -> np.ndarray:
     items = values.ravel().tolist()  # a masked cell becomes None
-    numbers = list(map(number_from, items))
+    numbers = numbers_from(items)
     if None in numbers:
         first = numbers.index(None)
         index = tuple(map(int, np.unravel_index(first, values.shape)))
-        raise ValueError(f"{name} has {items[first]!r} at index {index}. {ADVICE}")
+        raise ValueError(f"{name} has {items[first]!r} at index {index}. {advice_on(items[first])}")
     return np.reshape(np.array(numbers, float), values.shape)
 
 

@@ -30,6 +30,7 @@ class Data:
     placement: Placement
     listing: Listing | None = None  # for sparse input, with the mask applied
     levels: tuple[Any, ...] = ()  # as in its container
+    scale: tuple[float, ...] = ()  # likewise
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,6 +102,7 @@ class Container(ABC):
 
     axes: Axes
     levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
+    scale: tuple[float, ...] = ()  # all values of a rating, if this is a part that may lack some
 
     def __init__(self, original: Any, name: str) -> None:
         self.original, self.name = original, name
@@ -125,12 +127,15 @@ class Container(ABC):
         """An object of the original's kind, with the missing cells filled in."""
         return self.holding(data, filler)
 
-    def part(self, data: Data, keep: CellFilter) -> Any:
-        """An object of the original's kind, in which the cells outside ``keep`` are absent."""
+    def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
+        """Return an object of the original's kind in which the cells outside ``keep`` are missing.
+
+        With ``only_listed``, a sparse one merely stops listing them.
+        """
         return self.holding(data, Selector(data.cells.coding, data.placement, keep))
 
-    def spanning(self, model_axes: Axes, but: int | None = None) -> Container:
-        """With the model's slices that only go unmentioned here, except in its mode ``but``."""
+    def spanning(self, model_axes: Axes) -> Container:
+        """With the model's slices that only go unmentioned here."""
         return self
 
 

@@ -19,8 +19,8 @@ from .container import Container, Data, Filler, open_with
 from .dask_arrays import DaskArray
 from .masks import aligned_mask
 from .sparse_arrays import SparseArray
-from .tables.columns import Frame, table_from
-from .tables.words import ADVICE
+from .tables.columns import Frame, as_categories, table_from
+from .tables.index_columns import check_no_index_column
 
 
 class _Labelled(Container):
@@ -29,7 +29,9 @@ class _Labelled(Container):
     _inner: Container
 
     def read(self, mask: Any, coding: Coding) -> Data:
-        return replace(self._inner.read(mask, coding), axes=self.axes, levels=self.levels)
+        return replace(
+            self._inner.read(mask, coding), axes=self.axes, levels=self.levels, scale=self.scale
+        )
 
     def as_mask(self, axes: Axes) -> Any:
         return aligned_mask(self._inner.as_mask(self._inner.axes), self.axes, axes)
@@ -40,9 +42,9 @@ class _Labelled(Container):
     def completed(self, data: Data, filler: Filler) -> Any:
         return self._with_labels(self._inner.completed(data, filler.on_host()))
 
-    def part(self, data: Data, keep: CellFilter) -> Any:
+    def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
         on_host = replace(data, placement=Placement(NUMPY, data.placement.dtype))
-        return self._with_labels(self._inner.part(on_host, keep))
+        return self._with_labels(self._inner.part(on_host, keep, only_listed))
 
 
 class DataArray(_Labelled):
@@ -74,6 +76,7 @@ class WideTable(_Labelled):
         self._frame = frame = Frame(original)
         self._inner = HostArray(self._values(), name)
         shape = self._inner.axes.shape
+        check_no_index_column(frame.names, self._inner.original)
         if frame.index is None:
             self.axes = Axes(shape, None, (None, label_array(frame.names)))
         else:
@@ -95,12 +98,14 @@ class WideTable(_Labelled):
         if len(levels) > 1:
             raise ValueError("Columns of ordered categories must all have the same categories.")
         self.levels = min(levels, default=())
+        scales = [frame.scale(position) for position in range(len(frame.names))]
+        self.scale = tuple(sorted(set().union(*scales))) if all(scales) else ()
         return np.transpose(columns) if columns else np.empty((frame.n_rows, 0))
 
     @staticmethod
     def _refuse(place: str) -> ValueError:
         return ValueError(
-            f"{place} A table is read as a matrix of numbers. {ADVICE} Move a column of labels "
+            f"{place} A table is read as a matrix of numbers. Move a column of labels "
             "to the index, or drop it. If each row is one cell, use from_table."
         )
 
@@ -109,3 +114,7 @@ class WideTable(_Labelled):
         if frame.index is None:
             return table_from(dict(zip(frame.names, values.T, strict=True)), frame.library)
         return type(self.original)(values, index=frame.index, columns=self.original.columns)
+
+    def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
+        numbers = super().part(data, keep)
+        return as_categories(numbers, self.levels) if self.levels else numbers

@@ -24,11 +24,20 @@ _BATCH = 1 << 20
 
 def read_listing(listing: Listing, mask: Listing | None, placement: Placement) -> Data:
     listing = listing if mask is None else listing.masked(mask)
-    return Data(listed_observations(listing), listing.axes, placement, listing, listing.levels)
+    return Data(
+        listed_observations(listing),
+        listing.axes,
+        placement,
+        listing,
+        listing.levels,
+        listing.scale,
+    )
 
 
-def nonzero_cells(data: Data, filler: Filler) -> tuple[Indices, np.ndarray]:
-    """The cells of the completed tensor that are not zero, in row-major order, and their values."""
+def completed_cells(
+    data: Data, filler: Filler, with_zeros: bool = False
+) -> tuple[Indices, np.ndarray]:
+    """Return the completed tensor's cells in row-major order, and their values."""
     listing, shape, size = data.listing, data.shape, data.cells.size
     if listing is not None and listing.has_absent_zeros and not listing.zeros_along:
         batches: Any = [listing.keys]
@@ -38,8 +47,9 @@ def nonzero_cells(data: Data, filler: Filler) -> tuple[Indices, np.ndarray]:
     keys, found = [], []
     for batch in batches:
         values = filler.on_host().at(data.cells, np.unravel_index(batch, shape))
-        keys.append(batch[values != 0])
-        found.append(values[values != 0])
+        kept = (values != 0) | with_zeros
+        keys.append(batch[kept])
+        found.append(values[kept])
     return np.unravel_index(np.concatenate(keys), shape), np.concatenate(found)
 
 
@@ -49,6 +59,7 @@ class ListedInput(Container):
     def __init__(self, original: ListedTensor, name: str) -> None:
         super().__init__(listing_of(original), name)
         self.axes, self.levels = self.original.axes, self.original.levels
+        self.scale = self.original.scale
 
     @staticmethod
     def recognises(value: Any) -> bool:
@@ -63,21 +74,22 @@ class ListedInput(Container):
         return aligned_mask(self.original.recoded(SIGNS), self.axes, axes)
 
     def completed(self, data: Data, filler: Filler) -> Any:
-        indices, values = nonzero_cells(data, filler)
+        is_zero_a_value = filler.coding is not SIGNS and not self.original.has_absent_zeros
+        indices, values = completed_cells(data, filler, is_zero_a_value)
         columns = {self.axes.name(m): self.axes.ticks(m)[index] for m, index in enumerate(indices)}
         columns["value" + "_" * ("value" in columns)] = values
         return table_from(columns, self.original.library)
 
-    def part(self, data: Data, keep: CellFilter) -> Any:
-        return ListedTensor(self.original.selected(keep))
+    def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
+        return ListedTensor((self.original.selected if only_listed else self.original.hiding)(keep))
 
-    def spanning(self, model_axes: Axes, but: int | None = None) -> Container:
+    def spanning(self, model_axes: Axes) -> Container:
         """A table names only the slices that have a row, so the model's others are absent cells."""
         own = self.axes
         order = model_axes.order_of(own, "The tensor", "the model")
         wider = [
             None
-            if m == but or k in self.original.closed or own.labels_of(k) is None
+            if k in self.original.closed or own.labels_of(k) is None
             else model_axes.labels_of(m)
             for k, m in enumerate(order)
         ]

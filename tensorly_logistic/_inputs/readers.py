@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.base_model import LowRankModel, aligned_to, axes_of, coding_of
+from .._core.base_model import LowRankModel, aligned_to, axes_of, coding_of, record_of
 from .._core.likelihoods.base import Coding
 from .._core.likelihoods.signs import SIGNS
 from .._core.model import as_model
@@ -23,7 +23,7 @@ class _AlreadyRead(Container):
 
     def __init__(self, original: Data, name: str) -> None:
         super().__init__(original, name)
-        self.axes, self.levels = original.axes, original.levels
+        self.axes, self.levels, self.scale = original.axes, original.levels, original.scale
 
     @staticmethod
     def recognises(value: Any) -> bool:
@@ -63,20 +63,27 @@ def read_data(tensor: Any, mask: Any = None) -> Data:
     return read_cells(open_tensor(tensor), mask)
 
 
-def read_for_model(tensor: Any, mask: Any, model: LowRankModel, but: int | None = None) -> Data:
-    """Read a tensor over all of a model's labels, unless a mask spells out its own cells."""
-    container, model_axes, coding = open_tensor(tensor), axes_of(model), coding_of(model)
-    if container.levels and list(container.levels) != model.info.get("level_names"):
+def open_for_model(tensor: Any, model: LowRankModel) -> Container:
+    """Recognise a tensor, and check that any categories in it are the model's."""
+    container, record = open_tensor(tensor), record_of(model)
+    is_open = coding_of(model) is SIGNS and not record.level_names and len(container.levels) == 2
+    if container.levels and container.levels != record.level_names and not is_open:
         raise ValueError(
             f"The tensor's categories are {list(container.levels)}, which are not the model's "
             "levels. Give it the categories that the model was fitted to."
         )
+    return container
+
+
+def read_for_model(tensor: Any, mask: Any, model: LowRankModel) -> Data:
+    """Read a tensor over all of a model's labels, unless a mask spells out its own cells."""
+    container, model_axes, coding = open_for_model(tensor, model), axes_of(model), coding_of(model)
     if mask is None:
-        return container.spanning(model_axes, but).read(None, coding)
+        return container.spanning(model_axes).read(None, coding)
     given = open_with(READERS, mask, "mask")
     lists_labels = isinstance(given, ListedInput) and given.axes.labels is not None
     if lists_labels or sorted(given.axes.shape) != sorted(container.axes.shape):
-        container = container.spanning(model_axes, but)
+        container = container.spanning(model_axes)
     return container.read(given.as_mask(container.axes), coding)
 
 

@@ -23,7 +23,7 @@ from .._core.runtime.limits import check_shape
 from .._core.types import HasShape, Modes
 from .._observations.listed import CellFilter, ListedTensor, Listing, listing_of, read_absent
 from .container import Container, Data, Filler
-from .listed_tensors import nonzero_cells, read_listing
+from .listed_tensors import completed_cells, read_listing
 from .masks import aligned_mask, listed_mask
 from .sparse_formats import format_of
 
@@ -93,12 +93,14 @@ class SparseArray(Container):
         return aligned_mask(self.listing(), self.axes, axes)
 
     def completed(self, data: Data, filler: Filler) -> Any:
-        return self._format.like(self.original, *nonzero_cells(data, filler), 0)
+        return self._format.like(self.original, *completed_cells(data, filler), 0)
 
-    def part(self, data: Data, keep: CellFilter) -> Any:
-        listing = self.listing(data.cells.coding).selected(keep)
+    def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
+        listing = self.listing(data.cells.coding)
+        listing = listing.selected(keep) if only_listed else listing.hiding(keep)
         values = np.where(listing.codes == MISSING, np.nan, listing.coding.decode(listing.codes))
-        values = values.astype(self._stored.values.dtype)
+        dtype = self._stored.values.dtype
+        values = values.astype(dtype if only_listed else result_dtype(dtype))
         return self._format.like(self.original, listing.indices(), values, self._stored.fill)
 
 

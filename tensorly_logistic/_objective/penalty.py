@@ -10,12 +10,11 @@ import numpy as np
 from .._core.forms.parameters import Parameters, column_norms
 from .fusion import variation, variation_slope
 
-EFFECT_RIDGE = 1.0  # a standard normal prior: enough to keep constant slices finite
-
 
 @dataclass(frozen=True)
 class Penalty:
     l2_reg: float
+    effect_ridge: float
     fusion: Mapping[int, float]  # strengths by mode; a tied group counts once
 
     def prices(self, point: Parameters, mode: int) -> np.ndarray:
@@ -26,19 +25,25 @@ class Penalty:
     def __call__(self, point: Parameters) -> float:
         parts = [*(point.factors[mode] for mode in point.free_modes), *point.cores]
         total = self.l2_reg * sum(np.vdot(part, part) for part in parts) / 2
-        total += EFFECT_RIDGE * sum(effect @ effect for effect in point.effects.values()) / 2
+        total += self.effect_ridge * sum(effect @ effect for effect in point.effects.values()) / 2
         total += sum(self.prices(point, m) @ variation(point.factors[m]) for m in self.fusion)
         return float(total)
 
+    def ridge(self, point: Parameters, mode: int) -> np.ndarray | float:
+        """Return the ridge on each column of a mode, to which other modes' fused lassos add."""
+        costs = [
+            self.prices(point, m) * variation(point.factors[m]) for m in self.fusion if m != mode
+        ]
+        if not costs:
+            return self.l2_reg
+        return self.l2_reg + sum(costs) / (column_norms(point.factors[mode]) ** 2 + 1e-300)
+
     def added_to(self, slope: Parameters, point: Parameters) -> Parameters:
         """The loss's gradient plus the penalty's."""
-        factors = [g + self.l2_reg * f for g, f in zip(slope.factors, point.factors, strict=True)]
-        for fused in self.fusion:
-            prices = self.prices(point, fused)
-            costs = prices * variation(point.factors[fused])
-            for mode, factor in enumerate(point.factors):
-                through_norm = costs * factor / (column_norms(factor) ** 2 + 1e-300)
-                factors[mode] += prices * variation_slope(factor) if mode == fused else through_norm
-        effects = {m: g + EFFECT_RIDGE * point.effects[m] for m, g in slope.effects.items()}
+        pairs = enumerate(zip(slope.factors, point.factors, strict=True))
+        factors = [g + self.ridge(point, mode) * f for mode, (g, f) in pairs]
+        for mode in self.fusion:
+            factors[mode] += self.prices(point, mode) * variation_slope(point.factors[mode])
+        effects = {m: g + self.effect_ridge * point.effects[m] for m, g in slope.effects.items()}
         cores = [g + self.l2_reg * c for g, c in zip(slope.cores, point.cores, strict=True)]
         return replace(slope, factors=factors, effects=effects, cores=cores)

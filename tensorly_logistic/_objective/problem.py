@@ -34,6 +34,7 @@ class Problem:
     fit_offset: bool = True
     constraints: Mapping[Group, Constraint] = field(default_factory=dict)
     effect_modes: tuple[int, ...] = ()
+    effect_ridge: float = 1.0  # a standard normal prior: enough to keep constant slices finite
     outside: np.ndarray | None = None  # the tally of further cells, which have only the offset
     max_predictor: float | None = None  # on the predictor's size; only "irls" heeds it
     dtype: str = "float64"
@@ -122,7 +123,9 @@ class Problem:
     @cached_property
     def penalty(self) -> Penalty:
         return Penalty(
-            self.l2_reg, {g[0]: c.fusion for g, c in self.constraints.items() if c.fusion}
+            self.l2_reg,
+            self.effect_ridge,
+            {g[0]: c.fusion for g, c in self.constraints.items() if c.fusion},
         )
 
     def objective(self, point: Parameters) -> float:

@@ -71,6 +71,10 @@ class Observations(ABC):
     def codes_at(self, indices: Indices) -> np.ndarray:
         """The codes of the cells at flat index arrays."""
 
+    def held_out(self, keep: CellFilter, training: Observations) -> Observations:
+        """Return the cells in ``keep``, to be scored given ``training``, which has the others."""
+        return self.select(keep)
+
     def for_fitting(self, likelihood: Likelihood) -> Observations:
         """These cells, perhaps with a loss that is better to minimise than to report."""
         return self

@@ -73,7 +73,8 @@ class Folds:
 
     def split(self, cells: Observations, fold: int) -> tuple[Observations, Observations]:
         """The training cells and the test cells of a fold."""
-        return cells.select(_InFold(self, fold, False)), cells.select(_InFold(self, fold, True))
+        training = cells.select(_InFold(self, fold, False))
+        return training, cells.held_out(_InFold(self, fold, True), training)
 
 
 @dataclass(frozen=True)

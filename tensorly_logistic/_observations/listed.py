@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Listing:
     not_binary: str = ""  # where the user's table first has a value other than 0 or 1
     zeros_along: tuple[int, ...] = ()
     home: tuple[str, Any] | None = None  # the backend and the device of the array that was read
+    scale: tuple[float, ...] = ()  # all values that a cell may have, if numbers were categories
 
     @classmethod
     def of(
@@ -158,6 +159,13 @@ class Listing:
         kept = keep(self.indices()) | (self.codes == MISSING)
         return replace(self, keys=self.keys[kept], codes=self.codes[kept])
 
+    def hiding(self, keep: CellFilter) -> Listing:
+        """Return the listing in which all cells outside ``keep`` are missing, listed or not."""
+        keys = np.arange(math.prod(self.shape))
+        cells = np.unravel_index(keys, self.shape)
+        absent = MISSING if self.zeros_along else self.absent
+        return self.with_cells(keys, self.codes_at(cells) * keep(cells), absent)
+
     def masked(self, mask: Listing) -> Listing:
         """A hidden one opens no fibre."""
         if mask.has_absent_zeros:
@@ -204,6 +212,12 @@ class ListedTensor:
     def __init__(self, listing: Listing) -> None:
         self._listing, axes = listing, listing.axes
         self.shape, self.dims, self.labels = axes.shape, axes.dims, axes.labels
+
+    def __getitem__(self, key: Any) -> NoReturn:
+        raise TypeError(
+            "A ListedTensor cannot be indexed, so scikit-learn cannot split it. Compare models "
+            "with cross_validate or select_model, or select rows of the table before from_table."
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_listing": replace(self._listing, home=None)}  # a device may not be picklable

@@ -7,6 +7,7 @@ that small core by least squares, which costs no further sweeps.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._core.forms.parameters import Factors, Parameters, cross_gram, unit_colum
 from .._core.forms.tucker_parameters import symmetrised
 from .._objective.derivatives import residual_products
 from .._objective.problem import Problem
-from .._solvers.additive import base_model
+from .._solvers.additive import base_model, fit_additive
 from .subspaces import SvdMethod, leading_vectors, with_positive_peaks
 
 _MOST_PROBES = 640  # columns in the one sweep that compresses the tensor
@@ -31,8 +32,9 @@ class Starts:
     def __init__(
         self, problem: Problem, rank: int, svd: SvdMethod, rng: np.random.Generator
     ) -> None:
-        self._problem, self._rank, self._svd, self._rng = problem, rank, svd, rng
-        self._base = base_model(problem)
+        self._true, self._rank, self._svd, self._rng = problem, rank, svd, rng
+        self._problem = replace(problem, likelihood=problem.likelihood.for_starts())
+        self._base = base_model(self._problem)
         self._compressed: tuple[np.ndarray, list[np.ndarray]] | None = None
 
     def _pull(self, directions: Factors) -> Factors:
@@ -123,7 +125,10 @@ class Starts:
         sizes = np.maximum(
             sizes, 0.05 * np.abs(weights).max() + 1e-3
         )  # the gradient vanishes at a weight of 0
-        return stretched(problem, self._base.joined(Parameters(0.0, factors).scaled(sizes)))
+        point = self._base.joined(Parameters(0.0, factors).scaled(sizes))
+        if problem.likelihood is self._true.likelihood:
+            return stretched(problem, point)
+        return fit_additive(self._true, replace(point, offset=self._true.null_model(0).offset))
 
     def _without_zero_columns(self, factor: np.ndarray) -> np.ndarray:
         return np.where(np.any(factor, axis=0), factor, self._rng.standard_normal(factor.shape))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._objective.restrictions import with_sparsity
 from .._objective.sparsity import L0
 from .._observations.base import Observations
 from .._observations.folds import Folds
+from .._sweeps.rules import TemperedLoss
 from .residual import PATIENT, Overlaps, newton_steps, residual_terms
 
 EVIDENCE = 3.0  # in nats: a held-out gain that luck rarely gives
@@ -24,6 +25,17 @@ _ENOUGH_VALIDATION = 150  # cells of the rarer outcome; smaller tensors use seve
 _CAUTION = 0.5  # standard errors that a bolder fit must win by
 _SHORTLIST = 3  # terms that held-out cells choose among, beyond one for each free place
 _SHARES = np.geomspace(0.05, 0.5, 8)  # of a mode, that the candidates for a sparse term keep
+
+
+def _judged_loss(problem: Problem, point: Parameters) -> float:
+    """Return the loss by which fits are compared, in which no single huge count decides.
+
+    The total loss of n cells varies by about sqrt(n). A cell's loss beyond that is tempered.
+    """
+    if not problem.likelihood.has_log_link:
+        return problem.loss(point)
+    limit = math.sqrt(problem.cells.n_observed)
+    return problem.sweep(partial(TemperedLoss, limit=limit), point, []).loss
 
 
 class Validation:
@@ -47,10 +59,10 @@ class Validation:
         return [replace(problem.quick(), cells=test) for _, test in self._splits]
 
     def training_loss(self, problem: Problem, points: Sequence[Parameters]) -> float:
-        return sum(map(Problem.loss, self.training(problem), points))
+        return sum(map(_judged_loss, self.training(problem), points))
 
     def loss(self, problem: Problem, points: Sequence[Parameters]) -> float:
-        return sum(map(Problem.loss, self.testing(problem), points))
+        return sum(map(_judged_loss, self.testing(problem), points))
 
     @staticmethod
     def margin(training_gap: float) -> float:

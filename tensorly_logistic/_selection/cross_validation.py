@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .._analysis.criteria import measures
 from .._analysis.scores import Predictions
+from .._core.base_model import LowRankModel, record_of
 from .._core.display.table import Table
+from .._core.families.ordinal import MOST_LEVELS
 from .._core.families.reals import REALS
 from .._core.generalized_model import GeneralizedCPTensor
 from .._core.likelihoods.signs import SIGNS
@@ -20,38 +20,49 @@ from .._core.runtime.limits import check_fit_size
 from .._core.runtime.threads import threaded
 from .._core.types import TensorLike
 from .._decomposition.arguments.options import mode_groups, read_rank
-from .._decomposition.estimators import Estimator, GeneralizedCP, LogisticTucker
-from .._inputs.container import Data
+from .._decomposition.estimators import Estimator, LogisticTucker
+from .._decomposition.model_problem import held_out_loss
+from .._inputs.container import Container, Data
 from .._inputs.readers import check_learnable, open_tensor, read_cells
-from .._observations.folds import Folds
+from .._inputs.splits import Split, distinct_values, folds_of
+
+
+def read_for_options(container: Container, mask: Any, options: Mapping[str, Any]) -> Data:
+    """Read the cells as a fit with these options would, so that its parts can be fitted too.
+
+    Ratings take their levels along, since a part may lack a rare one.
+    """
+    data = read_cells(container, mask, REALS if "family" in options else SIGNS)
+    if options.get("family") == "ordinal" and not (data.levels or data.scale):
+        values = distinct_values(data.cells.batches(), MOST_LEVELS)
+        data = replace(data, scale=() if values is None else tuple(values.tolist()))
+    return data
 
 
 def splits(
-    data: Data, n_folds: int, symmetric_modes: Any, random_state: RandomState, along: Any = None
-) -> Iterator[tuple[Data, Data]]:
-    """Training and test cells for each fold."""
+    data: Data, n_folds: int, options: Mapping[str, Any], random_state: RandomState
+) -> Iterator[Split]:
+    """Return the folds that suit a fit with these options."""
     check_learnable(data.cells)
     if check_integer("n_folds", n_folds, 2) > data.cells.information:
         raise ValueError(
             f"n_folds={n_folds} exceeds the {data.cells.information:.0f} cells of the rarer "
             "outcome, so some folds would have none. Use fewer folds."
         )
-    rng = np.random.default_rng(seed_from(random_state))
-    folds = Folds(
-        data.cells.shape,
-        mode_groups(symmetric_modes, data.axes),
-        n_folds,
-        rng,
-        None if along is None else data.axes.mode(along, "along"),
-    )
-    folds.stratify(data.cells)
-    for fold in range(n_folds):
-        train, test = folds.split(data.cells, fold)
-        yield replace(data, cells=train), replace(data, cells=test)
+    groups, along = mode_groups(options.get("symmetric_modes"), data.axes), options.get("along")
+    share_mode = None if along is None else data.axes.mode(along, "along")
+    return folds_of(data, groups, n_folds, seed_from(random_state), share_mode)
+
+
+def mean_test_loss(split: Split, model: LowRankModel) -> float:
+    """Return the mean loss of a split's test cells under a model of its training cells."""
+    loss, n_cells = held_out_loss(split, model)
+    return loss / n_cells
 
 
 def refuse_fitted_start(init: Any) -> None:
-    if "objective" in getattr(init, "info", {}):
+    record = record_of(init) if isinstance(init, LowRankModel) else None
+    if record and record.solver and not record.folded_modes:
         raise ValueError(
             "init is a fitted model, which may have seen the test cells. Use init='svd', or, "
             "if it was fitted to other data, pass it as a (weights, factors) pair."
@@ -69,12 +80,15 @@ def checked_mask(estimator: Estimator, mask: Any) -> Any:
     return estimator.mask if mask is None else mask
 
 
-def _scores(data: Data, model: Any) -> dict[str, float]:
+def _scores(split: Split, model: Any) -> dict[str, float]:
     if isinstance(model, GeneralizedCPTensor):
-        return {"log_loss": float(measures(data, model)["log_loss"])}
-    predicted = Predictions(data.cells, model)
+        train = float(measures(split.train, model)["log_loss"])
+        return {"train_log_loss": train, "test_log_loss": mean_test_loss(split, model)}
+    parts = {name: Predictions(getattr(split, name).cells, model) for name in ("train", "test")}
     return {
-        name: getattr(predicted, name)() for name in ("log_loss", "roc_auc", "average_precision")
+        f"{part}_{name}": getattr(predicted, name)()
+        for name in ("log_loss", "roc_auc", "average_precision")
+        for part, predicted in parts.items()
     }
 
 
@@ -122,13 +136,8 @@ def cross_validate(
     if not isinstance(estimator, LogisticTucker):  # before the cells are read
         shape = container.axes.shape
         check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
-    coding = REALS if isinstance(estimator, GeneralizedCP) else SIGNS
-    data, rows = read_cells(container, mask, coding), []
-    along = getattr(estimator, "along", None)
-    for train, test in splits(data, n_folds, estimator.symmetric_modes, random_state, along):
-        model = copy.copy(estimator).set_params(mask=None).fit_transform(train)
-        scores = {"train": _scores(train, model), "test": _scores(test, model)}
-        rows.append(
-            {f"{part}_{name}": scores[part][name] for name in scores["test"] for part in scores}
-        )
+    data, rows = read_for_options(container, mask, options := estimator.get_params()), []
+    for split in splits(data, n_folds, options, random_state):
+        model = copy.copy(estimator).set_params(mask=None).fit_transform(split.train)
+        rows.append(_scores(split, model))
     return Table.from_rows(rows)

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import LowRankModel
+from .._core.base_model import LowRankModel, record_of
 from .._core.display.table import Table
-from .._core.families.reals import REALS
-from .._core.likelihoods.signs import SIGNS
 from .._core.runtime.checks import (
     RandomState,
     as_list,
@@ -24,12 +22,12 @@ from .._core.runtime.limits import check_fit_size
 from .._core.runtime.notices import progress_bar, warn
 from .._core.runtime.threads import threaded
 from .._core.types import Modes, TensorLike
-from .._inputs.readers import open_tensor, read_cells
+from .._inputs.readers import open_tensor
 from .._search.sparsity.pruning import PRICES
 from ..exceptions import GridEdgeWarning
-from .cross_validation import refuse_fitted_start, splits
+from .cross_validation import read_for_options, refuse_fitted_start, splits
 from .trials import Settings, Trial, Trials
-from .tucker_ranks import read_tuples, stepwise
+from .tucker_ranks import feasible_tuples, read_tuples, stepwise
 
 _DEFAULT_RATIOS = (1.0, 0.8, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05)
 _SET_BY_SEARCH = {
@@ -108,7 +106,7 @@ def _warn_at_edge_of_ranks(chosen: Any, ranks: list[Any], model: LowRankModel) -
     if not isinstance(chosen, tuple):
         return _warn_at_edge("rank", chosen, ranks, (1, np.inf))
     for mode, rank, grid in zip(
-        model.info.modes, chosen, np.transpose(ranks).tolist(), strict=True
+        record_of(model).factor_modes or (), chosen, np.transpose(ranks).tolist(), strict=True
     ):
         _warn_at_edge(f"rank of mode {mode}", rank, sorted(set(grid)), (1, model.shape[mode]))
 
@@ -181,7 +179,7 @@ def select_model(
     tensor : array-like
     ranks : sequence of int, of tuples, or of ranges
         Tuples are the ranks of :func:`logistic_tucker`. A ``range`` for each mode stands for all
-        their combinations.
+        their combinations that fit the modes' sizes and give tied modes one rank.
     penalty : {None, "l0", "l1"}
         None searches dense models.
     ratios : sequence of float, optional
@@ -220,7 +218,9 @@ def select_model(
     2
     """
     check_choice("criterion", criterion, ("bic", "aic", "cv"))
-    ranks, search = _read_ranks(as_list(ranks), search, penalty)
+    ranks = as_list(ranks)
+    are_ranges = all(isinstance(item, range) for item in ranks)
+    ranks, search = _read_ranks(ranks, search, penalty)
     run = _SEARCHES[search]
     ratios = _read_ratios(penalty, ratios, search, sparse_modes)
     _check_options(options, ranks, criterion, n_folds)
@@ -228,21 +228,11 @@ def select_model(
     check_fit_size(container.axes.shape, int(np.max(ranks)), by_minibatches=True)
     if (modes := list(map(container.axes.mode, as_list(options.get("modes"))))) != sorted(modes):
         raise ValueError("select_model needs modes in the tensor's order, and ranks to match.")
-    data, seed, folds = (
-        read_cells(container, mask, REALS if "family" in options else SIGNS),
-        seed_from(random_state),
-        [],
-    )
-    if criterion == "cv":
-        folds = list(
-            splits(
-                data,
-                5 if n_folds is None else n_folds,
-                options.get("symmetric_modes"),
-                seed,
-                options.get("along"),
-            )
-        )
+    if isinstance(ranks[0], tuple):
+        ranks = feasible_tuples(ranks, are_ranges, container.axes, options)
+    data, seed = read_for_options(container, mask, options), seed_from(random_state)
+    n_folds = 5 if n_folds is None else n_folds
+    folds = list(splits(data, n_folds, options, seed)) if criterion == "cv" else []
     options |= {"random_state": seed, "sparse_modes": data.axes.modes(sparse_modes, "sparse_modes")}
     options |= {"penalty": penalty} if penalty else {}
     path: list[Settings] = [{"ratio": ratio} for ratio in ratios] or [{}]
@@ -261,7 +251,7 @@ def select_model(
     rows = [trial.settings | trial.scores | {"best": trial is best} for trial in trials.done]
     params, models = trials.arguments(best.settings), [trial.models[0] for trial in trials.done]
     if params.pop("price", None) is not None:
-        params["bound"] = best.models[0].info.bound
+        params["bound"] = [b and list(b) for b in record_of(best.models[0]).bounds]
     return Selection(best.models[0], params, Table.from_rows(rows), criterion, models)
 
 
@@ -270,6 +260,10 @@ def _check_options(
 ) -> None:
     if not ranks:
         raise ValueError("ranks is empty. Give the ranks to compare, such as range(1, 6).")
+    if "prior" in options:
+        raise TypeError(
+            "select_model takes no prior: bayesian_logistic_parafac finds its own rank."
+        )
     is_tucker = isinstance(ranks[0], tuple)
     if is_tucker and "family" in options:
         raise ValueError("Tucker models are binary. Give family= with numbers as ranks.")

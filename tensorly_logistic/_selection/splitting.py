@@ -11,17 +11,22 @@ import numpy as np
 
 from .._core.axes import Axes
 from .._core.families.reals import REALS
-from .._core.labels import label_keys
+from .._core.labels import label_keys, name_the_same_entities
 from .._core.likelihoods.base import MISSING
+from .._core.likelihoods.signs import SIGNS
 from .._core.runtime.checks import RandomState, check_number, seed_from
+from .._core.runtime.notices import warn
 from .._core.runtime.threads import threaded
 from .._core.types import TensorLike
 from .._inputs.container import Data
 from .._inputs.readers import open_tensor, read_cells
+from .._inputs.splits import distinct_values
+from .._observations.base import Batch
 from .._observations.fibres import find
 from .._sweeps.boxes import Indices
 
 _MOST_COUNTED = 1 << 24  # cells; among more, the random keys alone give the right share
+_LONGEST_SCALE = 21  # values, as in marks from 0 to 20; more are taken for counts, not for levels
 
 
 def _entity_numbers(axes: Axes) -> list[np.ndarray]:
@@ -36,6 +41,19 @@ def _entity_numbers(axes: Axes) -> list[np.ndarray]:
             count += size
         numbers.append(np.array([known[kind][key] for key in keys]))
     return numbers
+
+
+def _are_one_set(data: Data, first: int, second: int) -> bool:
+    """Tell whether two modes are known to list the same entities, as ids that count need not."""
+    is_declared = data.listing is not None and {first, second} <= set(data.listing.shared)
+    return is_declared or name_the_same_entities(*map(data.axes.labels_of, (first, second)))
+
+
+def _slice_numbers(data: Data, entities: list[np.ndarray]) -> list[np.ndarray]:
+    """By mode, a number for each slice that must keep a training cell, in any of its roles."""
+    modes, total = range(len(entities)), sum(data.shape)
+    leaders = [next(k for k in modes if k == m or _are_one_set(data, k, m)) for m in modes]
+    return [numbers + leader * total for numbers, leader in zip(entities, leaders, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -56,24 +74,48 @@ class _Side:
         return ((keys <= np.uint64(self.threshold)) & ~find(self.reserved, keys)[1]) == self.is_test
 
 
-def _cells_to_split(data: Data) -> Iterator[Indices]:
-    """The observed cells or, where absent cells are observed too, the listed ones."""
-    if data.listing is None:
-        yield from (batch.indices for batch in data.cells.batches())
+def _splits_only_listed(data: Data) -> bool:
+    """Tell whether the listed cells are split, and not all observed ones.
+
+    Facts are split so, and then ranked. A held-out count, however, is not a zero.
+    """
+    if (listing := data.listing) is None:
+        return False
+    if listing.absent == MISSING or listing.compacted().coding is SIGNS:
+        return True
+    if is_vast := data.cells.size > _MOST_COUNTED or data.cells.is_sample:
+        warn(
+            "This sparse tensor is too large to mark held-out cells as missing, so each part is "
+            "zero at the other's values. That suits ranking, but biases a fit to counts: score "
+            "those with cross_validate. If absent cells are unknown, say so with from_sparse's "
+            "absent='missing'.",
+            UserWarning,
+        )
+    return is_vast
+
+
+def _cells_to_split(data: Data, only_listed: bool) -> Iterator[Batch]:
+    if data.listing is None or not only_listed:
+        yield from data.cells.batches()
     else:
-        yield [index[data.listing.codes != MISSING] for index in data.listing.indices()]
+        known = data.listing.codes != MISSING
+        yield Batch([index[known] for index in data.listing.indices()], data.listing.codes[known])
 
 
-def _test_side(data: Data, test_size: float, rng: np.random.Generator) -> _Side:
+def _test_side(data: Data, only_listed: bool, test_size: float, rng: np.random.Generator) -> _Side:
     entities = _entity_numbers(data.axes)
     codes = rng.integers(1 << 64, size=sum(data.shape), dtype=np.uint64)
-    side, highest = _Side([codes[numbers] for numbers in entities]), np.zeros_like(codes)
+    side, slices = _Side([codes[numbers] for numbers in entities]), _slice_numbers(data, entities)
+    highest = np.zeros(len(codes) * len(slices) + _LONGEST_SCALE, np.uint64)
+    levels = distinct_values(_cells_to_split(data, only_listed), _LONGEST_SCALE)
     is_counted, seen = data.listing is not None or data.cells.n_observed <= _MOST_COUNTED, []
-    for indices in _cells_to_split(data):
+    for indices, values, _ in _cells_to_split(data, only_listed):
         keys = side.keys(indices)
         seen += [keys] if is_counted else []
-        for numbers, index in zip(entities, indices, strict=True):
+        for numbers, index in zip(slices, indices, strict=True):
             np.maximum.at(highest, numbers[index], keys)
+        if levels is not None:
+            np.maximum.at(highest, -1 - np.searchsorted(levels, REALS.decode(values)), keys)
     side = replace(side, reserved=np.unique(highest), threshold=int(test_size * 2**64))
     if not is_counted:
         return side
@@ -93,13 +135,15 @@ def train_test_split(
 ) -> tuple[Any, Any]:
     """Split the cells at random into a training and a test tensor, of the kind given.
 
-    Each is missing where the other is observed. Where absent cells are zeros, as in a table of
-    facts or most sparse arrays, the ones are split instead, and each tensor is zero at the
-    other's: score those with :func:`~tensorly_logistic.metrics.ranking`.
+    Each is missing where the other is observed. Where the values are ones and absent cells are
+    zeros, as in a table of facts, the ones are split instead, and each tensor is zero at the
+    other's: score those with :func:`~tensorly_logistic.metrics.ranking`. A sparse tensor of counts
+    gets NaN in its held-out cells; beyond 16 million cells it is split like facts, with a warning.
 
-    Both keep all labels. Cells that mirror each other across modes with the same labels, or
-    without labels and of one size, stay together. Every entity with a cell keeps one for
-    training, so the test tensor can be smaller than asked.
+    Both keep all labels and categories. Cells that mirror each other across modes with the same
+    labels, or without labels and of one size, stay together. Every entity with a cell keeps one
+    for training, and so does each value if there are at most 21. The test tensor can therefore be
+    smaller than asked.
 
     Parameters
     ----------
@@ -120,5 +164,7 @@ def train_test_split(
         raise ValueError("test_size must lie strictly between 0 and 1, such as 0.2.")
     container = open_tensor(tensor)
     data = read_cells(container, None, REALS)
-    side = _test_side(data, float(test_size), np.random.default_rng(seed_from(random_state)))
-    return container.part(data, replace(side, is_test=False)), container.part(data, side)
+    only_listed, rng = _splits_only_listed(data), np.random.default_rng(seed_from(random_state))
+    test = _test_side(data, only_listed, float(test_size), rng)
+    train = replace(test, is_test=False)
+    return container.part(data, train, only_listed), container.part(data, test, only_listed)

@@ -11,25 +11,23 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._core.base_model import parameters_of
+from .._core.base_model import parameters_of, record_of
 from .._core.bayesian_model import BayesianLogisticCPTensor
 from .._core.display.table import Table
-from .._core.families.reals import REALS
 from .._core.forms.parameters import cross_gram, unit_columns
 from .._core.indexing import At
-from .._core.likelihoods.signs import SIGNS
 from .._core.model import LogisticCPTensor
 from .._core.runtime.backend import NUMPY, Tensor, all_to_host
 from .._core.runtime.checks import RandomState, as_list, check_integer, seed_from
 from .._core.runtime.notices import progress_bar
 from .._core.runtime.threads import map_in_order, threaded
 from .._core.types import TensorLike
-from .._decomposition.estimators import Estimator, GeneralizedCP, LogisticTucker
+from .._decomposition.estimators import Estimator, LogisticTucker
 from .._inputs.container import Data
-from .._inputs.readers import open_tensor, read_cells
+from .._inputs.readers import open_tensor
 from ..exceptions import DispersionWarning, RankLimitWarning, ZeroComponentWarning
-from .cross_validation import checked_mask, splits
-from .trials import NO_OWN_START
+from .cross_validation import checked_mask, read_for_options, splits
+from .trials import NO_OWN_START, penalty_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,7 +95,7 @@ def _summarised(
         ]
     )
     by_mode = zip(*(map(match, _supports(half)) for match, half in pairs), strict=True)
-    is_sparse = "bound" in whole.info or "spike_slab" in whole.info.get("prior", ())
+    is_sparse = any(record_of(whole).bounds) or "spike_slab" in record_of(whole).priors
     frequency = [np.mean(supports, axis=0) for supports in by_mode] if is_sparse else None
     return Stability(whole, congruences.mean(axis=0), congruences, frequency, [whole, *refits])
 
@@ -146,9 +144,7 @@ def stability(
         raise TypeError(
             "stability needs a CP estimator: a Tucker model has no rank-one components."
         )
-    data = read_cells(
-        open_tensor(tensor), mask, REALS if isinstance(estimator, GeneralizedCP) else SIGNS
-    )
+    data = read_for_options(open_tensor(tensor), mask, options := estimator.get_params())
     seeds = np.random.default_rng(seed_from(random_state)).integers(2**31, size=(n_splits, 2))
     has_fixed_start = as_list(getattr(estimator, "fixed_modes", None))
 
@@ -161,12 +157,11 @@ def stability(
         return model
 
     def fit_half(split: int, side: int) -> tuple[Any, Any]:
-        along, seed = getattr(estimator, "along", None), int(seeds[split, 0])
-        cells = next(splits(data, 2, estimator.symmetric_modes, seed, along))[side]
+        cells = next(splits(data, 2, options, int(seeds[split, 0])))[1 + side]
         is_own = has_fixed_start or isinstance(estimator.init, str)
         start = {} if is_own else {"init": "svd"}  # a given start would make the halves agree
         half = fit(cells, random_state=int(seeds[split, side]), callback=None, **start)
-        same = {name: whole.info[name] for name in ("l2_reg", "solver") if name in whole.info}
+        same = {} if record_of(whole).priors else penalty_of(whole)
         again = {} if has_fixed_start else {"init": half, "rank": half.rank, **NO_OWN_START}
         return half, fit(data, callback=None, **same, **again)
 

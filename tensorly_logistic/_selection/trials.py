@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,26 @@ import numpy as np
 from .._analysis.criteria import (
     degrees_of_freedom,
     measures,
-    problem_for,
     ranks_in_use,
 )
-from .._core.base_model import LowRankModel, parameters_of
+from .._core.axes import Axes
+from .._core.base_model import LowRankModel, parameters_of, record_of
 from .._core.forms.tucker_parameters import TuckerParameters
 from .._core.model import LogisticCPTensor
+from .._core.runtime.checks import as_list
+from .._decomposition.arguments.options import mode_groups
+from .._decomposition.arguments.structure import groups_touching
 from .._decomposition.dense import logistic_parafac
 from .._decomposition.generalized import generalized_parafac
+from .._decomposition.model_problem import as_fitted
 from .._decomposition.sparse import sparse_logistic_parafac
 from .._decomposition.tucker import logistic_tucker
 from .._inputs.container import Data
-from .._objective.problem import Problem
+from .._inputs.splits import Split
 from .._search.residual import THOROUGH, residual_terms
 from .._search.sparsity.pruning import column_prices, share_of_loadings, worths
 from ..exceptions import ZeroComponentWarning
+from .cross_validation import mean_test_loss
 
 Settings = dict[str, Any]  # what varies between candidates: rank, ratio or price, and strength
 
@@ -42,22 +47,27 @@ def n_alive(model: LowRankModel) -> Any:
     return int(np.count_nonzero(point.weights()))
 
 
-def _penalty_of(model: LowRankModel) -> Settings:
-    """With the solver, on which its meaning depends."""
-    return {"l2_reg": model.info.l2_reg, "solver": model.info.solver}
+def penalty_of(model: LowRankModel) -> Settings:
+    """Return the arguments with which another fit gets the model's penalty and solver."""
+    return {"l2_reg": record_of(model).ridge, "solver": record_of(model).solver}
 
 
-def _as_fitted(data: Data, model: LowRankModel) -> Problem:
-    """The problem that the model solves, without its constraints."""
-    problem = problem_for(data, model).quick()
-    return replace(
-        problem, cells=problem.cells.for_fitting(problem.likelihood), l2_reg=model.info.l2_reg
-    )
+def _sparse_modes(model: LowRankModel) -> list[int]:
+    return [mode for mode, bounds in enumerate(record_of(model).bounds) if bounds is not None]
 
 
 def share_kept(model: LowRankModel) -> float:
-    sparse = [(mode,) for mode, bounds in enumerate(model.info.bound) if bounds is not None]
-    return share_of_loadings(parameters_of(model), sparse)
+    return share_of_loadings(parameters_of(model), [(mode,) for mode in _sparse_modes(model)])
+
+
+def _modes_to_limit(axes: Axes, options: Settings, chosen: Sequence[int]) -> list[int]:
+    """Return one mode of each group that a ratio applies to: the chosen, or all that are free."""
+    groups = list(mode_groups(options.get("symmetric_modes"), axes))
+    if shared := axes.modes(options.get("shared_modes"), "shared_modes"):
+        groups = sorted([shared, *(group for group in groups if group[0] not in shared)])
+    taken = [axes.mode(m) for name in ("fixed_modes", "fused") for m in as_list(options.get(name))]
+    free = [group for group in groups if group not in groups_touching(taken, groups)]
+    return [group[0] for group in (groups_touching(chosen, groups) if chosen else free)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,35 +84,33 @@ class Trials:
     def __init__(
         self,
         data: Data,
-        folds: Sequence[tuple[Data, Data]],
+        folds: Sequence[Split],
         criterion: str,
         options: dict[str, Any],
         bar: Any,
     ) -> None:
-        self._training = [data, *(train for train, _ in folds)]
-        self._testing = [test for _, test in folds]
+        self._training = [data, *(fold.train for fold in folds)]
+        self._folds = folds
         self.data, self.criterion, self._options, self._bar = data, criterion, dict(options), bar
         self._sparse_modes = self._options.pop("sparse_modes")
         self.done: list[Trial] = []
 
     def arguments(self, settings: Settings) -> dict[str, Any]:
         """The settings as arguments of a fitting function."""
-        arguments, order = dict(settings), len(self._training[0].axes.shape)
+        arguments = dict(settings)
         if "strength" in arguments:
             strength, fused = arguments.pop("strength"), self._options["fused"]
             arguments["fused"] = {m: strength if np.ndim(s) else s for m, s in fused.items()}
         if "ratio" in arguments and (self._sparse_modes or np.ndim(arguments["ratio"])):
-            arguments["ratio"] = dict.fromkeys(
-                self._sparse_modes or range(order), settings["ratio"]
-            )
+            modes = _modes_to_limit(self.data.axes, self._options, self._sparse_modes)
+            arguments["ratio"] = dict.fromkeys(modes, settings["ratio"])
         return arguments
 
     def _bounds_at(self, price: float, data: Data, model: LowRankModel) -> dict[int, Any]:
         """For each column, how many of the model's loadings are worth the price."""
-        problem = _as_fitted(data, model)
-        point = parameters_of(model).balanced()
-        groups = [g for g in problem.groups if model.info.bound[g[0]] is not None]
-        groups = [g for g in groups if g[0] not in model.info.shared_modes[1:]]
+        problem, point = as_fitted(data, model)
+        point, second_role = point.balanced(), record_of(model).shared_modes[1:]
+        groups = [g for g in problem.groups if g[0] in set(_sparse_modes(model)) - {*second_role}]
         worth = worths(problem, point, groups)[1]
         prices = column_prices(price, point, worth)
         kept = {g[0]: (worth[g] > prices[g]) & (point.factors[g[0]] != 0) for g in groups}
@@ -113,7 +121,8 @@ class Trials:
     ) -> LogisticCPTensor:
         options = self._options | shared | self.arguments(settings)
         if warm is not None:
-            options |= {"init": warm, **_penalty_of(warm), **NO_OWN_START}
+            is_usable = n_alive(warm) == warm.rank or not record_of(warm).fixed_modes
+            options |= penalty_of(warm) | ({"init": warm, **NO_OWN_START} if is_usable else {})
         if (price := options.pop("price", None)) and warm is not None:
             options["bound"] = self._bounds_at(price, data, warm)
         elif price is not None:
@@ -140,12 +149,12 @@ class Trials:
         if (
             not lower
             or n_alive(model := lower[-1].models[fold]) < model.rank
-            or self._options.get("fixed_modes")
+            or as_list(self._options.get("fixed_modes"))
         ):
             return {}
-        if model.info.shared_modes or model.info.solver == "stochastic":
+        if record_of(model).shared_modes or not record_of(model).has_ridge:
             return {}  # single terms cannot join pairs, and minibatches need no search
-        problem, point = _as_fitted(data, model), parameters_of(model)
+        problem, point = as_fitted(data, model)
         rng = np.random.default_rng(self._options["random_state"])
         terms = residual_terms(problem, point, THOROUGH, rng).point
         if terms.rank < rank - point.rank:
@@ -160,7 +169,7 @@ class Trials:
         resumes = after is not None and (after.has_been_full or "price" in settings)
         starts = after.models if after and resumes else [None] * len(self._training)
         whole = self._fit(self._training[0], settings, starts[0], {})
-        shared = {**_penalty_of(whole), "tol": self._options.get("tol", _FOLD_TOL)}
+        shared = {**penalty_of(whole), "tol": self._options.get("tol", _FOLD_TOL)}
         models = [whole]
         for fold, data in enumerate(self._training[1:], 1):
             start = {} if after else self._start_from_lower_rank(settings, fold)
@@ -173,16 +182,15 @@ class Trials:
         found = measures(data, whole)
         scores = {
             "components": n_alive(whole),
-            "l2_reg": whole.info.l2_reg,
+            "l2_reg": record_of(whole).ridge.factors,
             "deviance": float(found["deviance"]),
             "df": degrees_of_freedom(whole),
             **{name: float(found[name]) for name in ("aic", "bic")},
         }
         scores |= {"kept": share_kept(whole)} if by_price else {}
         scores |= {"is_estimate": True} if data.cells.is_sample else {}
-        if self._testing:
-            pairs = zip(self._testing, models[1:], strict=True)
-            losses = [measures(test, model)["log_loss"] for test, model in pairs]
+        if self._folds:
+            losses = list(map(mean_test_loss, self._folds, models[1:]))
             scores |= {
                 "cv": np.mean(losses),
                 "cv_se": np.std(losses, ddof=1) / math.sqrt(len(losses)),

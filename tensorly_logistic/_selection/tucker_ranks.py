@@ -9,10 +9,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._analysis.criteria import information_criteria, problem_for, tucker_freedom
+from .._analysis.criteria import information_criteria, tucker_freedom
+from .._core.axes import Axes
 from .._core.base_model import LowRankModel, parameters_of
 from .._core.forms.tucker_parameters import TuckerParameters
 from .._core.runtime.checks import as_list, check_integer
+from .._decomposition.arguments.options import mode_groups
+from .._decomposition.arguments.tucker_structure import check_tied_ranks, read_ranks
+from .._decomposition.model_problem import as_scored
 from .._inputs.container import Data
 from .trials import Settings, Trial, Trials
 
@@ -28,9 +32,27 @@ def read_tuples(ranks: list[Any]) -> list[Ranks]:
     return sorted(tuples)
 
 
+def feasible_tuples(
+    ranks: list[Ranks], may_skip: bool, axes: Axes, options: Settings
+) -> list[Ranks]:
+    """Return the tuples that a fit accepts. Others are an error, unless some may be skipped."""
+    ties = [*mode_groups(options.get("symmetric_modes"), axes)]
+    ties.append(axes.modes(options.get("shared_modes"), "shared_modes"))
+    feasible, errors = [], []
+    for each in ranks:
+        try:
+            check_tied_ranks(ties, read_ranks(each, options.get("modes"), axes))
+            feasible.append(each)
+        except ValueError as error:
+            errors.append(error)
+    if errors and not (may_skip and feasible):
+        raise errors[0]
+    return feasible
+
+
 def _truncated_score(data: Data, model: LowRankModel, criterion: str) -> Callable[[Ranks], float]:
     """Scores a lower rank in one pass, by keeping the model's leading directions."""
-    point, problem = cast(TuckerParameters, parameters_of(model)), problem_for(data, model).quick()
+    point, problem = cast(TuckerParameters, parameters_of(model)), as_scored(data, model)[0].quick()
 
     def score(ranks: Ranks) -> float:
         kept = dict(zip(sorted(point.free_modes), ranks, strict=True))

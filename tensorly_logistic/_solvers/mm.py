@@ -11,7 +11,6 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.forms.parameters import Parameters, cross_gram, unit_columns
-from .._objective.penalty import EFFECT_RIDGE
 from .._objective.problem import Group, Problem, feasible_effects, group_sum
 from .._objective.restrictions import moving_groups
 from .._sweeps.request import Sweep
@@ -49,7 +48,8 @@ class _Majoriser:
         """The offset and centred main effects are orthogonal, so one step solves for all."""
         slope, total = self._slope(point), self._bound * self.problem.cells.size
         effects = {
-            m: (total / len(g) * point.effects[m] - g) / (total / len(g) + EFFECT_RIDGE)
+            m: (total / len(g) * point.effects[m] - g)
+            / (total / len(g) + self.problem.effect_ridge)
             for m, g in slope.effects.items()
         }
         shift = slope.offset / total if self.problem.fit_offset else 0.0

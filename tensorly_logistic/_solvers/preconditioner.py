@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.forms.parameters import Parameters, consecutive
-from .._objective.penalty import EFFECT_RIDGE
 from .._objective.problem import Group, Problem, group_sum, shared_effects
 
 _DAMPING = 0.95  # of correlations, so that near-duplicate components stay invertible
@@ -75,6 +74,7 @@ def row_inverse(
 def additive_inverse(problem: Problem, curvature: Parameters) -> np.ndarray:
     """Inverse curvatures of the main effects, then of the offset."""
     effects = [
-        effect + EFFECT_RIDGE for effect in shared_effects(problem, curvature.effects).values()
+        effect + problem.effect_ridge
+        for effect in shared_effects(problem, curvature.effects).values()
     ]
     return 1 / np.concatenate([*effects, [curvature.offset + 1e-3]])

@@ -79,3 +79,15 @@ class Loss(Rule):
 
     def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
         return None, [self.likelihood.loss_and_slope(ops, codes, values[0])[0]]
+
+
+@dataclass(frozen=True)
+class TemperedLoss(Rule):
+    """A cell's loss d up to the limit c, and c (1 + log(d / c)) beyond it."""
+
+    limit: float
+
+    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
+        loss = self.likelihood.loss_and_slope(ops, codes, values[0])[0]
+        tail = self.limit * ops.log(ops.clip(loss / self.limit, 1, None))
+        return ops.clip(loss, None, self.limit) + tail, []

@@ -125,7 +125,7 @@ def simulate(
         weights = list(baseline * _by_component("snr", 3 if snr is None else snr, rank))
     sizes, rng = _by_component("weights", weights, rank), np.random.default_rng(seed)
     factors = _sparse_factors(axes, rank, ratio, symmetric_modes, rng)
-    point = Parameters.from_weights(check_number("offset", offset, -np.inf), sizes, factors)
+    point = Parameters(check_number("offset", offset, -np.inf), [factors[0] * sizes, *factors[1:]])
     chance = Logit().probability(NUMPY, whole_tensor(point.columns(), Placement(NUMPY)))
     put = Placement(active_ops()).put
     truth = LogisticCPTensor((put(sizes), [put(factor) for factor in factors]), offset)

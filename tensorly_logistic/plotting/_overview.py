@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.base_model import axes_of, parameters_of
+from .._core.base_model import axes_of, parameters_of, record_of
 from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
 from .._core.forms.parameters import column_norms
 from .._core.model import as_cp_model
@@ -149,7 +149,7 @@ def plot_model(
     axes = axes_of(fitted).relabelled(labels)
     rows, n_components = _rows(fitted, components, normal_quantile(level))
     modes = range(len(axes.shape))
-    found = [m for m in modes if m in fitted.info.get("fused", {}) or _has_order(axes, m)]
+    found = [m for m in modes if m in dict(record_of(fitted).fused) or _has_order(axes, m)]
     lines = found if ordered is None else axes.modes(ordered, "ordered")
     is_cut = [m not in lines and axes.shape[m] > max(count, _MOST_SHOWN_WHOLE) for m in modes]
     n_bars = max(count if is_cut[m] else 0 if m in lines else axes.shape[m] for m in modes)

@@ -5,10 +5,11 @@ import tensorly_logistic as tlog
 from benchmarks.bayesian import coverage
 from benchmarks.common import held_out_split
 from benchmarks.tensors import KINDS, real_tensors
-from tests.helpers import real_data
+from tests.helpers import may_lose_components, real_data
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@may_lose_components
 def test_intervals_cover_what_the_fit_could_not_detect(kind):
     covered = np.mean([coverage(kind, (20, 20, 20), 3, seed) for seed in range(10)])
     assert covered >= 0.8

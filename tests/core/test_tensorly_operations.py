@@ -104,3 +104,11 @@ def test_methods_work_under_any_other_backend(owner, backend, tmp_path):
     for found, expected in pairs:
         np.testing.assert_allclose(np.asarray(found), expected, atol=1e-8)
     assert host(tlog.fold_in(ARRAY[:2], model).logits()).shape == (2, 16, 12)
+
+
+@pytest.mark.parametrize("other", [np.eye(16)[::-1], np.ones((2, 16)), np.ones(16)])
+def test_a_mode_product_in_place_leaves_a_tucker_model_as_it_was(other):
+    model = tlog.logistic_tucker(ARRAY, 2, l2_reg=1)
+    before, product = model.logits(), tl.tucker_tensor.tucker_mode_dot(model, other, 1)
+    np.testing.assert_array_equal(model.logits(), before)
+    np.testing.assert_allclose(product.to_tensor(), tl.tenalg.mode_dot(model.to_tensor(), other, 1))

@@ -6,7 +6,7 @@ import tensorly as tl
 from tensorly.decomposition import parafac
 
 import tensorly_logistic as tlog
-from tests.helpers import held_out_split, log_loss, planted, real_data
+from tests.helpers import held_out_split, log_loss, may_lose_components, planted, real_data
 
 
 @pytest.mark.parametrize(
@@ -45,6 +45,7 @@ def test_nations_on_every_backend(backend):
 @pytest.mark.parametrize(
     ("shape", "offset"), [((12, 10, 8), 0), ((40, 30), -1), ((40, 40, 20), -7), ((8, 7, 6, 5), -1)]
 )
+@may_lose_components
 def test_ahead_of_parafac_and_a_constant(shape, offset, rank):
     tensor, _ = planted(shape, 2, offset=offset)
     train, test = held_out_split(tensor)

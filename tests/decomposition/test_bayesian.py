@@ -6,11 +6,12 @@ import tensorly as tl
 
 import tensorly_logistic as tlog
 from tensorly_logistic import metrics
-from tests.helpers import held_out_split, host, match, planted, random_mask
+from tests.helpers import held_out_split, host, match, may_lose_components, planted, random_mask
 
 fit = tlog.bayesian_logistic_parafac
 
 
+@may_lose_components
 def test_a_clear_rank_is_found_with_honest_intervals_and_better_predictions():
     ranks, coverage, advantage = [], [], []
     for seed in range(10):

@@ -9,7 +9,7 @@ import torch
 
 import tensorly_logistic as tlog
 from tensorly_logistic._search import pilot
-from tests.helpers import host, match, objective, planted, random_mask
+from tests.helpers import host, match, may_lose_components, objective, planted, random_mask
 
 SHAPE = (14, 12, 10)
 TENSOR, TRUTH = planted(SHAPE, 2)
@@ -131,6 +131,7 @@ def test_a_fitted_model_restarts_where_it_ended():
 
 
 @pytest.mark.parametrize("solver", ["lbfgs", "als", "power"])
+@may_lose_components
 def test_callback_stops_the_fit(solver):
     seen = []
 

@@ -18,26 +18,19 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import tensorly_logistic as tlog
 from tensorly_logistic._core.runtime.jit import SWITCH
-from tests.helpers import dense, held_out_split, host, match, planted, random_mask, real_data
+from tests.helpers import (
+    Rayleigh,
+    dense,
+    held_out_split,
+    host,
+    match,
+    planted,
+    random_mask,
+    real_data,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.DispersionWarning")
 CUTS = np.array([-1.5, 0, 0.7, 2])
-
-
-class Rayleigh(tlog.families.Family):
-    name, needs = "rayleigh", "numbers above 0"
-
-    def is_valid(self, values):
-        return values > 0
-
-    def loss(self, ops, values, predictor):
-        return 2 * predictor - ops.log(values) + values**2 * ops.exp(-2 * predictor) / 2
-
-    def slope(self, ops, values, predictor):
-        return 2 - values**2 * ops.exp(-2 * predictor)
-
-    def mean(self, predictor):
-        return np.exp(predictor) * np.sqrt(np.pi / 2)
 
 
 def draw(name, shape=(16, 12, 6), seed=0):

@@ -17,13 +17,14 @@ from tensorly_logistic._core.runtime.backend import active_ops
 from tensorly_logistic._objective.constraints import NonNegative, Unconstrained
 from tensorly_logistic._objective.fusion import Fused
 from tensorly_logistic._objective.sparsity import L0
-from tests.helpers import cell_losses, dense, host, planted
+from tests.helpers import cell_losses, dense, host, may_lose_components, planted
 
 SHAPE = (14, 12, 10)
 TENSOR, TRUTH = planted(SHAPE, 2, spread=1.2)
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
+@may_lose_components
 def test_planted_structure_is_recovered_and_predicted_better(name):
     plain, richer = np.mean([compare(name, seed) for seed in range(3)], axis=0)
     assert np.all(richer < plain)
@@ -69,6 +70,7 @@ def test_probit_is_accurate_far_into_both_tails(backend):
     assert host(found[2]).max() <= link.curvature_bound
 
 
+@may_lose_components
 def test_main_effects_match_a_ridge_glm():
     tensor = 1.0 * (
         np.random.default_rng(0).random(SHAPE)

@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 
 import tensorly_logistic as tlog
-from tests.helpers import held_out_split, match, planted, random_mask, real_data
+from tests.helpers import (
+    held_out_split,
+    match,
+    may_lose_components,
+    planted,
+    random_mask,
+    real_data,
+)
 
 SHAPE = (20, 20, 10)
 TENSOR, _ = planted(SHAPE, 2, tied=True, spread=1.5)
@@ -105,6 +112,7 @@ def test_each_column_gets_its_own_count(options):
     np.testing.assert_allclose(again.probabilities(), model.probabilities(), atol=0.05)
 
 
+@may_lose_components
 def test_the_default_finds_signals_that_the_dense_fit_cannot():
     draws = [
         tlog.datasets.simulate((1000, 10, 10), weights=380, ratio=0.2, random_state=k)

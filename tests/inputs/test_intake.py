@@ -4,7 +4,7 @@ import tensorly as tl
 import torch
 
 import tensorly_logistic as tlog
-from tests.helpers import planted, random_mask
+from tests.helpers import may_lose_components, planted, random_mask
 
 SHAPE = (9, 8, 7)
 TENSOR, MASK = planted(SHAPE, 1)[0], random_mask(SHAPE)
@@ -99,6 +99,7 @@ def test_arrays_of_another_backend_are_refused():
 @pytest.mark.parametrize("l2_reg", ["auto", 0])
 @pytest.mark.parametrize("solver", ["lbfgs", "als", "power", "joint"])
 @pytest.mark.parametrize("shape", [(6, 5, 4), (8, 1, 6), (3, 2)])
+@may_lose_components
 def test_degenerate_tensors_stay_finite(shape, solver, l2_reg):
     tensor = planted(shape, 1)[0]
     tensor[0], tensor[1], tensor[2] = np.nan, 1, 0

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import tensorly_logistic as tlog
-from tests.helpers import planted
+from tests.helpers import may_lose_components, planted
 
 MATRIX = planted((30, 20), 2, offset=-1)[0]
 MATRIX[:, 0] = MATRIX[0] = 1  # so that every user and item has a fact
@@ -106,6 +106,7 @@ def test_awkward_labels_match_themselves(labels, asked, tmp_path):
         ([1, 2, 10], False),
     ],
 )
+@may_lose_components
 def test_fused_warns_of_an_alphabetical_order(labels, warns):
     table = pd.DataFrame({"who": np.arange(len(labels)) % 2, "when": labels})
     options = {"rank": 1, "l2_reg": 1, "fused": {"when": 1}}

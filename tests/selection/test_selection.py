@@ -16,8 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.GridEdgeWarni
 
 def fold_signs(symmetric_modes=None, tensor=TENSOR, mask=MASK):
     return [
-        [d.cells.whole() for d in pair]
-        for pair in splits(read_data(tensor, mask), 5, symmetric_modes, 0)
+        [d.cells.whole() for d in split[1:]]
+        for split in splits(read_data(tensor, mask), 5, {"symmetric_modes": symmetric_modes}, 0)
     ]
 
 
@@ -127,3 +127,24 @@ def test_a_path_trades_loss_for_loadings(criterion):
     assert found.table.deviance[0] < found.table.deviance[4] < found.table.deviance[-1]
     true_counts = [np.count_nonzero(factor, axis=0) for factor in truth]
     np.testing.assert_allclose(found.best_params["bound"], true_counts, atol=5)
+
+
+@pytest.mark.parametrize("search", ["per_component", "path"])
+@pytest.mark.parametrize(
+    "options", [{"shared_modes": (0, 1)}, {"fused": {2: 0.1}}, {"fixed_modes": [2]}], ids=str
+)
+def test_sparse_searches_take_the_options_of_the_fit(search, options):
+    tensor = planted((10, 10, 5), 2, tied=True, spread=1.5)[0]
+    ratios = [1, 0.5] if search == "per_component" else None
+    found = tlog.select_model(
+        tensor, [2], penalty="l0", ratios=ratios, search=search, l2_reg=1, tol=1e-3, **options
+    )
+    assert found.table.df.min() < found.table.df.max()
+
+
+def test_ranges_give_tied_modes_one_rank():
+    tensor = planted((14, 14, 4), 2, tied=True)[0]
+    found = tlog.select_model(
+        tensor, [range(1, 4)] * 2, modes=(0, 1), shared_modes=(0, 1), l2_reg=1
+    )
+    assert found.best_params == {"rank": (2, 2)}

@@ -48,3 +48,25 @@ def test_masked_arrays_and_wide_tables_stay_what_they_are():
 def test_impossible_splits_are_refused(tensor, size, message):
     with pytest.raises(ValueError, match=message):
         tlog.train_test_split(tensor, size)
+
+
+def test_ids_that_count_alike_are_still_different_entities():
+    ratings = np.where(np.eye(40) + np.eye(40, k=7) + np.eye(40, k=-33), 1 + np.eye(40), np.nan)
+    known = np.isfinite(tlog.train_test_split(ratings, 0.4)[0])
+    assert known.any(axis=0).all()
+    assert known.any(axis=1).all()
+
+
+def test_held_out_counts_of_a_sparse_tensor_are_missing_and_not_zero():
+    counts = np.random.default_rng(0).poisson(1, (20, 15))
+    expected = tlog.train_test_split(counts)
+    model = tlog.GeneralizedCPTensor(
+        (None, [np.zeros((n, 1)) for n in counts.shape]), family="poisson"
+    )
+    for part, dense in zip(
+        tlog.train_test_split(tlog.from_sparse(sp.coo_array(counts))), expected, strict=True
+    ):
+        assert tlog.deviance(part, model) == pytest.approx(tlog.deviance(dense, model))
+    (vast := sp.coo_array(counts)).resize((5000, 5000))
+    with pytest.warns(UserWarning, match="biases a fit to counts"):
+        assert sum(tlog.train_test_split(vast)).sum() == counts.sum()

@@ -77,11 +77,21 @@ class NegativeBinomial(Poisson):
     dispersion: float = 1.0
 
     def excess_and_slope(self, ops: Ops, terms: Terms, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        """With k = 1 / dispersion, the excess is k g - y (log(mean / y) - g).
+
+        Here g = log((mean + k) / (y + k)). For a large count y the bracket is a small difference
+        of two logarithms, which equals log(1 + slope / y).
+        """
         log_ratio, mean = _log_ratio_and_mean(ops, terms, predictor)
         counts, shape = terms[0], 1 / self.dispersion
         beyond = ops.clip(log_ratio - LARGEST_EXPONENT, 0, None)
-        excess = (counts + shape) * (ops.log((mean + shape) / (counts + shape)) + beyond)
-        return excess - counts * log_ratio, shape * (mean - counts) / (mean + shape)
+        growth = ops.log((mean + shape) / (counts + shape)) + beyond
+        slope = shape * (mean - counts) / (mean + shape)
+        relative = slope / ops.clip(counts, 1, None)
+        gap = ops.where(
+            relative > -0.5, ops.log1p(ops.clip(relative, -0.5, None)), log_ratio - growth
+        )
+        return shape * growth - counts * gap, slope
 
     def curvature(self, ops: Ops, terms: Terms, predictor: Tensor) -> Tensor:
         mean, shape = _log_ratio_and_mean(ops, terms, predictor)[1], 1 / self.dispersion
@@ -90,7 +100,9 @@ class NegativeBinomial(Poisson):
     def least_loss(self, kinds: Kinds) -> np.ndarray:
         counts, shape = kinds.values, 1 / self.dispersion
         choices = betaln(counts + 1, shape) + np.log(counts + shape)
-        return choices + shape * np.log1p(counts / shape) - xlogy(counts, counts / (counts + shape))
+        return (
+            choices + shape * np.log1p(counts / shape) + counts * np.log1p(shape / counts.clip(1))
+        )
 
     def free(self) -> np.ndarray:
         return np.log([self.dispersion])
@@ -150,9 +162,12 @@ class Binomial(Distribution):
 class Binary(Distribution):
     """The Bernoulli likelihood again, for cells that have weights."""
 
-    name, link, needs = "binary", "logit", "0 or 1"
+    name, needs = "binary", "0 or 1"
 
     function: Link
+
+    def __post_init__(self) -> None:
+        vars(self).update(link=self.function.name)
 
     def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return (values == 0) | (values == 1)

@@ -54,6 +54,10 @@ class Distribution(ABC):
     @abstractmethod
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray: ...
 
+    def advice(self) -> str:
+        """Return what to do about an invalid value, if another family is not the answer."""
+        return ""
+
     def score(self, kinds: Kinds) -> np.ndarray:
         """Roughly the predictor that each cell suggests."""
         return kinds.values
@@ -61,6 +65,15 @@ class Distribution(ABC):
     def prepared_for(self, kinds: Kinds, counts: np.ndarray) -> Distribution:
         """With first values of its parameters, for a fit to these cells."""
         return self
+
+    def with_modes(self, order: Sequence[int]) -> Distribution:
+        """Return the family for a tensor whose modes are put in this order."""
+        return self
+
+    @property
+    def share_mode(self) -> int | None:
+        """The mode along which cells are shares of a total, or None if they are independent."""
+        return None
 
     def free(self) -> np.ndarray:
         """The parameters that a fit learns, on scales without bounds."""
@@ -85,6 +98,36 @@ class Distribution(ABC):
         return None
 
 
+@dataclass(frozen=True)
+class _Scores(Distribution):
+    """Least squares on the predictors that the cells suggest, as a GLM's first step does."""
+
+    name, link = "scores", "identity"
+
+    family: Distribution
+
+    def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return self.family.admits(values, sizes)
+
+    def terms(self, kinds: Kinds) -> Terms:
+        return (self.family.score(kinds),)
+
+    def excess_and_slope(self, ops: Ops, terms: Terms, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        return (error := predictor - terms[0]) * error / 2, error
+
+    def curvature(self, ops: Ops, terms: Terms, predictor: Tensor) -> Tensor:
+        return 0 * predictor + 1
+
+    def least_loss(self, kinds: Kinds) -> np.ndarray:
+        return 0 * kinds.values
+
+    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return predictor
+
+    def curvature_bound(self, kinds: Kinds) -> np.ndarray | None:
+        return np.ones(len(kinds.values))
+
+
 class Tabulated(Likelihood):
     coding: Dictionary
 
@@ -92,6 +135,7 @@ class Tabulated(Likelihood):
         self.family, self.coding, self._kinds = family, coding, coding.kinds
         self._terms = family.terms(self._kinds)
         self.needs_double = family.needs_double(self._kinds)
+        self.has_log_link = family.link == "log"
         self._typed: dict[str, np.ndarray] = {}
 
     def _tables(self, dtype: str) -> np.ndarray:
@@ -147,6 +191,9 @@ class Tabulated(Likelihood):
             return float(np.max(bounds * self._kinds.weights))
         _, slopes, curvatures = self._by_kind(self._best_for(self.coding.all_counts))
         return float(max(curvatures.max(), np.abs(slopes).max() / _LONGEST_START))
+
+    def for_starts(self) -> Likelihood:
+        return Tabulated(_Scores(self.family), self.coding) if self.has_log_link else self
 
     def saturated_loss(self, tally: np.ndarray) -> float:
         return float(self._least_losses @ self.coding.counts(tally))

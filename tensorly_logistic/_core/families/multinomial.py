@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,13 @@ class Multinomial(Poisson):
     needs = "numbers of at least 0"
 
     along: int = -1
+
+    @property
+    def share_mode(self) -> int:
+        return self.along
+
+    def with_modes(self, order: Sequence[int]) -> Multinomial:
+        return Multinomial(list(order).index(self.along % len(order)))
 
     def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return values >= 0

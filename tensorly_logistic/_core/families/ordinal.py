@@ -22,10 +22,19 @@ _PRIOR_CELLS = 0.01  # for each level, which keep the cut points of an empty one
 @dataclass(frozen=True)
 class Ordinal(Distribution):
     name, link = "ordinal", "logit"
-    needs = f"at most {MOST_LEVELS} distinct values, and beside a model only its levels"
 
     levels: tuple[float, ...] = ()
     cut_points: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        listed = "one of the model's levels, " + ", ".join(f"{level:g}" for level in self.levels)
+        vars(self).update(needs=listed if self.levels else f"at most {MOST_LEVELS} distinct values")
+
+    def advice(self) -> str:
+        return bool(self.levels) * (
+            "A rare level may be missing from the cells that were fitted. Merge it with a "
+            "neighbour, or give the values as ordered categories, which list every level."
+        )
 
     def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return np.isin(values, self.levels or np.unique(values)[:MOST_LEVELS])

@@ -9,6 +9,7 @@ from itertools import accumulate, pairwise
 from typing import ClassVar
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from ..runtime.backend import Placement, Tensor
 from .base import Factors as Factors
@@ -43,6 +44,19 @@ def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> np.nda
         if mode != skip:
             gram *= a.T @ b
     return gram
+
+
+def matched_columns(old: Factors, new: Factors) -> np.ndarray:
+    """Return, for each new component, the position of the old one that it resembles most."""
+    pairs = zip(old, new, strict=True)
+    likeness = sum(np.abs(unit_columns(b).T @ unit_columns(a)) for a, b in pairs)
+    return linear_sum_assignment(likeness, maximize=True)[1]
+
+
+def column_scales(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return the multiple of each old column that is nearest the new one; 1 for a zero column."""
+    squares = np.sum(old * old, axis=0)
+    return np.divide(np.sum(old * new, axis=0), squares, np.ones(len(squares)), where=squares > 0)
 
 
 @lru_cache(maxsize=64)
@@ -112,10 +126,6 @@ class Parameters:
     shared: SharedModes | None = None  # then columns must stay in their pairs
     cores: Sequence[np.ndarray] = ()  # parts that belong to no mode
 
-    @classmethod
-    def from_weights(cls, offset: float, weights: np.ndarray, factors: Factors) -> Parameters:
-        return cls(offset, [factors[0] * weights, *factors[1:]])
-
     @property
     def rank(self) -> int:
         return self.factors[0].shape[1]
@@ -173,8 +183,23 @@ class Parameters:
         share = np.power(multipliers, 1 / len(self.factors))
         return replace(self, factors=[factor * share for factor in self.factors])
 
+    def times(self, multiplier: float) -> Parameters:
+        """Return the point whose whole predictor is this one's times a positive number."""
+        effects = {mode: effect * multiplier for mode, effect in self.effects.items()}
+        return replace(self.scaled(multiplier), offset=self.offset * multiplier, effects=effects)
+
     def components(self, chosen: np.ndarray | slice | list[int]) -> Parameters:
         return replace(self, factors=[factor[:, chosen] for factor in self.factors])
+
+    def taken(self, order: Sequence[int], rows: Sequence[np.ndarray]) -> Parameters:
+        """Return the predictor with its modes in this order, and only these rows of each."""
+        pairs = list(enumerate(zip(order, rows, strict=True)))
+        return replace(
+            self,
+            factors=[self.factors[mode][chosen] for _, (mode, chosen) in pairs],
+            effects={k: self.effects[m][chosen] for k, (m, chosen) in pairs if m in self.effects},
+            shared=None,
+        )
 
     def joined(self, other: Parameters) -> Parameters:
         pairs = zip(self.factors, other.factors, strict=True)
@@ -210,7 +235,7 @@ class Parameters:
     def change_of_basis(self, mode: int, factor: np.ndarray) -> np.ndarray:
         """The matrix that turns a mode's factor into another of the same model."""
         own = self.factors[mode]
-        return np.diag(np.sum(factor * own, axis=0) / (column_norms(own) ** 2 + 1e-300))
+        return np.diag(column_scales(own, factor) * own.any(axis=0))
 
     def gradient_from(self, by_column: Factors, for_offset: float = 0.0) -> Parameters:
         """Read derivatives in the layout of `columns` back into this layout.

@@ -76,6 +76,10 @@ class TuckerParameters(Parameters):
         factors = [factor if mode in group else old for mode, old in enumerate(self.factors)]
         return replace(self, factors=factors, cores=[multiplied(self.core, change, group)])
 
+    def taken(self, order: Sequence[int], rows: Sequence[np.ndarray]) -> Parameters:
+        untied = replace(self, groups=[(mode,) for mode in range(len(order))], symmetric=())
+        return Parameters.taken(untied.with_core(self.core.transpose(order)), order, rows)
+
     def gram_without(self, mode: int) -> np.ndarray:
         weighted = self.core
         for other in set(self.free_modes) - {mode}:
@@ -125,8 +129,9 @@ class TuckerParameters(Parameters):
             factor = point.factors[group[0]]
             rows = np.argsort(~factor.any(axis=1), kind="stable")
             rows = rows[: max(np.count_nonzero(factor.any(axis=1)), factor.shape[1])]
-            basis = np.zeros(factor.shape)
-            basis[rows], triangle = np.linalg.qr(factor[rows])
+            # After a fold-in, a factor can have fewer rows than columns.
+            basis, triangle = np.zeros(factor.shape), np.zeros((factor.shape[1],) * 2)
+            basis[rows, : len(rows)], triangle[: len(rows)] = np.linalg.qr(factor[rows])
             point = point._rebased(group, basis, triangle)
         for group in self.groups:
             axes = _principal_axes(_slice_gram(point.core, group))
@@ -182,6 +187,8 @@ class TuckerParameters(Parameters):
                 TUCKER.at_cells(parts, False).values(cells).reshape(indices[0].shape)
             )
         check_dense_result(self.shape)
+        if len(self.shape) == 1:  # what is left of a matrix after a product with a vector
+            return placement.put(parts[0] @ parts[1][0])
         *rows, last = range(len(self.shape))
         layout = Layout(tuple(rows), (last,))
         (left, right), _ = TUCKER.sides(ops, [placement.put(part.T) for part in parts], layout)

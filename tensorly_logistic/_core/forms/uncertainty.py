@@ -5,10 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ..runtime.backend import Placement, Tensor, to_host
-from .parameters import Factors, from_pairs, pair_columns, unit_columns, upper_triangle
+from .parameters import (
+    Factors,
+    column_scales,
+    from_pairs,
+    matched_columns,
+    pair_columns,
+    upper_triangle,
+)
 
 
 def _multiplicity(n_columns: int) -> np.ndarray:
@@ -48,15 +54,10 @@ def _column_moves(old: Factors, new: Factors) -> tuple[np.ndarray, list[np.ndarr
     )
     if [len(a) for a in old] != [len(b) for b in new] or new[0].shape[1] > old[0].shape[1]:
         raise changed
-    pairs = list(zip(old, new, strict=True))
-    likeness = sum(np.abs(unit_columns(b).T @ unit_columns(a)) for a, b in pairs)
-    order, scales = linear_sum_assignment(likeness, maximize=True)[1], []
-    for a, b in ((a[:, order], b) for a, b in pairs):
-        squares = np.sum(a * a, axis=0)
-        scales.append(
-            np.divide(np.sum(a * b, axis=0), squares, np.ones(len(order)), where=squares > 0)
-        )
-        if np.any(np.abs(a * scales[-1] - b) > 1e-4 * np.abs(b).max(axis=0)):
+    order, scales = matched_columns(old, new), []
+    for a, b in zip(old, new, strict=True):
+        scales.append(column_scales(a[:, order], b))
+        if np.any(np.abs(a[:, order] * scales[-1] - b) > 1e-4 * np.abs(b).max(axis=0)):
             raise changed
     return order, scales
 

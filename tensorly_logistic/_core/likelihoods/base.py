@@ -88,6 +88,8 @@ class Likelihood(ABC):
     coding: Coding
     needs_double = False  # whether single precision would drown its loss in rounding error
 
+    has_log_link = False  # then one huge value can outweigh all other cells
+
     @property
     @abstractmethod
     def curvature_bound(self) -> float:
@@ -117,6 +119,10 @@ class Likelihood(ABC):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The loss averaged over a normal predictor, and its derivatives in mean and spread."""
         raise NotImplementedError(f"{type(self).__name__} has no Bayesian fit.")
+
+    def for_starts(self) -> Likelihood:
+        """Return a likelihood of the same cells whose slopes no single cell can dominate."""
+        return self
 
     def given_sampling(self, shifts: np.ndarray) -> Likelihood | None:
         """The likelihood of cells that are known to be in a sample, if it has a closed form.

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .backend import to_host
+
 RandomState = int | np.random.RandomState | np.random.Generator | None
 
 _OPTIONAL_PACKAGES = ("dask", "pandas", "polars", "pyarrow", "pyttb", "scipy", "sparse", "xarray")
@@ -89,3 +91,14 @@ def optional_import(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, from tensorly-logistic's {extra!r} extra. "
             f'In a checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def mode_operand(matrix_or_vector: Any, shape: tuple[int, ...], mode: int) -> np.ndarray:
+    """Return the second argument of a mode product on the host, if its shape fits the mode."""
+    other = to_host(matrix_or_vector)
+    if other.ndim not in (1, 2) or other.shape[-1] != shape[mode]:
+        raise ValueError(
+            f"mode_dot needs a vector or a matrix with a column for each of the "
+            f"{shape[mode]} slices of mode {mode}, not shape {other.shape}."
+        )
+    return other

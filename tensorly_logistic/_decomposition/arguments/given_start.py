@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._core.axes import Axes
-from ..._core.base_model import LowRankModel, aligned_to, axes_of, parameters_of, with_factors
+from ..._core.base_model import (
+    LowRankModel,
+    aligned_to,
+    axes_of,
+    parameters_of,
+    parts_of,
+    placement_of,
+    rebuilt,
+)
 from ..._core.forms.parameters import Parameters, as_in_mode, unit_columns
 from ..._core.labels import label_array, label_keys
 from ..._core.model import LogisticCPTensor, as_cp_model
@@ -37,9 +46,9 @@ def grown(model: LowRankModel, axes: Axes, fixed: Collection[int]) -> Any:
         labels[mode] = label_array([*own, *new])
         factors[mode] = np.pad(factors[mode], [(0, len(new)), (0, 0)])
         effects |= {mode: np.pad(effects[mode], (0, len(new)))} if mode in effects else {}
-    return with_factors(
-        model, factors, main_effects=effects, dims=model.dims, labels=labels, info={}
-    )
+    point = replace(parts_of(model)[0], factors=factors, effects=effects)
+    wider = Axes(point.shape, model.dims, tuple(labels))
+    return rebuilt(model, point, wider, placement_of(model))
 
 
 def read_start(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.axes import Axes
+from ..._core.fit_record import Ridge
 from ..._core.forms.parameters import Parameters, SharedModes, unit_columns
 from ..._core.labels import same_labels
 from ..._core.likelihoods.base import Likelihood
@@ -138,12 +139,15 @@ def _read_init(options: Options, problem: Problem) -> str | Parameters:
     return start_parameters(options.init, problem)
 
 
-def _read_l2_reg(l2_reg: Any) -> float | None:
+def read_ridge(l2_reg: Any) -> Ridge | None:
+    """Return the given ridge, or None for a search. A refit passes on an earlier fit's `Ridge`."""
+    if isinstance(l2_reg, Ridge):
+        return l2_reg
     if isinstance(l2_reg, str) and l2_reg == "auto":
         return None
     if not is_number(l2_reg) or l2_reg < 0:
         raise ValueError(f"l2_reg must be 'auto' or a number of at least 0, not {l2_reg!r}.")
-    return float(l2_reg)
+    return Ridge(float(l2_reg))
 
 
 def _read_plan(options: Options, problem: Problem) -> SearchPlan:
@@ -157,7 +161,7 @@ def _read_plan(options: Options, problem: Problem) -> SearchPlan:
         n_init=None if options.n_init is None else check_integer("n_init", options.n_init, 1),
         svd=options.svd if callable(options.svd) else check_choice("svd", options.svd, SVD_METHODS),
         init=_read_init(options, problem),
-        l2_reg=_read_l2_reg(options.l2_reg),
+        l2_reg=None if isinstance(options.l2_reg, str) else options.l2_reg,
         stopping=Stopping(check_integer("n_iter_max", options.n_iter_max, 0), tol),
         seed=seed_from(np.random.default_rng() if fresh else options.random_state),
     )

@@ -42,7 +42,8 @@ def _warn_if_alphabetical(axes: Axes, mode: int) -> None:
         )
 
 
-def with_fusion(problem: Problem, fused: Any, axes: Axes, solver: str) -> Problem:
+def with_fusion(problem: Problem, fused: Any, axes: Axes, solver: str, unit: float) -> Problem:
+    """Return the problem with fused lassos, whose strengths are divided by the loss's unit."""
     if fused is None:
         return problem
     if not isinstance(fused, Mapping):
@@ -53,7 +54,7 @@ def with_fusion(problem: Problem, fused: Any, axes: Axes, solver: str) -> Proble
     for key, strength in fused.items():
         (group,) = groups_touching([axes.mode(key, "fused")], problem.groups)
         _warn_if_alphabetical(axes, group[0])
-        wanted = Fused(check_number("A strength in fused", strength))
+        wanted = Fused(check_number("A strength in fused", strength) / unit)
         if not isinstance(found := constraints.setdefault(group, wanted), Fused) or found != wanted:
             raise ValueError(
                 f"Mode {key!r} is fixed, or tied to a mode of another strength. "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -62,12 +62,17 @@ def with_roles(problem: Problem, shared_modes: Any, axes: Axes) -> Problem:
     return replace(problem, groups=tuple(sorted(groups)))
 
 
-def blank_point(problem: Problem, ranks: Mapping[int, int]) -> TuckerParameters:
-    for group in problem.groups:
+def check_tied_ranks(groups: Iterable[Group], ranks: Mapping[int, int]) -> None:
+    """Refuse ranks that differ between modes with one factor."""
+    for group in groups:
         if len(group) > 1 and (group[0] not in ranks or len(set(map(ranks.get, group))) > 1):
             raise ValueError(
-                f"Modes {tuple(group)} have one factor, so all must be in modes, with one rank."
+                f"Modes {tuple(group)} share a factor, so all must be in modes, with one rank."
             )
+
+
+def blank_point(problem: Problem, ranks: Mapping[int, int]) -> TuckerParameters:
+    check_tied_ranks(problem.groups, ranks)
     null = problem.null_model(0)
     factors = [
         np.zeros((n, ranks[m])) if m in ranks else np.eye(n) for m, n in enumerate(null.shape)

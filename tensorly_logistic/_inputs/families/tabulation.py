@@ -8,13 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._core.base_model import LowRankModel, likelihood_of
 from ..._core.families.dictionary import Dictionary, Kinds, distinct_kinds
 from ..._core.families.distribution import Distribution, Tabulated
 from ..._core.families.multinomial import Multinomial, Shares
 from ..._core.families.registry import advice_for
-from ..._core.generalized_model import GeneralizedCPTensor, distribution_of
-from ..._core.likelihoods.base import MISSING, Coding, Likelihood
+from ..._core.likelihoods.base import MISSING, Coding
 from ..._core.runtime.backend import NUMPY
 from ..._core.runtime.limits import available_memory
 from ..._core.runtime.threads import map_in_order
@@ -26,7 +24,6 @@ from ..._observations.recoding.shares import WholeFibres
 from ..._sweeps.boxes import Box, Indices
 from ..container import Data
 from ..readers import check_observed
-from .cell_numbers import read_sizes
 
 
 def _refuse(wrong: np.ndarray, values: np.ndarray, indices: Indices, message: str) -> None:
@@ -72,7 +69,7 @@ class _Reader:
         weights = self._numbers(self.weights, "cell_weights", indices)
         if (wrong := ~family.admits(values, sizes) & (weights > 0)).any():
             need = f"The {family.name} family needs {family.needs}, but the tensor has {{found}}."
-            _refuse(wrong, values, indices, f"{need} {advice_for(values)}")
+            _refuse(wrong, values, indices, f"{need} {family.advice() or advice_for(values)}")
         message = f"The tensor has {{found}}, where {family.sized_by} is 0. Correct or mask it."
         _refuse((sizes == 0) & (values != 0) & (weights > 0), values, indices, message)
         return Kinds(values, sizes, weights * (sizes > 0))
@@ -90,6 +87,8 @@ class _Reader:
 
 def _from_listing(data: Data, reader: _Reader) -> Observations:
     listing, filters = data.cells.listed()
+    if listing.absent != MISSING and not listing.count(listing.absent):
+        listing = listing.with_cells(listing.keys, listing.codes, MISSING)
     keys, codes = listing.keys, listing.codes
     if listing.absent != MISSING:  # one absent cell stands for all
         first = np.flatnonzero(np.append(keys, -1) != np.arange(len(keys) + 1))[0]
@@ -175,23 +174,3 @@ def tabulated(
 
 def likelihood_for(family: Distribution, coding: Dictionary) -> Tabulated:
     return (Shares if isinstance(family, Multinomial) else Tabulated)(family, coding)
-
-
-def with_sizes(model: Any, data: Data, trials: Any, exposure: Any) -> Any:
-    """A model aligned to the data, with any new trials or exposure in place of its own."""
-    if trials is None and exposure is None:
-        return model
-    if not isinstance(model, GeneralizedCPTensor):
-        raise ValueError("trials and exposure need a model of generalized_parafac. Leave them out.")
-    model = model.cp_copy()
-    model.sizes = read_sizes(distribution_of(model), data.axes, trials, exposure)
-    return model
-
-
-def cells_under(model: LowRankModel, data: Data) -> tuple[Observations, Likelihood]:
-    """The cells as an aligned model scores them."""
-    if not isinstance(model, GeneralizedCPTensor):
-        return data.cells, likelihood_of(model)
-    family = distribution_of(model)
-    coded, coding = tabulated(data, family, model.sizes, None)
-    return coded.cells, likelihood_for(family, coding)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.labels import is_missing, label_array
+from ..._core.labels import is_missing, label_array, label_keys
 from ..._core.runtime.checks import optional_import, package_of
-from .words import number_from
+from ..._core.runtime.notices import warn
+from ...exceptions import LabelWarning
+from .words import advice_on, may_mean_missing, means_missing, numbers_from, stand_for_numbers
 
 
 def _narwhals() -> Any:
@@ -37,20 +39,41 @@ def _is_blank(item: Any) -> bool:
     return not item.strip() if isinstance(item, str) else is_missing(item)
 
 
+def _is_ordered(series: Any) -> bool:
+    """Tell whether a column has ordered categories, which in polars only an Enum has."""
+    if package_of(series.to_native()) == "polars":
+        return bool(series.dtype == _narwhals().Enum)
+    return bool(_narwhals().is_ordered_categorical(series))
+
+
 def _has_categories(series: Any) -> bool:
     """Unordered categoricals of polars and Arrow list their categories in no useful order."""
     if package_of(series.to_native()) == "pandas":
         return str(series.to_native().dtype) == "category"
-    return bool(_narwhals().is_ordered_categorical(series))
+    return _is_ordered(series)
+
+
+def _distinct_instants(series: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return `_distinct` for times in a zone, of which Python would compare only the clocks."""
+    unit = series.dtype.time_unit
+    stamps = series.dt.timestamp("ms" if unit == "s" else unit).to_numpy()
+    _, first, places = np.unique(stamps, return_index=True, return_inverse=True)
+    items = label_array(series[first].to_list())
+    if len(set(label_keys(items))) < len(items):
+        raise ValueError(
+            f"The column {series.name!r} has times less than a microsecond apart, which labels "
+            "with a time zone cannot tell apart. Round them, or convert them to UTC without a zone."
+        )
+    return items, places
 
 
 def _distinct(series: Any) -> tuple[np.ndarray, np.ndarray]:
     """The distinct items of a column without nulls, and each row's position among them."""
+    if getattr(series.dtype, "time_zone", None):
+        return _distinct_instants(series)
     categories = series.cat.get_categories() if _has_categories(series) else None
-    if categories is None and not getattr(series.dtype, "time_zone", None):
-        values = series.to_numpy()
-        if values.dtype.kind in "biufMm":
-            return np.unique(values, return_inverse=True)
+    if categories is None and (values := series.to_numpy()).dtype.kind in "biufMm":
+        return np.unique(values, return_inverse=True)
     rows = series.to_list()
     items = dict.fromkeys(rows if categories is None else categories.to_list())
     places = {item: place for place, item in enumerate(items)}
@@ -81,7 +104,10 @@ class Frame:
     def _series(self, position: int) -> Any:
         if self.index is None:
             return self._table.get_column(self.names[position])
-        return _narwhals().from_native(self._table.iloc[:, position], series_only=True)
+        native = self._table.iloc[:, position]
+        if hasattr(getattr(native.dtype, "pyarrow_dtype", None), "ordered"):  # Arrow's categories
+            native = native.array.__arrow_array__()
+        return _narwhals().from_native(native, series_only=True)
 
     def row_name(self, row: int) -> str:
         return f"row {row if self.index is None else self.index[row : row + 1].tolist()[0]!r}"
@@ -97,12 +123,32 @@ class Frame:
         codes[present] = np.where(real, np.cumsum(real) - 1, -1)[places]
         return Column(items[real], codes, _has_categories(series))
 
+    def _categories(self, position: int) -> tuple[Any, ...]:
+        """Return the categories of an ordered column, without those that mean missing."""
+        if not _is_ordered(self._series(position)):
+            return ()
+        return tuple(x for x in self.column(position).items.tolist() if not means_missing(x))
+
     def levels(self, position: int) -> tuple[Any, ...]:
         """The categories of an ordered column, unless they all stand for numbers."""
-        if not _narwhals().is_ordered_categorical(self._series(position)):
-            return ()
-        items = tuple(self.column(position).items.tolist())
-        return items if None in map(number_from, items) else ()
+        categories = self._categories(position)
+        return () if stand_for_numbers(categories) else categories
+
+    def scale(self, position: int) -> tuple[float, ...]:
+        """Return the categories of an ordered column as numbers, if they all stand for some."""
+        categories = self._categories(position)
+        numbers = numbers_from(categories) if stand_for_numbers(categories) else []
+        return tuple(sorted({number for number in numbers if number is not None}))
+
+    def _level_numbers(self, position: int, items: np.ndarray) -> list[float | None]:
+        levels = self.levels(position)
+        if doubtful := list(filter(may_mean_missing, levels)):
+            warn(
+                f"The category {doubtful[0]!r} is read as a level, in its place in the order. If "
+                "it means that there is no answer, remove it from the categories.",
+                LabelWarning,
+            )
+        return [levels.index(item) if item in levels else np.nan for item in items.tolist()]
 
     def numbers(
         self,
@@ -113,13 +159,18 @@ class Frame:
         """A column's values, with NaN where they are missing. ``refuse`` makes the error."""
         items, codes, _ = self.column(position)
         if self.levels(position):
-            return np.where(codes < 0, np.nan, codes)
-        numbers = [None if items.dtype.kind in "Mm" else number_from(item) for item in items]
+            numbers = self._level_numbers(position, items)
+        elif items.dtype.kind in "biuf":
+            numbers = items.astype(float).tolist()
+        else:
+            numbers = [None] * len(items) if items.dtype.kind in "Mm" else numbers_from(list(items))
         wrong = np.array([*(n is None or not allowed(n) for n in numbers), False])[codes]
         if wrong.any():
             row = int(wrong.argmax())
             item = items[codes[[row]]].tolist()[0]
-            raise refuse(f"In {self.row_name(row)}, {self.names[position]!r} is {item!r}.")
+            raise refuse(
+                f"In {self.row_name(row)}, {self.names[position]!r} is {item!r}. {advice_on(item)}"
+            )
         return np.array([*numbers, np.nan], float)[codes]
 
     def plain_matrix(self) -> np.ndarray | None:
@@ -137,3 +188,28 @@ def table_from(columns: Mapping[Any, np.ndarray], library: str) -> Any:
         return optional_import("pandas", "labels").DataFrame(columns)
     lists = {name: v.tolist() if v.dtype == object else v for name, v in columns.items()}
     return _narwhals().from_dict(lists, backend=library).to_native()
+
+
+def as_categories(table: Any, levels: Sequence[Any]) -> Any:
+    """Return a table of the numbers 0, 1, ... and NaN as one of these ordered categories."""
+    frame = Frame(table)
+    library = optional_import(frame.library, "labels")
+    columns = [
+        np.nan_to_num(frame.numbers(k, ValueError), nan=-1).astype(int)
+        for k in range(len(frame.names))
+    ]
+    if frame.library == "pandas":
+        coded = [library.Categorical.from_codes(codes, levels, ordered=True) for codes in columns]
+        return library.DataFrame(dict(enumerate(coded)), frame.index).set_axis(
+            table.columns, axis=1
+        )
+    if frame.library == "polars":
+        words = np.array([*levels, None], object)
+        coded = [
+            library.Series(words[codes].tolist(), dtype=library.Enum(levels)) for codes in columns
+        ]
+        return library.DataFrame(dict(zip(frame.names, coded, strict=True)))
+    coded = [
+        library.DictionaryArray.from_arrays(c, list(levels), c < 0, ordered=True) for c in columns
+    ]
+    return library.table(coded, names=frame.names)

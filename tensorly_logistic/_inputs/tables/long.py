@@ -19,7 +19,6 @@ from ..._core.types import HasShape, Modes
 from ..._observations.listed import ListedTensor, Listing, read_absent
 from .columns import Column, Frame
 from .mode_labels import found_labels, positions_among, reconciled, typed, warn_of_lookalikes
-from .words import ADVICE
 
 
 def _open(table: Any, modes: list[Any], value: Any) -> Frame:
@@ -62,7 +61,7 @@ def _read_codes(frame: Frame, value: Any) -> np.ndarray:
         if value is None
         else frame.numbers(
             frame.names.index(value),
-            lambda place: ValueError(f"{place} {ADVICE}"),
+            ValueError,
             lambda number: not math.isinf(number),
         )
     )
@@ -226,6 +225,7 @@ def from_table(
         library=frame.library,
         coding=REALS,
         levels=levels,
+        scale=() if value is None or count else frame.scale(frame.names.index(value)),
         not_binary="" if count else _first_not_binary(frame, value, rows, codes),
     )
     return ListedTensor(listing.compacted())

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import cast
+
 import numpy as np
 
 from ..._core.families.dictionary import Dictionary
@@ -9,10 +12,15 @@ from ..._core.families.multinomial import fibre_tally
 from ..._core.forms.base import Layout
 from ..._core.runtime.backend import Ops, Tensor
 from ..._sweeps.boxes import Box, Indices
-from ..._sweeps.request import Sweep
+from ..._sweeps.request import Sums, Sweep
 from ..base import Observations
 from ..boxed import InMemory
 from ..listed import CellFilter
+
+
+def can_spare_fibres(shape: Sequence[int], mode: int) -> bool:
+    """Tell whether other cells say anything of a held-out fibre, which in a matrix is a slice."""
+    return sum(size > 1 for m, size in enumerate(shape) if m != mode) > 1
 
 
 class WholeFibres(InMemory):
@@ -42,10 +50,31 @@ class WholeFibres(InMemory):
         return Layout(tuple(m for m in range(len(box)) if m != self.uncut), (self.uncut,))
 
     def select(self, keep: CellFilter) -> Observations:
-        """A fibre goes where its first cell does."""
+        """A fibre goes where its first cell does, unless fibres are whole slices."""
+        if not can_spare_fibres(self.shape, self.uncut):
+            return self._copy_with(keep)
         return self._copy_with(
             lambda cells: keep([index * (m != self.uncut) for m, index in enumerate(cells)])
         )
 
+    def held_out(self, keep: CellFilter, training: Observations) -> Observations:
+        test = cast(WholeFibres, self.select(keep))
+        return (
+            test if can_spare_fibres(self.shape, self.uncut) else _Remainder(test, self, training)
+        )
+
     def restrict(self, rows: Indices) -> Observations | None:
         return None
+
+
+class _Remainder(WholeFibres):
+    """Parts of fibres, whose loss is what they add to that of the fibres' other cells."""
+
+    def __init__(self, test: WholeFibres, whole: Observations, training: Observations) -> None:
+        vars(self).update(vars(test))
+        self._whole, self._training, self.tally = whole, training, whole.tally - training.tally
+
+    def sweep(self, request: Sweep) -> Sums:
+        whole, training = self._whole.sweep(request), self._training.sweep(request)
+        pairs = zip(whole.products, training.products, strict=True)
+        return Sums(whole.loss - training.loss, [list(map(np.subtract, *pair)) for pair in pairs])

@@ -11,12 +11,14 @@ import scipy.optimize
 
 from ..._core.families.dictionary import Kinds
 from ..._core.families.distribution import Tabulated
+from ..._core.families.ordinal import Ordinal
 from ..._core.forms.parameters import Parameters
 from ..._core.likelihoods.base import MISSING
 from ..._core.runtime.backend import NUMPY, Placement
 from ..._objective.problem import Problem
 from ..._observations.base import Batch, Observations
 from ..._observations.boxed import InMemory
+from ..._solvers.additive import base_model, fit_additive
 from ..._solvers.projected import refine
 from ..._solvers.stopping import Fit, Stopping
 
@@ -68,7 +70,7 @@ class FamilyLearner:
             losses += family.least_loss(self._kinds)[self._kind]
             return float((losses @ weights + family.prior()) / weights.sum())
 
-        options = {"eps": 1e-6, "gtol": 1e-6, "ftol": 1e-11, "maxiter": 50}
+        options = {"eps": 1e-5, "gtol": 1e-6, "ftol": 1e-11, "maxiter": 50}
         free = scipy.optimize.minimize(mean_loss, start, method="L-BFGS-B", options=options).x
         return replace(problem, likelihood=Tabulated(old.family.with_free(free), old.coding))
 
@@ -119,3 +121,20 @@ def whole_scale(problem: Problem, stopping: Stopping) -> tuple[Stopping, Callabl
         )
 
     return replace(stopping, watch=lambda at, value: stopping.watch(at, value + shift)), shifted
+
+
+def null_loss(problem: Problem) -> float:
+    """Return the loss of the best model without components, at the problem's dispersion."""
+    likelihood = problem.likelihood
+    if not isinstance(likelihood, Tabulated) or not isinstance(likelihood.family, Ordinal):
+        return problem.loss(base_model(problem))
+    coding = likelihood.coding
+    family = likelihood.family.prepared_for(coding.kinds, coding.all_counts)
+    problem = replace(problem, likelihood=Tabulated(family, coding), fit_offset=True)
+    point = base_model(problem)
+    if point.effects:
+        learner = FamilyLearner(problem)
+        for _ in range(_MOST_SEARCHES):
+            problem = learner.updated(problem, point)
+            point = fit_additive(problem, point)
+    return problem.loss(point)

@@ -138,7 +138,8 @@ class _Path:
         points = [fold.point for fold in self._dense]
         self._training_loss = validation.training_loss(dense.problem, points)
         loss = validation.loss(dense.problem, points)
-        gain = max(sum(test.null_loss for test in validation.testing(dense.problem)) - loss, 0)
+        constants = [test.null_model(0) for test in validation.testing(dense.problem)]
+        gain = max(validation.loss(dense.problem, constants) - loss, 0)
         n_loadings = max(sum(fold.count(groups) for fold in self._dense), 1)
         self._worth = _WORTH_OF_ALL * min(loss, gain) / n_loadings
         self._as_good = min(AS_GOOD * loss, math.sqrt(gain))

@@ -19,12 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.forms.cp import by_each_factor
-from ..._core.forms.parameters import Parameters, as_in_mode, partners
+from ..._core.forms.parameters import Factors, Parameters, as_in_mode, partners
 from ..._core.likelihoods.base import Kernel, Likelihood
+from ..._core.row_priors import RowPriors
 from ..._core.runtime.backend import NUMPY, Ops, Placement, Tensor
 from ..._core.runtime.jit import with_kernels
 from ..._core.runtime.threads import map_in_order
-from ..._objective.problem import Problem
+from ..._objective.problem import Group, Problem
 from ..._objective.restrictions import can_flip
 from ..._sweeps.boxes import Indices
 from .minibatches import Minibatch, Minibatches
@@ -128,6 +129,34 @@ def _prepared(
     return ops.compile(partial(_step, ops, products, mode, swapped))
 
 
+def ones_by_slice(ones: Indices, group: Group, size: int) -> np.ndarray:
+    """Return the number of ones in each slice, over all modes of a group."""
+    return np.sum([np.bincount(ones[mode], minlength=size) for mode in group], axis=0)
+
+
+def weight_per_root(counts: np.ndarray) -> float:
+    """Return the weight of a slice's penalty, divided by the root of its number of ones."""
+    return float(counts.sum() / max(np.sqrt(counts).sum(), 1))
+
+
+def stochastic_row_priors(
+    problem: Problem, point: Parameters, factors: Factors
+) -> RowPriors | None:
+    """Return the penalty on rows, for ``factors`` that present the same model as ``point``."""
+    ones, order = problem.cells.listed().nonzero(), len(factors)
+    weights = {
+        mode: weight_per_root(ones_by_slice(ones, group, point.shape[mode]))
+        for group in problem.groups
+        for mode in group
+    }
+    ridges = [np.full(point.rank, problem.l2_reg * weights[mode]) for mode in range(order)]
+    priors = RowPriors([np.eye(point.rank)] * order, ridges, point.factors, power=order)
+    if order > 2 or problem.constraints:
+        return priors.following(factors, may_reorder=True)
+    turns = [np.linalg.pinv(old) @ new for old, new in zip(point.factors, factors, strict=True)]
+    return replace(priors, bases=turns, factors=factors)
+
+
 class Adagrad:
     """The factors, stacked as one table on the device, and their running average on the host.
 
@@ -154,9 +183,8 @@ class Adagrad:
         """By row, the weight of its penalty divided among its ones."""
         shares = np.zeros(len(self._floors))
         for group, span in self._spans.items():
-            counts = sum(np.bincount(ones[m], minlength=span.stop - span.start) for m in group)
-            roots = np.sqrt(counts)
-            shares[span] = np.sum(counts) / max(roots.sum(), 1) / roots.clip(1)
+            counts = ones_by_slice(ones, group, span.stop - span.start)
+            shares[span] = weight_per_root(counts) / np.sqrt(counts).clip(1)
         return shares
 
     def _send(self, array: np.ndarray) -> Tensor:

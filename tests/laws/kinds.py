@@ -1,0 +1,134 @@
+"""Every kind of model, with data drawn from it. A new kind joins the laws by a line in KINDS.
+
+A law holds for a kind unless its line says with which message it is refused.
+``python -m tests.laws`` prints that table.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, ndtr, softmax
+from sklearn.base import clone
+
+import tensorly_logistic as tlog
+from tests.helpers import Rayleigh
+
+SHAPE = {"a": 16, "b": 16, "c": 6}
+COORDS = {
+    dim: [f"{'e' if dim != 'c' else 'c'}{k:02}" for k in range(n)] for dim, n in SHAPE.items()
+}
+SIZES = xr.DataArray(1.0 + np.arange(16) % 4, {"a": COORDS["a"]})
+CUTS = np.array([-1.5, 0, 0.7, 2])
+
+# From a generator, the predictor and the trials or exposure to the cells.
+DRAWS = {
+    "logit": lambda rng, x, n: rng.random(x.shape) < expit(2 * x),
+    "probit": lambda rng, x, n: rng.random(x.shape) < ndtr(x),
+    "poisson": lambda rng, x, n: rng.poisson(n * np.exp(x / 2)),
+    "negative_binomial": lambda rng, x, n: rng.poisson(
+        n * np.exp(x / 2) * rng.gamma(8, 1 / 8, x.shape)
+    ),
+    "binomial": lambda rng, x, n: rng.binomial(n.astype(int), expit(x)),
+    "ordinal": lambda rng, x, n: 1 + np.searchsorted(CUTS, 2 * x + rng.logistic(size=x.shape)),
+    "multinomial": lambda rng, x, n: rng.multinomial(30, softmax(x / 2, axis=-1)),
+    "gaussian": lambda rng, x, n: 50 + 20 * (x + rng.normal(size=x.shape)),
+    "gamma": lambda rng, x, n: np.exp(x / 2) * rng.gamma(4, 1 / 4, x.shape),
+    "rayleigh": lambda rng, x, n: rng.rayleigh(np.exp(x / 2)),
+}
+SIZED_BY = {"poisson": "exposure", "negative_binomial": "exposure", "binomial": "trials"}
+
+
+@dataclass(eq=False)
+class Kind:
+    estimator: object
+    refuses: dict = field(default_factory=dict)  # by law, a part of the message
+    slack: float = 0.01  # between two fits, as a share of the predictions' spread
+
+    @cached_property
+    def options(self):
+        return self.estimator.get_params()
+
+    @cached_property
+    def family(self):
+        family = self.options.get("family") or self.options.get("link", "logit")
+        return getattr(family, "name", family)
+
+    @cached_property
+    def is_tied(self):
+        return bool(self.options.get("shared_modes") or self.options["symmetric_modes"])
+
+    @cached_property
+    def tensor(self):
+        """Of rank 2, with the same factor twice if the kind ties its modes."""
+        rng = np.random.default_rng(0)
+        a, b, c = (rng.uniform(0.6, 1.4, (n, 2)) * rng.choice([-1, 1], (n, 2)) for n in (16, 16, 6))
+        b = a[:, ::-1] if self.options.get("shared_modes") else a if self.is_tied else b
+        a = np.abs(a) if self.options.get("non_negative") else a
+        predictor = np.einsum("ir,jr,kr->ijk", a, b, c * [1, 0.7]) - 0.3
+        values = DRAWS[self.family](rng, predictor, SIZES.data[:, None, None])
+        if self.options["symmetric_modes"]:
+            values = np.where(np.tri(16, dtype=bool)[..., None], values, values.swapaxes(0, 1))
+        return xr.DataArray(1.0 * values, COORDS)
+
+    @property
+    def sizes(self):
+        return {SIZED_BY[self.family]: SIZES} if self.family in SIZED_BY else {}
+
+    def by_default(self, **changes):
+        return clone(self.estimator).set_params(**self.sizes | changes)
+
+    def penalised(self, **changes):
+        """At a given penalty, and fitted closely enough to compare two fits."""
+        if self.options.get("solver") == "stochastic":
+            return self.by_default(l2_reg=0.1, **changes)
+        return self.by_default(
+            **({"l2_reg": 1, "tol": 1e-8} if "l2_reg" in self.options else {"tol": 1e-6}) | changes
+        )
+
+    @cached_property
+    def model(self):
+        return self.penalised().fit_transform(self.tensor)
+
+
+def family(name, **options):
+    return tlog.GeneralizedCP(2, name, **options)
+
+
+def refused(message, *laws):
+    return dict.fromkeys(laws, message)
+
+
+NOT_BINARY = refused("no log-odds", "ranks_missing_cells")
+TUCKER = refused("no rank-one components", "null_explains_nothing", "components_are_stable")
+UNWEIGHTED = ("weight_two_is_the_cell_twice", "weights_have_no_unit")
+BAYESIAN = refused("takes no cell_weights", *UNWEIGHTED) | refused(
+    "finds its own rank", "selection_finds_the_rank"
+)
+STOCHASTIC = refused("does not support cell_weights", *UNWEIGHTED)
+
+KINDS = {
+    "logit": Kind(tlog.LogisticCP(2)),
+    "probit, main effects": Kind(tlog.LogisticCP(2, link="probit", main_effects=True)),
+    "non-negative": Kind(tlog.LogisticCP(2, non_negative=["a"])),
+    "fused": Kind(tlog.LogisticCP(2, fused={"c": 0.05})),
+    "symmetric": Kind(tlog.LogisticCP(2, symmetric_modes=(0, 1), main_effects=True)),
+    "shared": Kind(tlog.LogisticCP(2, shared_modes=(0, 1), main_effects=True)),
+    "stochastic": Kind(tlog.LogisticCP(2, 24, solver="stochastic", tol=None), STOCHASTIC, 0.1),
+    "sparse": Kind(tlog.SparseLogisticCP(2, bound={"c": 5})),
+    "Bayesian": Kind(tlog.BayesianLogisticCP(3), BAYESIAN, 0.1),
+    "spike and slab": Kind(tlog.BayesianLogisticCP(3, prior="spike_slab"), BAYESIAN, 0.1),
+    "Tucker": Kind(tlog.LogisticTucker(2), TUCKER),
+    "RESCAL": Kind(tlog.LogisticTucker(2, modes=(0, 1), shared_modes=(0, 1)), TUCKER),
+    "symmetric Tucker": Kind(tlog.LogisticTucker(2, modes=(0, 1), symmetric_modes=(0, 1)), TUCKER),
+    "Poisson": Kind(family("poisson", main_effects=True), NOT_BINARY),
+    "shared Poisson": Kind(family("poisson", shared_modes=(0, 1)), NOT_BINARY),
+    "negative binomial": Kind(family("negative_binomial"), NOT_BINARY),
+    "binomial": Kind(family("binomial"), NOT_BINARY),
+    "ordinal": Kind(family("ordinal", main_effects=["b"]), NOT_BINARY),
+    "multinomial": Kind(family("multinomial", along=2), NOT_BINARY),
+    "Gaussian": Kind(family("gaussian", main_effects=True), NOT_BINARY),
+    "gamma": Kind(family("gamma"), NOT_BINARY),
+    "own family": Kind(family(Rayleigh()), NOT_BINARY),
+}

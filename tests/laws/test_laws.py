@@ -1,0 +1,303 @@
+"""What is true of every kind of model. Only the public interface is used."""
+
+import copy
+import pickle
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sparse
+import tensorly as tl
+import xarray as xr
+
+import tensorly_logistic as tlog
+from tests.helpers import random_mask
+from tests.laws.kinds import COORDS, KINDS, SIZES
+
+pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.DispersionWarning")
+LAWS = {}
+MASK = random_mask((16, 16, 6))
+MASK &= MASK.swapaxes(0, 1) | np.tri(16, dtype=bool)[..., None]
+
+
+def law(function):
+    LAWS[function.__name__] = function
+    return function
+
+
+def means(model):
+    return np.asarray(model.mean() if hasattr(model, "mean") else model.probabilities())
+
+
+def assert_alike(found, expected, slack):
+    assert found.shape == expected.shape
+    assert np.sqrt(np.mean((found - expected) ** 2)) <= slack * expected.std()
+
+
+def bare_sizes(kind):
+    return {name: sizes.data[:, None, None] for name, sizes in kind.sizes.items()}
+
+
+def by_position(kind):
+    """The options that name modes, for a tensor without names."""
+    named = {
+        k: v
+        for k in ("non_negative", "fused", "bound", "main_effects")
+        if (v := kind.options.get(k))
+    }
+    return bare_sizes(kind) | {
+        k: {"abc".index(m): x for m, x in v.items()}
+        if isinstance(v, dict)
+        else list(map("abc".index, v))
+        for k, v in named.items()
+        if v is not True
+    }
+
+
+def free_mode(kind):
+    """One whose slices have rows of their own, which no bound or tie touches."""
+    return "c" if kind.is_tied else "a"
+
+
+def fold(kind, slices, model, mode=None, **options):
+    return tlog.fold_in(slices, model, mode or free_mode(kind), **kind.sizes, **options)
+
+
+@law
+def order_of_slices_is_immaterial(kind):
+    order = np.random.default_rng(0).permutation(16)
+    model = kind.penalised().fit_transform(kind.tensor.isel(a=order, b=order))
+    assert_alike(means(model), means(kind.model)[order][:, order], kind.slack)
+
+
+@law
+def labels_and_containers_are_immaterial(kind):
+    rows = kind.tensor.to_dataframe("value").reset_index().sample(frac=1, random_state=0)
+    table = kind.penalised().fit_transform(tlog.from_table(rows, list("abc"), "value"))
+    listed = kind.penalised(**by_position(kind)).fit_transform(
+        sparse.COO.from_numpy(kind.tensor.data)
+    )
+    for model in (table, listed):
+        assert_alike(means(model), means(kind.model), kind.slack)
+
+
+@law
+def masked_values_are_immaterial(kind):
+    estimator = kind.penalised(mask=MASK, tol=1e-3)
+    first, second = (means(estimator.fit_transform(kind.tensor.where(MASK, v))) for v in (1, -7.5))
+    np.testing.assert_array_equal(first, second)
+
+
+@law
+def weight_two_is_the_cell_twice(kind):
+    """A slice that was fitted with some cells doubled gets its row back from the copies."""
+    mode, other = ("c", "a") if kind.is_tied else ("a", "b")
+    weights = xr.DataArray(1.0 + (np.arange(16) < 5), {other: COORDS[other]})
+    model = kind.penalised().fit(kind.tensor, cell_weights=weights).decomposition_
+    twice = kind.tensor.isel({other: [*range(16), *range(5)]})
+    assert_alike(means(fold(kind, twice, model, mode, cell_weights=1)), means(model), kind.slack)
+    assert_alike(means(fold(kind, kind.tensor, model, mode)), means(model), kind.slack)
+
+
+@law
+def weights_have_no_unit(kind):
+    weights = np.random.default_rng(0).uniform(0.5, 2, (16, 16, 1))
+    # A fused lasso is a given penalty, so it has the weights' unit.
+    small, large = (
+        kind.by_default(**{"fused": {"c": 0.05 * unit}} if kind.options.get("fused") else {})
+        .fit(kind.tensor, cell_weights=weights * unit)
+        .decomposition_
+        for unit in (1e-5, 1e3)
+    )
+    assert_alike(means(small), means(large), kind.slack)
+    assert large.info.l2_reg == pytest.approx(1e8 * small.info.l2_reg)
+
+
+@law
+def data_have_no_unit(kind):
+    """Exposure and real numbers may come in any unit. Other data must at least give one answer."""
+    unit, found = 1e6 if kind.family in ("gaussian", "gamma") else 1, []
+    for exposure, scale in ((SIZES / 1e6, 1 / unit), (SIZES * 1e6, unit)):
+        options = {"exposure": exposure} if "exposure" in kind.sizes else {}
+        model = kind.by_default(**options).fit_transform(kind.tensor * scale)
+        found.append(means(model) / scale)
+    assert_alike(*found, kind.slack)
+
+
+@law
+def an_old_slice_gets_its_row_back(kind):
+    for mode in {free_mode(kind), "a" if kind.options["symmetric_modes"] else "b"} - {
+        "b" * kind.is_tied
+    }:
+        expected = xr.DataArray(means(kind.model), COORDS).isel({mode: [4, 1]})
+        folded = fold(kind, kind.tensor.isel({mode: [4, 1]}), kind.model, mode)
+        assert_alike(means(folded), expected.data, kind.slack)
+
+
+@law
+def an_old_entity_gets_its_row_back(kind):
+    """Under a new name, and in both of its roles if the modes are tied."""
+    renamed = [*COORDS["a"][:-1], "new"]
+    names = {"a": renamed, **({"b": renamed} if kind.is_tied else {})}
+    sizes = {name: value.assign_coords(a=renamed) for name, value in kind.sizes.items()}
+    grown = tlog.fold_in(kind.tensor.assign_coords(names), kind.model, "a", **sizes)
+    rows = [*range(15), 16] if kind.is_tied else range(16)
+    found = means(grown)[rows][:, rows] if kind.is_tied else means(grown)
+    assert_alike(found[-1], means(kind.model)[-1], kind.slack)
+    if kind.is_tied:
+        np.testing.assert_allclose(means(grown)[:16, :16], means(kind.model))
+        assert grown.info.shared_modes == kind.model.info.shared_modes
+
+
+@law
+def two_fold_ins_equal_one(kind):
+    mode = free_mode(kind)
+    first = fold(kind, kind.tensor.isel({mode: [0]}), kind.model).normalize()
+    twice, once = (fold(kind, kind.tensor.isel({mode: [2, 3]}), m) for m in (first, kind.model))
+    assert_alike(means(twice), means(once), 1e-4)
+    assert tlog.degrees_of_freedom(twice) == tlog.degrees_of_freedom(once)
+
+
+def outcomes(kind, tensor, model):
+    return [
+        means(model),
+        means(fold(kind, tensor, model)),
+        tlog.bic(tensor, model),
+        tlog.complete(tensor, model, MASK[tuple(map(slice, tensor.shape))]),
+        tlog.cluster_mode(model, "b", 2),
+    ]
+
+
+def saved(kind, model):
+    own = {"family": kind.options["family"]} if kind.family == "rayleigh" else {}
+    with tempfile.TemporaryDirectory() as folder:
+        tlog.save(model, Path(folder, "model"))
+        return tlog.load(Path(folder, "model"), **own)
+
+
+def without_info(model):
+    twin = copy.deepcopy(model)
+    twin.info.clear()
+    return twin
+
+
+@law
+def copies_are_whole(kind):
+    """Of a fit and of a fold-in. Nothing depends on ``info``, which users may edit."""
+    part = kind.tensor.isel({free_mode(kind): [0, 1, 2]})
+    weights = xr.DataArray(np.linspace(1, 3, 16), {"b": COORDS["b"]})
+    for tensor, model in (
+        (kind.tensor, kind.model),
+        (part, fold(kind, part, kind.model, cell_weights=weights)),
+    ):
+        expected = outcomes(kind, tensor, model)
+        assert repr(saved(kind, model).summary()) == repr(model.summary())
+        for twin in (
+            saved(kind, without_info(model)),
+            pickle.loads(pickle.dumps(model)),
+            without_info(model),
+        ):
+            for ours, theirs in zip(outcomes(kind, tensor, twin), expected, strict=True):
+                np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+
+
+@law
+def null_explains_nothing(kind):
+    """The null is the fit's own model without components, which a huge penalty gives."""
+    assert 0.1 < tlog.explained_deviance(kind.tensor, kind.model).cumulative[-1] < 1
+    plain = {
+        k: v for k, v in kind.options.items() if k in ("family", "along", "link", "main_effects")
+    }
+    function = tlog.generalized_parafac if "family" in plain else tlog.logistic_parafac
+    with pytest.warns(tlog.ZeroComponentWarning):
+        null = function(kind.tensor, 1, l2_reg=1e6, tol=1e-10, **plain, **kind.sizes)
+    for model in (null, fold(kind, kind.tensor, null, "b")):
+        assert tlog.explained_deviance(kind.tensor, model).cumulative == pytest.approx(0, abs=1e-4)
+
+
+@law
+def a_split_makes_up_the_whole(kind):
+    for tensor in (kind.tensor, sparse.COO.from_numpy(kind.tensor.data)):
+        parts = [np.asarray(getattr(p, "todense", p.copy)()) for p in tlog.train_test_split(tensor)]
+        np.testing.assert_array_equal(np.nansum(parts, axis=0), kind.tensor)
+        if kind.tensor.max() > 1 or tensor is kind.tensor:  # facts are split by their ones
+            assert (np.isnan(parts[0]) != np.isnan(parts[1])).all()
+
+
+@law
+def the_default_predicts(kind):
+    train, test = tlog.train_test_split(kind.tensor)
+    model, held = kind.by_default().fit_transform(train), test.notnull().data
+    truth = kind.tensor.data / (30 if kind.family == "multinomial" else 1)
+    scale = np.broadcast_to(next(iter(bare_sizes(kind).values()), 1), truth.shape)
+    null = scale * truth[~held].sum() / scale[~held].sum()
+    assert np.mean((means(model) - truth)[held] ** 2) < 0.8 * np.mean((null - truth)[held] ** 2)
+    assert means(model)[~held].mean() == pytest.approx(truth[~held].mean(), rel=0.05)
+
+
+@law
+def selection_finds_the_rank(kind):
+    is_tucker = isinstance(kind.estimator, tlog.LogisticTucker)
+    options = kind.penalised(tol=1e-4).get_params()
+    if (bound := options.pop("bound", None)) and not is_tucker:
+        options |= {"ratios": [0.9], "sparse_modes": list(bound)}
+    else:
+        options.pop("penalty", None)
+    options = {k: v for k, v in options.items() if k not in ("rank", "ratio")}
+    ranks = [(r,) * len(options["modes"] or "abc") for r in (1, 2)] if is_tucker else [1, 2]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tlog.GridEdgeWarning)
+        found = tlog.select_model(kind.tensor, ranks, criterion="cv", n_folds=3, **options)
+    assert found.best_params["rank"] == ranks[1]
+
+
+@law
+def held_out_scores_agree(kind):
+    """Holding out cells, and folding in new slices, both cost a little more than the fit's loss."""
+    estimator, fitted = kind.penalised(tol=1e-4), tlog.metrics.log_loss(kind.tensor, kind.model)
+    by_cells = tlog.cross_validate(kind.tensor, estimator, n_folds=3).test_log_loss.mean()
+    by_slices = -estimator.fit(kind.tensor).score(kind.tensor, mode=free_mode(kind), **kind.sizes)
+    assert 0 < by_cells - fitted < 0.2
+    assert 0 < by_slices - fitted < 0.1
+
+
+@law
+def components_are_stable(kind):
+    found = tlog.stability(kind.tensor, kind.penalised(tol=1e-4), n_splits=1)
+    assert found.reproducibility[0] > 0.7
+
+
+@law
+def ranks_missing_cells(kind):
+    found = tlog.most_probable(kind.tensor, kind.model, 3, mask=MASK)
+    at = {dim: found[dim] for dim in "abc"}
+    np.testing.assert_allclose(found.probability, kind.model.probabilities(at=at))
+    assert found.probability[0] > np.quantile(means(kind.model)[~MASK], 0.9)
+
+
+@law
+def products_act_on_the_predictor(kind):
+    model, vector = copy.deepcopy(kind.model), np.linspace(-1, 2, 6)
+    whole = model.to_tensor() + model.offset
+    whole = whole + sum(
+        np.expand_dims(e, tuple({0, 1, 2} - {m})) for m, e in model.main_effects.items()
+    )
+    for other, keep_dim in ((vector, False), (vector, True), (np.ones((2, 6)), False)):
+        expected = tl.tenalg.mode_dot(whole, np.atleast_2d(other) if keep_dim else other, 2)
+        np.testing.assert_allclose(
+            model.mode_dot(other, "c", keep_dim).to_tensor(), expected, atol=1e-8
+        )
+    assert model.norm() == pytest.approx(np.linalg.norm(model.to_tensor()))
+    np.testing.assert_allclose(means(model.normalize(inplace=False)), means(kind.model))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", LAWS)
+def test_law(name, kind):
+    if message := KINDS[kind].refuses.get(name):
+        with pytest.raises((TypeError, ValueError), match=message):
+            LAWS[name](KINDS[kind])
+    else:
+        LAWS[name](KINDS[kind])
