@@ -14,10 +14,10 @@ import scipy.sparse
 from sklearn.metrics import roc_auc_score
 
 import tensorly_logistic as tlog
-from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
-from tensorly_logistic._inputs.readers import read_data
-from tensorly_logistic._sweeps.request import Sweep
-from tensorly_logistic._sweeps.rules import Slope
+from tensorly_logistic._data.reading import read_data
+from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._kernels.request import Sweep
+from tensorly_logistic._kernels.rules import Slope
 
 from .common import print_table, run, timed
 from .isolation import isolated, peak_memory

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import tensorly_logistic as tlog
-from tensorly_logistic._core.forms.base import squarest_layout
-from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
-from tensorly_logistic._core.runtime.threads import threaded
-from tensorly_logistic._inputs.readers import read_data
-from tensorly_logistic._sweeps.boxes import box_shape
-from tensorly_logistic._sweeps.request import Sweep
-from tensorly_logistic._sweeps.rules import Slope
+from tensorly_logistic._data.reading import read_data
+from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._forms.base import squarest_layout
+from tensorly_logistic._kernels.boxes import box_shape
+from tensorly_logistic._kernels.request import Sweep
+from tensorly_logistic._kernels.rules import Slope
+from tensorly_logistic._util.threads import threaded
 
 from . import peers
 from .common import draw, held_out_split, print_table, real_tensor, run, timed

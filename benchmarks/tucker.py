@@ -16,9 +16,9 @@ from scipy.special import expit
 from tensorly.decomposition import tucker
 
 import tensorly_logistic as tlog
-from tensorly_logistic._core.base_model import parameters_of
-from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
-from tensorly_logistic._inputs.readers import read_data
+from tensorly_logistic._data.reading import read_data
+from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._models.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 
 from .common import held_out_split, print_table, run

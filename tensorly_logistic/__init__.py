@@ -1,11 +1,25 @@
 """Logistic CP and Tucker decompositions of binary tensors, for TensorLy."""
 
-from sys import modules as _modules
-
-from . import datasets, families, metrics, plotting
-from ._analysis.clustering import cluster_mode, coclusters
-from ._analysis.completion import complete
-from ._analysis.criteria import (
+from . import _old_pickles, datasets, families, metrics, plotting
+from ._api.bayesian import bayesian_logistic_parafac
+from ._api.dense import logistic_parafac
+from ._api.estimators import (
+    BayesianLogisticCP,
+    GeneralizedCP,
+    LogisticCP,
+    LogisticTucker,
+    SparseLogisticCP,
+)
+from ._api.generalized import generalized_parafac
+from ._api.new_slices.fold_in import fold_in
+from ._api.sparse import sparse_logistic_parafac
+from ._api.tucker import logistic_tucker
+from ._data.cells.listed import ListedTensor
+from ._data.containers.sparse_arrays import from_sparse
+from ._data.tables.long import from_table
+from ._evaluation.clustering import cluster_mode, coclusters
+from ._evaluation.completion import complete
+from ._evaluation.criteria import (
     aic,
     bic,
     degrees_of_freedom,
@@ -13,32 +27,16 @@ from ._analysis.criteria import (
     explained_deviance,
     log_likelihood,
 )
-from ._analysis.ranking import most_probable
-from ._core.bayesian_model import BayesianLogisticCPTensor
-from ._core.generalized_model import GeneralizedCPTensor
-from ._core.model import LogisticCPTensor
-from ._core.storage import load, save
-from ._core.tucker_model import LogisticTuckerTensor
-from ._decomposition.bayesian import bayesian_logistic_parafac
-from ._decomposition.dense import logistic_parafac
-from ._decomposition.estimators import (
-    BayesianLogisticCP,
-    GeneralizedCP,
-    LogisticCP,
-    LogisticTucker,
-    SparseLogisticCP,
-)
-from ._decomposition.folding.fold_in import fold_in
-from ._decomposition.generalized import generalized_parafac
-from ._decomposition.sparse import sparse_logistic_parafac
-from ._decomposition.tucker import logistic_tucker
-from ._inputs.sparse_arrays import from_sparse
-from ._inputs.tables.long import from_table
-from ._observations.listed import ListedTensor
-from ._selection.cross_validation import cross_validate
-from ._selection.search import select_model
-from ._selection.splitting import train_test_split
-from ._selection.stability import stability
+from ._evaluation.cross_validation import cross_validate
+from ._evaluation.most_probable import most_probable
+from ._evaluation.selection import select_model
+from ._evaluation.stability import stability
+from ._evaluation.train_test_split import train_test_split
+from ._models.bayesian import BayesianLogisticCPTensor
+from ._models.cp import LogisticCPTensor
+from ._models.files import load, save
+from ._models.generalized import GeneralizedCPTensor
+from ._models.tucker import LogisticTuckerTensor
 from .exceptions import (
     ConvergenceWarning,
     DispersionWarning,
@@ -48,13 +46,7 @@ from .exceptions import (
     ZeroComponentWarning,
 )
 
-# Pickles of release 0.1.0 name these modules.
-for _old, _new in {
-    "_clustering": "_analysis.clustering",
-    "_criteria": "_analysis.criteria",
-    **{f"_core.{name}": f"_core.display.{name}" for name in ("record", "summary", "table")},
-}.items():
-    _modules[f"{__name__}.{_old}"] = _modules[f"{__name__}.{_new}"]
+_old_pickles.register()
 
 __version__ = "0.1.0"
 

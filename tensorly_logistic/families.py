@@ -1,5 +1,5 @@
 """The base class for a family of your own in :func:`~tensorly_logistic.generalized_parafac`."""
 
-from ._core.families.custom import Family
+from ._families.custom import Family
 
 __all__ = ["Family"]

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ._analysis.criteria import measures
-from ._analysis.rank_metrics import ranking
-from ._analysis.scores import predictions_for
-from ._core.base_model import parameters_of
-from ._core.forms.parameters import Factors, cross_gram, unit_columns
-from ._core.generalized_model import GeneralizedCPTensor
-from ._core.model import as_cp_model, as_model
-from ._core.runtime.backend import to_host
-from ._core.types import ModelLike, TensorLike
+from ._evaluation.criteria import measures
+from ._evaluation.predictions import predictions_for
+from ._evaluation.ranking import ranking
+from ._forms.parameters import Factors, cross_gram, unit_columns
+from ._models.base import parameters_of
+from ._models.cp import as_cp_model, as_model
+from ._models.generalized import GeneralizedCPTensor
+from ._util.backend import to_host
+from ._util.types import ModelLike, TensorLike
 
 __all__ = [
     "average_precision",

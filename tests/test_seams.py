@@ -8,16 +8,16 @@ import pytest
 import scipy.optimize
 import tensorly as tl
 
-from tensorly_logistic._core.forms.base import Form
-from tensorly_logistic._core.likelihoods.base import Coding, Likelihood
-from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
-from tensorly_logistic._inputs.readers import open_tensor, read_cells, read_data
+from tensorly_logistic._data.reading import open_tensor, read_cells, read_data
+from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.likelihood import Coding, Likelihood
+from tensorly_logistic._forms.base import Form
+from tensorly_logistic._kernels.request import Sweep
+from tensorly_logistic._kernels.rules import Slope
 from tensorly_logistic._objective.problem import Problem
-from tensorly_logistic._search.fitting import fit_model
-from tensorly_logistic._search.plan import SearchPlan
 from tensorly_logistic._solvers.stopping import Stopping
-from tensorly_logistic._sweeps.request import Sweep
-from tensorly_logistic._sweeps.rules import Slope
+from tensorly_logistic._tuning.fitting import fit_model
+from tensorly_logistic._tuning.plan import SearchPlan
 from tests.helpers import cell_losses, dense, planted, random_mask
 
 

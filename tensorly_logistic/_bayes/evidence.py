@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, as_in_mode
-from .._core.forms.uncertainty import by_covariance, squared_columns
+from .._forms.parameters import Parameters, as_in_mode
+from .._forms.uncertainty import by_covariance, squared_columns
+from .._kernels.request import Sweep
+from .._kernels.rules import ExpectedSlope
 from .._objective.problem import Group, Problem, shared_among
 from .._solvers.lbfgs import RESOLUTION
 from .._solvers.quasi_newton import Landscape
-from .._sweeps.request import Sweep
-from .._sweeps.rules import ExpectedSlope
 from .priors import Approximation, Moments, group_moments
 
 

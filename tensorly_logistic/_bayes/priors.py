@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit
 
-from .._core.forms.parameters import as_in_mode
+from .._forms.parameters import as_in_mode
 from .._objective.problem import Group
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from .._core.forms.parameters import Parameters
+from .._forms.parameters import Parameters
 from .._objective.derivatives import diagonal_curvature
 from .._objective.problem import Problem
-from .._search.residual import Overlaps
+from .._tuning.residual import Overlaps
 
 _FURTHER = 3  # components that are expected beyond those found, before the data rule them out
 

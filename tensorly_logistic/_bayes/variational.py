@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, from_pairs, pair_columns, partners
-from .._core.forms.uncertainty import scaled_covariance
+from .._forms.parameters import Parameters, from_pairs, pair_columns, partners
+from .._forms.uncertainty import scaled_covariance
 from .._objective.derivatives import curvature_products
 from .._objective.problem import Group, Problem, group_sum
-from .._search.fitting import fit_model
-from .._search.plan import SearchPlan
 from .._solvers.quasi_newton import Position, minimize
 from .._solvers.stopping import Stopping
+from .._tuning.fitting import fit_model
+from .._tuning.plan import SearchPlan
 from .activity import Scaled
 from .evidence import NegativeBound, Posterior
 from .priors import Approximation, Moments, Normal, SpikeSlab, group_moments

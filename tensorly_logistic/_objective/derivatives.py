@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.forms.parameters import Factors, Parameters
-from .._core.likelihoods.base import Likelihood
-from .._sweeps.rules import Curvature, Loss, Rule, Slope
+from .._families.likelihood import Likelihood
+from .._forms.parameters import Factors, Parameters
+from .._kernels.rules import Curvature, Loss, Rule, Slope
 from .problem import Problem
 
 

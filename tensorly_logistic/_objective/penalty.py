@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, column_norms
+from .._forms.parameters import Parameters, column_norms
 from .fusion import variation, variation_slope
 
 

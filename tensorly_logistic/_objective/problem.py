@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.forms.parameters import Factors, Parameters, SharedModes, as_in_mode
-from .._core.likelihoods.base import Likelihood
-from .._core.runtime.jit import FEWEST_CELLS
-from .._observations.base import Observations
-from .._sweeps.request import Sums, Sweep
-from .._sweeps.rules import Rule, Slope
+from .._data.cells.base import Observations
+from .._families.likelihood import Likelihood
+from .._forms.parameters import Factors, Parameters, SharedModes, as_in_mode
+from .._kernels.request import Sums, Sweep
+from .._kernels.rules import Rule, Slope
+from .._util.jit import FEWEST_CELLS
 from .constraints import Constraint
 from .penalty import Penalty
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import erf
 
-from .._core.forms.parameters import column_norms, unit_columns
+from .._forms.parameters import column_norms, unit_columns
 from .constraints import Constraint, Sparsity
 
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters
+from .._forms.parameters import Parameters
 from .problem import Problem
-from .restrictions import sparsities
+from .problem_variants import sparsities
 
 _LARGEST_SHARE = 0.5  # of the cells; above this, copying them costs more than it saves
 _FEWEST_CELLS = 1 << 15

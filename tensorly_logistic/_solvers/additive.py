@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.optimize
 
-from .._core.forms.parameters import Parameters
+from .._forms.parameters import Parameters
 from .._objective.derivatives import diagonal_curvature
 from .._objective.problem import Problem, feasible_effects
 from .preconditioner import additive_inverse

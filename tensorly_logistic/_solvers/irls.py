@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, from_pairs, pair_columns
-from .._core.runtime.backend import Ops, Tensor
+from .._forms.parameters import Parameters, from_pairs, pair_columns
+from .._kernels.rules import Loss, Outputs, Rule
 from .._objective.derivatives import curvature_products, slice_totals
 from .._objective.problem import Group, Problem, group_sum
-from .._objective.restrictions import moving_groups
-from .._sweeps.rules import Loss, Outputs, Rule
+from .._objective.problem_variants import moving_groups
+from .._util.backend import Ops, Tensor
 from .additive import fit_additive
 from .stopping import Fit, Stopping
 

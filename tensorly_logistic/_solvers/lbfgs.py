@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, as_in_mode, consecutive
+from .._forms.parameters import Parameters, as_in_mode, consecutive
 from .._objective.derivatives import diagonal_curvature
 from .._objective.problem import SINGLE_PRECISION_TOL, Problem, feasible_effects, group_sum
 from .._objective.supports import Supports

@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, cross_gram, unit_columns
+from .._forms.parameters import Parameters, cross_gram, unit_columns
+from .._kernels.request import Sweep
+from .._kernels.rules import Slope
 from .._objective.problem import Group, Problem, feasible_effects, group_sum
-from .._objective.restrictions import moving_groups
-from .._sweeps.request import Sweep
-from .._sweeps.rules import Slope
+from .._objective.problem_variants import moving_groups
 from .stopping import Fit, Stopping
 
 _MOST_INNER_SWEEPS = 5  # later ones gain far less than a fresh anchor does

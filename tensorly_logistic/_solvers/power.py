@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, unit_columns
+from .._forms.parameters import Parameters, unit_columns
 from .._objective.problem import Problem
-from .._objective.restrictions import constrained_like, for_columns
+from .._objective.problem_variants import constrained_like, for_columns
 from .additive import fit_additive
 from .mm import majorise_minimise
 from .projected import project

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, consecutive
+from .._forms.parameters import Parameters, consecutive
 from .._objective.problem import Group, Problem, group_sum, shared_effects
 
 _DAMPING = 0.95  # of correlations, so that near-duplicate components stay invertible

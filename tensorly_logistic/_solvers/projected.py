@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.forms.parameters import Parameters, unit_columns
+from .._forms.parameters import Parameters, unit_columns
 from .._objective.constraints import NonNegative
 from .._objective.derivatives import diagonal_curvature, removal_costs
 from .._objective.problem import Problem
-from .._objective.restrictions import (
+from .._objective.problem_variants import (
     constrained_like,
     fixed_groups,
     for_columns,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .._core.forms.parameters import Parameters
+from .._forms.parameters import Parameters
 from .._objective.problem import Problem
 
 # Given a way to get the current point, and its objective. True stops the fit.

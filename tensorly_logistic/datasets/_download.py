@@ -6,7 +6,7 @@ import hashlib
 import os
 from pathlib import Path
 
-from .._core.runtime.files import atomic_write
+from .._util.atomic_write import atomic_write
 
 SOURCE = (
     "https://raw.githubusercontent.com/probcomp/hierarchical-irm/"

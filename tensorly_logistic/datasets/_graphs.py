@@ -7,11 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.display.record import Record
-from .._core.labels import label_array
-from .._core.likelihoods.signs import SIGNS
-from .._observations.listed import ListedTensor, Listing
+from .._data.cells.listed import ListedTensor, Listing
+from .._families.signs import SIGNS
+from .._labels.axes import Axes
+from .._labels.keys import label_array
+from .._util.record import Record
 from ._download import DataHome, cached_file
 from ._record import Dataset
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._core.display.record import Record
-from .._core.runtime.backend import to_host
+from .._util.backend import to_host
+from .._util.record import Record
 from ._download import DataHome, cached_file
 from ._record import Dataset
 

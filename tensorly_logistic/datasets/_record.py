@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.display.record import Record
-from .._core.runtime.backend import to_host
-from .._core.runtime.checks import optional_import
-from .._observations.listed import ListedTensor
+from .._data.cells.listed import ListedTensor
+from .._util.backend import to_host
+from .._util.checks import optional_import
+from .._util.record import Record
 
 
 class Dataset(Record):

@@ -8,27 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.display.record import Record
-from .._core.forms.cp import whole_tensor
-from .._core.forms.parameters import Parameters, unit_columns
-from .._core.likelihoods.links import Logit
-from .._core.model import LogisticCPTensor
-from .._core.runtime.backend import NUMPY, Placement, active_ops, to_host
-from .._core.runtime.checks import (
-    RandomState,
-    as_list,
-    check_integer,
-    check_number,
-    is_number,
-    seed_from,
-)
-from .._core.runtime.limits import check_shape
-from .._core.types import ByComponent, Limits, Modes
-from .._decomposition.arguments.bounds import sparsity_constraints
-from .._decomposition.arguments.options import mode_groups
-from .._decomposition.dense import logistic_parafac
+from .._api.arguments.bounds import sparsity_constraints
+from .._api.arguments.options import mode_groups
+from .._api.dense import logistic_parafac
+from .._families.links import Logit
+from .._forms.cp import whole_tensor
+from .._forms.parameters import Parameters, unit_columns
+from .._labels.axes import Axes
+from .._models.cp import LogisticCPTensor
 from .._objective.sparsity import L0
+from .._util.backend import NUMPY, Placement, active_ops, to_host
+from .._util.checks import RandomState, as_list, check_integer, check_number, is_number, seed_from
+from .._util.limits import check_shape
+from .._util.record import Record
+from .._util.types import ByComponent, Limits, Modes
 from ..exceptions import ConvergenceWarning
 from ._record import Dataset
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._analysis.criteria import explained_deviance
-from .._analysis.scores import predictions_for
-from .._core.base_model import parameters_of
-from .._core.display.table import Table
-from .._core.model import as_cp_model
-from .._core.runtime.checks import as_list, check_choice, check_integer, optional_import
-from .._core.types import Labels, ModelLike, TensorLike
-from .._selection.search import Selection
+from .._evaluation.criteria import explained_deviance
+from .._evaluation.predictions import predictions_for
+from .._evaluation.selection import Selection
+from .._models.base import parameters_of
+from .._models.cp import as_cp_model
+from .._models.table import Table
+from .._util.checks import as_list, check_choice, check_integer, optional_import
+from .._util.types import Labels, ModelLike, TensorLike
 from ._style import BLUE, GREY, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, tidy
 
 _AXES = {"df": "degrees of freedom", "kept": "share of loadings kept"}

@@ -8,13 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from .._core.base_model import axes_of, parameters_of
-from .._core.forms.parameters import unit_columns
-from .._core.forms.tucker_parameters import TuckerParameters
-from .._core.labels import label_text
-from .._core.model import LogisticCPTensor, as_cp_model, as_model
-from .._core.runtime.checks import is_integer, optional_import
-from .._core.types import Labels, Mode, ModelLike
+from .._forms.parameters import unit_columns
+from .._forms.tucker_parameters import TuckerParameters
+from .._labels.keys import label_text
+from .._models.base import axes_of, parameters_of
+from .._models.cp import LogisticCPTensor, as_cp_model, as_model
+from .._util.checks import is_integer, optional_import
+from .._util.types import Labels, Mode, ModelLike
 from ._style import Ax, axes_or_new, checked_labels, label_ticks, room_for, shortened
 
 _ZERO_COLOUR = "#B0B0B0"

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.base_model import LowRankModel, axes_of
-from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
-from .._core.model import as_model
-from .._core.runtime.backend import to_host
-from .._core.types import Labels, Mode, ModelLike
+from .._models.base import LowRankModel, axes_of
+from .._models.bayesian import BayesianLogisticCPTensor, normal_quantile
+from .._models.cp import as_model
+from .._util.backend import to_host
+from .._util.types import Labels, Mode, ModelLike
 from ._heatmaps import checked_component
 from ._style import (
     BLUE,

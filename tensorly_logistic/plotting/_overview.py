@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.axes import Axes
-from .._core.base_model import axes_of, parameters_of, record_of
-from .._core.bayesian_model import BayesianLogisticCPTensor, normal_quantile
-from .._core.forms.parameters import column_norms
-from .._core.model import as_cp_model
-from .._core.runtime.backend import all_to_host, to_host
-from .._core.runtime.checks import as_list, check_integer, optional_import
-from .._core.types import Labels, ModelLike, Modes
-from .._selection.stability import Stability
+from .._evaluation.stability import Stability
+from .._forms.parameters import column_norms
+from .._labels.axes import Axes
+from .._models.base import axes_of, parameters_of, record_of
+from .._models.bayesian import BayesianLogisticCPTensor, normal_quantile
+from .._models.cp import as_cp_model
+from .._util.backend import all_to_host, to_host
+from .._util.checks import as_list, check_integer, optional_import
+from .._util.types import Labels, ModelLike, Modes
 from ._heatmaps import checked_component
 from ._style import BLUE, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, shortened, tidy
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.labels import label_text
-from .._core.runtime.checks import optional_import
+from .._labels.keys import label_text
+from .._util.checks import optional_import
 
 Ax = Any  # matplotlib.axes.Axes
 

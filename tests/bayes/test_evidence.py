@@ -9,13 +9,13 @@ from tensorly_logistic._bayes.activity import Scaled
 from tensorly_logistic._bayes.evidence import NegativeBound, Posterior
 from tensorly_logistic._bayes.priors import Moments, Normal
 from tensorly_logistic._bayes.variational import PRIORS
-from tensorly_logistic._core.forms.parameters import SharedModes
-from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
-from tensorly_logistic._core.likelihoods.links import LINKS, Logit
-from tensorly_logistic._core.runtime.backend import NUMPY
-from tensorly_logistic._core.runtime.jit import SWITCH
-from tensorly_logistic._inputs.readers import read_data
+from tensorly_logistic._data.reading import read_data
+from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.links import LINKS, Logit
+from tensorly_logistic._forms.parameters import SharedModes
 from tensorly_logistic._objective.problem import Problem
+from tensorly_logistic._util.backend import NUMPY
+from tensorly_logistic._util.jit import SWITCH
 from tests.helpers import cell_losses, planted, random_mask
 
 SHAPE = (4, 4, 3)

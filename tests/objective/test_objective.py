@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-from tensorly_logistic._core.forms.parameters import Parameters
-from tensorly_logistic._core.likelihoods.bernoulli import BERNOULLI
-from tensorly_logistic._core.likelihoods.links import LINKS
-from tensorly_logistic._inputs.readers import read_data
+from tensorly_logistic._data.reading import read_data
+from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.links import LINKS
+from tensorly_logistic._forms.parameters import Parameters
 from tensorly_logistic._objective.derivatives import diagonal_curvature
 from tensorly_logistic._objective.problem import Problem
 from tensorly_logistic._solvers.lbfgs import _Surface

@@ -1,1 +1,0 @@
-"""Questions to a fitted model: criteria, scores, completion, ranking, clusters."""

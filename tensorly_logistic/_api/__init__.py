@@ -1,0 +1,1 @@
+"""The fitting functions, the estimators and fold-in: arguments in, model out."""

@@ -1,0 +1,183 @@
+"""Logistic CP decomposition."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from scipy.special import expit
+
+from .._families.links import LINKS
+from .._models.cp import LogisticCPTensor
+from .._stochastic.rounds import fit_by_minibatches
+from .._tuning.exchange import SearchResult
+from .._tuning.fitting import fit_model
+from .._tuning.subspaces import SvdMethod
+from .._util.checks import RandomState, check_number
+from .._util.types import ModelLike, Modes, Returning, TensorLike
+from .arguments.options import Callback, Options
+from .call import PointEstimate, fitting
+
+
+@Returning(LogisticCPTensor)
+def logistic_parafac(
+    tensor: TensorLike,
+    rank: int | float | str,
+    n_iter_max: int = 1000,
+    init: str | ModelLike = "svd",
+    *,
+    solver: str = "auto",
+    mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
+    l2_reg: float | str = "auto",
+    fit_offset: bool = True,
+    symmetric_modes: Modes = None,
+    shared_modes: Modes = None,
+    main_effects: bool | Modes = False,
+    link: str = "logit",
+    non_negative: bool | Modes = False,
+    fused: Mapping[Any, float] | None = None,
+    fixed_modes: Modes = None,
+    max_logit: float | None = None,
+    n_init: int | None = None,
+    svd: SvdMethod = "truncated_svd",
+    tol: float | None = 1e-5,
+    normalize_factors: bool = True,
+    random_state: RandomState = None,
+    verbose: int = 0,
+    return_errors: bool = False,
+    callback: Callback | None = None,
+) -> PointEstimate:
+    r"""CP decomposition of a binary tensor's log-odds.
+
+    Cells are Bernoulli with log-odds :math:`\mu + \sum_r d_r\, u_r \circ v_r \circ \dots`.
+    For a tensor of order :math:`N`, every solver but "stochastic" minimises the negative log
+    likelihood plus :math:`\frac{\lambda N}{2} \sum_r d_r^{2/N}`, where :math:`\lambda` is
+    ``l2_reg``: a ridge on the factors with each weight spread evenly over the modes.
+
+    Parameters
+    ----------
+    tensor : array-like
+        Zeros and ones, of order 2 or more. NaN marks a missing cell.
+    rank : int, float or "same"
+        The number of components. As in ``parafac``, a fraction up to 1, or "same" for 1,
+        asks for that many parameters for each cell.
+    n_iter_max : int
+        The most iterations of the final fit. It also caps each preparatory fit.
+    init : {"svd", "random"}, CPTensor or (weights, factors)
+        The start. A given one is not modified. A labelled one may lack some of the tensor's
+        slices, which then start at zero.
+    solver : {"auto", "lbfgs", "stochastic", "als", "power", "irls"}
+        "auto" is "lbfgs", or for large graphs "stochastic": minibatch steps under a penalty
+        that follows each slice's number of ones, as :doc:`/graphs` describes. "als" and
+        "power" are the paper's MM-ALS and MM-TP, and "irls" is the block relaxation of Wang
+        and Li (2020).
+    mask : array-like, optional
+        1 where a cell is observed. Whatever lies under a 0 is ignored.
+    cell_weights : array-like, optional
+        Multiplies each cell's loss, so that a weight of 2 counts it twice and 0 leaves it out.
+        It broadcasts to the tensor's shape, and a labelled one is aligned to it.
+    l2_reg : "auto" or float
+        "auto" picks the penalty that best predicts some cells set aside, and reports it
+        as ``info.l2_reg``. 0 is plain maximum likelihood, which often diverges.
+    fit_offset : bool
+        Whether to fit :math:`\mu` or hold it at zero.
+    symmetric_modes : tuple of modes, or list of such tuples, optional
+        Modes that share one factor matrix. The data need not be symmetric.
+    shared_modes : pair of modes, optional
+        Two modes that list the same entities, in relations that may be directed. The
+        second's factor is the first's with its columns swapped in pairs; see :doc:`/models`.
+    main_effects : bool or list of modes
+        Add a centred effect for each slice of these modes, under a ridge of 1, so that
+        the components hold interactions. Tied modes share theirs.
+    link : {"logit", "probit"}
+        The offset, weights and main effects are on this scale; ``logits()`` always
+        gives log-odds.
+    non_negative : bool or list of modes
+        Keep these modes' loadings at or above zero.
+    fused : dict, optional
+        ``{mode: strength}`` makes an ordered mode's factors piecewise constant. It adds
+        the strength times each component's weight times its column's total variation.
+    fixed_modes : list of modes, optional
+        Modes whose factors stay as in ``init``, apart from normalisation. Components
+        then keep their order. If all are fixed, only weights, offset and effects are fitted.
+    max_logit : float, optional
+        For "irls": steps are shortened so that no cell's log-odds exceed this in size.
+    n_init : int, optional
+        The number of starts, of which the best is kept. The default is 1, but for
+        "power" 10 to 30 rank-one starts, depending on the rank.
+    svd : {"truncated_svd", "symeig_svd", "randomized_svd"} or callable
+        How the "svd" start finds singular vectors: from Gram matrices for modes of up
+        to 256 and by sketching beyond, always from Gram matrices, or always by a quick
+        sketch. A function like ``tensorly.truncated_svd`` is given that Gram matrix or
+        sketch. "power" has rank-one starts of its own.
+    tol : float or None
+        Stop when the objective's relative gain per iteration falls below this. With
+        None or 0, only ``n_iter_max`` and rounding error stop the fit.
+    normalize_factors : bool
+        If False, the weights are ones and the factors carry the scale.
+    random_state : int, Generator or RandomState, optional
+        By default results repeat from call to call, unless ``init="random"``.
+    verbose : int
+        1 shows a progress bar.
+    return_errors : bool
+        Whether to return the objective after each iteration too.
+    callback : callable, optional
+        Called as ``callback(model, objective)`` after each iteration of the final fit,
+        which stops if it returns True.
+
+    Returns
+    -------
+    model : LogisticCPTensor
+        After "lbfgs" has converged from its own start, it checks the residual for a better
+        optimum. ``info.exchanges`` lists what that changed, and ``info.rank_too_low`` says
+        whether a term above noise is left.
+    errors : list of float
+        Only with ``return_errors=True``.
+
+    Warns
+    -----
+    ConvergenceWarning, ZeroComponentWarning
+
+    Examples
+    --------
+    >>> tensor = tlog.datasets.load_serology().tensor
+    >>> model = tlog.logistic_parafac(tensor, rank=2)
+    >>> model.probabilities().shape
+    (438, 6, 11)
+    """
+    options = Options(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
+        main_effects=main_effects,
+        n_init=n_init,
+        svd=svd,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        return_errors=return_errors,
+        callback=callback,
+        solver=solver,
+        l2_reg=l2_reg,
+        fixed_modes=fixed_modes,
+        normalize_factors=normalize_factors,
+        link=link,
+        cell_weights=cell_weights,
+        fused=fused,
+    )
+    with fitting(tensor, mask, options, ("lbfgs", "als", "power", "irls", "stochastic")) as call:
+        if max_logit is not None:
+            if solver != "irls":
+                raise ValueError("max_logit needs solver='irls'. Other solvers rely on l2_reg.")
+            chance = expit(-check_number("max_logit", max_logit, 0.01, 500))
+            call.problem = replace(call.problem, max_predictor=-LINKS[link].predictor(chance))
+        call.constrain(non_negative, fused)
+        if call.plan.solver == "stochastic":
+            problem, fit = fit_by_minibatches(call.problem, call.plan, call.data.placement)
+            return call.finish(problem, SearchResult(fit, []))
+        return call.finish(*fit_model(call.problem, call.plan))

@@ -1,0 +1,74 @@
+"""The problem that a fitted model poses on some cells, rebuilt from its record."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .._data.cells.base import Observations
+from .._data.containers.container import Data
+from .._data.splits import Split
+from .._data.weighing import coded, weighed
+from .._families.likelihood import Likelihood
+from .._forms.parameters import Parameters
+from .._labels.axes import Axes
+from .._models.base import LowRankModel, parameters_of, record_of
+from .._models.fit_record import FitRecord
+from .._objective.problem import Problem
+from .arguments.options import mode_groups
+
+
+def _in_own_unit(model: LowRankModel) -> tuple[FitRecord, Parameters]:
+    """Return the record and the point in the unit of the fit, to which its penalties refer."""
+    record, point = record_of(model), parameters_of(model)
+    if record.unit == 1:
+        return record, point
+    family = replace(record.family, unit=record.unit)  # type: ignore[call-arg]
+    return replace(record, family=family), point.times(1 / record.unit)
+
+
+def _problem(
+    cells: Observations, likelihood: Likelihood, model: LowRankModel, unit: float
+) -> Problem:
+    record = record_of(model)
+    return Problem(
+        cells,
+        likelihood,
+        mode_groups(record.symmetric_modes, Axes(cells.shape)),
+        record.ridge.factors / unit,
+        record.fit_offset,
+        effect_modes=tuple(model.main_effects),
+        effect_ridge=record.ridge.effects / unit,
+    )
+
+
+def as_scored(data: Data, model: LowRankModel) -> tuple[Problem, Parameters]:
+    """Return the problem in which each cell counts once, and the aligned model's point in it."""
+    record, point = _in_own_unit(model)
+    data, likelihood = coded(data, record)
+    weight = 1.0 if record.weights is None else record.weights[record.weights > 0].mean()
+    return _problem(data.cells, likelihood, model, weight), point
+
+
+def as_fitted(data: Data, model: LowRankModel) -> tuple[Problem, Parameters]:
+    """Return the problem that the aligned model solves, without constraints, and its point."""
+    record, point = _in_own_unit(model)
+    data, likelihood, unit, _ = weighed(data, record)
+    return _problem(data.cells.for_fitting(likelihood), likelihood, model, unit).quick(), point
+
+
+def _loss_and_count(data: Data, model: LowRankModel) -> tuple[float, float]:
+    problem, point = as_scored(data, model)
+    cells = problem.cells
+    return problem.loss(point) + problem.likelihood.saturated_loss(cells.tally), cells.n_observed
+
+
+def held_out_loss(split: Split, model: LowRankModel) -> tuple[float, float]:
+    """Return the negative log likelihood of the test cells given the others, and their number.
+
+    Shares depend on the rest of their fibre, so theirs is that of all cells less that of the
+    training cells.
+    """
+    if record_of(model).family.share_mode is None:
+        return _loss_and_count(split.test, model)
+    (whole, n_whole), (train, n_train) = (_loss_and_count(part, model) for part in split[:2])
+    return whole - train, n_whole - n_train

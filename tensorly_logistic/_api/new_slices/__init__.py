@@ -1,0 +1,1 @@
+"""Placing new slices in a fitted model."""

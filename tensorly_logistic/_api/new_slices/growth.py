@@ -1,0 +1,132 @@
+"""Where new slices go in a model, and which trials, exposure and weights they get."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from ..._forms.parameters import Parameters
+from ..._labels.axes import Axes
+from ..._labels.keys import label_array, label_key, label_keys
+from ..._util.limits import check_dense_result
+from ..._util.notices import warn
+
+
+@dataclass(frozen=True)
+class Growth:
+    """New slices that replace those of one mode, or follow the old ones in all modes of a tie."""
+
+    old: Axes
+    new: Axes
+    modes: tuple[int, ...]
+    n_kept: int
+
+    @property
+    def n_new(self) -> int:
+        return self.new.shape[self.modes[0]] - self.n_kept
+
+    def padded(self, array: np.ndarray, axis: int = 0, filler: float = 0.0) -> np.ndarray:
+        """Return the kept slices of an array along one axis, followed by the new ones' filler."""
+        widths = [(0, self.n_new * (k == axis)) for k in range(array.ndim)]
+        return np.pad(array.take(range(self.n_kept), axis), widths, constant_values=filler)
+
+    def blank(self, point: Parameters) -> Parameters:
+        """Return the point with zeros for all that belongs to the new slices."""
+        effects = {m: self.padded(e) if m in self.modes else e for m, e in point.effects.items()}
+        if self.modes[0] not in point.free_modes:
+            cores = [self.padded(point.cores[0], self.modes[0])]
+            point = point.with_factor(self.modes, np.eye(self.n_new))
+            return replace(point, effects=effects, cores=cores)
+        factors = [self.padded(f) if m in self.modes else f for m, f in enumerate(point.factors)]
+        return replace(point, factors=factors, effects=effects)
+
+
+def _resized(axes: Axes, modes: Sequence[int], size: int, labels: np.ndarray | None) -> Axes:
+    shape = tuple(size if mode in modes else n for mode, n in enumerate(axes.shape))
+    by_mode = tuple(labels if m in modes else axes.labels_of(m) for m in range(len(shape)))
+    return Axes(shape, axes.dims, None if all(each is None for each in by_mode) else by_mode)
+
+
+def _with_new_entities(old: Axes, group: Sequence[int], given: Axes) -> Axes | None:
+    """Return the axes with the entities that are new in all their roles, if there are any.
+
+    Without labels, the new ones are those beyond the model's size.
+    """
+    own, sizes = old.labels_of(group[0]), {given.shape[mode] for mode in group}
+    roles = [labels for mode in group if (labels := given.labels_of(mode)) is not None]
+    if own is None or len(roles) < len(group):
+        is_larger = len(sizes) == 1 and min(sizes) > old.shape[group[0]]
+        return _resized(old, group, min(sizes), None) if is_larger else None
+    known = set(label_keys(own))
+    unknown = [{label_key(x): x for x in role if label_key(x) not in known} for role in roles]
+    labels = label_array([*own, *reduce(dict.__or__, unknown).values()])
+    return _resized(old, group, len(labels), labels) if sum(map(bool, unknown)) > 1 else None
+
+
+def growth_for(old: Axes, ties: Sequence[tuple[int, ...]], mode: int, given: Axes) -> Growth:
+    """Return how a tensor with the ``given`` axes extends a model along this mode."""
+    order = np.argsort(old.order_of(given, "new_slices", "the model")).tolist()
+    given = given.taken(order, [slice(None)] * len(order))
+    for group in (group for group in ties if mode in group):
+        if larger := _with_new_entities(old, group, given):
+            return Growth(old, larger, group, old.shape[mode])
+    return Growth(old, _resized(old, [mode], given.shape[mode], given.labels_of(mode)), (mode,), 0)
+
+
+def _common(numbers: np.ndarray, modes: tuple[int, ...]) -> np.ndarray | None:
+    """Return the numbers without these modes, or None if they vary along them."""
+    lowest, highest = (end.reduce(numbers, modes, keepdims=True) for end in (np.fmin, np.fmax))
+    return lowest if np.array_equal(lowest, highest, equal_nan=True) else None
+
+
+def _guessed_weights(own: np.ndarray, growth: Growth) -> np.ndarray:
+    """Return weights for new slices that came without any, and warn of the guess."""
+    mode = growth.modes[0]
+    are_same = label_keys(growth.old.ticks(mode)) == label_keys(growth.new.ticks(mode))
+    warn(
+        f"The model's cell_weights differ along {growth.old.name(mode)}, and the new slices have "
+        f"none. They get those of the {'slices in their places' if are_same else 'average slice'}. "
+        "To choose, pass cell_weights.",
+        UserWarning,
+    )
+    counted = own > 0
+    total, count = (np.sum(x, growth.modes, where=counted, keepdims=True) for x in (own, counted))
+    return own if are_same else total / count.clip(1)
+
+
+def _beside_old(new: np.ndarray, own: np.ndarray, growth: Growth) -> np.ndarray:
+    """Return the new numbers, with the model's own in the cells that it already had."""
+    are_old = np.ones([1] * own.ndim, bool)
+    for mode in growth.modes:
+        own = growth.padded(own, mode, np.nan) if own.shape[mode] > 1 else own
+    check_dense_result(np.broadcast_shapes(new.shape, own.shape))
+    if np.all((new == own) | np.isnan(new) | np.isnan(own)):
+        return np.where(np.isnan(new), own, new)
+    for mode in growth.modes:
+        kept = np.arange(growth.new.shape[mode]) < growth.n_kept
+        check_dense_result((*are_old.shape, len(kept)))
+        are_old = are_old & np.expand_dims(kept, [m for m in range(own.ndim) if m != mode])
+    return np.where(are_old, own, new)
+
+
+def grown_numbers(
+    own: np.ndarray | None, given: np.ndarray | None, growth: Growth, name: str | None
+) -> np.ndarray | None:
+    """Return trials, exposure or weights for the grown model. ``given`` is NaN where unknown."""
+    if own is None and given is None:
+        return None
+    own = np.ones([1] * len(growth.new.shape)) if own is None else own
+    common = _common(own, growth.modes)
+    if given is None and common is not None:
+        return common
+    if given is None and name != "cell_weights":
+        raise ValueError(
+            f"The model's trials or exposure differ between slices. Give the new ones' as {name}=."
+        )
+    new = _guessed_weights(own, growth) if given is None else given
+    if common is not None and np.isnan(new).any():
+        new = np.where(np.isnan(new), common, new)
+    return _beside_old(new, own, growth) if growth.n_kept else new

@@ -1,0 +1,132 @@
+"""From a solver's point to the model that users see: order, signs and scale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data.containers.container import Data
+from .._forms.parameters import (
+    Factors,
+    Parameters,
+    as_in_mode,
+    column_norms,
+    peak_signs,
+    unit_columns,
+)
+from .._models.cp import LogisticCPTensor
+from .._objective.constraints import FixedDirections, Sparsity
+from .._objective.problem import Problem
+from .._objective.problem_variants import can_flip, fixed_groups, is_sparse
+from .._solvers.projected import can_be_sorted
+from .._util.backend import to_host
+from .arguments.options import Options
+
+
+def with_principal_axes(problem: Problem, point: Parameters) -> Parameters:
+    """Return a matrix model as its singular vectors, if no constraint fixes its rotation.
+
+    Any invertible mixture of a matrix's components gives the same predictor. This one is unique,
+    and has the least ridge.
+    """
+    is_loose = not is_sparse(problem) and all(
+        isinstance(c, Sparsity) for c in problem.constraints.values()
+    )
+    alive = np.flatnonzero(point.weights())
+    if len(point.shape) != 2 or point.cores or not is_loose or len(alive) < 2:
+        return point
+    (left, first), (right, second) = (np.linalg.qr(factor[:, alive]) for factor in point.factors)
+    turn, weights, back = np.linalg.svd(first @ second.T, full_matrices=False)
+    roots = np.sqrt(weights * (weights > 1e-12 * weights[0]))
+    sides = [left @ turn * roots, right @ back.T * roots]
+    factors = [np.pad(side, [(0, 0), (0, point.rank - len(roots))]) for side in sides]
+    return replace(point, factors=factors[:1] * 2 if len(problem.groups) == 1 else factors)
+
+
+def component_order(problem: Problem, point: Parameters) -> np.ndarray:
+    """Heaviest first, unless fixed factors or bounds by component tie each to its place."""
+    if fixed_groups(problem) or not can_be_sorted(problem, point):
+        return np.arange(point.rank)
+    return point.heaviest_first()
+
+
+def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
+    """Flips, by mode, that make each column's peak positive and leave the model unchanged."""
+    signs = [np.ones(point.rank) for _ in point.factors]
+    free = list(filter(partial(can_flip, problem), problem.groups))
+    carrier = next((group for group in reversed(free) if len(group) % 2), ())
+    for group in free:
+        flips = peak_signs(point.factors[group[0]])
+        for mode in group if group != carrier else ():
+            for flipped in (mode, *carrier):
+                signs[flipped] = signs[flipped] * as_in_mode(group, mode, flips)
+    return signs
+
+
+def unit_factors(point: Parameters) -> list[np.ndarray]:
+    """A vanished column becomes the first basis vector, which meets every constraint."""
+    factors = [unit_columns(factor) + 0.0 for factor in point.factors]  # + 0.0 clears -0.0
+    for factor in factors:
+        factor[0, ~np.any(factor, axis=0)] = 1
+    return factors
+
+
+def _unnormalised(
+    weights: np.ndarray, factors: list[np.ndarray], fixed: Mapping[int, np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Fixed factors come back as given, and the others, if there are any, share the weights."""
+    left = weights / np.prod([column_norms(factor) for factor in fixed.values()], axis=0)
+    if len(fixed) == len(factors):
+        return left, [fixed[mode] for mode in range(len(factors))]
+    share = left ** (1 / (len(factors) - len(fixed)))
+    return np.ones(len(weights)), [
+        fixed.get(mode, factor * share) for mode, factor in enumerate(factors)
+    ]
+
+
+def present(
+    problem: Problem, point: Parameters, data: Data, options: Options, info: Mapping[str, Any]
+) -> LogisticCPTensor:
+    point = point.components(component_order(problem, point))
+    return as_presented(problem, point, column_signs(problem, point), data, options, info)
+
+
+def as_presented(
+    problem: Problem,
+    point: Parameters,
+    signs: Factors,
+    data: Data,
+    options: Options,
+    info: Mapping[str, Any],
+) -> LogisticCPTensor:
+    """The model of a point whose components are in order, with its columns flipped by ``signs``."""
+    flipped = [factor * flips for factor, flips in zip(point.factors, signs, strict=True)]
+    weights, factors = point.weights(), unit_factors(Parameters(0.0, flipped))
+    if shared := problem.shared:  # equal to the last bit
+        factors[shared[1]] = as_in_mode(shared, shared[1], factors[shared[0]])
+    fixed = {}
+    for group, constraint in problem.constraints.items():
+        for mode in group if isinstance(constraint, FixedDirections) else ():
+            factors[mode] = constraint.directions  # type: ignore[attr-defined]
+            fixed[mode] = (
+                factors[mode] if isinstance(options.init, str) else to_host(options.init[1][mode])
+            )
+    if not options.normalize_factors and problem.shared is not None:
+        balanced = Parameters(0.0, factors, {}, problem.shared).scaled(weights)
+        weights, factors = np.ones(point.rank), list(balanced.factors)
+    elif not options.normalize_factors:
+        weights, factors = _unnormalised(weights, factors, fixed)
+    put = data.placement.put
+    return LogisticCPTensor(
+        (put(weights), [put(factor) for factor in factors]),
+        point.offset,
+        link=options.link,
+        main_effects={mode: put(effect) for mode, effect in point.effects.items()},
+        dims=data.axes.dims,
+        labels=data.axes.labels,
+        info=info,
+    )

@@ -1,0 +1,182 @@
+"""Sparse logistic CP decomposition."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from .._forms.parameters import Parameters, as_in_mode, unit_columns
+from .._models.cp import LogisticCPTensor
+from .._objective.constraints import Sparsity
+from .._objective.fusion import Fused
+from .._objective.problem import Problem
+from .._objective.problem_variants import fixed_groups, sparsities, with_sparsity
+from .._objective.sparsity import L1, SPARSITY, L1OnSupport
+from .._tuning.common_ratio import choose_ratio
+from .._tuning.exchange import SearchResult
+from .._tuning.fitting import fit_model
+from .._tuning.own_bounds import fit_with_own_bounds
+from .._tuning.plan import SearchPlan
+from .._tuning.pruning import share_of_loadings
+from .._tuning.subspaces import SvdMethod
+from .._util.checks import RandomState, check_choice, is_number
+from .._util.types import Limits, ModelLike, Modes, Returning, TensorLike
+from .arguments.bounds import sparsity_constraints
+from .arguments.options import Callback, Options
+from .call import FitCall, PointEstimate, fitting
+
+
+@Returning(LogisticCPTensor)
+def sparse_logistic_parafac(
+    tensor: TensorLike,
+    rank: int | float | str,
+    n_iter_max: int = 1000,
+    init: str | ModelLike = "svd",
+    *,
+    penalty: str = "l0",
+    ratio: str | Limits = None,
+    bound: Limits = None,
+    solver: str = "auto",
+    mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
+    l2_reg: float | str = "auto",
+    fit_offset: bool = True,
+    symmetric_modes: Modes = None,
+    shared_modes: Modes = None,
+    main_effects: bool | Modes = False,
+    link: str = "logit",
+    non_negative: bool | Modes = False,
+    fused: Mapping[Any, float] | None = None,
+    fixed_modes: Modes = None,
+    n_init: int | None = None,
+    svd: SvdMethod = "truncated_svd",
+    tol: float | None = 1e-5,
+    normalize_factors: bool = True,
+    random_state: RandomState = None,
+    verbose: int = 0,
+    return_errors: bool = False,
+    callback: Callback | None = None,
+) -> PointEstimate:
+    """Logistic CP decomposition with exact zeros in the factors.
+
+    The objective, and every parameter not listed here, are those of
+    :func:`logistic_parafac`.
+
+    Parameters
+    ----------
+    penalty : {"l0", "l1"}
+        "l0" limits the number of nonzero entries in each column, and "l1" the l1 norm
+        of each unit-length column. "joint" keeps to the support that soft thresholding of
+        a dense fit gives, since the optimum under an l1 limit has few zeros.
+    ratio : float, list, dict or "common", optional
+        The limit as a fraction in (0, 1]: of a mode's size for "l0" (rounded down), of
+        its square root for "l1". At least one entry is always allowed. Give one number
+        for all modes that are not fixed or fused, a list by mode, or ``{mode: value}``
+        to leave the other modes dense. A mode's value may be a list by component.
+        "common" chooses one ratio for all modes by AIC, as the paper does.
+    bound : number, list or dict, optional
+        The limit itself, in the same forms. With neither ``ratio`` nor ``bound``, "joint"
+        chooses the number of nonzero entries of each column, alike for both penalties, and
+        "power" takes ``ratio="common"``.
+    solver : {"auto", "joint", "power"}
+        "joint", which "auto" stands for, tightens a dense fit, then refines all components
+        together. "power" is the paper's MM-TTP for "l0" and MM-TSP for "l1".
+
+    Returns
+    -------
+    model : LogisticCPTensor
+        Column r obeys the r-th limit. If no fit is found whose weights also fall in
+        that order, the limits decide the order. ``info.bound`` holds the limits, and
+        ``info.ratio`` the common ratio or, by default, the share of loadings that are kept.
+    errors : list of float
+        Only with ``return_errors=True``.
+
+    Examples
+    --------
+    >>> tensor = tlog.datasets.load_serology().tensor
+    >>> model = tlog.sparse_logistic_parafac(tensor, rank=2, bound={2: 4})
+    >>> np.count_nonzero(model.factors[2], axis=0)
+    array([4, 4])
+    """
+    options = Options(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
+        main_effects=main_effects,
+        n_init=n_init,
+        svd=svd,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        return_errors=return_errors,
+        callback=callback,
+        solver=solver,
+        l2_reg=l2_reg,
+        fixed_modes=fixed_modes,
+        normalize_factors=normalize_factors,
+        link=link,
+        cell_weights=cell_weights,
+    )
+    with fitting(tensor, mask, options, ("joint", "power")) as call:
+        call.constrain(non_negative, fused)
+        solved, search, settings = sparse_fit(call, call.plan, penalty, ratio, bound)
+        return call.finish(solved, search, **settings)
+
+
+def sparse_fit(
+    call: FitCall, plan: SearchPlan, penalty: str, ratio: Any, bound: Any
+) -> tuple[Problem, SearchResult, dict[str, Any]]:
+    """The problem with its bounds, the fit, and the settings to report."""
+    problem, axes, is_joint = call.problem, call.data.axes, plan.solver != "power"
+    kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
+    kind = L1OnSupport if kind is L1 and is_joint else kind
+    if ratio is not None and bound is not None:
+        raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
+    taken = [
+        *fixed_groups(problem),
+        *(g for g, c in problem.constraints.items() if isinstance(getattr(c, "inner", c), Fused)),
+    ]
+    if not (free := [group for group in problem.groups if group not in taken]):
+        raise ValueError(
+            "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
+        )
+
+    def limited(name: str, value: Any) -> Problem:
+        return with_sparsity(
+            problem, sparsity_constraints(kind, name, value, axes, free, plan.rank)
+        )
+
+    if ratio is None and bound is None and is_joint:
+        solved, search = fit_with_own_bounds(problem, plan, free)
+        ratio = share_of_loadings(search.fit.point, free)
+    else:
+        starts = []
+        if bound is None and (ratio is None or isinstance(ratio, str)):
+            check_choice("ratio", ratio or "common", ["common"])
+            ratio, start = choose_ratio(partial(limited, "ratio"), plan)
+            starts = [start] if is_joint else []
+        call.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
+        solved, search = fit_model(call.problem, plan, starts)
+    share = float(cast(float, ratio)) if is_number(ratio) else None
+    return (
+        solved,
+        search,
+        {"penalty": penalty, "ratio": share, "bound": _bounds(solved, search.fit.point, kind)},
+    )
+
+
+def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[list[float] | None]:
+    """The limits by mode and component, in a form that ``bound`` accepts."""
+    limits: dict[int, list[float]] = {}
+    for group, constraint in sparsities(problem).items():
+        bounds = constraint.bounds
+        if not isinstance(constraint, kind):  # the path counts loadings, whatever the penalty
+            bounds = np.abs(unit_columns(point.factors[group[0]])).sum(axis=0).clip(1)
+        limits |= {mode: as_in_mode(group, mode, bounds).tolist() for mode in group}
+    return [limits.get(mode) for mode in range(len(point.shape))]

@@ -1,0 +1,191 @@
+"""Logistic Tucker decomposition."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from .._forms.parameters import Parameters
+from .._forms.tucker_parameters import TuckerParameters, multiplied
+from .._labels.axes import Axes
+from .._models.fit_record import FitRecord
+from .._models.tucker import LogisticTuckerTensor
+from .._objective.problem import Problem
+from .._objective.problem_variants import sparsities
+from .._tuning.fitting import fit_model
+from .._tuning.plan import SearchPlan
+from .._tuning.subspaces import SvdMethod
+from .._tuning.tucker_plan import TuckerPlan
+from .._util.checks import RandomState
+from .._util.notices import warn
+from .._util.types import ModelLike, Modes, Returning, TensorLike
+from ..exceptions import ZeroComponentWarning
+from .arguments.options import Callback, Options, read_options
+from .arguments.tucker_structure import (
+    blank_point,
+    read_ranks,
+    read_tucker_start,
+    row_bounds,
+    with_roles,
+)
+from .call import NO_STRUCTURE, FitCall, fitting
+
+_NEGLIGIBLE = 1e-2  # for a slice's squared norm times the curvature: it moves the loss by < 0.005
+
+RowBounds = int | Sequence[int | None] | Mapping[Any, int | None] | None
+
+
+class _TuckerCall(FitCall):
+    def __init__(self, modes: Modes, bound: RowBounds, *arguments: Any) -> None:
+        self._modes, self._bound = modes, bound
+        super().__init__(*arguments)
+
+    def _with_rank(self, options: Options, axes: Axes) -> Options:
+        self._ranks = read_ranks(options.rank, self._modes, axes)
+        return replace(options, rank=max(self._ranks.values()))
+
+    def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
+        is_given, axes = not isinstance(options.init, str), self.data.axes
+        if is_given and ((options.n_init or 1) > 1 or options.svd != "truncated_svd"):
+            raise ValueError("A given init is the only start. Leave n_init and svd unset.")
+        plain = replace(options, shared_modes=None, init="svd" if is_given else options.init)
+        _, problem, plan = read_options(plain, self.data, self._likelihood)
+        problem = with_roles(problem, options.shared_modes, axes)
+        blank = blank_point(problem, self._ranks)
+        init = read_tucker_start(options.init, blank, problem, axes) if is_given else plan.init
+        problem = replace(problem, constraints=row_bounds(self._bound, blank, axes))
+        return options, problem, TuckerPlan(**vars(replace(plan, init=init)), blank=blank)
+
+    def _canonical(self, point: Parameters, l2_reg: float) -> TuckerParameters:
+        """The ridge only nears zero in a direction that it removes."""
+        found, bound = (
+            cast(TuckerParameters, point).canonical(),
+            self.problem.likelihood.curvature_bound,
+        )
+        for group in found.groups if l2_reg else ():
+            is_alive = bound * found.slice_norms(group[0]) ** 2 >= _NEGLIGIBLE
+            found = found.with_core(multiplied(found.core, np.diag(1.0 * is_alive), group))
+        return found
+
+    def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
+        found, put = self._canonical(point, problem.l2_reg), self.data.placement.put
+        return LogisticTuckerTensor(
+            (put(found.core), list(map(put, found.factors))),
+            found.offset,
+            link=self.options.link,
+            main_effects={mode: put(effect) for mode, effect in found.effects.items()},
+            dims=self.data.axes.dims,
+            labels=self.data.axes.labels,
+            info=info,
+        )
+
+    def _record_for(self, problem: Problem, **settings: Any) -> FitRecord:
+        rows = {m: int(s.bounds[0]) for g, s in sparsities(problem).items() for m in g}
+        bounds = tuple(map(rows.get, range(len(self.data.shape))))
+        own = {"factor_modes": tuple(sorted(self._ranks)), "bounds": bounds}
+        return super()._record_for(problem, **settings | own)
+
+    def _warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
+        found = self._canonical(point, l2_reg)
+        alive = tuple(int(np.count_nonzero(found.slice_norms(mode))) for mode in self._ranks)
+        if alive != tuple(self._ranks.values()):
+            warn(
+                f"Some directions shrank to zero at l2_reg={l2_reg:.3g}. "
+                f"{f'Use rank={alive}' if any(alive) else NO_STRUCTURE}, or a smaller l2_reg.",
+                ZeroComponentWarning,
+            )
+
+
+@Returning(LogisticTuckerTensor)
+def logistic_tucker(
+    tensor: TensorLike,
+    rank: int | float | str | Sequence[int],
+    n_iter_max: int = 1000,
+    init: str | ModelLike = "svd",
+    *,
+    modes: Modes = None,
+    shared_modes: Modes = None,
+    symmetric_modes: Modes = None,
+    bound: RowBounds = None,
+    mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
+    l2_reg: float | str = "auto",
+    fit_offset: bool = True,
+    main_effects: bool | Modes = False,
+    link: str = "logit",
+    solver: str = "auto",
+    n_init: int | None = None,
+    svd: SvdMethod = "truncated_svd",
+    tol: float | None = 1e-5,
+    random_state: RandomState = None,
+    verbose: int = 0,
+    return_errors: bool = False,
+    callback: Callback | None = None,
+) -> LogisticTuckerTensor | tuple[LogisticTuckerTensor, list[float]]:
+    """Tucker decomposition of a binary tensor's log-odds.
+
+    It minimises the negative log likelihood plus ``l2_reg / 2`` times the squared norms of the
+    core and the factors, and then makes the factors orthonormal. Every parameter not listed
+    here is that of :func:`logistic_parafac`.
+
+    Parameters
+    ----------
+    rank : int, list of int, float or "same"
+        One for each of ``modes``, or one for all, which a shorter mode caps at its size. A
+        fraction or "same" is as in ``tucker``.
+    init : {"svd", "random"}, TuckerTensor or (core, factors)
+    modes : list of modes, optional
+        The modes that get a factor, as in ``partial_tucker``. The others get an identity.
+    shared_modes : pair of modes, optional
+        They have one factor, and the core is free. With ``modes=(0, 1)`` and
+        ``shared_modes=(0, 1)`` the model is RESCAL (Nickel, Tresp and Kriegel, 2011).
+    symmetric_modes : tuple of modes, or list of such tuples, optional
+        They have one factor, and the core is symmetric in them.
+    bound : int, list or dict, optional
+        The most rows of a factor that are not zero: for all factors, by mode, or as
+        ``{mode: rows}``. Unlike zeros in single entries, these survive a rotation.
+    solver : {"auto", "lbfgs"}
+        These are the same.
+
+    Returns
+    -------
+    model : LogisticTuckerTensor
+    errors : list of float
+        Only with ``return_errors=True``.
+
+    Warns
+    -----
+    ConvergenceWarning, ZeroComponentWarning
+
+    Examples
+    --------
+    >>> core, factors = tlog.logistic_tucker(tlog.datasets.load_serology().tensor, (3, 2, 2))
+    >>> core.shape, factors[0].shape
+    ((3, 2, 2), (438, 3))
+    """
+    options = Options(
+        rank=rank,
+        n_iter_max=n_iter_max,
+        init=init,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
+        main_effects=main_effects,
+        n_init=n_init,
+        svd=svd,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+        return_errors=return_errors,
+        callback=callback,
+        solver=solver,
+        l2_reg=l2_reg,
+        link=link,
+        cell_weights=cell_weights,
+    )
+    with fitting(tensor, mask, options, ["lbfgs"], partial(_TuckerCall, modes, bound)) as call:
+        return call.finish(*fit_model(call.problem, call.plan))

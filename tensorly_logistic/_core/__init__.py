@@ -1,1 +1,0 @@
-"""The model classes, likelihoods, forms, backends and labels."""

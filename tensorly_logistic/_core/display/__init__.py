@@ -1,1 +1,0 @@
-"""Results that print as text and as HTML."""

@@ -1,1 +1,0 @@
-"""Distributions for cells that are not just ones and zeros."""

@@ -1,1 +1,0 @@
-"""How a predictor is built from its factors."""

@@ -1,1 +1,0 @@
-"""What a cell's value is, and how likely it is under a predictor."""

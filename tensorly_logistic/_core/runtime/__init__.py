@@ -1,1 +1,0 @@
-"""Backends, threads, files, warnings, and checks on arguments and sizes."""

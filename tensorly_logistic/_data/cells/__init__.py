@@ -1,0 +1,1 @@
+"""Where the observed cells are stored, and how each kind of storage is swept."""

@@ -1,0 +1,143 @@
+"""Observations that fill whole fibres, so that a pass is a few matrix products."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._families.likelihood import MISSING
+from ..._forms.base import Layout
+from ..._kernels.boxes import Indices
+from ..._kernels.generic import sweep_matrix
+from ..._kernels.request import Sums, Sweep, add_up
+from ..._util.backend import NUMPY
+from ..._util.jit import with_kernels
+from ..._util.threads import map_in_order
+from .base import Batch, Observations, Operator
+from .boxed import box_cells
+from .cellwise import sparse_gram
+from .fibres import fibre_keys, find
+from .listed import CellFilter, Listed, Listing
+
+
+class Bundle(NamedTuple):
+    """Parallel fibres as the rows of a matrix, whose columns are some slices of their mode."""
+
+    mode: int
+    slices: list[np.ndarray]  # by mode: those of the columns in ``mode``, and else of the rows
+    codes: np.ndarray
+
+    def indices(self) -> Indices:
+        return [s[None, :] if m == self.mode else s[:, None] for m, s in enumerate(self.slices)]
+
+
+class FibreIndex:
+    """The fibres along one mode that hold listed cells, with those cells grouped by fibre."""
+
+    def __init__(self, listing: Listing, mode: int) -> None:
+        from scipy.sparse import csr_matrix
+
+        self.mode, self._listing = mode, listing
+        cells, chosen = listing.indices(), np.arange(len(listing.keys))
+        if along := listing.zeros_along:  # the first mode also takes the cells in no open fibre
+            strays = ~listing.open_fibres.cover(cells) & (mode == along[0])
+            chosen = np.flatnonzero(listing.open_fibres.along(mode, cells) | strays)
+        keys = fibre_keys(cells, listing.shape, mode)[chosen]
+        self.keys, fibre = np.unique(keys, return_inverse=True)
+        shape = (len(self.keys), listing.shape[mode])
+        self.members = csr_matrix((chosen + 1, (fibre, cells[mode][chosen])), shape)
+
+    def listed_in(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each listed cell of these fibres: which it is in, its slice, and its code."""
+        place, found = find(self.keys, keys)
+        members = self.members[place[found]].tocoo()
+        return (
+            np.flatnonzero(found)[members.row],
+            members.col,
+            self._listing.codes[members.data - 1],
+        )
+
+    def bundle(self, keys: np.ndarray, columns: np.ndarray | None = None) -> Bundle:
+        """Any fibres, in all slices or in sorted ``columns`` that include their listed cells."""
+        listing, mode = self._listing, self.mode
+        slices = list(np.unravel_index(keys, listing.shape))
+        absent = np.full((len(keys), 1), listing.absent, listing.codes.dtype)
+        if listing.zeros_along:
+            absent *= listing.open_fibres.along(mode, slices)[:, None]
+        row, column, listed = self.listed_in(keys)
+        slices[mode] = np.arange(listing.shape[mode]) if columns is None else columns
+        codes = absent.repeat(len(slices[mode]), axis=1)
+        codes[row, column if columns is None else np.searchsorted(columns, column)] = listed
+        return Bundle(mode, slices, codes)
+
+
+def _sweep_bundle(request: Sweep, compiled: bool, bundle: Bundle) -> tuple[Any, Sums]:
+    order = len(bundle.slices)
+    layout = Layout(tuple(m for m in range(order) if m != bundle.mode), (bundle.mode,), True)
+    local = request.with_parts(lambda k, part: part[bundle.slices[k]] if k in layout.rows else part)
+    loss, products = sweep_matrix(NUMPY, compiled, layout, bundle.codes, local)
+    touched = {m: np.unique(bundle.slices[m], return_inverse=True) for m in layout.rows}
+
+    def by_slice(k: int, piece: np.ndarray) -> np.ndarray:
+        return NUMPY.sum_rows(piece, touched[k][1], len(touched[k][0])) if k in touched else piece
+
+    where = [touched[m][0] if m in touched else slice(None) for m in range(order)]
+    return where, Sums(loss, [[by_slice(*pair) for pair in enumerate(p)] for p in products])
+
+
+class AlongFibres(Observations):
+    """A listing with ``zeros_along``. A cell in two open fibres belongs to the earlier mode's."""
+
+    def __init__(self, cells: Listed, bundles: Sequence[Bundle] | None = None) -> None:
+        self._cells, listing = cells, cells.listing
+        self.shape, self.coding = listing.shape, listing.coding
+        if bundles is None:
+            self.tally = listing.tally()
+        else:
+            self._bundles = bundles
+            self.tally = np.sum([self.coding.tally(NUMPY, b.codes) for b in bundles], axis=0)
+
+    @cached_property
+    def _bundles(self) -> Sequence[Bundle]:
+        listing, bundles = self._cells.listing, []
+        for index in (FibreIndex(listing, mode) for mode in listing.zeros_along):
+            height = max(1, box_cells(NUMPY) // self.shape[index.mode])
+            for keys in np.split(index.keys, range(height, len(index.keys), height)):
+                bundles.append(bundle := index.bundle(keys))
+                bundle.codes[listing.open_fibres.taken(index.mode, keys)] = MISSING
+        return bundles
+
+    def sweep(self, request: Sweep) -> Sums:
+        def run(compiled: bool) -> Sums:
+            sweep = partial(_sweep_bundle, request, compiled)
+            return add_up(request, map_in_order(sweep, self._bundles))
+
+        return with_kernels(int(self.n_observed), run) if request.dtype == "float32" else run(False)
+
+    def gram(self, mode: int) -> Operator:
+        """The zeros, being almost all cells, are almost at the mean, and are left out."""
+        cells = self._cells.nonzero()
+        values = self.coding.centred(self.codes_at(cells).astype(float), self.mean)
+        return sparse_gram(cells, values, self.shape, mode)
+
+    def select(self, keep: CellFilter) -> Observations:
+        def selected(bundle: Bundle) -> Bundle:
+            return bundle._replace(codes=bundle.codes * keep(bundle.indices()))
+
+        return AlongFibres(self._cells.where(keep), list(map_in_order(selected, self._bundles)))
+
+    def batches(self) -> Iterator[Batch]:
+        for mode, slices, codes in self._bundles:
+            row, column = np.nonzero(codes)
+            yield Batch(
+                [s[column if m == mode else row] for m, s in enumerate(slices)], codes[row, column]
+            )
+
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        return self._cells.codes_at(indices)
+
+    def listed(self) -> Listed:
+        return self._cells

@@ -1,0 +1,117 @@
+"""Observations that are swept cell by cell, at a cost of their number times rank."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..._families.likelihood import MISSING, Coding
+from ..._kernels.boxes import Box, Indices
+from ..._kernels.request import Sums, Sweep, add_up
+from ..._kernels.rules import Rule
+from ..._labels.axes import Axes
+from ..._util.backend import NUMPY
+from ..._util.jit import with_kernels
+from ..._util.threads import map_in_order
+from .base import Batch, Observations, Operator
+from .fibres import fibre_keys, find
+from .listed import CellFilter, Listed, Listing
+
+_BATCH = 1 << 17
+
+
+def sparse_gram(indices: Indices, values: np.ndarray, shape: Sequence[int], mode: int) -> Operator:
+    """Multiplication by the Gram matrix of an unfolding that is zero but for these cells."""
+    from scipy.sparse import csr_matrix
+
+    fibres, fibre = np.unique(fibre_keys(indices, shape, mode), return_inverse=True)
+    unfolded = csr_matrix((values, (fibre, indices[mode])), (len(fibres), shape[mode]))
+
+    def multiply(vectors: np.ndarray) -> np.ndarray:
+        # A few vectors at a time: the intermediate has a row for each fibre.
+        pieces = np.array_split(vectors, -(-vectors.shape[1] // 8), axis=1)
+        return np.hstack([unfolded.T @ (unfolded @ piece) for piece in pieces])
+
+    return multiply
+
+
+class CellByCell(Observations):
+    """Distinct cells in row-major order, each perhaps standing for several."""
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        keys: np.ndarray,
+        codes: np.ndarray,
+        coding: Coding,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        self.shape, self._keys, self._codes, self._weights = tuple(shape), keys, codes, weights
+        self._starts = np.cumsum([0, *shape[:-1]])[:, None]
+        self._batches = [slice(start, start + _BATCH) for start in range(0, len(keys), _BATCH)]
+        self.coding, self.tally = coding, coding.tally(NUMPY, codes, weights)
+
+    def _indices(self, batch: slice = slice(None)) -> Indices:
+        return np.unravel_index(self._keys[batch], self.shape)
+
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        return [
+            (np.array(self._indices(batch)) + self._starts).astype(np.uint32)
+            for batch in self._batches
+        ]
+
+    def _rule_and_weights(self, rule: Rule, batch: slice) -> tuple[Rule, np.ndarray | float]:
+        return rule, 1.0 if self._weights is None else self._weights[batch]
+
+    def sweep(self, request: Sweep) -> Sums:
+        return with_kernels(len(self._keys), partial(self._sweep_with, request))
+
+    def _sweep_with(self, request: Sweep, compiled: bool) -> Sums:
+        inputs, probes = (
+            [request.form.at_cells(parts, compiled) for parts in tensors]
+            for tensors in (request.inputs, request.probes)
+        )
+
+        def part(piece: tuple[slice, np.ndarray]) -> tuple[Box, Sums]:
+            batch, rows = piece
+            rule, weights = self._rule_and_weights(request.rule, batch)
+            values = [tensor.values(rows) for tensor in inputs]
+            loss, outputs = rule(
+                NUMPY, self.coding.as_floats(NUMPY, self._codes[batch], "float64"), values
+            )
+            products = [
+                p.derivatives(rows, weights * o) for p, o in zip(probes, outputs, strict=False)
+            ]
+            return (), Sums(0.0 if loss is None else float(np.sum(weights * loss)), products)
+
+        return add_up(
+            request, map_in_order(part, list(zip(self._batches, self._rows, strict=True)))
+        )
+
+    def gram(self, mode: int) -> Operator:
+        values = self.coding.centred(self._codes.astype(float), self.mean)
+        weights = 1 if self._weights is None else self._weights
+        return sparse_gram(self._indices(), values * weights, self.shape, mode)
+
+    def listed(self) -> Listed:
+        return Listed(
+            Listing(Axes(self.shape), self._keys, self._codes, MISSING, coding=self.coding)
+        )
+
+    def select(self, keep: CellFilter) -> Observations:
+        kept = keep(self._indices())
+        return CellByCell(self.shape, self._keys[kept], self._codes[kept], self.coding)
+
+    def batches(self) -> Iterator[Batch]:
+        for batch in self._batches:
+            weights = None if self._weights is None else self._weights[batch]
+            yield Batch(self._indices(batch), self._codes[batch], weights)
+
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        place, found = find(self._keys, np.ravel_multi_index(tuple(indices), self.shape))
+        return (
+            np.where(found, self._codes[place], MISSING) if found.any() else np.zeros(found.shape)
+        )

@@ -1,0 +1,158 @@
+"""Observations of a vast sparse tensor: all that are not zero, called ones here, and some zeros."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._families.likelihood import MISSING, Likelihood
+from ..._kernels.boxes import Indices
+from ..._kernels.request import Sums, Sweep
+from ..._kernels.rules import Rule
+from ..._util.backend import NUMPY
+from .base import Observations
+from .cellwise import CellByCell
+from .fibres import fibre_keys, find
+from .listed import CellFilter, Listed, Listing
+
+
+class _Proposal:
+    """The distribution of sampled zeros. It favours cells near ones, where a model errs most.
+
+    There are three strata: uniform cells, cells whose indices are each as frequent as
+    among the ones, and neighbours, which are ones with a single index redrawn that way.
+    With ``zeros_along``, the uniform cells are those of the open fibres.
+    """
+
+    def __init__(self, tensor: Listing, ones: Indices, n_samples: int) -> None:
+        self._shape, self._ones, self._n_ones = (shape := tensor.shape), ones, len(ones[0])
+        self._fibres = tensor.open_fibres
+        self._n_neighbours = n_samples // (2 * len(shape)) if self._n_ones else 0  # for each mode
+        self._n_frequent = n_samples // 4 if self._n_ones else 0
+        self._n_uniform = n_samples - self._n_frequent - len(shape) * self._n_neighbours
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        def some_ones(count: int) -> np.ndarray:
+            return rng.integers(max(self._n_ones, 1), size=count)
+
+        strata = [[index[some_ones(self._n_frequent)] for index in self._ones]]
+        for mode in range(len(self._shape)):
+            base, other = some_ones(self._n_neighbours), some_ones(self._n_neighbours)
+            strata.append(
+                [index[other if m == mode else base] for m, index in enumerate(self._ones)]
+            )
+        keys = [np.ravel_multi_index(tuple(stratum), self._shape) for stratum in strata]
+        return np.concatenate([*keys, *self._draw_uniform(rng)])
+
+    def _draw_uniform(self, rng: np.random.Generator) -> list[np.ndarray]:
+        shape, by_mode = self._shape, self._fibres.keys
+        if not by_mode:
+            return [rng.integers(math.prod(shape), size=self._n_uniform)]
+        count = self._n_uniform // len(by_mode)
+        return [
+            rng.choice(keys, count) + rng.integers(shape[m], size=count) * math.prod(shape[m + 1 :])
+            for m, keys in by_mode.items()
+        ]
+
+    def _uniform_draws(self, indices: Indices) -> Any:
+        shape, by_mode = self._shape, self._fibres.keys
+        if not by_mode:
+            return self._n_uniform / math.prod(shape)
+        return (self._n_uniform // len(by_mode)) * sum(
+            self._fibres.along(m, indices) / (len(keys) * shape[m]) for m, keys in by_mode.items()
+        )
+
+    def expected_draws(self, indices: Indices, own: np.ndarray) -> np.ndarray:
+        """How often each cell is drawn on average, if it is a zero.
+
+        ``own`` marks the ones, whose own part in the counts is left out.
+        """
+        n_ones, shape = max(self._n_ones, 1), self._shape
+        shares = [
+            (np.bincount(o, minlength=n)[i] - own) / n_ones
+            for o, n, i in zip(self._ones, shape, indices, strict=True)
+        ]
+        expected = self._uniform_draws(indices) + self._n_frequent * np.prod(shares, axis=0)
+        for mode, share in enumerate(shares):
+            fibres, counts = np.unique(fibre_keys(self._ones, shape, mode), return_counts=True)
+            place, found = find(fibres, fibre_keys(indices, shape, mode))
+            expected[found] += (
+                self._n_neighbours * (counts[place[found]] - own[found]) / n_ones * share[found]
+            )
+        return expected
+
+
+class Sampled(CellByCell):
+    """Each zero is weighted by the number that it stands for, so sums are unbiased.
+
+    Minimising that sum overfits: a model can raise the predictor at a lone one for free, as
+    the zeros around it are mostly not in the sample. Fits use the likelihood given that a cell
+    was sampled, as case-control studies do (Prentice and Pyke, 1979). It has the same optimum
+    in the limit of much data, and weights no cell more than others.
+    """
+
+    is_sample = True
+
+    def __init__(self, cells: Listed, n_samples: int) -> None:
+        self._cells, self._n_samples, tensor = cells, n_samples, cells.listing
+        shape, listed = tensor.shape, tensor.keys[tensor.codes != MISSING]
+        listed = listed[cells.passes(np.unravel_index(listed, shape))]
+        proposal = _Proposal(tensor, cells.nonzero(), n_samples)
+        drawn = np.sort(proposal.draw(np.random.default_rng(len(cells.filters))))
+        are_zeros = self.codes_at(np.unravel_index(drawn, shape)) == tensor.absent
+        zeros = drawn[are_zeros & ~find(listed, drawn)[1]]
+        keys, self._counts = np.unique(np.concatenate([listed, zeros]), return_counts=True)
+        indices, is_listed = np.unravel_index(keys, shape), find(listed, keys)[1]
+        codes = tensor.codes_at(indices)
+        is_one = codes != tensor.absent
+        # A listed zero is in every sample.
+        self._shifts = -np.log(
+            np.where(is_listed & ~is_one, 1, proposal.expected_draws(indices, is_one))
+        )
+        weights = np.where(is_listed, 1, self._counts * np.exp(self._shifts))
+        if not cells.filters and len(zeros):  # then the number of zeros is known
+            n_unlisted = tensor.count(tensor.absent) - np.count_nonzero(is_listed & ~is_one)
+            weights[~is_listed] *= n_unlisted / weights[~is_listed].sum()
+        super().__init__(shape, keys, codes, tensor.coding, weights)
+        self._fitted_by: Likelihood | None = None
+        self._constant = 0.0
+
+    def for_fitting(self, likelihood: Likelihood) -> Observations:
+        """The loss is raised by a constant, so that it is the true one for a constant model."""
+        if self.information <= 0 or (given := likelihood.given_sampling(self._shifts)) is None:
+            return self
+        codes = self._codes.astype(float)
+        null = np.full(len(codes), likelihood.best_constant(self.tally))
+        shifted, plain = (
+            each.loss_and_slope(NUMPY, codes, null)[0] for each in (given, likelihood)
+        )
+        cells = copy.copy(self)
+        vars(cells).update(
+            _fitted_by=likelihood, _constant=float(plain @ self._weights - shifted @ self._counts)
+        )
+        return cells
+
+    def _rule_and_weights(self, rule: Rule, batch: slice) -> tuple[Rule, np.ndarray | float]:
+        given = self._fitted_by and rule.likelihood.given_sampling(self._shifts[batch])
+        if given is None:
+            return super()._rule_and_weights(rule, batch)
+        return replace(rule, likelihood=given), self._counts[batch]
+
+    def sweep(self, request: Sweep) -> Sums:
+        loss, products = super().sweep(request)
+        return Sums(loss + self._constant, products)
+
+    def select(self, keep: CellFilter) -> Observations:
+        # A fresh sample, since this one's strata show where the dropped ones are.
+        cells = Sampled(self._cells.where(keep), self._n_samples)
+        return cells if self._fitted_by is None else cells.for_fitting(self._fitted_by)
+
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        return self._cells.codes_at(indices)
+
+    def listed(self) -> Listed:
+        return self._cells

@@ -1,0 +1,80 @@
+"""Observations whose sweeps and splits keep the fibres along one mode whole."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from ..._families.dictionary import Dictionary
+from ..._families.multinomial import fibre_tally
+from ..._forms.base import Layout
+from ..._kernels.boxes import Box, Indices
+from ..._kernels.request import Sums, Sweep
+from ..._util.backend import Ops, Tensor
+from .base import Observations
+from .boxed import InMemory
+from .listed import CellFilter
+
+
+def can_spare_fibres(shape: Sequence[int], mode: int) -> bool:
+    """Tell whether other cells say anything of a held-out fibre, which in a matrix is a slice."""
+    return sum(size > 1 for m, size in enumerate(shape) if m != mode) > 1
+
+
+class WholeFibres(InMemory):
+    coding: Dictionary
+    uncut: int
+
+    def __init__(self, codes: Tensor, coding: Dictionary, ops: Ops, widest: str, mode: int) -> None:
+        self.uncut = mode
+        super().__init__(codes, coding, ops, widest)
+        self.tally = np.append(self.tally, sum(map(self._fibre_tally, self.boxes)))
+
+    def _fibre_tally(self, box: Box) -> np.ndarray:
+        codes = np.moveaxis(self.ops.fetch(self.read(box)), self.uncut, -1)
+        codes = codes.reshape(-1, self.shape[self.uncut])
+        weights = np.append(0, self.coding.kinds.weights)[codes]
+        if np.any(weights * (weights != weights.max(axis=1, keepdims=True))):
+            raise ValueError(
+                "In a multinomial fit, cell_weights must be the same along the mode of the "
+                "shares. Give each fibre one weight."
+            )
+        return fibre_tally(self.coding.decode(codes), weights)
+
+    def _with_codes(self, codes: Tensor, ops: Ops, widest: str) -> InMemory:
+        return WholeFibres(codes, self.coding, ops, widest, self.uncut)
+
+    def _layout(self, request: Sweep, box: Box) -> Layout:
+        return Layout(tuple(m for m in range(len(box)) if m != self.uncut), (self.uncut,))
+
+    def select(self, keep: CellFilter) -> Observations:
+        """A fibre goes where its first cell does, unless fibres are whole slices."""
+        if not can_spare_fibres(self.shape, self.uncut):
+            return self._copy_with(keep)
+        return self._copy_with(
+            lambda cells: keep([index * (m != self.uncut) for m, index in enumerate(cells)])
+        )
+
+    def held_out(self, keep: CellFilter, training: Observations) -> Observations:
+        test = cast(WholeFibres, self.select(keep))
+        return (
+            test if can_spare_fibres(self.shape, self.uncut) else _Remainder(test, self, training)
+        )
+
+    def restrict(self, rows: Indices) -> Observations | None:
+        return None
+
+
+class _Remainder(WholeFibres):
+    """Parts of fibres, whose loss is what they add to that of the fibres' other cells."""
+
+    def __init__(self, test: WholeFibres, whole: Observations, training: Observations) -> None:
+        vars(self).update(vars(test))
+        self._whole, self._training, self.tally = whole, training, whole.tally - training.tally
+
+    def sweep(self, request: Sweep) -> Sums:
+        whole, training = self._whole.sweep(request), self._training.sweep(request)
+        pairs = zip(whole.products, training.products, strict=True)
+        return Sums(whole.loss - training.loss, [list(map(np.subtract, *pair)) for pair in pairs])

@@ -1,0 +1,1 @@
+"""A reader for each kind of container, which also gives results back in that kind."""

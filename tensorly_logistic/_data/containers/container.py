@@ -1,0 +1,143 @@
+"""The seam between what users hold and the observed cells."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._families.likelihood import MISSING, Coding
+from ..._kernels.boxes import Box, Indices, box_indices
+from ..._labels.axes import Axes
+from ..._models.base import LowRankModel, filling_at, part_of
+from ..._util.backend import NUMPY, Placement, Tensor, to_host
+from ..._util.limits import check_dense_result
+from ..cells.base import Observations
+from ..cells.listed import CellFilter, Listing
+
+AnyValues = TypeVar("AnyValues", bound="Values")
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked input: its cells, its modes, and where results belong."""
+
+    cells: Observations
+    axes: Axes
+    placement: Placement
+    listing: Listing | None = None  # for sparse input, with the mask applied
+    levels: tuple[Any, ...] = ()  # as in its container
+    scale: tuple[float, ...] = ()  # likewise
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.axes.shape
+
+
+@dataclass(frozen=True)
+class Values(ABC):
+    """New values for a tensor's cells, which a container gives back in its own kind."""
+
+    coding: Coding
+    placement: Placement
+
+    def on_host(self: AnyValues) -> AnyValues:
+        return replace(self, placement=Placement(NUMPY, self.placement.dtype))
+
+    @abstractmethod
+    def whole(self, cells: Observations) -> Tensor: ...
+
+    @abstractmethod
+    def in_box(self, box: Box, codes: np.ndarray) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Filler(Values):
+    """Keeps the observed cells, and predicts the missing ones."""
+
+    model: LowRankModel
+    threshold: float | None
+
+    def _merged(self, codes: Tensor, filling: Tensor) -> Tensor:
+        adopt = self.placement.adopt
+        codes, filling = adopt(codes), adopt(filling)
+        return self.placement.ops.where(codes == MISSING, filling, adopt(self.coding.decode(codes)))
+
+    def whole(self, cells: Observations) -> Tensor:
+        filling = filling_at(self.model, None, self.threshold)  # it refuses too large a result
+        return self._merged(cells.whole(), filling)
+
+    def at(self, cells: Observations, positions: Indices) -> Tensor:
+        codes = cells.codes_at([index.ravel() for index in positions]).reshape(positions[0].shape)
+        return self._merged(codes, filling_at(self.model, positions, self.threshold))
+
+    def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
+        if self.model.link == "softmax":  # a share depends on the cells outside the box too
+            cells = np.broadcast_arrays(*box_indices(box))
+            return self._merged(codes, filling_at(self.model, cells, None))
+        part = part_of(self.model, range(len(box)), box)
+        return self._merged(codes, filling_at(part, None, self.threshold))
+
+
+@dataclass(frozen=True)
+class Selector(Values):
+    """Keeps some observed cells, and makes the others NaN."""
+
+    keep: CellFilter
+
+    def whole(self, cells: Observations) -> Tensor:
+        check_dense_result(cells.shape)
+        return self.in_box(tuple(slice(0, n) for n in cells.shape), to_host(cells.whole(), None))
+
+    def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
+        kept = self.keep(box_indices(box)) & (codes != MISSING)
+        return self.placement.put(np.where(kept, self.coding.decode(codes), np.nan))
+
+
+class Container(ABC):
+    """One object that a user gave as a tensor or as a mask; ``name`` says which."""
+
+    axes: Axes
+    levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
+    scale: tuple[float, ...] = ()  # all values of a rating, if this is a part that may lack some
+
+    def __init__(self, original: Any, name: str) -> None:
+        self.original, self.name = original, name
+
+    @staticmethod
+    @abstractmethod
+    def recognises(value: Any) -> bool: ...
+
+    @abstractmethod
+    def read(self, mask: Any, coding: Coding) -> Data:
+        """The cells, given None or the result of another container's `as_mask`."""
+
+    def as_mask(self, axes: Axes) -> Any:
+        """A Listing, a Dask array or an array of any backend, aligned to ``axes``."""
+        raise TypeError(f"A {type(self.original).__name__} cannot be a mask. Pass an array.")
+
+    def holding(self, data: Data, values: Values) -> Any:
+        """A dense object of the original's kind."""
+        return values.whole(data.cells)
+
+    def completed(self, data: Data, filler: Filler) -> Any:
+        """An object of the original's kind, with the missing cells filled in."""
+        return self.holding(data, filler)
+
+    def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
+        """Return an object of the original's kind in which the cells outside ``keep`` are missing.
+
+        With ``only_listed``, a sparse one merely stops listing them.
+        """
+        return self.holding(data, Selector(data.cells.coding, data.placement, keep))
+
+    def spanning(self, model_axes: Axes) -> Container:
+        """With the model's slices that only go unmentioned here."""
+        return self
+
+
+def open_with(readers: Iterable[type[Container]], value: Any, name: str) -> Container:
+    return next(reader for reader in readers if reader.recognises(value))(value, name)

@@ -1,0 +1,111 @@
+"""Turning what users pass into observations. Input is checked here, once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._families.likelihood import Coding
+from .._families.signs import SIGNS
+from .._models.base import LowRankModel, aligned_to, axes_of, coding_of, record_of
+from .._models.cp import as_model
+from .._util.limits import check_shape
+from .cells.base import Observations
+from .containers.arrays import BackendArray, HostArray, PyttbTensor
+from .containers.container import Container, Data, open_with
+from .containers.dask_arrays import DaskArray
+from .containers.labelled import DataArray, WideTable
+from .containers.listed_tensors import ListedInput
+from .containers.sparse_arrays import SparseArray
+
+
+class _AlreadyRead(Container):
+    """Cells that the package passes to its own public functions, such as a fold."""
+
+    def __init__(self, original: Data, name: str) -> None:
+        super().__init__(original, name)
+        self.axes, self.levels, self.scale = original.axes, original.levels, original.scale
+
+    @staticmethod
+    def recognises(value: Any) -> bool:
+        return isinstance(value, Data)
+
+    def read(self, mask: Any, coding: Coding) -> Data:
+        return self.original
+
+
+# The first that recognises a value reads it.
+READERS = (
+    _AlreadyRead,
+    ListedInput,
+    DataArray,
+    WideTable,
+    DaskArray,
+    SparseArray,
+    PyttbTensor,
+    BackendArray,
+    HostArray,
+)
+
+
+def open_tensor(tensor: Any) -> Container:
+    """Recognise a tensor and find its axes, without reading its cells."""
+    container = open_with(READERS, tensor, "tensor")
+    check_shape(container.axes.shape)
+    return container
+
+
+def read_cells(container: Container, mask: Any, coding: Coding = SIGNS) -> Data:
+    observed = None if mask is None else open_with(READERS, mask, "mask").as_mask(container.axes)
+    return container.read(observed, coding)
+
+
+def read_data(tensor: Any, mask: Any = None) -> Data:
+    return read_cells(open_tensor(tensor), mask)
+
+
+def open_for_model(tensor: Any, model: LowRankModel) -> Container:
+    """Recognise a tensor, and check that any categories in it are the model's."""
+    container, record = open_tensor(tensor), record_of(model)
+    is_open = coding_of(model) is SIGNS and not record.level_names and len(container.levels) == 2
+    if container.levels and container.levels != record.level_names and not is_open:
+        raise ValueError(
+            f"The tensor's categories are {list(container.levels)}, which are not the model's "
+            "levels. Give it the categories that the model was fitted to."
+        )
+    return container
+
+
+def read_for_model(tensor: Any, mask: Any, model: LowRankModel) -> Data:
+    """Read a tensor over all of a model's labels, unless a mask spells out its own cells."""
+    container, model_axes, coding = open_for_model(tensor, model), axes_of(model), coding_of(model)
+    if mask is None:
+        return container.spanning(model_axes).read(None, coding)
+    given = open_with(READERS, mask, "mask")
+    lists_labels = isinstance(given, ListedInput) and given.axes.labels is not None
+    if lists_labels or sorted(given.axes.shape) != sorted(container.axes.shape):
+        container = container.spanning(model_axes)
+    return container.read(given.as_mask(container.axes), coding)
+
+
+def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LowRankModel]:
+    """Read a tensor, and a model aligned to the same cells."""
+    fitted = as_model(model)
+    data = read_for_model(tensor, mask, fitted)
+    return data, aligned_to(fitted, data.axes)
+
+
+def check_learnable(cells: Observations) -> None:
+    check_observed(cells)
+    if cells.information <= 0:
+        raise ValueError(
+            f"All observed cells are {cells.mean:g}, so there is nothing to decompose. "
+            "Check the threshold and the mask; if only ones were recorded, code the rest as 0."
+        )
+
+
+def check_observed(cells: Observations) -> None:
+    if cells.n_observed == 0:
+        raise ValueError(
+            "The tensor has no observed cell: all are NaN or masked. "
+            "Note that mask is 1 where a cell is observed."
+        )

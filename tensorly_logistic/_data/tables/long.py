@@ -1,0 +1,231 @@
+"""Tensors from tables with a row for each cell."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._families.likelihood import MISSING
+from ..._families.reals import REALS
+from ..._labels.axes import Axes
+from ..._labels.keys import as_labels, label_keys, same_labels
+from ..._util.backend import NUMPY
+from ..._util.checks import as_list, check_flag
+from ..._util.limits import check_shape
+from ..._util.types import HasShape, Modes
+from ..cells.listed import ListedTensor, Listing, read_absent
+from .columns import Column, Frame
+from .mode_labels import found_labels, positions_among, reconciled, typed, warn_of_lookalikes
+
+
+def _open(table: Any, modes: list[Any], value: Any) -> Frame:
+    if not Frame.recognises(table):
+        raise TypeError(
+            f"table must be a pandas or polars DataFrame or a pyarrow Table, "
+            f"not {type(table).__name__}."
+        )
+    frame, wanted = Frame(table), modes + ([] if value is None else [value])
+    if len(modes) < 2 or any(wanted.count(name) > 1 for name in wanted):
+        raise ValueError("modes must name two or more different columns, none of them the value.")
+    for name in wanted:
+        if frame.names.count(name) != 1:
+            raise ValueError(
+                f"The table has {frame.names.count(name)} columns named {name!r}; its columns are "
+                f"{frame.names}. "
+                "If they look wrong, check the separator, header row and encoding it was read with."
+            )
+    return frame
+
+
+def _labelled_rows(frame: Frame, columns: Mapping[Any, Column]) -> np.ndarray:
+    """The rows that are not wholly empty. Each must have all of its labels."""
+    unlabelled = np.array([column.codes < 0 for column in columns.values()])
+    suspects = np.flatnonzero(unlabelled.any(axis=0))
+    for position in range(len(frame.names)) if len(suspects) else ():
+        if (filled := suspects[frame.column(position, suspects).codes >= 0]).size:
+            raise ValueError(
+                f"In {frame.row_name(int(filled[0]))}, "
+                f"{list(columns)[unlabelled[:, filled[0]].argmax()]!r} has no label. Fill it in or "
+                "drop the row. If 'NA' or 'None' is a label, read the file with "
+                "keep_default_na=False."
+            )
+    return np.flatnonzero(~unlabelled.any(axis=0))
+
+
+def _read_codes(frame: Frame, value: Any) -> np.ndarray:
+    values = (
+        np.ones(frame.n_rows)
+        if value is None
+        else frame.numbers(
+            frame.names.index(value),
+            ValueError,
+            lambda number: not math.isinf(number),
+        )
+    )
+    return REALS.encode(NUMPY, values, None, tuple)
+
+
+def _label_groups(modes: list[Any], shared: Any, given: Mapping[Any, Any]) -> list[list[Any]]:
+    together = as_list(shared)
+    if stray := [name for name in [*together, *given] if name not in modes]:
+        raise ValueError(f"shared and labels must name columns in modes, not {stray[0]!r}.")
+    return [together] * bool(together) + [[name] for name in modes if name not in together]
+
+
+def _given_labels(group: list[Any], given: Mapping[Any, Any]) -> np.ndarray | None:
+    fixed = [typed(as_labels(given[name]).ravel()) for name in group if name in given]
+    for labels in fixed:
+        if len(set(label_keys(labels))) < len(labels) or not same_labels(labels, fixed[0]):
+            raise ValueError(f"The labels given for {group} must be distinct, and alike if shared.")
+    return fixed[0] if fixed else None
+
+
+def _positions(
+    frame: Frame, rows: np.ndarray, name: Any, column: Column, labels: np.ndarray
+) -> np.ndarray:
+    positions = positions_among(column, labels)
+    if (positions < 0).any():
+        first = int(np.argmax(positions < 0))
+        raise ValueError(
+            f"In {frame.row_name(int(rows[first]))}, {name!r} is "
+            f"{column.items[column.codes[[first]]].tolist()[0]!r}, which is not in labels. "
+            "Add it there, in the column's type, or drop the row."
+        )
+    return positions
+
+
+def _merge_repeats(
+    frame: Frame, rows: np.ndarray, axes: Axes, keys: np.ndarray, codes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """An empty value yields to a known one, and two known ones must agree."""
+    order = np.lexsort((codes == MISSING, keys))
+    distinct, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    leaders = np.repeat(order[starts], counts)
+    if (clashes := (codes[order] != codes[leaders]) & (codes[order] != MISSING)).any():
+        first, second = leaders[clashes.argmax()], order[clashes.argmax()]
+        place = enumerate(np.unravel_index(keys[[first]], axes.shape))
+        labels = tuple(axes.ticks(mode)[i].tolist()[0] for mode, i in place)
+        raise ValueError(
+            f"The cell {labels} has conflicting "
+            f"values in {frame.row_name(int(rows[first]))} and "
+            f"{frame.row_name(int(rows[second]))}. Correct or drop one of them, "
+            "or add them up with count=True."
+        )
+    return distinct, codes[order[starts]]
+
+
+def _first_not_binary(frame: Frame, value: Any, rows: np.ndarray, codes: np.ndarray) -> str:
+    others = np.flatnonzero(~np.isin(REALS.decode(codes), (0, 1)))[:1]
+    return "".join(
+        f"In {frame.row_name(int(rows[k]))}, {value!r} is {codes[k]:.9g}." for k in others
+    )
+
+
+def _add_repeats(keys: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A cell with an empty value has no known total."""
+    distinct, cell = np.unique(keys, return_inverse=True)
+    totals = np.bincount(cell, np.where(codes == MISSING, np.nan, REALS.decode(codes)))
+    return distinct, REALS.encode(NUMPY, totals, None, tuple)
+
+
+def from_table(
+    table: HasShape,
+    modes: Sequence[Any],
+    value: Any = None,
+    absent: str | float | None = None,
+    *,
+    shared: Modes = None,
+    labels: Mapping[Any, Any] | None = None,
+    zero_samples: int | str = "auto",
+    zeros_along: Modes = None,
+    count: bool = False,
+) -> ListedTensor:
+    """A labelled tensor from a table with a row for each cell.
+
+    Empty rows are skipped, and repeated rows that agree collapse. Errors name rows by
+    a pandas table's index, or else by position.
+
+    Parameters
+    ----------
+    table : pandas or polars DataFrame, or pyarrow Table
+    modes : sequence of column names
+    value : column name, optional
+        Holds 0/1, booleans, or words such as yes/no, Y/N, T/F and present/absent; or counts,
+        ratings or ordered categories, for :func:`generalized_parafac`. Empty
+        and NA mean missing. Without it, every row is a one.
+    absent : {"zero", "missing"}, optional
+        What cells without a row are. By default zeros without ``value``, and missing
+        with it.
+    shared : sequence of column names, optional
+        Modes that share one set of labels, such as subject and object. If one column was
+        read as numbers and another as text, the numbers become text.
+    labels : dict, optional
+        All labels of a mode, in order, by column name. By default a mode has the labels
+        that occur, sorted, or a categorical column's categories. Beside a model, a mode
+        that is not named here also gains the model's other labels, as absent cells.
+    zero_samples, zeros_along
+        As in :func:`from_sparse`.
+    count : bool
+        For a log of events: a cell holds its number of rows, or the sum of their values.
+        Absent cells are then zeros by default.
+
+    Returns
+    -------
+    ListedTensor
+
+    Warns
+    -----
+    LabelWarning
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> facts = pd.DataFrame({"who": ["a", "b"], "whom": ["b", "c"], "how": ["likes", "knows"]})
+    >>> tlog.from_table(facts, ["who", "whom", "how"], shared=["who", "whom"])
+    ListedTensor of 3 (who) x 3 (whom) x 2 (how): 2 ones, 16 zeros, 0 missing
+    """
+    modes, given = as_list(modes), labels or {}
+    frame, groups = _open(table, modes, value), _label_groups(modes, shared, given)
+    columns = {name: frame.column(frame.names.index(name)) for name in modes}
+    for group in groups:  # a missing label counts only where labels lists it
+        if (fixed := _given_labels(group, given)) is not None and None in label_keys(fixed):
+            columns |= {name: columns[name].with_empty_as_item() for name in group}
+    rows, closed = _labelled_rows(frame, columns), []
+    sets: dict[Any, np.ndarray] = {}
+    for group in groups:
+        columns |= reconciled({name: columns[name].kept(rows) for name in group})
+        fixed = _given_labels(group, given)
+        found = found_labels([columns[name] for name in group]) if fixed is None else fixed
+        warn_of_lookalikes(found, group[0])
+        sets |= dict.fromkeys(group, found)
+        closed += [] if fixed is None else group
+    axes = Axes(
+        tuple(len(sets[name]) for name in modes), tuple(modes), tuple(map(sets.__getitem__, modes))
+    )
+    check_shape(axes.shape)
+    positions = tuple(_positions(frame, rows, name, columns[name], sets[name]) for name in modes)
+    codes = _read_codes(frame, value)[rows]
+    levels = () if value is None else frame.levels(frame.names.index(value))
+    if check_flag("count", count) and levels:
+        raise ValueError("count=True adds values up, which categories do not allow. Leave it out.")
+    keys = np.ravel_multi_index(positions, axes.shape)
+    cells = _add_repeats(keys, codes) if count else _merge_repeats(frame, rows, axes, keys, codes)
+    along = axes.modes(zeros_along, "zeros_along")
+    listing = Listing.of(
+        axes,
+        *cells,
+        REALS.code_of(read_absent(absent, 0 if value is None or count else np.nan, along)),
+        zeros_along=along,
+        zero_samples=zero_samples,
+        shared=tuple(map(modes.index, as_list(shared))),
+        closed=tuple(map(modes.index, closed)),
+        library=frame.library,
+        coding=REALS,
+        levels=levels,
+        scale=() if value is None or count else frame.scale(frame.names.index(value)),
+        not_binary="" if count else _first_not_binary(frame, value, rows, codes),
+    )
+    return ListedTensor(listing.compacted())

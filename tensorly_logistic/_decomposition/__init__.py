@@ -1,1 +1,0 @@
-"""The fitting functions and estimators that users call."""

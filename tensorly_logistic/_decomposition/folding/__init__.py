@@ -1,1 +1,0 @@
-"""Placing new data in a fitted model."""

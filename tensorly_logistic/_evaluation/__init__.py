@@ -1,0 +1,1 @@
+"""Questions to fitted models: scores, ranks, clusters, selection and stability."""

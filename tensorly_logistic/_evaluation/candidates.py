@@ -1,0 +1,110 @@
+"""Which cells may be suggested as new ones: not known ones, self-loops or mirrored pairs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import combinations, permutations, product
+
+import numpy as np
+
+from .._data.containers.container import Data
+from .._families.likelihood import MISSING
+from .._kernels.boxes import Indices
+from .._labels.axes import Axes
+from .._labels.keys import label_keys, name_the_same_entities
+from .._models.base import LowRankModel, axes_of, record_of
+
+_MOST_MIRRORS = 720  # the orders of six tied modes
+
+Pair = tuple[int, int]
+
+
+def _rows_in_other_mode(axes: Axes, source: int, target: int) -> np.ndarray:
+    """For each slice of ``source``, the same entity's position in ``target``, or -1."""
+    if axes.labels_of(source) is None or axes.labels_of(target) is None:
+        return np.arange(axes.shape[source])
+    rows = {key: row for row, key in enumerate(label_keys(axes.ticks(target)))}
+    return np.array([rows.get(key, -1) for key in label_keys(axes.ticks(source))], np.int64)
+
+
+class Candidates:
+    """The relations between a tensor's modes that decide which cells are worth listing.
+
+    ``model`` is the whole model, and ``axes`` are the tensor's, with the model's labels.
+    """
+
+    def __init__(self, data: Data, axes: Axes, model: LowRankModel) -> None:
+        order, whole = axes_of(model).order_of(axes, "The tensor", "the model"), axes_of(model)
+        self._data, self._one = data, data.cells.coding.code_of(1)
+        self._tied = [sorted(map(order.index, g)) for g in record_of(model).symmetric_modes]
+        if math.prod(math.factorial(len(group)) for group in self._tied) > _MOST_MIRRORS:
+            raise ValueError(
+                f"The model's tied modes give each cell over {_MOST_MIRRORS} mirror images. "
+                "Score the cells of interest with probabilities(at=...) instead."
+            )
+        shared = list(map(order.index, record_of(model).shared_modes))
+        declared = [*self._tied, shared, () if data.listing is None else data.listing.shared]
+        pairs = [
+            (a, b)
+            for a, b in combinations(range(len(order)), 2)
+            if any(a in group and b in group for group in declared)
+            or name_the_same_entities(axes.labels_of(a), axes.labels_of(b))
+            or name_the_same_entities(whole.labels_of(order[a]), whole.labels_of(order[b]))
+        ]
+        self._same = {
+            (a, b): _rows_in_other_mode(axes, a, b) for p in pairs for a, b in (p, p[::-1])
+        }
+        self._loop_free = [pair for pair in pairs if not self._has_loops(pair)]
+        self.has_shared_modes = bool(pairs)
+
+    def _are_loops(self, pair: Pair, cells: Indices) -> np.ndarray:
+        return self._same[pair][cells[pair[0]]] == cells[pair[1]]
+
+    def _has_loops(self, pair: Pair) -> bool:
+        listing = self._data.listing
+        if listing is not None and listing.absent != self._one:
+            return bool(self._are_loops(pair, listing.indices(self._one)).any())
+        sizes = list(self._data.shape)
+        sizes[pair[1]] = 1
+        diagonal = np.indices(sizes).reshape(len(sizes), -1)
+        diagonal[pair[1]] = self._same[pair][diagonal[pair[0]]]
+        diagonal = diagonal[:, diagonal[pair[1]] >= 0]
+        return bool(
+            diagonal.size and (self._data.cells.codes_at(list(diagonal)) == self._one).any()
+        )
+
+    def _mirrors(self, cells: np.ndarray) -> Iterator[np.ndarray]:
+        """The cells with their tied modes in each other order; -1 where the tensor lacks one."""
+        orders = product(*(permutations(group) for group in self._tied))
+        next(orders)  # the cells themselves
+        for order in orders:
+            mirror = cells.copy()
+            for group, sources in zip(self._tied, order, strict=True):
+                for target, source in zip(group, sources, strict=True):
+                    if source != target:
+                        mirror[target] = self._same[source, target][cells[source]]
+            yield mirror
+
+    def _are_known(self, cells: np.ndarray, among: str) -> np.ndarray:
+        if not cells.size:
+            return np.zeros(0, bool)
+        codes = self._data.cells.codes_at(list(cells))
+        return codes == self._one if among == "zeros" else codes != MISSING
+
+    def eligible(self, among: str, rows: Indices | None, indices: Indices) -> np.ndarray:
+        """Of a cell and its mirrors, only the first within ``rows``, if given, can be eligible."""
+        cells, shape = np.array(indices), self._data.shape
+        kept = ~self._are_known(cells, among)
+        for pair in self._loop_free:
+            kept &= ~self._are_loops(pair, list(cells))
+        for mirror in self._mirrors(cells):
+            asked = np.flatnonzero(kept & (mirror >= 0).all(axis=0))
+            kept[asked] = ~self._are_known(mirror[:, asked], among)
+            if rows is not None:
+                own, other = (
+                    np.ravel_multi_index(tuple(c[:, asked]), shape) for c in (cells, mirror)
+                )
+                within = [np.isin(i[asked], r) for i, r in zip(mirror, rows, strict=True)]
+                kept[asked] &= ~(np.all(within, axis=0) & (other < own))
+        return kept

@@ -1,0 +1,88 @@
+"""Filling in missing cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.containers.container import Data, Filler
+from .._data.reading import open_for_model, read_cells
+from .._families.likelihood import MISSING
+from .._families.multinomial import Multinomial
+from .._labels.indexing import At, cell_positions
+from .._models.base import aligned_to, axes_of, coding_of, record_of
+from .._models.cp import as_model
+from .._models.generalized import GeneralizedCPTensor
+from .._util.backend import to_host
+from .._util.checks import check_number
+from .._util.threads import threaded
+from .._util.types import ModelLike, TensorLike
+
+
+def _for_filling(model: GeneralizedCPTensor, data: Data, threshold: float | None) -> Any:
+    """A multinomial model needs each fibre's total, which its observed cells suggest."""
+    if threshold not in (0.5, None):
+        raise ValueError("This model fills cells with their mean. Leave threshold unset.")
+    if not isinstance(family := record_of(model).family, Multinomial):
+        return model
+    model, shares = model.cp_copy(), to_host(model.probabilities())
+    codes = to_host(data.cells.whole())
+    seen, expected = (
+        part.sum(family.along, keepdims=True)
+        for part in (data.cells.coding.decode(codes), shares * (codes != MISSING))
+    )
+    model.sizes = np.divide(seen, expected, np.ones(seen.shape), where=expected > 0)
+    return model
+
+
+@threaded()
+def complete(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    threshold: float | None = 0.5,
+    *,
+    indices: Sequence[Any] | None = None,
+    at: At = None,
+) -> Any:
+    """A copy of the tensor with its missing cells predicted and the rest untouched.
+
+    Parameters
+    ----------
+    tensor, model, mask
+        As in :func:`log_likelihood`.
+    threshold : float or None
+        A missing cell becomes 1 if its probability is at least this, and otherwise 0.
+        None fills in the probability itself. Other families fill in their mean; for
+        "multinomial", at the total that the fibre's observed cells suggest, or else as a share.
+    indices, at : optional
+        Return only these cells, as a plain array. See :meth:`LogisticCPTensor.logits`.
+
+    Returns
+    -------
+    array-like
+        Of the tensor's own kind: dense, masked, labelled, sparse, or a lazy Dask array.
+        A :class:`ListedTensor` gives a table with a row for each cell that is not 0. For
+        counts or ratings whose absent cells are missing, it has a row for every cell.
+
+    Examples
+    --------
+    >>> model = (np.array([3.0]), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> tlog.complete([[0, np.nan], [1, 1]], model)
+    array([[0., 1.],
+           [1., 1.]])
+    """
+    if threshold is not None:
+        check_number("threshold", threshold, 0, 1)
+    container = open_for_model(tensor, fitted := as_model(model))
+    data = read_cells(container, mask, coding_of(fitted))
+    fitted = aligned_to(fitted, data.axes)
+    if isinstance(fitted, GeneralizedCPTensor):
+        fitted = _for_filling(fitted, data, threshold)
+    filler = Filler(data.cells.coding, data.placement, fitted, threshold)
+    positions = cell_positions(data.axes.filled_from(axes_of(filler.model)), indices, at)
+    return (
+        container.completed(data, filler) if positions is None else filler.at(data.cells, positions)
+    )

@@ -1,0 +1,288 @@
+"""How well a model fits: likelihood, deviance and information criteria."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._api.model_problem import as_scored
+from .._data.cell_numbers import read_sizes
+from .._data.reading import check_learnable, read_pair
+from .._forms.parameters import Parameters
+from .._forms.tucker_parameters import TuckerParameters, unfolded
+from .._models.base import LowRankModel, axes_of, parameters_of, record_of, with_record
+from .._models.cp import as_cp_model, as_model
+from .._objective.problem import Problem
+from .._tuning.family_parameters import null_loss
+from .._util.backend import to_host
+from .._util.threads import threaded
+from .._util.types import ModelLike, TensorLike
+
+
+class Estimate(float):
+    """A number computed from a sample of a sparse tensor's zeros."""
+
+    is_estimate = True
+
+    def __repr__(self) -> str:
+        return f"{float(self)!r} (estimate)"
+
+
+def _read_scored(
+    tensor: Any, model: Any, mask: Any, trials: Any, exposure: Any
+) -> tuple[Problem, Parameters]:
+    """Return the problem and the point, with any new trials or exposure in place of the model's."""
+    data, fitted = read_pair(tensor, model, mask)
+    record, axes = record_of(fitted), data.axes.filled_from(axes_of(fitted))
+    if (sizes := read_sizes(record.family, axes, trials, exposure)) is not None:
+        fitted = with_record(fitted, replace(record, sizes=sizes))
+    return as_scored(data, fitted)
+
+
+def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[str, float]:
+    return {"aic": deviance + 2 * freedom, "bic": deviance + math.log(n_cells) * freedom}
+
+
+@threaded()
+def measures(
+    tensor: Any, model: Any, mask: Any = None, trials: Any = None, exposure: Any = None
+) -> dict[str, float]:
+    """All that one pass tells, by the names of the public functions."""
+    problem, point = _read_scored(tensor, model, mask, trials, exposure)
+    excess, n_cells = problem.loss(point), problem.cells.n_observed
+    loss = excess + problem.likelihood.saturated_loss(problem.cells.tally)
+    values = {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
+    values |= information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
+    return {name: Estimate(v) for name, v in values.items()} if problem.cells.is_sample else values
+
+
+def log_likelihood(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
+    """The log likelihood of the observed cells.
+
+    Parameters
+    ----------
+    tensor : array-like
+        Any input that :func:`logistic_parafac` takes.
+    model : LogisticCPTensor, CPTensor or (weights, factors)
+        The last two have an offset of 0.
+    mask : array-like, optional
+        1 for the cells to count, such as those held out from the fit.
+    trials, exposure : array-like, optional
+        For a model of :func:`generalized_parafac`, in place of those that it was fitted with.
+
+    Returns
+    -------
+    float
+        If a sparse tensor's zeros were sampled, it prints as an estimate and has
+        ``is_estimate`` set. A labelled tensor may hold any of the model's slices, in any order.
+        A table covers all of the model's labels: what it does not list is absent.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.log_likelihood(np.eye(2), coin), 3)  # 4 log(1/2)
+    -2.773
+    """
+    return measures(tensor, model, mask, trials, exposure)["log_likelihood"]
+
+
+def deviance(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
+    """Minus twice the :func:`log_likelihood`, whose parameters it shares.
+
+    For counts and real numbers it is measured from the best fit to each cell on its own, and
+    is in units of the model's dispersion.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.deviance(np.eye(2), coin), 3)
+    5.545
+    """
+    return measures(tensor, model, mask, trials, exposure)["deviance"]
+
+
+def aic(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
+    """Twice the :func:`degrees_of_freedom` less twice the log likelihood. Lower is better.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.aic(np.eye(2), coin), 3)
+    7.545
+    """
+    return measures(tensor, model, mask, trials, exposure)["aic"]
+
+
+def bic(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> float:
+    """As :func:`aic`, but each degree of freedom costs log(observed cells) and not 2.
+
+    Examples
+    --------
+    >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
+    >>> round(tlog.bic(np.eye(2), coin), 3)
+    6.931
+    """
+    return measures(tensor, model, mask, trials, exposure)["bic"]
+
+
+def ranks_in_use(point: TuckerParameters) -> tuple[int, ...]:
+    """By mode, the number of directions that have not shrunk to zero."""
+    point = point.canonical()
+    norms = [point.slice_norms(mode) for mode in range(len(point.shape))]
+    counts = [int(np.sum(n > 1e-6 * n.max())) for n in norms]
+    return tuple(n if m in point.free_modes else point.shape[m] for m, n in enumerate(counts))
+
+
+def core_freedom(point: TuckerParameters, ranks: Sequence[int]) -> int:
+    """Return the number of distinct entries in a core of these ranks."""
+    mirrored = [mode for group in point.symmetric for mode in group]
+    count = math.prod(rank for mode, rank in enumerate(ranks) if mode not in mirrored)
+    return count * math.prod(math.comb(ranks[g[0]] + len(g) - 1, len(g)) for g in point.symmetric)
+
+
+def tucker_freedom(point: TuckerParameters) -> int:
+    """Return the number of free parameters in a Tucker model's core and factors."""
+    ranks = ranks_in_use(point)
+    n_rows = {g[0]: int(point.factors[g[0]].any(axis=1).sum()) for g in point.groups}
+    return core_freedom(point, ranks) + sum(
+        max(n - ranks[m], 0) * ranks[m] for m, n in n_rows.items()
+    )
+
+
+def _folded_freedom(model: LowRankModel) -> int:
+    """Return the number of parameters that the slices which were folded in have of their own."""
+    point, modes = parameters_of(model), record_of(model).folded_modes
+    effects = sum(len(effect) for mode, effect in point.effects.items() if mode in modes)
+    if not isinstance(point, TuckerParameters):
+        alive = point.weights() > 0
+        return effects + sum(int(np.count_nonzero(point.factors[m][:, alive])) for m in modes)
+    ranks = [int(unfolded(point.core, m).any(axis=1).sum()) for m in range(point.core.ndim)]
+    return effects + sum(
+        int(point.factors[m].any(axis=1).sum()) * ranks[m]
+        if m in point.free_modes
+        else core_freedom(point, ranks)
+        for m in modes
+    )
+
+
+def degrees_of_freedom(model: ModelLike) -> int:
+    """The number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
+
+    Tied or shared modes count once. Fixed modes, components of zero weight, and the offset under
+    ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
+    once. A main effect adds its mode's size less one, and a family its own parameters.
+
+    A Tucker model counts its core and its factors' nonzero rows, less the square of each
+    factor's rank for the changes of basis. Directions that shrank to zero do not count.
+
+    After :func:`fold_in`, only the new slices' own loadings and effects count.
+
+    Examples
+    --------
+    >>> tlog.degrees_of_freedom((np.ones(1), [np.ones((4, 1)), np.ones((3, 1))]))
+    7
+    """
+    fitted = as_model(model)
+    record, point = record_of(fitted), parameters_of(fitted)
+    if record.folded_modes:
+        return _folded_freedom(fitted)
+    copies = [mode for group in record.symmetric_modes for mode in group[1:]]
+    total = int(record.fit_offset) + len(record.family.free())
+    total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
+    if isinstance(point, TuckerParameters):
+        return total + tucker_freedom(point)
+    total += int(np.sum(alive := point.weights() > 0))
+    for mode, factor in enumerate(fitted.factors):
+        loadings = to_host(factor)[:, alive]
+        if mode in dict(record.fused):
+            loadings = loadings * (np.diff(loadings, axis=0, prepend=0) != 0)
+        if mode not in (*copies, *record.shared_modes[1:], *record.fixed_modes):
+            total += int(np.count_nonzero(loadings) - np.count_nonzero(alive))
+    return total
+
+
+@dataclass(frozen=True)
+class ExplainedDeviance:
+    """What :func:`explained_deviance` returns. The arrays have an entry for each component."""
+
+    #: The fraction of the null deviance that the first 1, 2, ... components explain.
+    cumulative: np.ndarray
+    #: What each component adds to that fraction.
+    marginal: np.ndarray
+    #: The deviance of the offset with each component alone.
+    component_deviance: np.ndarray
+    #: The deviance of the best model without components.
+    null_deviance: float
+    #: Whether these come from a sample of a sparse tensor's zeros.
+    is_estimate: bool
+
+
+@threaded()
+def explained_deviance(
+    tensor: TensorLike,
+    model: ModelLike,
+    mask: TensorLike | None = None,
+    *,
+    trials: TensorLike | None = None,
+    exposure: TensorLike | None = None,
+) -> ExplainedDeviance:
+    """The share of the deviance that the components explain, in their order.
+
+    The null model is the best one without components, which has main effects if the
+    model does. It has cut points of its own, but the model's dispersion, in units of which
+    deviances are measured. Partial models keep the fitted offset and main effects,
+    so where components correct one another a marginal share can be negative.
+    The parameters are those of :func:`log_likelihood`.
+
+    Returns
+    -------
+    ExplainedDeviance
+
+    Examples
+    --------
+    >>> tensor = tlog.datasets.load_serology().tensor
+    >>> model = tlog.logistic_parafac(tensor, rank=2)
+    >>> bool(tlog.explained_deviance(tensor, model).cumulative[-1] > 0.5)
+    True
+    """
+    problem, point = _read_scored(tensor, as_cp_model(model), mask, trials, exposure)
+    check_learnable(problem.cells)
+    null = 2 * null_loss(problem)
+    first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
+    alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
+    cumulative = 1 - first / null
+    return ExplainedDeviance(
+        cumulative, np.diff(cumulative, prepend=0), alone, null, problem.cells.is_sample
+    )

@@ -1,0 +1,177 @@
+"""Which components come back when the fit is repeated on other cells."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._api.estimators import Estimator, LogisticTucker
+from .._data.containers.container import Data
+from .._data.reading import open_tensor
+from .._forms.parameters import cross_gram, unit_columns
+from .._labels.indexing import At
+from .._models.base import parameters_of, record_of
+from .._models.bayesian import BayesianLogisticCPTensor
+from .._models.cp import LogisticCPTensor
+from .._models.table import Table
+from .._util.backend import NUMPY, Tensor, all_to_host
+from .._util.checks import RandomState, as_list, check_integer, seed_from
+from .._util.notices import progress_bar
+from .._util.threads import map_in_order, threaded
+from .._util.types import TensorLike
+from ..exceptions import DispersionWarning, RankLimitWarning, ZeroComponentWarning
+from .cross_validation import checked_mask, read_for_options, splits
+from .trials import NO_OWN_START, penalty_of
+
+
+@dataclass(frozen=True, repr=False)
+class Stability:
+    """What :func:`stability` returns. Components are in the order of ``model``."""
+
+    #: The fit to all cells.
+    model: LogisticCPTensor
+    #: For each component, the mean of ``congruences``: from 0 to 1.
+    reproducibility: np.ndarray
+    #: For each split and component: between the two halves' versions of it, the product over
+    #: the modes of the columns' absolute cosines. It is 0 if a half lacks the component.
+    congruences: np.ndarray
+    #: By mode, the share of the halves in which each loading is not zero. None for a dense fit.
+    selection_frequency: list[np.ndarray] | None
+    #: The fits to all cells that are averaged: ``model``, and one started from each half's.
+    models: list[Any]
+
+    def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+        """The mean over ``models``. Cells are chosen as in :meth:`LogisticCPTensor.logits`."""
+        return sum(m.probabilities(indices, at=at) for m in self.models) / len(self.models)
+
+    def mean(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+        """The averaged expected values, which for binary data are the probabilities."""
+        if not hasattr(self.model, "mean"):
+            return self.probabilities(indices, at=at)
+        return sum(model.mean(indices, at=at) for model in self.models) / len(self.models)
+
+    def __repr__(self) -> str:
+        weights = parameters_of(self.model).weights()
+        columns = {"weight": weights, "reproducibility": self.reproducibility.round(2)}
+        return repr(Table(component=np.arange(len(weights)), **columns))
+
+
+def _directions(model: LogisticCPTensor) -> list[np.ndarray]:
+    """Unit columns, which are zero in a component that vanished."""
+    return [unit_columns(factor) for factor in parameters_of(model).balanced().factors]
+
+
+def _supports(model: LogisticCPTensor) -> list[np.ndarray]:
+    if isinstance(model, BayesianLogisticCPTensor):
+        return [chances > 0.5 for chances in all_to_host(model.inclusion_probabilities)]
+    return [direction != 0 for direction in _directions(model)]
+
+
+def _matcher(whole: LogisticCPTensor, half: LogisticCPTensor) -> Callable[[np.ndarray], np.ndarray]:
+    """Brings the half's columns into the whole's order, with zeros where it has no partner."""
+    ours, theirs = linear_sum_assignment(
+        np.abs(cross_gram(_directions(whole), _directions(half))), maximize=True
+    )
+    placing = np.zeros((half.rank, whole.rank))
+    placing[theirs, ours] = parameters_of(whole).weights()[ours] > 0
+    return lambda columns: columns @ placing
+
+
+def _summarised(
+    whole: LogisticCPTensor, halves: list[LogisticCPTensor], refits: list[Any]
+) -> Stability:
+    pairs = [(_matcher(whole, half), half) for half in halves]
+    directions = [list(map(match, _directions(half))) for match, half in pairs]
+    congruences = np.array(
+        [
+            np.abs(cross_gram(a, b).diagonal()).clip(0, 1)
+            for a, b in zip(directions[::2], directions[1::2], strict=True)
+        ]
+    )
+    by_mode = zip(*(map(match, _supports(half)) for match, half in pairs), strict=True)
+    is_sparse = any(record_of(whole).bounds) or "spike_slab" in record_of(whole).priors
+    frequency = [np.mean(supports, axis=0) for supports in by_mode] if is_sparse else None
+    return Stability(whole, congruences.mean(axis=0), congruences, frequency, [whole, *refits])
+
+
+@threaded()
+def stability(
+    tensor: TensorLike,
+    estimator: Estimator,
+    *,
+    n_splits: int = 5,
+    mask: TensorLike | None = None,
+    random_state: RandomState = None,
+    verbose: int = 0,
+) -> Stability:
+    """Find which components are real, by refitting on disjoint halves of the cells.
+
+    Each half is fitted from a start of its own, and its components are matched to those
+    of the fit to all cells. One that two halves find alike is not noise. One that is too weak
+    for half of the data scores low even if it is real. On NumPy the fits run side by side.
+
+    Parameters
+    ----------
+    tensor : array-like
+    estimator : LogisticCP, SparseLogisticCP, BayesianLogisticCP or GeneralizedCP
+        It is copied, and stays as it is. An ``init`` with ``fixed_modes`` is kept for all fits.
+    n_splits : int
+        Each gives two halves, and costs about four fits.
+    mask, random_state
+        As in :func:`cross_validate`.
+    verbose : int
+        1 shows a progress bar.
+
+    Returns
+    -------
+    Stability
+
+    Examples
+    --------
+    >>> data = tlog.datasets.simulate((30, 20, 20), 2, weights=[200, 150], random_state=0)
+    >>> found = tlog.stability(data.tensor, tlog.LogisticCP(3, l2_reg=1), n_splits=2)
+    >>> found.reproducibility > 0.8
+    array([ True,  True, False])
+    """
+    mask, n_splits = checked_mask(estimator, mask), check_integer("n_splits", n_splits, 1)
+    if isinstance(estimator, LogisticTucker):
+        raise TypeError(
+            "stability needs a CP estimator: a Tucker model has no rank-one components."
+        )
+    data = read_for_options(open_tensor(tensor), mask, options := estimator.get_params())
+    seeds = np.random.default_rng(seed_from(random_state)).integers(2**31, size=(n_splits, 2))
+    has_fixed_start = as_list(getattr(estimator, "fixed_modes", None))
+
+    def fit(cells: Data, **changes: Any) -> Any:
+        model = (
+            copy.copy(estimator).set_params(mask=None, verbose=0, **changes).fit_transform(cells)
+        )
+        if bar is not None:
+            bar.update()
+        return model
+
+    def fit_half(split: int, side: int) -> tuple[Any, Any]:
+        cells = next(splits(data, 2, options, int(seeds[split, 0])))[1 + side]
+        is_own = has_fixed_start or isinstance(estimator.init, str)
+        start = {} if is_own else {"init": "svd"}  # a given start would make the halves agree
+        half = fit(cells, random_state=int(seeds[split, side]), callback=None, **start)
+        same = {} if record_of(whole).priors else penalty_of(whole)
+        again = {} if has_fixed_start else {"init": half, "rank": half.rank, **NO_OWN_START}
+        return half, fit(data, callback=None, **same, **again)
+
+    with progress_bar(verbose, "Refitting", " fits", 1 + 4 * n_splits) as bar:
+        whole = fit(data)
+        each: Any = map_in_order if data.placement.ops is NUMPY else map
+        with warnings.catch_warnings():  # the full fit has given any of these that matter
+            for category in (DispersionWarning, RankLimitWarning, ZeroComponentWarning):
+                warnings.simplefilter("ignore", category)
+            halves, refits = zip(
+                *each(lambda k: fit_half(*divmod(k, 2)), range(2 * n_splits)), strict=True
+            )
+    return _summarised(whole, list(halves), list(refits))

@@ -1,0 +1,170 @@
+"""One split of a tensor's cells into a training and a test tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._data.cells.base import Batch
+from .._data.cells.fibres import find
+from .._data.containers.container import Data
+from .._data.reading import open_tensor, read_cells
+from .._data.splits import distinct_values
+from .._families.likelihood import MISSING
+from .._families.reals import REALS
+from .._families.signs import SIGNS
+from .._kernels.boxes import Indices
+from .._labels.axes import Axes
+from .._labels.keys import label_keys, name_the_same_entities
+from .._util.checks import RandomState, check_number, seed_from
+from .._util.notices import warn
+from .._util.threads import threaded
+from .._util.types import TensorLike
+
+_MOST_COUNTED = 1 << 24  # cells; among more, the random keys alone give the right share
+_LONGEST_SCALE = 21  # values, as in marks from 0 to 20; more are taken for counts, not for levels
+
+
+def _entity_numbers(axes: Axes) -> list[np.ndarray]:
+    """By mode, a number for each slice. Modes that may list the same entities share theirs."""
+    known: dict[Any, dict[Any, int]] = {}
+    numbers, count = [], 0
+    for mode, size in enumerate(axes.shape):
+        labels = label_keys(axes.ticks(mode))
+        keys = labels if len(set(labels)) == size else list(range(size))
+        if (kind := frozenset(keys)) not in known:
+            known[kind] = {key: count + k for k, key in enumerate(keys)}
+            count += size
+        numbers.append(np.array([known[kind][key] for key in keys]))
+    return numbers
+
+
+def _are_one_set(data: Data, first: int, second: int) -> bool:
+    """Tell whether two modes are known to list the same entities, as ids that count need not."""
+    is_declared = data.listing is not None and {first, second} <= set(data.listing.shared)
+    return is_declared or name_the_same_entities(*map(data.axes.labels_of, (first, second)))
+
+
+def _slice_numbers(data: Data, entities: list[np.ndarray]) -> list[np.ndarray]:
+    """By mode, a number for each slice that must keep a training cell, in any of its roles."""
+    modes, total = range(len(entities)), sum(data.shape)
+    leaders = [next(k for k in modes if k == m or _are_one_set(data, k, m)) for m in modes]
+    return [numbers + leader * total for numbers, leader in zip(entities, leaders, strict=True)]
+
+
+@dataclass(frozen=True)
+class _Side:
+    """Each cell has a random key, which its mirrors share. The lowest keys are the test cells."""
+
+    codes: list[np.ndarray]  # by mode, a random number for each slice
+    threshold: int = 0
+    reserved: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))  # for training
+    is_test: bool = True
+
+    def keys(self, indices: Indices) -> np.ndarray:
+        keys = reduce(np.add, (codes[i] for codes, i in zip(self.codes, indices, strict=True)))
+        return (keys ^ (keys >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+
+    def __call__(self, indices: Indices) -> np.ndarray:
+        keys = self.keys(indices)
+        return ((keys <= np.uint64(self.threshold)) & ~find(self.reserved, keys)[1]) == self.is_test
+
+
+def _splits_only_listed(data: Data) -> bool:
+    """Tell whether the listed cells are split, and not all observed ones.
+
+    Facts are split so, and then ranked. A held-out count, however, is not a zero.
+    """
+    if (listing := data.listing) is None:
+        return False
+    if listing.absent == MISSING or listing.compacted().coding is SIGNS:
+        return True
+    if is_vast := data.cells.size > _MOST_COUNTED or data.cells.is_sample:
+        warn(
+            "This sparse tensor is too large to mark held-out cells as missing, so each part is "
+            "zero at the other's values. That suits ranking, but biases a fit to counts: score "
+            "those with cross_validate. If absent cells are unknown, say so with from_sparse's "
+            "absent='missing'.",
+            UserWarning,
+        )
+    return is_vast
+
+
+def _cells_to_split(data: Data, only_listed: bool) -> Iterator[Batch]:
+    if data.listing is None or not only_listed:
+        yield from data.cells.batches()
+    else:
+        known = data.listing.codes != MISSING
+        yield Batch([index[known] for index in data.listing.indices()], data.listing.codes[known])
+
+
+def _test_side(data: Data, only_listed: bool, test_size: float, rng: np.random.Generator) -> _Side:
+    entities = _entity_numbers(data.axes)
+    codes = rng.integers(1 << 64, size=sum(data.shape), dtype=np.uint64)
+    side, slices = _Side([codes[numbers] for numbers in entities]), _slice_numbers(data, entities)
+    highest = np.zeros(len(codes) * len(slices) + _LONGEST_SCALE, np.uint64)
+    levels = distinct_values(_cells_to_split(data, only_listed), _LONGEST_SCALE)
+    is_counted, seen = data.listing is not None or data.cells.n_observed <= _MOST_COUNTED, []
+    for indices, values, _ in _cells_to_split(data, only_listed):
+        keys = side.keys(indices)
+        seen += [keys] if is_counted else []
+        for numbers, index in zip(slices, indices, strict=True):
+            np.maximum.at(highest, numbers[index], keys)
+        if levels is not None:
+            np.maximum.at(highest, -1 - np.searchsorted(levels, REALS.decode(values)), keys)
+    side = replace(side, reserved=np.unique(highest), threshold=int(test_size * 2**64))
+    if not is_counted:
+        return side
+    keys = np.sort(np.concatenate(seen))
+    free = keys[~find(side.reserved, keys)[1]][: max(1, round(test_size * len(keys)))]
+    if not len(free):
+        raise ValueError(
+            f"None of the tensor's {len(keys)} cells can be held out without leaving some slice "
+            "with no training cell. It needs more cells for each slice."
+        )
+    return replace(side, threshold=int(free[-1]))
+
+
+@threaded()
+def train_test_split(
+    tensor: TensorLike, test_size: float = 0.2, *, random_state: RandomState = None
+) -> tuple[Any, Any]:
+    """Split the cells at random into a training and a test tensor, of the kind given.
+
+    Each is missing where the other is observed. Where the values are ones and absent cells are
+    zeros, as in a table of facts, the ones are split instead, and each tensor is zero at the
+    other's: score those with :func:`~tensorly_logistic.metrics.ranking`. A sparse tensor of counts
+    gets NaN in its held-out cells; beyond 16 million cells it is split like facts, with a warning.
+
+    Both keep all labels and categories. Cells that mirror each other across modes with the same
+    labels, or without labels and of one size, stay together. Every entity with a cell keeps one
+    for training, and so does each value if there are at most 21. The test tensor can therefore be
+    smaller than asked.
+
+    Parameters
+    ----------
+    tensor : array-like
+        Any input that a fit takes.
+    test_size : float
+        The share of the cells, strictly between 0 and 1.
+    random_state : int, Generator or RandomState, optional
+        By default the split is the same each time.
+
+    Examples
+    --------
+    >>> train, test = tlog.train_test_split(tlog.datasets.load_serology().tensor)
+    >>> tlog.metrics.roc_auc(test, tlog.logistic_parafac(train, 2)) > 0.9
+    True
+    """
+    if check_number("test_size", test_size, 0, 1) in (0, 1):
+        raise ValueError("test_size must lie strictly between 0 and 1, such as 0.2.")
+    container = open_tensor(tensor)
+    data = read_cells(container, None, REALS)
+    only_listed, rng = _splits_only_listed(data), np.random.default_rng(seed_from(random_state))
+    test = _test_side(data, only_listed, float(test_size), rng)
+    train = replace(test, is_test=False)
+    return container.part(data, train, only_listed), container.part(data, test, only_listed)

@@ -1,0 +1,1 @@
+"""The distributions of a cell given its predictor, one in each file."""

@@ -1,0 +1,1 @@
+"""The CP and Tucker predictors, and how each is built from its factors."""

@@ -1,1 +1,0 @@
-"""One reader for each kind of container, which also gives results back in that kind."""

@@ -1,1 +1,0 @@
-"""Reading cells for a family: their values, sizes and weights."""

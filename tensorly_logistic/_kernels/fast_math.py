@@ -1,0 +1,76 @@
+"""exp and log as polynomials in float32, since calls to the C library do not vectorise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy import float32 as single
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .._util.compiling import inlined
+
+
+def _interpolant(function: Any, degree: int, domain: list[float]) -> tuple[Any, ...]:
+    """Coefficients from the highest power down."""
+    series = Chebyshev.interpolate(function, degree, domain).convert(kind=Polynomial)
+    return tuple(series.coef[::-1].astype(single))
+
+
+# Both are accurate to about 2e-7, the rounding error of float32.
+_EXP2 = _interpolant(np.exp2, 5, [-0.5, 0.5])
+_LOG1P_OVER_X = _interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])
+
+
+@intrinsic
+def _float_from_bits(typing_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.float32))
+
+    return numba.float32(numba.int32), generate
+
+
+@inlined
+def horner(coefficients: Any, x: Any) -> Any:
+    total = coefficients[0]
+    for position in range(1, len(coefficients)):
+        total = total * x + coefficients[position]
+    return total
+
+
+@intrinsic
+def _bits_of_float(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.int32))
+
+    return numba.int32(numba.float32), generate
+
+
+@inlined
+def exp(x: Any) -> Any:
+    """For x from -87 to 87."""
+    power = x * single(1.4426950408889634)
+    whole = np.rint(power)
+    return horner(_EXP2, power - whole) * _float_from_bits(np.int32((np.int32(whole) + 127) << 23))
+
+
+@inlined
+def log1p(x: Any) -> Any:
+    """For x from 0 to 1."""
+    return x * horner(_LOG1P_OVER_X, x)
+
+
+@inlined
+def split(x: Any) -> tuple[Any, Any]:
+    """For x above 0: a and b such that log(x) = a + log1p(b)."""
+    bits = _bits_of_float(x)
+    fraction = _float_from_bits(np.int32((bits & 0x7FFFFF) | 0x3F800000)) - single(1)
+    return single(np.int32((bits >> 23) - 127)) * single(0.6931471805599453), fraction
+
+
+@inlined
+def log(x: Any) -> Any:
+    whole, fraction = split(x)
+    return whole + log1p(fraction)

@@ -1,0 +1,84 @@
+"""NumPy kernels of the logit and probit links, which overwrite the predictors."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._families.likelihood import Kernels
+from .._families.links import FAR_IN_SINGLE, LINKS, MILLS, MILLS_SCALE, SATURATION, far_curvature
+from .._util.backend import NUMPY
+
+Answer = tuple[float, list[np.ndarray]]
+
+
+def _logit_slope(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
+    """The loss log(1 + exp(miss)) and its slope, in place and with one exponential a cell."""
+    miss = values[0]
+    scratch = signs.astype(miss.dtype)
+    miss *= scratch
+    excess = float(np.maximum(miss - SATURATION, 0).sum()) if miss.max() > SATURATION else 0.0
+    odds = np.exp(miss.clip(-SATURATION, SATURATION, out=miss), out=miss)
+    signed_odds = np.multiply(scratch, odds, out=scratch)
+    np.abs(signed_odds, out=odds)  # zero in missing cells, which so add no loss
+    signed_odds /= odds + 1
+    return excess + float(np.log1p(odds, out=odds).sum()), [signed_odds]
+
+
+def _logit_curvature(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
+    odds = np.exp(values[0].clip(-SATURATION, SATURATION, out=values[0]), out=values[0])
+    whole = odds + 1
+    whole *= whole
+    odds /= whole
+    odds *= signs != 0
+    return 0.0, [odds]
+
+
+def _probit_terms(miss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The loss and its slope. In float32, a polynomial is several times faster than SciPy."""
+    if miss.dtype != np.float32:
+        return LINKS["probit"].loss_and_slope(NUMPY, miss)
+    near = np.abs(miss)
+    near *= MILLS_SCALE
+    near += 1
+    ratio = MILLS[0] * np.reciprocal(near, out=near)
+    for coefficient in MILLS[1:]:
+        ratio += coefficient
+        ratio *= near
+    log_density = np.square(miss, out=near)
+    log_density *= -0.5
+    log_density -= math.log(2 * math.pi) / 2
+    slope = np.exp(log_density.clip(-SATURATION))
+    tail = slope * ratio
+    slope /= 1 - tail
+    loss = np.negative(np.log1p(np.negative(tail, out=tail), out=tail), out=tail)
+    wrong = np.flatnonzero(miss > 0)
+    ratio = ratio.take(wrong)
+    loss.put(wrong, -np.log(ratio) - log_density.take(wrong))
+    slope.put(wrong, 1 / ratio)
+    return loss, slope
+
+
+def _probit_slope(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
+    factors = signs.astype(values[0].dtype)
+    loss, slope = _probit_terms(np.multiply(values[0], factors, out=values[0]))
+    slope *= factors
+    loss *= np.abs(factors, out=factors)
+    return float(loss.sum()), [slope]
+
+
+def _probit_curvature(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
+    miss = values[0] * signs
+    if miss.dtype != np.float32:
+        return 0.0, [LINKS["probit"].curvature(NUMPY, miss) * (signs != 0)]
+    slope, is_far = _probit_terms(miss)[1], miss > FAR_IN_SINGLE
+    curvature = slope * (slope - miss) * (signs != 0)
+    curvature[is_far] = far_curvature(miss[is_far])
+    return 0.0, [curvature]
+
+
+KERNELS = {
+    "logit": Kernels(_logit_slope, _logit_curvature),
+    "probit": Kernels(_probit_slope, _probit_curvature),
+}

@@ -1,0 +1,71 @@
+"""NumPy's sweep over a box, in tiles: strips of its matrix that stay in the cache."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._forms.base import Sides
+from .._util.backend import NUMPY
+from .rules import Rule
+
+_TILE_BYTES = 1 << 19
+_FEW_COMPONENTS = 32
+
+
+def sweep_tiles(
+    compiled: bool,
+    rule: Rule,
+    codes: np.ndarray,
+    inputs: list[Sides],
+    probes: list[Sides],
+) -> tuple[float, list[Sides]]:
+    """Compute the loss and both sides' products while each tile is still in the cache."""
+    kernels = rule.likelihood.kernels(compiled)
+    if (task := rule.task(kernels)) is not None:
+        from . import fused
+
+        return fused.sweep_sides(task, codes, inputs[0], probes)
+    kernel = rule.kernel(kernels) or partial(_any_rule, rule)
+    height, width = codes.shape
+    dtype = inputs[0][0].dtype
+    n_tiles = -(-codes.size * dtype.itemsize // _TILE_BYTES)
+    step = -(-height // n_tiles)
+    buffers = [np.empty((step, width), dtype) for _ in inputs]
+    products = [_Products(*probe) for probe in probes]
+    total = 0.0
+    for start in range(0, height, step):
+        tile = slice(start, start + step)
+        values = [
+            np.matmul(rows[:, tile].T, columns, out=buffer[: height - start])
+            for (rows, columns), buffer in zip(inputs, buffers, strict=True)
+        ]
+        loss, outputs = kernel(codes[tile], values)
+        total += loss
+        for product, output in zip(products, outputs, strict=False):
+            product.add(tile, output)
+    return total, [(product.by_row, product.by_column) for product in products]
+
+
+class _Products:
+    """An output matrix times each side of a probe, gathered tile by tile."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        # For few components, BLAS is up to three times faster in column-major order.
+        order: Any = "F" if len(rows) <= _FEW_COMPONENTS else "C"
+        self._rows, self._columns = rows, np.asarray(columns, order=order)
+        self.by_row, self.by_column = np.empty_like(rows, order=order), np.zeros_like(columns)
+
+    def add(self, tile: slice, output: np.ndarray) -> None:
+        np.matmul(output, self._columns.T, out=self.by_row.T[tile])
+        self.by_column += self._rows[:, tile] @ output
+
+
+def _any_rule(
+    rule: Rule, codes: np.ndarray, values: list[np.ndarray]
+) -> tuple[float, list[np.ndarray]]:
+    floats = rule.likelihood.coding.as_floats(NUMPY, codes, values[0].dtype.name)
+    loss, outputs = rule(NUMPY, floats, values)
+    return 0.0 if loss is None else float(loss.sum()), outputs

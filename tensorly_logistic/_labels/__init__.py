@@ -1,0 +1,1 @@
+"""The names and labels of a tensor's modes, and cells chosen by them."""

@@ -1,0 +1,38 @@
+"""The penalty that a fit put on each row of its factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._forms.parameters import Factors, column_scales, matched_columns
+
+
+@dataclass(frozen=True, eq=False)
+class RowPriors:
+    """A row ``z @ bases[mode]`` of a mode's factor costs ``sum(ridges[mode] * z**2) / 2``.
+
+    The coordinates ``z`` are those of the balanced factors, which tied modes have in common.
+    Under the stochastic solver's penalty, which has a ``power``, it costs
+    ``sqrt(ones in its slice) * sum(ridges[mode] * abs(z)**power) / power`` instead.
+    """
+
+    bases: Factors
+    ridges: Factors
+    factors: Factors  # whose columns the bases refer to
+    symmetric_core: tuple[tuple[int, ...], ...] = ()  # groups of modes, in a Tucker model
+    power: int | None = None
+
+    def following(self, factors: Factors, may_reorder: bool) -> RowPriors | None:
+        """Return the same priors for rescaled or reordered columns, or None after a resizing."""
+        if [factor.shape for factor in factors] != [factor.shape for factor in self.factors]:
+            return None
+        if all(map(np.array_equal, factors, self.factors)):
+            return self
+        order = matched_columns(self.factors, factors) if may_reorder else slice(None)
+        bases = [
+            basis[order][:, order] * column_scales(old[:, order], new)
+            for basis, old, new in zip(self.bases, self.factors, factors, strict=True)
+        ]
+        return replace(self, bases=bases, ridges=[r[order] for r in self.ridges], factors=factors)

@@ -1,0 +1,53 @@
+"""The record of a fit as a file holds it: settings in the header, and arrays beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import astuple, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .base import LowRankModel, parts_of, record_of
+from .fit_record import FitRecord, Ridge
+from .row_priors import RowPriors
+
+_NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors")
+
+
+def record_header(record: FitRecord) -> dict[str, Any]:
+    """Return the settings as plain values."""
+    plain = {
+        f.name: getattr(record, f.name) for f in fields(record) if f.name not in _NOT_IN_HEADER
+    }
+    priors = record.row_priors and (record.row_priors.symmetric_core, record.row_priors.power)
+    return plain | {"ridge": astuple(record.ridge), "row_priors": priors}
+
+
+def record_arrays(model: LowRankModel) -> dict[str, np.ndarray]:
+    """Return the record's arrays by name, with row priors that refer to today's factors."""
+    record = record_of(model)
+    arrays = {"sizes": record.sizes, "cell_weights": record.weights}
+    if record.row_priors is not None:
+        point = parts_of(model)[0]
+        if priors := record.row_priors.following(point.factors, not point.cores):
+            arrays |= {f"row_bases_{mode}": basis for mode, basis in enumerate(priors.bases)}
+            arrays |= {f"row_ridges_{mode}": ridge for mode, ridge in enumerate(priors.ridges)}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def restored_record(
+    model: LowRankModel, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> FitRecord:
+    """Return the saved record of a model that already has its family and its sizes."""
+    settings: dict[str, Any] = {**header, "ridge": Ridge(*header["ridge"])}
+    of_priors, priors = settings.pop("row_priors"), None
+    if "row_bases_0" in arrays:
+        factors = parts_of(model)[0].factors
+        bases, ridges = (
+            [arrays[f"row_{name}_{m}"] for m in range(len(factors))] for name in ("bases", "ridges")
+        )
+        priors = RowPriors(bases, ridges, factors, *of_priors)
+    return replace(
+        record_of(model), weights=arrays.get("cell_weights"), row_priors=priors, **settings
+    )

@@ -1,0 +1,185 @@
+"""The fitted Tucker model."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from tensorly.tucker_tensor import TuckerTensor
+
+from .._forms.parameters import Parameters, column_norms, unit_columns
+from .._forms.tucker_parameters import TuckerParameters, multiplied
+from .._util.backend import Placement, Tensor, all_to_host, to_host
+from .._util.checks import mode_operand
+from .._util.types import ModelLike
+from .base import LowRankModel, axes_of, placement_of
+from .fit_record import Rows
+from .given_parts import read_factors
+
+
+def _plain_tucker(core: Tensor, factors: Sequence[Tensor]) -> TuckerTensor:
+    """On any backend. TensorLy's constructor accepts only the active one."""
+    tucker = TuckerTensor.__new__(TuckerTensor)
+    tucker.core, tucker.factors = core, list(factors)
+    tucker.shape, tucker.rank = (tuple(int(f.shape[k]) for f in factors) for k in (0, 1))
+    return tucker
+
+
+class LogisticTuckerTensor(TuckerTensor, LowRankModel):
+    """A Tucker model of a binary tensor's log-odds, with an offset.
+
+    It unpacks as ``core, factors = model`` and works wherever a ``TuckerTensor`` does. As in
+    :class:`LogisticCPTensor`, whose other parameters it shares, ``to_tensor()`` and TensorLy's
+    functions **leave out the offset**.
+
+    Parameters
+    ----------
+    tucker_tensor : TuckerTensor or (core, factors)
+
+    Notes
+    -----
+    Fits have orthonormal factors, each column with its peak positive. The core's slices along
+    a mode are orthogonal and fall in size; for modes with one factor, that holds for their
+    slices together. A direction that shrank to zero has a slice of zeros.
+
+    Examples
+    --------
+    >>> model = tlog.LogisticTuckerTensor((2 * np.eye(2), [np.eye(2), np.eye(2)]), offset=-2)
+    >>> model.logits()
+    array([[ 0., -2.],
+           [-2.,  0.]])
+    """
+
+    _SHARED_ARRAYS = ("core",)
+    core: Tensor
+    rank: tuple[int, ...]
+
+    def __init__(
+        self,
+        tucker_tensor: ModelLike,
+        offset: float = 0.0,
+        *,
+        link: str = "logit",
+        main_effects: Mapping[int, Tensor] | None = None,
+        dims: Sequence[Any] | None = None,
+        labels: Sequence[Any] | None = None,
+        info: Mapping[str, Any] | None = None,
+    ) -> None:
+        core, given = tucker_tensor
+        factors, on_backend, axes = read_factors(given)
+        self.__dict__.update(vars(_plain_tucker(on_backend(core), factors)))
+        if tuple(self.core.shape) != self.rank:
+            raise ValueError(
+                f"The core has shape {tuple(self.core.shape)}, but the factors have "
+                f"{self.rank} columns. Each needs a column for each slice of the core."
+            )
+        self._set_shared(axes, offset, link, main_effects, dims, labels, info)
+
+    def __iter__(self) -> Iterator[Any]:
+        """Yield the core and a new list of the factors, which ``tucker_mode_dot`` overwrites."""
+        return iter((self.core, list(self.factors)))
+
+    def _parameters(self) -> TuckerParameters:
+        record = self._record
+        free = range(len(self.shape)) if record.factor_modes is None else record.factor_modes
+        single = [(m,) for m in free if not any(m in group for group in record.ties)]
+        return TuckerParameters(
+            self.offset,
+            all_to_host(self.factors),
+            {mode: to_host(effect) for mode, effect in self.main_effects.items()},
+            cores=[to_host(self.core)],
+            groups=sorted([*record.ties, *single]),
+            symmetric=record.symmetric_modes,
+        )
+
+    def _parts(self) -> tuple[Parameters, np.ndarray]:
+        return self._parameters(), np.ones(1)
+
+    def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
+        tucker = (placement.put(point.cores[0]), list(map(placement.put, point.factors)))
+        return LogisticTuckerTensor(tucker, point.offset, **extras)
+
+    def _keep(self, rows: Rows) -> None:
+        self.core = placement_of(self).put(to_host(self.core).transpose(list(rows)))
+        self.rank = tuple(self.core.shape)
+
+    def _describe(self) -> str:
+        return f"Rank-{self.rank} {self.link} Tucker model"
+
+    def _terms(self) -> dict[str, list[np.ndarray]]:
+        point = self._parameters()
+        return {
+            f"Column {r}": [
+                unit_columns(f)[:, r] if m in point.free_modes and r < f.shape[1] else np.zeros(1)
+                for m, f in enumerate(point.factors)
+            ]
+            for r in range(max(self.rank[mode] for mode in point.free_modes))
+        }
+
+    def to_tensor(self) -> Tensor:
+        """The Tucker part alone, **without the offset**. See :meth:`logits`."""
+        bare = replace(self._parameters(), offset=0.0, effects={})
+        return bare.predictor(None, placement_of(self))
+
+    def to_vec(self) -> Tensor:
+        """:meth:`to_tensor`, flattened."""
+        return placement_of(self).ops.reshape(self.to_tensor(), (-1,))
+
+    def to_unfolded(self, mode: int) -> Tensor:
+        """:meth:`to_tensor`, unfolded along a mode."""
+        ops, mode = placement_of(self).ops, axes_of(self).mode(mode)
+        return ops.reshape(ops.moveaxis(self.to_tensor(), mode, 0), (self.shape[mode], -1))
+
+    def to_tucker(self) -> TuckerTensor:
+        """The whole predictor as a plain ``TuckerTensor``, on the link's scale.
+
+        Each factor gains a column of ones, and then its main effect if it has one.
+        """
+        *factors, core = self._parameters().columns()
+        put = placement_of(self).put
+        return _plain_tucker(
+            put(core.reshape([f.shape[1] for f in factors])), list(map(put, factors))
+        )
+
+    def tucker_copy(self) -> LogisticTuckerTensor:
+        """A copy that keeps the offset and everything else."""
+        return copy.deepcopy(self)
+
+    def norm(self) -> Tensor:
+        """The Frobenius norm of :meth:`to_tensor`."""
+        point = replace(self._parameters(), groups=[(m,) for m in range(len(self.shape))])
+        return placement_of(self).put(point.weights()[0])[()]
+
+    def normalize(self, inplace: bool = True) -> LogisticTuckerTensor:
+        """Scale the columns to unit length, keeping the offset."""
+        model = self if inplace else self.tucker_copy()
+        core, factors, put = to_host(self.core), all_to_host(self.factors), placement_of(self).put
+        for mode, factor in enumerate(factors):
+            core = multiplied(core, np.diag(column_norms(factor)), [mode])
+        model.core, model.factors = put(core), [put(unit_columns(factor)) for factor in factors]
+        return model
+
+    def mode_dot(
+        self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True
+    ) -> LogisticTuckerTensor:
+        """The mode product of the whole predictor, which :meth:`to_tucker` gives."""
+        if not copy:
+            raise ValueError(
+                "mode_dot widens the factors, so it cannot work in place. Use copy=True."
+            )
+        whole, mode, put = self.to_tucker(), axes_of(self).mode(mode), placement_of(self).put
+        core, factors = to_host(whole.core), all_to_host(whole.factors)
+        other = mode_operand(matrix_or_vector, self.shape, mode)
+        factors[mode] = np.atleast_2d(other) @ factors[mode]
+        if other.ndim == 1 and not keep_dim:
+            core = multiplied(core, factors.pop(mode), [mode]).squeeze(mode)
+        return LogisticTuckerTensor((put(core), list(map(put, factors))), link=self.link)
+
+    def __repr__(self) -> str:
+        return (
+            f"(core, factors) : rank-{self.rank} {type(self).__name__} of shape {self.shape}, "
+            f"offset {self.offset:.4g}"
+        )

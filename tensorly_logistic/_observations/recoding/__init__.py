@@ -1,1 +1,0 @@
-"""The same cells in another coding."""

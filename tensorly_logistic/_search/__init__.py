@@ -1,1 +1,0 @@
-"""Starts, escaping poor optima, and choosing the penalty and the sparsity."""

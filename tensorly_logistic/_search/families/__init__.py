@@ -1,1 +1,0 @@
-"""What a fit learns beside its factors."""

@@ -1,1 +1,0 @@
-"""Choosing how sparse to be."""

@@ -1,1 +1,0 @@
-"""Choosing the penalty and the number of epochs within one stochastic fit."""

@@ -1,1 +1,0 @@
-"""Cross-validation and the search for a rank and a sparsity."""

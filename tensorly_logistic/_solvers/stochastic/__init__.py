@@ -1,1 +1,0 @@
-"""Minibatch steps on a listing, for large graphs."""

@@ -1,0 +1,1 @@
+"""The minibatch fit for large graphs, with its own tuning."""

@@ -1,0 +1,274 @@
+"""Adagrad steps (Duchi, Hazan and Singer, 2011) on the rows that a minibatch touches.
+
+In a tensor of order N the penalty is ``l2_reg * w * abs(a)**N / N`` for each loading a, a
+weighted nuclear norm as in Lacroix, Usunier and Obozinski (2018). Here w grows as the square root
+of the number of ones in the loading's slice, like the noise in its gradient, and a mode's w add
+up to the number of all ones. Each one brings its share of the penalty to the batch that it is in.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial, reduce
+from itertools import pairwise, starmap
+from operator import mul
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._families.likelihood import Kernel, Likelihood
+from .._forms.cp import by_each_factor
+from .._forms.parameters import Factors, Parameters, as_in_mode, partners
+from .._kernels.boxes import Indices
+from .._models.row_priors import RowPriors
+from .._objective.problem import Group, Problem
+from .._objective.problem_variants import can_flip
+from .._util.backend import NUMPY, Ops, Placement, Tensor
+from .._util.jit import with_kernels
+from .._util.threads import map_in_order
+from .minibatches import Minibatch, Minibatches
+
+_RATE = 0.2
+_FIRST_SQUARES = 1e-2  # keeps the first steps of rows with little data short
+_STRIP_CELLS = 1 << 18
+_BUILT_AT_ONCE = 8  # batches
+
+
+class _Sent(NamedTuple):
+    """A minibatch on the device. Its slices are places among the table's distinct ``rows``."""
+
+    rows: Tensor
+    shares: Tensor  # of each row's penalty
+    floors: Tensor  # the least that each row's loadings may be
+    places: list[Tensor]  # by mode
+    codes: Tensor
+    row_shifts: Tensor
+    column_shifts: Tensor
+
+
+Products = tuple[Tensor, Tensor, Tensor, Tensor]  # the loss, and its slopes in offset and sides
+
+
+def _products(ops: Ops, kernel: Kernel, batch: _Sent, left: Tensor, right: Tensor) -> Products:
+    predictor = ops.matmul(left, ops.transpose(right))
+    predictor += batch.row_shifts
+    predictor += batch.column_shifts
+    loss, (slope,) = kernel(batch.codes, [predictor])
+    return loss, ops.sum(slope), ops.matmul(slope, right), ops.matmul(ops.transpose(slope), left)
+
+
+def _products_in_strips(kernel: Kernel, batch: _Sent, left: Tensor, right: Tensor) -> Products:
+    """NumPy's threads share out the columns. Other backends bring threads of their own."""
+
+    def strip(columns: slice) -> Products:
+        codes = np.ascontiguousarray(batch.codes[:, columns])
+        part = batch._replace(codes=codes, column_shifts=batch.column_shifts[columns])
+        return _products(NUMPY, kernel, part, left, right[columns])
+
+    count = 1 if batch.codes.size < _STRIP_CELLS else 2 * -(-batch.codes.size // (2 * _STRIP_CELLS))
+    edges = [len(right) * k // count for k in range(count + 1)]
+    *totals, by_right = zip(
+        *map_in_order(strip, list(starmap(slice, pairwise(edges)))), strict=True
+    )
+    loss, by_offset, by_left = map(sum, totals)
+    return loss, by_offset, by_left, np.concatenate(by_right)
+
+
+def _any_slope(
+    ops: Ops, likelihood: Likelihood, codes: Tensor, values: list[Tensor]
+) -> tuple[Tensor, list[Tensor]]:
+    loss, slope = likelihood.loss_and_slope(ops, ops.cast(codes, "float32"), values[0])
+    return ops.sum(loss), [slope]
+
+
+def _step(
+    ops: Ops,
+    products: Callable[[_Sent, Tensor, Tensor], Products],
+    mode: int,
+    swapped: tuple[int, ...],
+    table: Tensor,
+    squares: Tensor,
+    swap: Tensor,
+    batch: _Sent,
+    l2_reg: float,
+    rate: float,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The objective, its slope in the offset, and what to add to the table and to its squares."""
+
+    def as_used(m: int, matrix: Tensor) -> Tensor:
+        return matrix[:, swap] if m in swapped else matrix
+
+    own, order = table[batch.rows], len(batch.places)
+    parts = [as_used(m, own[places]) for m, places in enumerate(batch.places)]
+    right = parts.pop(mode)
+    loss, by_offset, by_left, by_right = products(batch, reduce(mul, parts), right)
+    by_part = by_each_factor(by_left, parts)
+    by_part.insert(mode, by_right)
+    stacked = ops.concatenate([as_used(m, piece) for m, piece in enumerate(by_part)])
+    gradient = ops.sum_rows(stacked, ops.concatenate(batch.places), len(own))
+    pull = reduce(mul, [ops.abs(own)] * (order - 2), own * (l2_reg * batch.shares))
+    gradient += pull
+    square = gradient * gradient
+    change = gradient * -rate / ops.sqrt(squares[batch.rows] + square)
+    change = change if batch.floors is None else ops.maximum(change, batch.floors - own)
+    return loss + ops.sum(pull * own) / order, by_offset, change, square
+
+
+@lru_cache(maxsize=64)
+def _prepared(
+    ops: Ops, likelihood: Likelihood, compiled: bool, mode: int, swapped: tuple[int, ...]
+) -> Callable[..., Any]:
+    kernel = partial(_any_slope, ops, likelihood)
+    products = (
+        partial(_products_in_strips, likelihood.kernels(compiled).slope or kernel)
+        if ops is NUMPY
+        else partial(_products, ops, kernel)
+    )
+    return ops.compile(partial(_step, ops, products, mode, swapped))
+
+
+def ones_by_slice(ones: Indices, group: Group, size: int) -> np.ndarray:
+    """Return the number of ones in each slice, over all modes of a group."""
+    return np.sum([np.bincount(ones[mode], minlength=size) for mode in group], axis=0)
+
+
+def weight_per_root(counts: np.ndarray) -> float:
+    """Return the weight of a slice's penalty, divided by the root of its number of ones."""
+    return float(counts.sum() / max(np.sqrt(counts).sum(), 1))
+
+
+def stochastic_row_priors(
+    problem: Problem, point: Parameters, factors: Factors
+) -> RowPriors | None:
+    """Return the penalty on rows, for ``factors`` that present the same model as ``point``."""
+    ones, order = problem.cells.listed().nonzero(), len(factors)
+    weights = {
+        mode: weight_per_root(ones_by_slice(ones, group, point.shape[mode]))
+        for group in problem.groups
+        for mode in group
+    }
+    ridges = [np.full(point.rank, problem.l2_reg * weights[mode]) for mode in range(order)]
+    priors = RowPriors([np.eye(point.rank)] * order, ridges, point.factors, power=order)
+    if order > 2 or problem.constraints:
+        return priors.following(factors, may_reorder=True)
+    turns = [np.linalg.pinv(old) @ new for old, new in zip(point.factors, factors, strict=True)]
+    return replace(priors, bases=turns, factors=factors)
+
+
+class Adagrad:
+    """The factors, stacked as one table on the device, and their running average on the host.
+
+    Main effects stay as they are in the start. The table's last row takes the padding.
+    """
+
+    def __init__(self, problem: Problem, start: Parameters, home: Placement) -> None:
+        home = home if home.ops.has_row_updates else Placement(NUMPY)
+        self._problem, self._ops, self._device = problem, home.ops, home.device
+        self.average, self._offset = start, start.offset
+        factors = [start.factors[group[0]] for group in problem.groups]
+        ends = np.cumsum([0, *map(len, factors)])
+        self._spans = {g: slice(ends[k], ends[k + 1]) for k, g in enumerate(problem.groups)}
+        self._first_rows = {m: span.start for g, span in self._spans.items() for m in g}
+        self._floors = np.full(ends[-1] + 1, -np.inf)
+        for group, span in self._spans.items():
+            self._floors[span] = -np.inf if can_flip(problem, group) else 0
+        self._shares = self._shares_of_ones(problem.cells.listed().nonzero())
+        self._table = self._send(np.vstack([*factors, np.zeros(start.rank)]))
+        self._squares, self._offset_squares = self._table * 0 + _FIRST_SQUARES, _FIRST_SQUARES
+        self._swap = self._ops.send(partners(start.rank), self._device)
+
+    def _shares_of_ones(self, ones: Indices) -> np.ndarray:
+        """By row, the weight of its penalty divided among its ones."""
+        shares = np.zeros(len(self._floors))
+        for group, span in self._spans.items():
+            counts = ones_by_slice(ones, group, span.stop - span.start)
+            shares[span] = weight_per_root(counts) / np.sqrt(counts).clip(1)
+        return shares
+
+    def _send(self, array: np.ndarray) -> Tensor:
+        return self._ops.send(array.astype("float32"), self._device)
+
+    def copy(self) -> Adagrad:
+        twin = copy.copy(self)
+        vars(twin).update(_table=self._table + 0, _squares=self._squares + 0)
+        return twin
+
+    def _padded(self, array: np.ndarray, filler: int = 0) -> np.ndarray:
+        widths = [(0, self._ops.padded_size(size) - size) for size in array.shape]
+        return np.pad(array, widths, constant_values=filler) if np.any(widths) else array
+
+    def _on_device(self, batch: Minibatch) -> _Sent:
+        (mode, slices, codes), spare = batch.bundle, len(self._floors) - 1
+        used = [self._padded(self._first_rows[m] + s, spare) for m, s in enumerate(slices)]
+        rows, places = np.unique(np.concatenate(used), return_inverse=True)
+        ones = np.concatenate([self._first_rows[m] + i for m, i in enumerate(batch.nonzero)])
+        shares = np.bincount(np.searchsorted(rows, ones), minlength=len(rows)) * self._shares[rows]
+        effects = {m: effect[slices[m]] for m, effect in self.average.effects.items()}
+        column_shifts = batch.column_shifts + effects.pop(mode, 0)
+        row_shifts = sum(effects.values(), batch.row_shifts + self._offset)
+        rows, send = self._padded(rows, spare), partial(self._ops.send, device=self._device)
+        return _Sent(
+            send(rows),
+            self._send(self._padded(shares)[:, None]),
+            self._send(self._floors[rows, None]) if self._problem.constraints else None,
+            list(map(send, np.split(places, np.cumsum([len(each) for each in used[:-1]])))),
+            send(self._padded(codes)),
+            self._send(self._padded(row_shifts)[:, None]),
+            self._send(self._padded(column_shifts)),
+        )
+
+    def _swapped(self, mode: int) -> tuple[int, ...]:
+        """Swapping the columns in all modes but one is the same model, and spares the longest."""
+        second = (self._problem.shared or (-1, -1))[1]
+        return tuple(m for m in self._first_rows if (m == second) != (mode == second))
+
+    def _take_step(self, built: Minibatch, l2_reg: float, rate: float) -> float:
+        ops, problem, batch, mode = (
+            self._ops,
+            self._problem,
+            self._on_device(built),
+            built.bundle.mode,
+        )
+
+        def propose(compiled: bool) -> Any:
+            step = _prepared(ops, problem.likelihood, compiled, mode, self._swapped(mode))
+            return step(self._table, self._squares, self._swap, batch, l2_reg, rate)
+
+        objective, by_offset, change, square = (
+            with_kernels(problem.cells.size, propose) if ops is NUMPY else propose(False)
+        )
+        self._table = ops.add_to_rows(self._table, batch.rows, change)
+        self._squares = ops.add_to_rows(self._squares, batch.rows, square)
+        self._move_offset(float(by_offset) * problem.fit_offset, rate)
+        return float(objective)
+
+    def epoch(
+        self, batches: Minibatches, l2_reg: float, rng: np.random.Generator, rate: float = _RATE
+    ) -> float:
+        """Visit all batches, and return the objective as they saw it."""
+        orders, total = batches.epoch(rng), 0.0
+        for first in range(0, len(orders), _BUILT_AT_ONCE):
+            for built in map_in_order(batches.build, orders[first : first + _BUILT_AT_ONCE]):
+                total += self._take_step(built, l2_reg, rate)
+        self._update_average()
+        return total / batches.n_directions
+
+    def _move_offset(self, slope: float, rate: float) -> None:
+        self._offset_squares += slope**2
+        self._offset -= rate * slope / self._offset_squares**0.5
+
+    def _update_average(self) -> None:
+        """Each epoch counts half as much as the next."""
+        table, point = self._ops.fetch(self._table), self.average
+        factors = list(point.factors)
+        for group, span in self._spans.items():
+            mean = np.add(factors[group[0]], table[span], dtype="float32")
+            mean /= 2
+            if not can_flip(self._problem, group):  # an average would leave no zeros
+                mean *= table[span] > 0
+            for mode in group:
+                factors[mode] = as_in_mode(group, mode, mean)
+        offset = (point.offset + self._offset) / 2
+        self.average = replace(point, factors=factors, offset=offset)

@@ -1,1 +1,0 @@
-"""How a pass over the cells is computed: generically, in tiles, or compiled."""

@@ -1,0 +1,1 @@
+"""Starts, leaving poor optima, and choosing the penalty and the sparsity."""

@@ -1,0 +1,186 @@
+"""A whole fit: starts, the choice of penalty, a solver, and the escape from poor optima."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from .._forms.parameters import Parameters
+from .._objective.derivatives import without_negligible
+from .._objective.problem import Problem
+from .._objective.problem_variants import fixed_groups, is_sparse, unconstrained
+from .._solvers.irls import block_relaxation
+from .._solvers.mm import majorise_minimise
+from .._solvers.power import power_from
+from .._solvers.projected import matched_to_bounds, project, refine, tighten
+from .._solvers.stopping import Fit, Solver
+from .exchange import SearchResult, escape
+from .pilot import pilot_problem, scaled_up
+from .plan import SearchPlan, run_power_method
+from .ridge import (
+    MILD_RIDGE,
+    RIDGE_STEP,
+    choose_ridge,
+    has_ample_data,
+    ramp,
+    stage_stopping,
+    stands_above_noise,
+)
+from .starts import Starts
+from .validation import Validation
+
+SOLVERS: dict[str, Solver] = {
+    "lbfgs": refine,
+    "joint": refine,
+    "als": majorise_minimise,
+    "power": power_from,
+    "irls": block_relaxation,
+}
+
+
+def _is_relaxable(problem: Problem) -> bool:
+    return len(fixed_groups(problem)) < len(problem.constraints)
+
+
+def _prepared(problem: Problem, plan: SearchPlan, start: Parameters) -> Parameters:
+    """Make a raw start feasible, and able to bear the penalty. A given one is only projected."""
+    if start is plan.init:
+        return project(problem, start) if _is_relaxable(problem) else start
+    solver, stopping = SOLVERS[plan.solver], plan.stopping
+    if is_sparse(problem):  # the dense fit shows which loadings matter
+        milder = replace(
+            problem.quick(),
+            l2_reg=max(problem.l2_reg / RIDGE_STEP, min(problem.l2_reg, MILD_RIDGE)),
+        )
+        dense = unconstrained(milder)
+        start = refine(dense, ramp(refine, dense, start, stopping), stopping.rough(60, 1e-4)).point
+        return tighten(milder, start, stopping.rough(15, 1e-3))
+    if _is_relaxable(problem):
+        mild = replace(problem.quick(), l2_reg=min(problem.l2_reg, MILD_RIDGE))
+        start = project(mild, refine(unconstrained(mild), start, stopping.rough(15, 1e-3)).point)
+    return ramp(solver, problem, start, stopping)
+
+
+def _start_for_fold(plan: SearchPlan, problem: Problem) -> Parameters:
+    starts = [_prepared(problem, plan, start) for start in plan.starts(problem)]
+    if len(starts) == 1:
+        return starts[0]
+    fits = (refine(problem, start, stage_stopping(plan.stopping)) for start in starts)
+    return min(fits, key=lambda fit: fit.objective).point
+
+
+def _settle_ridge(
+    problem: Problem, plan: SearchPlan, validation: Validation
+) -> tuple[Problem, Parameters | None]:
+    """The problem with its penalty, and the start that choosing it left behind."""
+    if plan.l2_reg is not None:
+        return replace(problem, l2_reg=plan.l2_reg), None
+    if plan.has_components and has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
+        start = next(plan.starts(problem))
+        if stands_above_noise(problem, start):
+            return replace(problem, l2_reg=MILD_RIDGE), start
+    rng = plan.rng(4) if plan.searches and not problem.shared else None
+    l2_reg, start = choose_ridge(
+        problem, validation, partial(_start_for_fold, plan), plan.stopping, rng
+    )
+    return replace(problem, l2_reg=l2_reg), start
+
+
+def _starting_points(
+    problem: Problem, plan: SearchPlan, warm: Parameters | None
+) -> Iterator[Parameters]:
+    # Only the solver that made the search goes on from it; the paper's run as published.
+    resumed = [warm] if warm is not None and SOLVERS[plan.solver] is refine else []
+    yield from resumed
+    for start in plan.starts(problem, first=len(resumed)):
+        yield _prepared(problem, plan, start)
+
+
+def _searched(problem: Problem, plan: SearchPlan, start: Parameters) -> SearchResult:
+    """Fit, and go on from a better optimum if the residual leads to one."""
+    stopping = plan.stopping
+    if not plan.searches or problem.shared:  # an exchange would part a pair of columns
+        return SearchResult(SOLVERS[plan.solver](problem, start, stopping), [])
+    fit = refine(problem, matched_to_bounds(problem, start, stage_stopping(stopping)), stopping)
+
+    def new_start(rng: np.random.Generator) -> Parameters:
+        starts = Starts(problem.quick(), plan.rank, plan.svd, rng)
+        return _prepared(problem, plan, starts.random(plan.rank))
+
+    return _escaped(problem, fit, plan, new_start)
+
+
+def _escaped(
+    problem: Problem,
+    fit: Fit,
+    plan: SearchPlan,
+    new_start: Callable[[np.random.Generator], Parameters] | None,
+) -> SearchResult:
+    """Without ``new_start``, only a term that a glance shows above noise is followed up."""
+    if fit.status != "converged":
+        return SearchResult(fit, [])
+    stopping, rng = plan.stopping, plan.rng(2)
+    restart = new_start and partial(new_start, rng)
+    search = escape(problem, fit, stopping, rng, restart, is_brief=new_start is None)
+    if search.exchanges:
+        fit = refine(problem, search.fit.point, stopping.spent(len(fit.history))).after(fit)
+    return search._replace(fit=fit)
+
+
+def _solve(
+    problem: Problem, plan: SearchPlan, warm: Parameters | None, extra: Sequence[Parameters]
+) -> SearchResult:
+    if warm is not None and not warm.weights().any():  # the search found no structure
+        return SearchResult(
+            (block_relaxation if problem.max_predictor else refine)(problem, warm, plan.stopping),
+            [],
+        )
+    if plan.solver == "power" and isinstance(plan.init, str):
+        return SearchResult(run_power_method(problem, plan), [])
+    searches = []
+    for start in chain(_starting_points(problem, plan, warm), extra):
+        searches.append(_searched(problem, plan, start))
+        if searches[-1].fit.status == "stopped":
+            break
+    return min(searches, key=lambda search: search.fit.objective)
+
+
+def _from_pilot(problem: Problem, plan: SearchPlan) -> tuple[Problem, SearchResult] | None:
+    """Search on a sample of a long mode. All slices then need only a fit, and a glance."""
+    is_free = plan.searches and plan.l2_reg is None and not problem.shared
+    if not is_free or (pilot := pilot_problem(problem, plan.rank, plan.rng(6))) is None:
+        return None
+    pilot, first = fit_model(pilot, replace(plan, stopping=plan.stopping.rough(300, 1e-4)))
+    if not first.fit.point.weights().any():  # all slices together may still show something
+        return None
+    l2_reg, start = scaled_up(problem, pilot.l2_reg, first.fit.point)
+    problem = replace(problem, l2_reg=l2_reg)
+    search = _escaped(problem, refine(problem, start, plan.stopping), plan, None)
+    return problem, search._replace(exchanges=first.exchanges + search.exchanges)
+
+
+def without_vanished(problem: Problem, fit: Fit, tol: float) -> Fit:
+    point = without_negligible(problem, fit.point)
+    if np.count_nonzero(point.weights()) == np.count_nonzero(fit.point.weights()):
+        return fit
+    return fit._replace(point=point, objective=problem.precise_to(tol).objective(point))
+
+
+def fit_model(
+    problem: Problem,
+    plan: SearchPlan,
+    also_from: Sequence[Parameters] = (),
+    validation: Validation | None = None,
+) -> tuple[Problem, SearchResult]:
+    """Return the problem that was solved, with its penalty, and the best fit to it."""
+    if found := _from_pilot(problem, plan):
+        problem, search = found
+    else:
+        validation = validation or Validation(problem, plan.rng(1))
+        problem, warm = _settle_ridge(problem, plan, validation)
+        search = _solve(problem, plan, warm, also_from)
+    return problem, search._replace(fit=without_vanished(problem, search.fit, plan.stopping.tol))

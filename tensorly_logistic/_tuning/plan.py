@@ -1,0 +1,84 @@
+"""The checked options that steer the search, and the starts that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from .._forms.parameters import Parameters, SharedModes
+from .._objective.problem import Problem
+from .._solvers.power import default_n_starts, power_method
+from .._solvers.stopping import Fit, Stopping
+from .starts import Starts
+from .subspaces import SvdMethod
+
+_REVERSE = 0.1  # the first weight of a pair's second component, relative to that of its first
+
+
+@dataclass(frozen=True)
+class SearchPlan:
+    rank: int
+    solver: str
+    init: str | Parameters
+    n_init: int | None
+    svd: SvdMethod
+    l2_reg: float | None  # None asks for a search
+    stopping: Stopping
+    seed: int
+    has_components: ClassVar[bool] = True  # rank-one terms, which can be judged and exchanged
+
+    @property
+    def searches(self) -> bool:
+        """Whether the fit may leave its start: a given one, and the paper's solvers, do not."""
+        return (
+            self.has_components and isinstance(self.init, str) and self.solver in ("lbfgs", "joint")
+        )
+
+    def rng(self, purpose: int) -> np.random.Generator:
+        """Separate streams keep the starts the same whether or not a search runs."""
+        return np.random.default_rng([self.seed, purpose])
+
+    def starts(self, problem: Problem, first: int = 0) -> Iterator[Parameters]:
+        """From number ``first`` on. They ignore the constraints."""
+        if problem.shared is not None and isinstance(self.init, str):
+            yield from _paired_starts(problem, problem.shared, self, first)
+            return
+        starts = Starts(problem.quick(), self.rank, self.svd, self.rng(0))
+        for number in range(first, self.n_init or 1):
+            if isinstance(self.init, Parameters):
+                yield self.init
+            elif self.init == "svd" and number % 2 == 0:
+                yield starts.spectral(self.rank, shuffled=number > 0)
+            else:
+                yield starts.random(self.rank)
+
+
+def _paired_starts(
+    problem: Problem, shared: SharedModes, plan: SearchPlan, first: int
+) -> Iterator[Parameters]:
+    """Each term of an untied start of half the rank becomes a pair, whose reverse starts small."""
+    groups = sorted([*(g for g in problem.groups if g is not shared), *((m,) for m in shared)])
+    untied, half = (
+        replace(problem, groups=tuple(groups), constraints={}),
+        replace(plan, rank=(plan.rank + 1) // 2),
+    )
+    for start in half.starts(untied, first):
+        entities = np.stack([start.factors[mode] for mode in shared], axis=2).reshape(
+            start.shape[shared[0]], -1
+        )
+        doubled = replace(start.components(np.arange(plan.rank) // 2), shared=shared)
+        yield doubled.with_factor(shared, entities[:, : plan.rank]).scaled(
+            np.resize([1, _REVERSE], plan.rank)
+        )
+
+
+def run_power_method(problem: Problem, plan: SearchPlan) -> Fit:
+    """It makes rank-one starts of its own."""
+    starts = Starts(problem.quick(), 1, plan.svd, plan.rng(0))
+    new_start = starts.sliced if plan.init == "svd" else partial(starts.random, 1)
+    n_starts = plan.n_init or default_n_starts(plan.rank)
+    return power_method(problem, plan.rank, new_start, n_starts, plan.stopping)

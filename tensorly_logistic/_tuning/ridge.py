@@ -1,0 +1,224 @@
+"""Choosing the ridge penalty, and reaching a given one gradually."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._forms.parameters import Parameters, cross_gram, unit_columns
+from .._objective.derivatives import diagonal_curvature, without_negligible
+from .._objective.problem import Problem
+from .._objective.problem_variants import sparsities
+from .._solvers.additive import base_model
+from .._solvers.projected import refine, tighten
+from .._solvers.stopping import Solver, Stopping
+from .residual import CLEAR, noise_levels
+from .validation import EVIDENCE, Validation, with_validated_terms
+
+MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
+RIDGE_STEP = 1.5
+_WEAKEST = 0.02
+_HURRIED_TOL = 1e-3
+_SCOUTING = 10  # iterations before the first penalty is estimated
+_CLEAR_RISE = 0.01  # of the validation loss: no need to look one step further
+AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
+_WEAKENING_COST = 3.0  # nats for each factor of e
+_CELLS_PER_PARAMETER = 30
+
+
+def stage_stopping(stopping: Stopping) -> Stopping:
+    return stopping.rough(100, 3e-4)
+
+
+def ramp(solver: Solver, problem: Problem, point: Parameters, stopping: Stopping) -> Parameters:
+    """Fit under the penalties 1, 2, 4, ... first.
+
+    The ridge is concave in a weight, so 0 is a local minimum that captures a weak start.
+    """
+    l2_reg = MILD_RIDGE
+    while l2_reg < problem.l2_reg and point.weights().any():
+        milder = replace(problem, l2_reg=l2_reg)
+        point = without_negligible(milder, solver(milder, point, stage_stopping(stopping)).point)
+        l2_reg *= 2
+    return point
+
+
+def has_ample_data(problem: Problem, rank: int) -> bool:
+    n_parameters = rank * sum(problem.cells.shape[group[0]] for group in problem.groups)
+    return problem.cells.information >= _CELLS_PER_PARAMETER * n_parameters
+
+
+def stands_above_noise(problem: Problem, point: Parameters) -> bool:
+    """Whether each component's own part outweighs the best rank-one fit to pure noise.
+
+    In standard errors, that fit's weight is about the sum of the modes' root sizes.
+    """
+    directions = [unit_columns(factor) for factor in point.factors]
+    overlap = np.linalg.inv(cross_gram(directions, directions) + 1e-9 * np.eye(point.rank))
+    strength = point.weights() * np.sqrt(problem.null_curvature / overlap.diagonal())
+    return bool(np.all(strength > CLEAR * noise_levels(point)))
+
+
+def weakening_cost(l2_reg: float, usual: float) -> float:
+    """The held-out gain that a ridge below the usual one must bring, as it lets components grow."""
+    return _WEAKENING_COST * math.log(usual / l2_reg) if l2_reg < usual else 0.0
+
+
+def _lowest_likely_ridge(problem: Problem, point: Parameters) -> float:
+    """MacKay's (1992) estimate: the number of well-determined loadings over their sum of squares.
+
+    A fit under the mild ridge is overconfident, so this falls short of the best ridge, on real
+    and planted tensors by up to seven times. It is rounded to the steps from the mild ridge.
+    """
+    curvatures, modes = diagonal_curvature(problem, point).factors, point.free_modes
+    count = sum(
+        np.sum(curvatures[m] / (curvatures[m] + MILD_RIDGE), where=point.factors[m] != 0)
+        for m in modes
+    )
+    estimate = count / (1 + sum(np.vdot(point.factors[m], point.factors[m]) for m in modes))
+    return MILD_RIDGE * RIDGE_STEP ** round(math.log(max(estimate / MILD_RIDGE, 1), RIDGE_STEP))
+
+
+class _Stage(NamedTuple):
+    l2_reg: float
+    points: list[Parameters]  # one for each fold
+    loss: float  # on the cells set aside
+    margin: float  # a share of its standard error, which counts against the stage
+
+    @property
+    def score(self) -> float:
+        return self.loss + self.margin + weakening_cost(self.l2_reg, MILD_RIDGE)
+
+    @property
+    def n_alive(self) -> int:
+        """The number of folds in which some component has survived."""
+        return sum(bool(point.weights().any()) for point in self.points)
+
+
+class _Path:
+    """Warm-started fits to a few training sets, scored on the cells that each left out.
+
+    A hurried path starts higher and fits less closely. It can lose a weak component on the way,
+    so it is only for fits whose check of the residual would bring that back.
+    """
+
+    def __init__(
+        self, problem: Problem, validation: Validation, stopping: Stopping, is_hurried: bool = False
+    ) -> None:
+        self._is_hurried = is_hurried
+        self._problem, self._validation = problem, validation
+        # The path must be free to shrink components, however few iterations the user allows.
+        stopping = stage_stopping(replace(stopping, n_iter_max=max(stopping.n_iter_max, 5)))
+        self._stopping = replace(stopping, tol=_HURRIED_TOL) if is_hurried else stopping
+        self.training = validation.training(replace(problem, l2_reg=MILD_RIDGE))
+        self.bases = list(map(base_model, self.training))
+        self._base_loss = validation.training_loss(problem, self.bases)
+        self.to_beat = validation.loss(problem, self.bases) - EVIDENCE
+
+    def visit(self, l2_reg: float, starts: list[Parameters]) -> _Stage:
+        problems, validation = [replace(t, l2_reg=l2_reg) for t in self.training], self._validation
+        fits = [refine(p, start, self._stopping) for p, start in zip(problems, starts, strict=True)]
+        points = [without_negligible(problems[0], fit.point) for fit in fits]
+        gain = self._base_loss - sum(fit.objective - problems[0].penalty(fit.point) for fit in fits)
+        if self._problem.likelihood.has_log_link:  # the fits know only the untempered loss
+            gain = self._base_loss - validation.training_loss(self._problem, points)
+        return _Stage(
+            l2_reg, points, validation.loss(self._problem, points), validation.margin(gain)
+        )
+
+    def walk(self, first: _Stage, step: float, to_beat: float) -> list[_Stage]:
+        """Multiply the penalty by ``step`` until the held-out loss has passed its minimum."""
+        stages, best = [first], first
+        while stages[-1].l2_reg * step >= _WEAKEST and stages[-1].n_alive:
+            stages.append(last := self.visit(stages[-1].l2_reg * step, stages[-1].points))
+            turned = stages[-2] is not best or last.score > (1 + _CLEAR_RISE) * best.score
+            if last.score < best.score:
+                best = last
+            elif turned and best.score < to_beat:
+                break
+        return stages
+
+    def stages(self, starts: list[Parameters]) -> list[_Stage]:
+        """Upwards, and downwards too if that did not help. Mildest first."""
+        l2_reg, brief = MILD_RIDGE, self._stopping.rough(_SCOUTING, _HURRIED_TOL)
+        if self._is_hurried:
+            starts = [
+                refine(t, start, brief).point
+                for t, start in zip(self.training, starts, strict=True)
+            ]
+            l2_reg = _lowest_likely_ridge(self.training[0], starts[0])
+        first = self.visit(l2_reg, starts)
+        if l2_reg > MILD_RIDGE and not first.n_alive:  # nothing could grow back on the way down
+            first = self.visit(MILD_RIDGE, starts)
+        stages = self.walk(first, RIDGE_STEP, self.to_beat)
+        if all(first.score <= stage.score for stage in stages):
+            stages = self.walk(first, 1 / RIDGE_STEP, math.inf)[:0:-1] + stages
+        return stages
+
+    def chosen(self, stages: list[_Stage]) -> _Stage | None:
+        """The best stage, if it clearly beats a model without components."""
+        best = min(stages, key=lambda stage: stage.score)
+        if best.score >= self.to_beat:
+            return None
+        if not sparsities(self._problem):
+            return best
+        # A sparse model is there to be read, and the ridge biases its weights.
+        limit = best.loss + min(best.margin, AS_GOOD * best.loss)
+        return next(
+            s for s in stages if s.loss <= limit and s.l2_reg >= min(best.l2_reg, MILD_RIDGE)
+        )
+
+    def result(self, stage: _Stage) -> tuple[float, Parameters]:
+        refit = replace(self._problem.quick(), l2_reg=stage.l2_reg)
+        return stage.l2_reg, min(stage.points, key=refit.objective) if stage.points[
+            1:
+        ] else stage.points[0]
+
+
+def ridge_keeping_components(
+    problem: Problem, validation: Validation, start: Parameters, stopping: Stopping
+) -> tuple[float, Parameters]:
+    """The best penalty for a start whose components held-out cells have confirmed.
+
+    Where slices have few cells, a real pattern can be overconfident at every penalty that
+    leaves it alive. It is kept even so.
+    """
+    path = _Path(problem, validation, stopping)
+    stages = path.stages([start] * len(path.training))
+    alive = [stage for stage in stages if stage.n_alive == len(stage.points)] or stages
+    return path.result(path.chosen(alive) or min(alive, key=lambda stage: stage.score))
+
+
+def choose_ridge(
+    problem: Problem,
+    validation: Validation,
+    new_start: Callable[[Problem], Parameters],
+    stopping: Stopping,
+    rng: np.random.Generator | None,
+) -> tuple[float, Parameters]:
+    """Return the penalty with the best held-out loss, and a point to refit from.
+
+    That point has no components unless the held-out cells clearly support some. Given ``rng``,
+    they first get to choose among further starts.
+    """
+    path = _Path(problem, validation, stopping, is_hurried=rng is not None)
+    stages = path.stages([new_start(training) for training in path.training])
+    chosen, null = path.chosen(stages), stages[0].points[0].scaled(0.0)
+    if chosen is None and rng is not None:
+        train, test = path.training[0], validation.testing(problem)[0]
+        start = with_validated_terms(
+            train, test, path.bases[0].joined(null), list(sparsities(problem)), rng
+        )
+        if start is not None and sparsities(problem):
+            start = tighten(train, start, stopping.rough(15, 1e-3))
+            return ridge_keeping_components(problem, validation, start, stopping)
+        if start is not None:
+            chosen = path.chosen(path.stages([start] * len(path.training)))
+    if chosen is None:
+        base = base_model(problem.quick())
+        return stages[-1].l2_reg, replace(null, offset=base.offset, effects=base.effects)
+    return path.result(chosen)

@@ -1,0 +1,1 @@
+"""Backends, threads, compilation, files, warnings, and checks on arguments and sizes."""
