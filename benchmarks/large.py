@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 
 import tensorly_logistic as tlog
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._kernels.request import Sweep
 from tensorly_logistic._kernels.rules import Slope
 
@@ -165,7 +165,7 @@ def traffic(quick: bool) -> None:
         cells = read_data(array).cells
         for rank in (5, 20):
             inputs = [[rng.standard_normal((size, rank + 1)) for size in shape]]
-            request = Sweep(Slope(BERNOULLI["logit"]), inputs, inputs, "float32")
+            request = Sweep(Slope(Bernoulli()), inputs, inputs, "float32")
             cells.sweep(request)
             before = _loopback_bytes()
             for _ in range(5):

@@ -16,7 +16,7 @@ import numpy as np
 
 import tensorly_logistic as tlog
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._forms.base import squarest_layout
 from tensorly_logistic._kernels.boxes import box_shape
 from tensorly_logistic._kernels.request import Sweep
@@ -194,7 +194,7 @@ def _pass_costs(shape: tuple[int, ...], rank: int) -> tuple[float, float]:
         for _ in range(cells.size // tile.size):
             np.matmul(left, right, out=tile), tile @ right_transposed, left.T @ tile
 
-    sweep = partial(cells.sweep, Sweep(Slope(BERNOULLI["logit"]), inputs, inputs, "float32"))
+    sweep = partial(cells.sweep, Sweep(Slope(Bernoulli()), inputs, inputs, "float32"))
     with threaded():
         times = [[timeit.timeit(f, number=1) for f in (sweep, products)] for _ in range(25)]
     return tuple(np.min(times, axis=0) * 1e9 / cells.size)

@@ -17,7 +17,7 @@ from tensorly.decomposition import tucker
 
 import tensorly_logistic as tlog
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._models.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 
@@ -108,7 +108,7 @@ def planted(quick: bool) -> None:
 def one_pass(quick: bool) -> None:
     def ratio(shape: tuple[int, ...], ranks: tuple[int, ...]) -> float:
         rng = np.random.default_rng(0)
-        problem = Problem(read_data(rng.random(shape) < 0.3).cells, BERNOULLI["logit"], ()).quick()
+        problem = Problem(read_data(rng.random(shape) < 0.3).cells, Bernoulli(), ()).quick()
         narrow, wide = (
             [0.3 * rng.standard_normal(p) for p in zip(shape, r, strict=True)]
             for r in (ranks, [max(ranks)] * len(ranks))

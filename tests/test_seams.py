@@ -1,4 +1,4 @@
-"""A likelihood and a form that the package does not know run through it unchanged."""
+"""A family and a form that the package does not know run through it unchanged."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,8 @@ import scipy.optimize
 import tensorly as tl
 
 from tensorly_logistic._data.reading import open_tensor, read_cells, read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
-from tensorly_logistic._families.likelihood import Coding, Likelihood
+from tensorly_logistic._families.base import Family
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._forms.base import Form
 from tensorly_logistic._kernels.request import Sweep
 from tensorly_logistic._kernels.rules import Slope
@@ -22,47 +22,29 @@ from tests.helpers import cell_losses, dense, planted, random_mask
 
 
 @dataclass(frozen=True)
-class SmallCounts(Coding):
-    def encode(self, ops, values, observed, locate, are_stored=False):
-        known = values == values if observed is None else (values == values) & observed
-        return ops.cast(ops.where(known, values + 1, 0 * ops.cast(known, "int16")), "int16")
-
-    def decode(self, codes):
-        return codes - 1
-
-    def tally(self, ops, codes, weights=None):
-        return np.array([int(ops.count_nonzero(codes)), int(ops.sum(ops.clip(codes - 1, 0, None)))])
-
-    def information(self, tally):
-        return min(tally)
-
-
-@dataclass(frozen=True)
-class ScaledPoisson(Likelihood):
+class ScaledPoisson(Family):
     """Asymmetric, and with a parameter of its own."""
 
     exposure: float
-    coding = SmallCounts()
-    curvature_bound = 4.0
+    link = "scaled log"
 
-    def loss_and_slope(self, ops, codes, predictor):
-        mean, observed = self.exposure * ops.exp(predictor), ops.clip(codes, 0, 1)
-        return observed * (mean - (codes - 1) * predictor), observed * (mean - codes + 1)
+    def admits(self, cells):
+        return cells.values >= 0
 
-    def curvature(self, ops, codes, predictor):
-        return ops.clip(codes, 0, 1) * self.exposure * ops.exp(predictor)
+    def excess_and_slope(self, ops, cells, predictor):
+        mean = self.curvature(ops, cells, predictor)
+        return mean - cells.values * predictor, mean - cells.values
 
-    def best_constant(self, tally):
-        return np.log(tally[1] / tally[0] / self.exposure)
+    def curvature(self, ops, cells, predictor):
+        return self.exposure * ops.exp(predictor)
 
-    def constant_terms(self, tally, predictor):
-        expected = tally[0] * self.exposure * np.exp(predictor)
-        return np.array([expected - tally[1] * predictor, expected - tally[1], expected])
+    def mean(self, predictor, sizes):
+        return self.exposure * np.exp(predictor)
 
 
 @pytest.mark.parametrize("convert", [tl.tensor, da.from_array])
-def test_another_likelihood_is_fitted_by_the_same_search(backend, convert):
-    shape, likelihood, rng = (9, 8, 7), ScaledPoisson(2.0), np.random.default_rng(0)
+def test_another_family_is_fitted_by_the_same_search(backend, convert):
+    shape, family, rng = (9, 8, 7), ScaledPoisson(2.0), np.random.default_rng(0)
     truth, mask = [rng.standard_normal((size, 1)) for size in shape], random_mask(shape)
     counts = 1.0 * rng.poisson(2 * np.exp(0.4 * dense(truth)))
 
@@ -71,9 +53,9 @@ def test_another_likelihood_is_fitted_by_the_same_search(backend, convert):
         return np.sum(mask * (2 * np.exp(predictor) - counts * predictor)) + x[1:] @ x[1:] / 2
 
     expected = scipy.optimize.minimize(objective, np.append(0, 0.7 * np.vstack(truth))).fun
-    cells = read_cells(open_tensor(convert(counts)), mask, likelihood.coding).cells
+    cells = read_cells(open_tensor(convert(counts)), mask, family.coding).cells
     plan = SearchPlan(1, "lbfgs", "svd", None, "truncated_svd", 1.0, Stopping(200, 1e-9), 0)
-    search = fit_model(Problem(cells, likelihood, ((0,), (1,), (2,))), plan)[1]
+    search = fit_model(Problem(cells, family, ((0,), (1,), (2,))), plan)[1]
     assert search.fit.objective == pytest.approx(expected, abs=1e-3)
 
 
@@ -101,7 +83,7 @@ def test_another_form_is_swept_box_by_box(backend, shape):
     tensor, (u, v) = planted(shape, 2)
     core = np.array([[3.0, -1], [2, 5]])
     parts, logits = [[u, v, core]], u @ core @ v.T
-    request = Sweep(Slope(BERNOULLI["logit"]), parts, parts, form=Bilinear())
+    request = Sweep(Slope(Bernoulli()), parts, parts, form=Bilinear())
     loss, (found,) = read_data(tl.tensor(tensor)).cells.sweep(request)
     slope = 1 / (1 + np.exp(-logits)) - tensor
     assert loss == pytest.approx(cell_losses(tensor, logits).sum())

@@ -13,10 +13,7 @@ from .._data.cell_numbers import cell_numbers
 from .._data.containers.container import Container
 from .._data.reading import check_learnable, open_tensor, read_cells
 from .._data.weighing import weighed
-from .._families.likelihood import Coding
-from .._families.links import LINKS
-from .._families.poisson import Binary
-from .._families.signs import SIGNS
+from .._families.bernoulli import Bernoulli
 from .._forms.parameters import Parameters
 from .._labels.axes import Axes
 from .._models.base import LowRankModel, record_of, recorded
@@ -29,7 +26,6 @@ from .._stochastic.adagrad import stochastic_row_priors
 from .._tuning.exchange import SearchResult
 from .._tuning.plan import SearchPlan
 from .._util.backend import all_to_host
-from .._util.checks import check_choice
 from .._util.limits import check_fit_size
 from .._util.notices import progress_bar, warn
 from .._util.threads import threaded
@@ -47,8 +43,6 @@ PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 class FitCall:
     """Reads the tensor and the options into a problem and a plan, and presents the result."""
 
-    _CODING: Coding = SIGNS
-
     def __init__(
         self, tensor: Any, mask: Any, options: Options, solvers: Collection[str], bar: Any
     ) -> None:
@@ -60,13 +54,14 @@ class FitCall:
         self._record = replace(
             self._family_record(container, options), weights=weights, level_names=container.levels
         )
-        data = read_cells(container, mask, self._CODING)
-        self.data, self._likelihood, self._unit, has_weights = weighed(data, self._record, True)
+        family = self._record.family
+        self.data, self._unit = weighed(read_cells(container, mask, family.coding), self._record)
         check_learnable(self.data.cells)
+        self._family = family.prepared_for(self.data.cells)
         self._ridge = ridge = read_ridge(options.l2_reg)
         options = replace(
             options,
-            cell_weights=weights if has_weights else None,
+            cell_weights=self.data.cells.numbers.weights,
             l2_reg="auto" if ridge is None else ridge.factors / self._unit,
         )
         options = replace(options, solver=choose_solver(options, self.data, solvers))
@@ -82,10 +77,10 @@ class FitCall:
 
     def _family_record(self, container: Container, options: Options) -> FitRecord:
         """Return a record of the family and of its sizes."""
-        return FitRecord(Binary(LINKS[check_choice("link", options.link, LINKS)]))
+        return FitRecord(Bernoulli(options.link))
 
     def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
-        return read_options(options, self.data, self._likelihood)
+        return read_options(options, self.data, self._family)
 
     def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
         return present(problem, point, self.data, self.options, info)

@@ -7,8 +7,7 @@ from dataclasses import replace
 from .._data.cells.base import Observations
 from .._data.containers.container import Data
 from .._data.splits import Split
-from .._data.weighing import coded, weighed
-from .._families.likelihood import Likelihood
+from .._data.weighing import under_family, weighed
 from .._forms.parameters import Parameters
 from .._labels.axes import Axes
 from .._models.base import LowRankModel, parameters_of, record_of
@@ -22,21 +21,18 @@ def _in_own_unit(model: LowRankModel) -> tuple[FitRecord, Parameters]:
     record, point = record_of(model), parameters_of(model)
     if record.unit == 1:
         return record, point
-    family = replace(record.family, unit=record.unit)  # type: ignore[call-arg]
+    family = replace(record.family, unit=record.unit)  # type: ignore[type-var]
     return replace(record, family=family), point.times(1 / record.unit)
 
 
-def _problem(
-    cells: Observations, likelihood: Likelihood, model: LowRankModel, unit: float
-) -> Problem:
-    record = record_of(model)
+def _problem(cells: Observations, record: FitRecord, point: Parameters, unit: float) -> Problem:
     return Problem(
         cells,
-        likelihood,
+        record.family,
         mode_groups(record.symmetric_modes, Axes(cells.shape)),
         record.ridge.factors / unit,
         record.fit_offset,
-        effect_modes=tuple(model.main_effects),
+        effect_modes=tuple(point.effects),
         effect_ridge=record.ridge.effects / unit,
     )
 
@@ -44,22 +40,20 @@ def _problem(
 def as_scored(data: Data, model: LowRankModel) -> tuple[Problem, Parameters]:
     """Return the problem in which each cell counts once, and the aligned model's point in it."""
     record, point = _in_own_unit(model)
-    data, likelihood = coded(data, record)
     weight = 1.0 if record.weights is None else record.weights[record.weights > 0].mean()
-    return _problem(data.cells, likelihood, model, weight), point
+    return _problem(under_family(data, record).cells, record, point, weight), point
 
 
 def as_fitted(data: Data, model: LowRankModel) -> tuple[Problem, Parameters]:
     """Return the problem that the aligned model solves, without constraints, and its point."""
     record, point = _in_own_unit(model)
-    data, likelihood, unit, _ = weighed(data, record)
-    return _problem(data.cells.for_fitting(likelihood), likelihood, model, unit).quick(), point
+    data, unit = weighed(data, record)
+    return _problem(data.cells.for_fitting(record.family), record, point, unit).quick(), point
 
 
 def _loss_and_count(data: Data, model: LowRankModel) -> tuple[float, float]:
     problem, point = as_scored(data, model)
-    cells = problem.cells
-    return problem.loss(point) + problem.likelihood.saturated_loss(cells.tally), cells.n_observed
+    return problem.loss(point) + problem.saturated_loss, problem.cells.n_observed
 
 
 def held_out_loss(split: Split, model: LowRankModel) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class _TuckerCall(FitCall):
         if is_given and ((options.n_init or 1) > 1 or options.svd != "truncated_svd"):
             raise ValueError("A given init is the only start. Leave n_init and svd unset.")
         plain = replace(options, shared_modes=None, init="svd" if is_given else options.init)
-        _, problem, plan = read_options(plain, self.data, self._likelihood)
+        _, problem, plan = read_options(plain, self.data, self._family)
         problem = with_roles(problem, options.shared_modes, axes)
         blank = blank_point(problem, self._ranks)
         init = read_tucker_start(options.init, blank, problem, axes) if is_given else plan.init
@@ -64,7 +64,7 @@ class _TuckerCall(FitCall):
         """The ridge only nears zero in a direction that it removes."""
         found, bound = (
             cast(TuckerParameters, point).canonical(),
-            self.problem.likelihood.curvature_bound,
+            self.problem.curvature_bound,
         )
         for group in found.groups if l2_reg else ():
             is_alive = bound * found.slice_norms(group[0]) ** 2 >= _NEGLIGIBLE

@@ -94,7 +94,7 @@ class NegativeBound(Landscape):
         problem, (mean, covariances) = self._problem, posterior.moments()
         columns, rank = mean.columns(), mean.rank
         inputs = [columns, squared_columns(columns, covariances)]
-        request = Sweep(ExpectedSlope(problem.likelihood), inputs, inputs, problem.dtype)
+        request = Sweep(ExpectedSlope(problem.family), inputs, inputs, problem.dtype)
         loss, (direct, by_square) = problem.cells.sweep(request)
         by_matrix = by_covariance(by_square, columns[0].shape[1])
         through = zip(direct, by_matrix, columns, strict=True)

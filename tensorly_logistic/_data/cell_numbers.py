@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._families.base import Distribution
-from .._families.reals import REALS
+from .._families.base import Family
+from .._families.codings import REALS
 from .._labels.axes import Axes
 from .._labels.keys import label_array, label_keys, same_labels
 from .._util.backend import backend_of, to_host
@@ -144,7 +144,7 @@ def cell_numbers(value: Any, name: str, axes: Axes) -> np.ndarray | None:
     return np.array(numbers).reshape(shape)
 
 
-def read_sizes(family: Distribution, axes: Axes, trials: Any, exposure: Any) -> np.ndarray | None:
+def read_sizes(family: Family, axes: Axes, trials: Any, exposure: Any) -> np.ndarray | None:
     """Return whichever of trials and exposure the family takes, and refuse the other."""
     given = {"trials": trials, "exposure": exposure}
     for name, owners in _FAMILIES_WITH.items():

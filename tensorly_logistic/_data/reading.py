@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._families.likelihood import Coding
-from .._families.signs import SIGNS
+from .._families.codings import SIGNS, Coding
 from .._models.base import LowRankModel, aligned_to, axes_of, coding_of, record_of
 from .._models.cp import as_model
 from .._util.limits import check_shape
@@ -66,7 +65,7 @@ def read_data(tensor: Any, mask: Any = None) -> Data:
 def open_for_model(tensor: Any, model: LowRankModel) -> Container:
     """Recognise a tensor, and check that any categories in it are the model's."""
     container, record = open_tensor(tensor), record_of(model)
-    is_open = coding_of(model) is SIGNS and not record.level_names and len(container.levels) == 2
+    is_open = coding_of(model) == SIGNS and not record.level_names and len(container.levels) == 2
     if container.levels and container.levels != record.level_names and not is_open:
         raise ValueError(
             f"The tensor's categories are {list(container.levels)}, which are not the model's "

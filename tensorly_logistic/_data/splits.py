@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._families.reals import REALS
+from .._families.codings import REALS
 from .cells.base import Batch
 from .cells.folds import Folds
 from .cells.whole_fibres import can_spare_fibres

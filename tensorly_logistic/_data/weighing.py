@@ -6,75 +6,89 @@ its loss by a *unit*, and any given penalty with it.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._families.bernoulli import BERNOULLI
-from .._families.likelihood import Likelihood
-from .._families.poisson import Binary, are_counts
+from .._families.base import Cells, Family, ones
+from .._families.poisson import are_counts
+from .._kernels.stored import Stored
 from .._models.fit_record import FitRecord
+from .._util.backend import NUMPY, ops_of
+from .._util.limits import available_memory
 from .cells.base import Observations
+from .cells.whole_fibres import WholeFibres
 from .containers.container import Data
-from .reading import check_learnable, check_observed
-from .validity import likelihood_for, tabulated
+from .reading import check_observed
+from .validity import check_values, with_valid_numbers
 
 
 class Weighed(NamedTuple):
-    """Coded cells, whose summed loss times ``unit`` is the loss under the user's weights."""
+    """The summed loss of these cells, times ``unit``, is the loss under the user's weights."""
 
     data: Data
-    likelihood: Likelihood
     unit: float
-    has_weights: bool  # whether they differ between cells
 
 
-def _typical_weight(cells: Observations, weights: np.ndarray) -> tuple[float, bool]:
-    """Return the mean of the observed cells' positive weights, and whether all equal it."""
-    if weights.min() == weights.max() and 0 < weights.max() < np.inf:
-        return float(weights.max()), True
-    total = count = 0.0
-    for indices, _, _ in cells.batches():
-        found = np.broadcast_to(weights, cells.shape)[tuple(indices)]
-        found = found[np.isfinite(found) & (found > 0)]
-        total, count = total + found.sum(), count + len(found)
-    return (float(total / count) if count else 1.0), False
+def _weights_vary_along(fibres: Stored) -> bool:
+    weights = fibres.numbers.weights * (fibres.codes != 0)
+    return bool(np.any(weights * (weights != weights.max(axis=1, keepdims=True))))
 
 
-def _spread_of_shares(cells: Observations, likelihood: Likelihood, mode: int) -> float:
-    """Return the deviance of equal shares for each degree of freedom.
+def _in_whole_fibres(data: Data, cells: Observations, mode: int) -> Observations:
+    if cells.is_sample or (data.listing and 8 * cells.size > available_memory()):
+        raise ValueError(
+            f"The multinomial family needs every cell in memory, but this sparse tensor has "
+            f"{cells.size:,}. Fit a part of it."
+        )
+    ops = ops_of(codes := cells.whole())
+    widest = "float64" if ops is NUMPY else data.placement.dtype
+    cells = WholeFibres(codes, cells.coding, ops, widest, mode).with_numbers(cells.numbers)
+    if cells.numbers.weights is not None and any(cells.map_pieces(_weights_vary_along)):
+        raise ValueError(
+            "In a multinomial fit, cell_weights must be the same along the mode of the "
+            "shares. Give each fibre one weight."
+        )
+    return cells
+
+
+def under_family(data: Data, record: FitRecord, weights: np.ndarray | None = None) -> Data:
+    """Return the checked cells with the record's trials or exposure, and these weights."""
+    check_observed(data.cells)
+    cells = with_valid_numbers(data.cells, record.family, record.sizes, weights)
+    check_values(cells, record.family)
+    if (mode := record.family.share_mode) is not None:
+        cells = _in_whole_fibres(data, cells, mode % len(data.shape))
+    return replace(data, cells=cells)
+
+
+def _spread_of_shares(cells: Observations, family: Family) -> float:
+    """Return the deviance of equal shares for each degree of freedom, or 1 for other data.
 
     Shares do not say how many counts they stand for, so their own spread is their unit.
     """
-    freedom = cells.n_observed * (1 - 1 / cells.shape[mode])
-    spread = 2 * likelihood.constant_terms(cells.tally, 0.0)[0] / max(freedom, 1)
+    if family.share_mode is None or not cells.total(lambda each: ~are_counts(each.values)):
+        return 1.0
+
+    def excess(each: Cells) -> np.ndarray:
+        return family.excess_and_slope(NUMPY, each, 0 * each.values)[0]
+
+    freedom = cells.total(ones) * (1 - 1 / cells.shape[family.share_mode])
+    spread = 2 * cells.total(excess) / freedom if freedom else 0.0
     return float(spread) if spread > 1e-9 * cells.mean else 1.0
 
 
-def coded(
-    data: Data, record: FitRecord, weights: np.ndarray | None = None, is_new_fit: bool = False
-) -> tuple[Data, Likelihood]:
-    """Return the cells and their likelihood. A new fit starts the family's parameters from them."""
-    check_observed(data.cells)
-    family = record.family
-    if isinstance(family, Binary) and weights is None:
-        return data, BERNOULLI[family.link]
-    data, coding = tabulated(data, family, record.sizes, weights)
-    if is_new_fit:
-        check_learnable(data.cells)
-        family = family.prepared_for(coding.kinds, coding.all_counts)
-    return data, likelihood_for(family, coding)
-
-
-def weighed(data: Data, record: FitRecord, is_new_fit: bool = False) -> Weighed:
+def weighed(data: Data, record: FitRecord) -> Weighed:
     """Return the cells under the record's family, sizes and weights."""
-    unit, weights, mode = 1.0, record.weights, record.family.share_mode
+    cells = under_family(data, record, record.weights).cells
+    mean, weights = 1.0, cells.numbers.weights
     if weights is not None:
-        unit, are_equal = _typical_weight(data.cells, weights)
-        weights = None if are_equal else np.where(weights > 0, weights / unit, weights)
-    found, likelihood = coded(data, record, weights, is_new_fit)
-    if mode is not None and not are_counts(likelihood.coding.kinds.values).all():  # type: ignore[attr-defined]
-        spread = _spread_of_shares(found.cells, likelihood, mode)
-        relative = np.ones([1] * len(data.shape)) if weights is None else weights
-        unit, (found, likelihood) = unit * spread, coded(data, record, relative / spread)
-    return Weighed(found, likelihood, unit, weights is not None)
+        least, most = np.min(found := np.asarray(cells.extremes.weights)), found.max()
+        mean = most if least == most else cells.total(ones) / cells.n_observed
+        weights = None if least == most else weights / mean
+    if (spread := _spread_of_shares(cells, record.family)) != 1:
+        weights = (np.ones([1] * len(data.shape)) if weights is None else weights) / spread
+    if weights is not cells.numbers.weights:
+        cells = cells.with_numbers(cells.numbers._replace(weights=weights))
+    return Weighed(replace(data, cells=cells), float(mean * spread))

@@ -9,7 +9,7 @@ from itertools import combinations, permutations, product
 import numpy as np
 
 from .._data.containers.container import Data
-from .._families.likelihood import MISSING
+from .._families.codings import MISSING
 from .._kernels.boxes import Indices
 from .._labels.axes import Axes
 from .._labels.keys import label_keys, name_the_same_entities

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._data.containers.container import Data, Filler
 from .._data.reading import open_for_model, read_cells
-from .._families.likelihood import MISSING
-from .._families.multinomial import Multinomial
+from .._families.codings import MISSING
 from .._labels.indexing import At, cell_positions
 from .._models.base import aligned_to, axes_of, coding_of, record_of
 from .._models.cp import as_model
@@ -25,12 +24,12 @@ def _for_filling(model: GeneralizedCPTensor, data: Data, threshold: float | None
     """A multinomial model needs each fibre's total, which its observed cells suggest."""
     if threshold not in (0.5, None):
         raise ValueError("This model fills cells with their mean. Leave threshold unset.")
-    if not isinstance(family := record_of(model).family, Multinomial):
+    if (mode := record_of(model).family.share_mode) is None:
         return model
     model, shares = model.cp_copy(), to_host(model.probabilities())
     codes = to_host(data.cells.whole())
     seen, expected = (
-        part.sum(family.along, keepdims=True)
+        part.sum(mode, keepdims=True)
         for part in (data.cells.coding.decode(codes), shares * (codes != MISSING))
     )
     model.sizes = np.divide(seen, expected, np.ones(seen.shape), where=expected > 0)

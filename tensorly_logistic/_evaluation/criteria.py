@@ -54,7 +54,7 @@ def measures(
     """All that one pass tells, by the names of the public functions."""
     problem, point = _read_scored(tensor, model, mask, trials, exposure)
     excess, n_cells = problem.loss(point), problem.cells.n_observed
-    loss = excess + problem.likelihood.saturated_loss(problem.cells.tally)
+    loss = excess + problem.saturated_loss
     values = {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
     values |= information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
     return {name: Estimate(v) for name, v in values.items()} if problem.cells.is_sample else values

@@ -13,9 +13,8 @@ from .._api.model_problem import held_out_loss
 from .._data.containers.container import Container, Data
 from .._data.reading import check_learnable, open_tensor, read_cells
 from .._data.splits import Split, distinct_values, folds_of
+from .._families.codings import REALS, SIGNS
 from .._families.ordinal import MOST_LEVELS
-from .._families.reals import REALS
-from .._families.signs import SIGNS
 from .._models.base import LowRankModel, record_of
 from .._models.generalized import GeneralizedCPTensor
 from .._models.table import Table

@@ -29,7 +29,7 @@ class Predictions:
                 log_odds.append(log_odds_at(model, [index[chosen] for index in batch.indices]))
                 ones.append(values[chosen])
                 weights.append(
-                    np.full(len(chosen), stride) if batch.weights is None else batch.weights[chosen]
+                    np.full(len(chosen), stride) if batch.counts is None else batch.counts[chosen]
                 )
         self.log_odds, self.ones, self.weights = map(np.concatenate, (log_odds, ones, weights))
 

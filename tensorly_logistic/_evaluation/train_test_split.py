@@ -14,9 +14,7 @@ from .._data.cells.fibres import find
 from .._data.containers.container import Data
 from .._data.reading import open_tensor, read_cells
 from .._data.splits import distinct_values
-from .._families.likelihood import MISSING
-from .._families.reals import REALS
-from .._families.signs import SIGNS
+from .._families.codings import MISSING, REALS, SIGNS
 from .._kernels.boxes import Indices
 from .._labels.axes import Axes
 from .._labels.keys import label_keys, name_the_same_entities
@@ -81,7 +79,7 @@ def _splits_only_listed(data: Data) -> bool:
     """
     if (listing := data.listing) is None:
         return False
-    if listing.absent == MISSING or listing.compacted().coding is SIGNS:
+    if listing.absent == MISSING or listing.compacted().coding == SIGNS:
         return True
     if is_vast := data.cells.size > _MOST_COUNTED or data.cells.is_sample:
         warn(

@@ -1,206 +1,186 @@
-"""A family of distributions, and the likelihood that it gives to cells in a dictionary."""
+"""A family is the distribution of a cell given its predictor, and all that follows from it."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
-import scipy.optimize
 
 from .._util.backend import NUMPY, Ops, Tensor
-from .dictionary import Dictionary, Kinds
-from .likelihood import Kernel, Kernels, Likelihood
+from .codings import REALS, Coding
 
-Terms = Sequence[Tensor]  # what a family's formulas need to know of each cell
 LARGEST_EXPONENT = 45.0  # a line search may overshoot; this keeps its loss finite
 MOST_FOR_SINGLE = 1 << 12  # a larger count would lose its deviance to single precision
-_LONGEST_START = 4.0  # on the link's scale
+_LONGEST_STEP = 4.0  # on the link's scale; beyond, a quadratic says little about the loss
 
 
-@dataclass(frozen=True)
-class Distribution(ABC):
-    """The fields of a subclass are its parameters, which a fit learns.
+class Cells(NamedTuple):
+    """A pass takes these plain arrays, which broadcast together. None stands for no effect."""
 
-    The *excess* is a cell's negative log likelihood less the least that any predictor could
-    give it: half its deviance.
+    values: Tensor
+    weights: Tensor | None = None  # 0 in a missing cell, whose value is then a placeholder
+    trials: Tensor | None = None
+    offsets: Tensor | None = None
+
+    def shifted(self, predictor: Tensor) -> Tensor:
+        """Return the predictor plus the offsets, which is what a family's formulas take."""
+        return predictor if self.offsets is None else predictor + self.offsets
+
+    def weighted(self, by_cell: Tensor) -> Tensor:
+        return by_cell if self.weights is None else by_cell * self.weights
+
+
+Total = Callable[[Callable[[Cells], Any]], Any]  # sums a function of the cells, with their weights
+
+
+class Census(Protocol):
+    """A family learns about all observed cells through these summaries."""
+
+    @property
+    def n_observed(self) -> float: ...
+    @property
+    def mean(self) -> float: ...
+    @property
+    def extremes(self) -> Cells: ...
+    @property
+    def distinct_values(self) -> np.ndarray | None: ...
+    def total(self, function: Callable[[Cells], Any]) -> Any: ...
+
+
+def ones(cells: Cells) -> np.ndarray:
+    """Return 1 for each cell, whose total is that of the weights."""
+    return np.broadcast_to(1.0, cells.values.shape)
+
+
+class Family(ABC):
+    """A subclass is a frozen dataclass, whose fields are the parameters that a fit learns.
+
+    A cell's *excess* is its negative log likelihood less the least that any predictor could give
+    it, which is half its deviance. The formulas leave out the weights, and run on any backend.
     """
 
-    name: ClassVar[str]
-    link: ClassVar[str]
-    needs: ClassVar[str]  # the valid values, in words
+    name: str
+    link: str
+    needs: str  # the valid values, in words
+    coding: ClassVar[Coding] = REALS
     sized_by: ClassVar[str | None] = None  # the option that gives each cell's size
+    unit: float = 1.0  # of the predictor, in which a fit counts it
+    has_own_offset: ClassVar[bool] = False  # whether its parameters take the offset's place
+    in_place: ClassVar[Sequence[Callable[..., Any]]] = ()  # faster NumPy slopes and curvatures
 
     @abstractmethod
-    def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray: ...
+    def admits(self, cells: Cells) -> np.ndarray:
+        """Tell for each cell whether its value is valid."""
 
     @abstractmethod
-    def terms(self, kinds: Kinds) -> Terms: ...
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each cell's excess, and its derivative in the predictor."""
 
     @abstractmethod
-    def excess_and_slope(
-        self, ops: Ops, terms: Terms, predictor: Tensor
-    ) -> tuple[Tensor, Tensor]: ...
+    def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        """Return the second derivative of each cell's loss, or its expectation."""
 
     @abstractmethod
-    def curvature(self, ops: Ops, terms: Terms, predictor: Tensor) -> Tensor: ...
+    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        """Return the expected value of cells with these trials or this exposure."""
 
-    @abstractmethod
-    def least_loss(self, kinds: Kinds) -> np.ndarray: ...
-
-    @abstractmethod
-    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray: ...
+    def kernel(self) -> tuple[str, Sequence[float]] | None:
+        """Return the name of the family's function in `compiled`, and that one's parameters."""
+        return None
 
     def advice(self) -> str:
         """Return what to do about an invalid value, if another family is not the answer."""
         return ""
 
-    def score(self, kinds: Kinds) -> np.ndarray:
-        """Roughly the predictor that each cell suggests."""
-        return kinds.values
+    def score(self, ops: Ops, cells: Cells) -> Tensor:
+        """Return roughly the predictor that each cell suggests, for a spectral start."""
+        return cells.values
 
-    def prepared_for(self, kinds: Kinds, counts: np.ndarray) -> Distribution:
-        """With first values of its parameters, for a fit to these cells."""
+    def host_score(self, cells: Cells) -> np.ndarray:
+        return self.score(NUMPY, cells)
+
+    def saturated_loss(self, total: Total) -> float:
+        """Return the negative log likelihood that the summed excess leaves out."""
+        return 0.0
+
+    def floor(self, total: Total) -> float:
+        """Return the part of `saturated_loss` that `excess_and_slope` cannot afford to subtract."""
+        return 0.0
+
+    def needs_double(self, extremes: Cells) -> bool:
+        """Tell whether single precision would drown the excess in rounding error."""
+        return False
+
+    def curvature_bound(self, extremes: Cells, constant: float) -> float:
+        """Return the most that a cell's weighted loss can curve.
+
+        Without such a bound, this is one under which a step from ``constant`` stays short.
+        """
+        _, slopes, curvatures = self.terms(extremes, constant)
+        return float(max(curvatures.max(), np.abs(slopes).max() / _LONGEST_STEP))
+
+    def terms(self, cells: Cells, constant: float) -> np.ndarray:
+        """Return the weighted excess, slope and curvature of some cells at one predictor."""
+        at = cells.shifted(np.full(cells.values.shape, constant))
+        found = [*self.excess_and_slope(NUMPY, cells, at), self.curvature(NUMPY, cells, at)]
+        return cells.weighted(np.array(found))
+
+    def first_constant(self, census: Census) -> float:
+        """Return a guess at the null model, which is finite even if all cells are alike."""
+        return 0.0
+
+    def prepared_for(self, census: Census) -> Family:
+        """Return the family with the parameters of the null model, or a guess at them."""
         return self
 
-    def with_modes(self, order: Sequence[int]) -> Distribution:
-        """Return the family for a tensor whose modes are put in this order."""
+    def free(self) -> np.ndarray:
+        """Return the parameters that a fit learns, on scales without bounds."""
+        return np.empty(0)
+
+    def with_free(self, free: np.ndarray) -> Family:
         return self
+
+    def with_mean_deviance(self, deviance: Callable[[], float]) -> Family | None:
+        """Return the family with the likeliest parameters, if the mean deviance gives them."""
+        return None
+
+    def prior(self) -> float:
+        """Return a penalty on those parameters."""
+        return 0.0
+
+    def parameters(self) -> dict[str, Any]:
+        """Return the arguments that rebuild the family from its name."""
+        return asdict(self)  # type: ignore[call-overload]
+
+    def for_users(self, offset: float) -> tuple[Family, float]:
+        """Return the family and the offset as a model shows them, with a unit of 1."""
+        return self, offset
+
+    def with_levels(self, names: Sequence[Any], scale: tuple[float, ...]) -> Family:
+        """Return the family for a tensor that lists its categories, or all its possible values."""
+        if names:
+            raise ValueError("The tensor holds ordered categories. Use family='ordinal'.")
+        return self
+
+    def probabilities(self, predictor: np.ndarray) -> np.ndarray | None:
+        """Return the chance of a success or of each level, if the family has such a thing."""
+        return None
 
     @property
     def share_mode(self) -> int | None:
-        """The mode along which cells are shares of a total, or None if they are independent."""
+        """This is the mode along which cells are shares of a total, if they are."""
         return None
 
-    def free(self) -> np.ndarray:
-        """The parameters that a fit learns, on scales without bounds."""
-        return np.empty(0)
-
-    def with_free(self, free: np.ndarray) -> Distribution:
+    def with_modes(self, order: Sequence[int]) -> Family:
+        """Return the family for a tensor whose modes are put in this order."""
         return self
 
-    def prior(self) -> float:
-        """A penalty on those parameters."""
-        return 0.0
+    def given_sampling(self) -> Family | None:
+        """Return the family of cells that are known to be in a sample, if it has a closed form.
 
-    def curvature_bound(self, kinds: Kinds) -> np.ndarray | None:
-        """For each kind, if there is one."""
+        Its offsets are minus the logarithm of how often each cell would be drawn if it were zero.
+        """
         return None
-
-    def needs_double(self, kinds: Kinds) -> bool:
-        return False
-
-    def kernel(self, tables: np.ndarray) -> Kernel | None:
-        """A compiled `excess_and_slope`, given rows of the weights and terms by code."""
-        return None
-
-
-@dataclass(frozen=True)
-class _Scores(Distribution):
-    """Least squares on the predictors that the cells suggest, as a GLM's first step does."""
-
-    name, link = "scores", "identity"
-
-    family: Distribution
-
-    def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return self.family.admits(values, sizes)
-
-    def terms(self, kinds: Kinds) -> Terms:
-        return (self.family.score(kinds),)
-
-    def excess_and_slope(self, ops: Ops, terms: Terms, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        return (error := predictor - terms[0]) * error / 2, error
-
-    def curvature(self, ops: Ops, terms: Terms, predictor: Tensor) -> Tensor:
-        return 0 * predictor + 1
-
-    def least_loss(self, kinds: Kinds) -> np.ndarray:
-        return 0 * kinds.values
-
-    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return predictor
-
-    def curvature_bound(self, kinds: Kinds) -> np.ndarray | None:
-        return np.ones(len(kinds.values))
-
-
-class Tabulated(Likelihood):
-    coding: Dictionary
-
-    def __init__(self, family: Distribution, coding: Dictionary) -> None:
-        self.family, self.coding, self._kinds = family, coding, coding.kinds
-        self._terms = family.terms(self._kinds)
-        self.needs_double = family.needs_double(self._kinds)
-        self.has_log_link = family.link == "log"
-        self._typed: dict[str, np.ndarray] = {}
-
-    def _tables(self, dtype: str) -> np.ndarray:
-        """A missing cell is one of the first kind, with a weight of zero."""
-        if dtype not in self._typed:
-            rows = np.array([self._kinds.weights, *self._terms], dtype)
-            self._typed[dtype] = np.column_stack([rows[:, 0], rows])
-            self._typed[dtype][0, 0] = 0
-        return self._typed[dtype]
-
-    def _look_up(self, ops: Ops, codes: Tensor, predictor: Tensor) -> list[Tensor]:
-        places = codes.astype(np.intp) if ops is NUMPY else codes
-        return [ops.look_up(table, places) for table in self._tables(ops.dtype(predictor))]
-
-    def loss_and_slope(self, ops: Ops, codes: Tensor, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        weights, *terms = self._look_up(ops, codes, predictor)
-        excess, slope = self.family.excess_and_slope(ops, terms, predictor)
-        return weights * excess, weights * slope
-
-    def curvature(self, ops: Ops, codes: Tensor, predictor: Tensor) -> Tensor:
-        weights, *terms = self._look_up(ops, codes, predictor)
-        return weights * self.family.curvature(ops, terms, predictor)
-
-    def _by_kind(self, predictor: float) -> np.ndarray:
-        at = np.full(len(self._kinds.values), predictor)
-        terms = self.family.excess_and_slope(NUMPY, self._terms, at)
-        return (
-            np.array([*terms, self.family.curvature(NUMPY, self._terms, at)]) * self._kinds.weights
-        )
-
-    def constant_terms(self, tally: np.ndarray, predictor: float) -> np.ndarray:
-        return self._by_kind(predictor) @ self.coding.counts(tally)
-
-    def _best_for(self, counts: np.ndarray) -> float:
-        def slope(predictor: float) -> float:
-            at = np.full(len(counts), predictor)
-            return float(self.family.excess_and_slope(NUMPY, self._terms, at)[1] @ weights)
-
-        weights, low, high = counts * self._kinds.weights, -1.0, 1.0
-        for _ in range(60):
-            if (falls := slope(low) < 0) & (rises := slope(high) > 0):
-                return float(scipy.optimize.brentq(slope, low, high, xtol=1e-10))
-            low, high = low * (2 - falls), high * (2 - rises)
-        return -20.0 if rises else 20.0  # all cells are at one end of the range
-
-    def best_constant(self, tally: np.ndarray) -> float:
-        return self._best_for(self.coding.counts(tally))
-
-    @cached_property
-    def curvature_bound(self) -> float:
-        """Without a true bound, one under which a start stays within a few units of zero."""
-        if (bounds := self.family.curvature_bound(self._kinds)) is not None:
-            return float(np.max(bounds * self._kinds.weights))
-        _, slopes, curvatures = self._by_kind(self._best_for(self.coding.all_counts))
-        return float(max(curvatures.max(), np.abs(slopes).max() / _LONGEST_START))
-
-    def for_starts(self) -> Likelihood:
-        return Tabulated(_Scores(self.family), self.coding) if self.has_log_link else self
-
-    def saturated_loss(self, tally: np.ndarray) -> float:
-        return float(self._least_losses @ self.coding.counts(tally))
-
-    @cached_property
-    def _least_losses(self) -> np.ndarray:
-        return self.family.least_loss(self._kinds) * self._kinds.weights
-
-    def kernels(self, compiled: bool) -> Kernels:
-        return Kernels(self.family.kernel(self._tables("float32")) if compiled else None)

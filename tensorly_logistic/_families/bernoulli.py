@@ -1,99 +1,87 @@
-"""The Bernoulli likelihood, on cells coded as signs.
+"""The Bernoulli family is for cells of 0 and 1.
 
-With a symmetric link, one formula serves both outcomes: the loss is a function of the
-*miss*, the sign times the predictor, which is large for a confident wrong prediction.
+With a symmetric link, one formula serves both outcomes: the loss is a function of the *miss*,
+(1 - 2 y) times the predictor, which is large for a confident wrong prediction.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
-from .._kernels import numpy_signs as in_place
 from .._util.backend import NUMPY, Ops, Tensor
-from .likelihood import Kernels, Likelihood
-from .links import LINKS, QUADRATURE, Link, Logit
-from .signs import ONE, SIGNS, ZERO
+from .._util.checks import check_choice
+from .base import Cells, Census, Family
+from .codings import SIGNS
+from .in_place import KERNELS
+from .links import LINKS, LOGIT
+
+
+def inner_share(share: float, n_cells: float) -> float:
+    """Return a share that is at least half a cell away from 0 and from 1."""
+    return float(np.clip(share, floor := 0.5 / (n_cells + 1), 1 - floor))
+
+
+def largest(numbers: np.ndarray | None) -> float:
+    return 1.0 if numbers is None else float(numbers.max())
 
 
 @dataclass(frozen=True)
-class Bernoulli(Likelihood):
-    link: Link
-    coding = SIGNS
+class Bernoulli(Family):
+    name, needs, coding = "binary", "0 or 1", SIGNS
 
-    @property
-    def curvature_bound(self) -> float:
-        return self.link.curvature_bound
+    link: str = "logit"
 
-    def loss_and_slope(self, ops: Ops, codes: Tensor, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        loss, slope = self.link.loss_and_slope(ops, codes * predictor)
-        return loss * ops.abs(codes), slope * codes
+    def __post_init__(self) -> None:
+        vars(self).update(in_place=KERNELS[check_choice("link", self.link, LINKS)])
 
-    def curvature(self, ops: Ops, codes: Tensor, predictor: Tensor) -> Tensor:
-        return self.link.curvature(ops, codes * predictor) * ops.abs(codes)
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return type(self), (self.link,)
 
-    def best_constant(self, tally: np.ndarray) -> float:
-        n_cells, n_ones = tally
-        floor = 0.5 / (n_cells + 1)  # keeps it finite where all cells are alike
-        return self.link.predictor(min(max(n_ones / max(n_cells, 1), floor), 1 - floor))
+    def admits(self, cells: Cells) -> np.ndarray:
+        return (cells.values == 0) | (cells.values == 1)
 
-    def constant_terms(self, tally: np.ndarray, predictor: float) -> np.ndarray:
-        signs, at = np.array([ZERO, ONE], float), np.full(2, predictor)
-        terms = np.array([*self.loss_and_slope(NUMPY, signs, at), self.curvature(NUMPY, signs, at)])
-        return terms @ [tally[0] - tally[1], tally[1]]
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        signs = 1 - 2 * cells.values
+        loss, slope = LINKS[self.link].loss_and_slope(ops, signs * predictor)
+        return loss, slope * signs
 
-    def expected_loss(
-        self, ops: Ops, codes: Tensor, mean: Tensor, spread: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        loss = by_mean = by_spread = 0.0
-        for node, mass in QUADRATURE:  # the nodes are symmetric, so the sign may turn them
-            value, slope = self.loss_and_slope(ops, codes, mean + codes * (node * spread))
-            loss, by_mean = loss + mass * value, by_mean + mass * slope
-            by_spread = by_spread + (mass * node) * (codes * slope)
-        return loss, by_mean, by_spread
+    def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        return LINKS[self.link].curvature(ops, (1 - 2 * cells.values) * predictor)
 
-    def given_sampling(self, shifts: np.ndarray) -> Likelihood:
-        return _CaseControl(self.link, shifts)
+    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return LINKS[self.link].probability(NUMPY, predictor)
 
-    def kernels(self, compiled: bool) -> Kernels:
-        return _kernels(self.link.name, compiled) if self.link.name in LINKS else Kernels()
+    def kernel(self) -> tuple[str, Sequence[float]]:
+        return self.link, ()
+
+    def curvature_bound(self, extremes: Cells, constant: float) -> float:
+        return LINKS[self.link].curvature_bound * largest(extremes.weights)
+
+    def first_constant(self, census: Census) -> float:
+        return LINKS[self.link].predictor(inner_share(census.mean, census.n_observed))
+
+    def given_sampling(self) -> Family:
+        return _CaseControl(self.link)
 
 
-@cache
-def _kernels(link: str, compiled: bool) -> Kernels:
-    if not compiled:
-        return in_place.KERNELS[link]
-    from .._kernels import compiled_signs as bernoulli_compiled
-
-    tasks = {"logit": (0, 1), "probit": (2, 3)}[link]
-    slope, curvature = (partial(bernoulli_compiled.in_place, task) for task in tasks)
-    expected = bernoulli_compiled.expected_slope if link == "logit" else None
-    return Kernels(slope, curvature, expected, tasks)
-
-
-@dataclass(frozen=True, eq=False)
 class _CaseControl(Bernoulli):
-    """Among all ones and a sample of zeros, each cell's log-odds are raised by its shift."""
+    """Among all ones and a sample of zeros, the offsets raise the log-odds under any link."""
 
-    shifts: np.ndarray
+    def _miss(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the miss on the logit's scale, and its derivative in the predictor."""
+        link, signs = LINKS[self.link], 1 - 2 * cells.values
+        own = predictor - cells.offsets
+        return signs * cells.shifted(link.log_odds(ops, own)), signs * link.log_odds_slope(ops, own)
 
-    def _miss(self, ops: Ops, codes: Tensor, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        """The miss on the logit's scale, and its derivative in the link's own miss."""
-        own = codes * predictor
-        return self.link.log_odds(ops, own) + codes * self.shifts, self.link.log_odds_slope(
-            ops, own
-        )
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        miss, stretch = self._miss(ops, cells, predictor)
+        loss, slope = LOGIT.loss_and_slope(ops, miss)
+        return loss, slope * stretch
 
-    def loss_and_slope(self, ops: Ops, codes: Tensor, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        miss, stretch = self._miss(ops, codes, predictor)
-        loss, slope = Logit().loss_and_slope(ops, miss)
-        return loss, slope * stretch * codes
-
-    def curvature(self, ops: Ops, codes: Tensor, predictor: Tensor) -> Tensor:
-        miss, stretch = self._miss(ops, codes, predictor)
-        return Logit().curvature(ops, miss) * stretch**2
-
-
-BERNOULLI = {name: Bernoulli(link) for name, link in LINKS.items()}
+    def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        miss, stretch = self._miss(ops, cells, predictor)
+        return LOGIT.curvature(ops, miss) * stretch**2

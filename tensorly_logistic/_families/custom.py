@@ -1,4 +1,4 @@
-"""Families that users define."""
+"""Users define a family by its loss, and an adapter derives the rest."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._util.backend import NUMPY, Ops, Tensor
-from .base import Distribution, Terms
-from .dictionary import Kinds
+from . import base
+from .base import Cells, Total
 
 _OVERFLOW = 1e30
-_STEP = 0.01  # of the difference that gives the curvature
-_REACH, _HALVINGS = 30.0, 24  # of the search for each value's best predictor
+_STEP = 0.01  # of the difference that gives the curvature: shorter ones lose it to rounding
+_REACH = 30.0  # of the search for each value's best predictor
 
 
 class Family(ABC):
@@ -47,8 +47,17 @@ class Family(ABC):
         """The expected value of a cell."""
 
 
-@dataclass(frozen=True)
-class Custom(Distribution):
+def _finite(formula: Any, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+    """Apply a user's formula, which may overflow in a missing cell or during a line search."""
+    with np.errstate(all="ignore"):
+        found = formula(ops, cells.values, predictor)
+    return ops.where(ops.abs(found) < _OVERFLOW, found, _OVERFLOW)
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(base.Family):
+    """This adapter gives a user's `Family` the methods of the built-in ones."""
+
     link = "custom"
 
     given: Family
@@ -56,36 +65,38 @@ class Custom(Distribution):
     def __post_init__(self) -> None:
         vars(self).update(name=self.given.name, needs=self.given.needs)
 
-    def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return np.asarray(self.given.is_valid(values), bool)
+    def admits(self, cells: Cells) -> np.ndarray:
+        return np.asarray(self.given.is_valid(cells.values), bool)
 
-    def score(self, kinds: Kinds) -> np.ndarray:
-        """Where the slope turns, by bisection."""
-        best = np.zeros(len(kinds.values))
-        for halving in range(1, _HALVINGS):
-            best -= np.sign(self.given.slope(NUMPY, kinds.values, best)) * _REACH / 2**halving
-        return best
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        loss = _finite(self.given.loss, ops, cells, predictor)
+        return loss, _finite(self.given.slope, ops, cells, predictor)
 
-    def least_loss(self, kinds: Kinds) -> np.ndarray:
-        return self.given.loss(NUMPY, kinds.values, self.score(kinds))
-
-    def terms(self, kinds: Kinds) -> Terms:
-        return kinds.values, self.least_loss(kinds)
-
-    def excess_and_slope(self, ops: Ops, terms: Terms, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        with np.errstate(all="ignore"):  # a line search backs off from an overflow
-            found = [
-                formula(ops, terms[0], predictor) for formula in (self.given.loss, self.given.slope)
-            ]
-        loss, slope = (ops.where(ops.abs(part) < _OVERFLOW, part, _OVERFLOW) for part in found)
-        return loss - terms[1], slope
-
-    def curvature(self, ops: Ops, terms: Terms, predictor: Tensor) -> Tensor:
-        after, before = (self.given.slope(ops, terms[0], predictor + s) for s in (_STEP, -_STEP))
-        return ops.abs(after - before) / (2 * _STEP)
+    def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        ends = [_finite(self.given.slope, ops, cells, predictor + s) for s in (_STEP, -_STEP)]
+        return ops.abs(ends[0] - ends[1]) / (2 * _STEP)
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
         return self.given.mean(predictor)
 
-    def needs_double(self, kinds: Kinds) -> bool:
+    def score(self, ops: Ops, cells: Cells, n_halvings: int = 10) -> Tensor:
+        """Return the predictor at which the slope turns, by bisection."""
+        best = 0 * cells.values
+        for halving in range(1, n_halvings):
+            slope = _finite(self.given.slope, ops, cells, best)
+            best = best - ops.sign(slope) * (_REACH / 2**halving)
+        return best
+
+    def _least_loss(self, cells: Cells) -> np.ndarray:
+        return self.excess_and_slope(NUMPY, cells, self.score(NUMPY, cells, 24))[0]
+
+    def saturated_loss(self, total: Total) -> float:
+        return float(total(self._least_loss))
+
+    floor = saturated_loss
+
+    def needs_double(self, extremes: Cells) -> bool:
         return True
+
+    def parameters(self) -> dict[str, Any]:
+        return {}

@@ -1,25 +1,26 @@
-"""Families of real numbers."""
+"""The Gaussian family is for real numbers."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from .._util.backend import Ops, Tensor
-from .base import LARGEST_EXPONENT, MOST_FOR_SINGLE, Distribution, Terms
-from .dictionary import Kinds
+from .base import MOST_FOR_SINGLE, Cells, Census, Family, Total, ones
 
-_LEAST_DISPERSION = 1e-9  # relative; an exact fit would have none
+LEAST_DISPERSION = 1e-9  # relative; an exact fit would have none
+SINGLE_RANGE = 1e15  # magnitudes within this factor of 1 can be squared in single precision
 
 
 @dataclass(frozen=True)
-class Gaussian(Distribution):
-    """The dispersion is the variance. A fit counts the mean in ``unit``, the data's own spread.
+class Gaussian(Family):
+    """The dispersion is the variance, and the mean is the predictor times ``unit``.
 
-    So its penalties mean the same whatever the data are measured in.
+    A fit takes the data's spread as the unit, so that its penalties mean the same in any.
     """
 
     name, link, needs = "gaussian", "identity", "finite numbers"
@@ -27,84 +28,54 @@ class Gaussian(Distribution):
     dispersion: float = 1.0
     unit: float = 1.0
 
-    def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return np.isfinite(values)
+    @property
+    def _precision(self) -> float:
+        return self.unit**2 / self.dispersion
 
-    def terms(self, kinds: Kinds) -> Terms:
-        return (kinds.values / self.unit,)
+    def admits(self, cells: Cells) -> np.ndarray:
+        return np.isfinite(cells.values)
 
-    def excess_and_slope(self, ops: Ops, terms: Terms, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        slope = (error := predictor - terms[0]) * (self.unit**2 / self.dispersion)
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        slope = (error := predictor - self.score(ops, cells)) * self._precision
         return slope * error / 2, slope
 
-    def curvature(self, ops: Ops, terms: Terms, predictor: Tensor) -> Tensor:
-        return 0 * predictor + self.unit**2 / self.dispersion
-
-    def least_loss(self, kinds: Kinds) -> np.ndarray:
-        return np.full(len(kinds.values), np.log(2 * np.pi * self.dispersion) / 2)
+    def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        return 0 * predictor + self._precision
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
         return predictor * self.unit
 
-    def score(self, kinds: Kinds) -> np.ndarray:
-        return (kinds.values - kinds.values.mean()) / (kinds.values.std() or 1)
+    def kernel(self) -> tuple[str, Sequence[float]] | None:
+        return "gaussian", [self._precision, 1 / self.unit]
 
-    def prepared_for(self, kinds: Kinds, counts: np.ndarray) -> Distribution:
-        variance = float(np.cov(kinds.values, aweights=counts * kinds.weights, bias=True))
-        return Gaussian(variance, variance**0.5)
+    def score(self, ops: Ops, cells: Cells) -> Tensor:
+        return cells.values / self.unit
 
-    def free(self) -> np.ndarray:
-        return np.log([self.dispersion / self.unit**2])
+    def saturated_loss(self, total: Total) -> float:
+        return float(total(ones) * math.log(2 * math.pi * self.dispersion) / 2)
 
-    def with_free(self, free: np.ndarray) -> Distribution:
-        relative = np.exp(free[0].clip(np.log(_LEAST_DISPERSION), LARGEST_EXPONENT))
-        return replace(self, dispersion=float(relative) * self.unit**2)
+    def needs_double(self, extremes: Cells) -> bool:
+        is_fine = np.abs(extremes.values).max() > MOST_FOR_SINGLE * self.dispersion**0.5
+        return bool(is_fine) or not 1 / SINGLE_RANGE < self.unit < SINGLE_RANGE
 
-    def curvature_bound(self, kinds: Kinds) -> np.ndarray | None:
-        return np.full(len(kinds.values), self.unit**2 / self.dispersion)
+    def curvature_bound(self, extremes: Cells, constant: float) -> float:
+        return float(self.terms(extremes, constant)[2].max())
 
-    def needs_double(self, kinds: Kinds) -> bool:
-        return bool(np.abs(kinds.values).max() > MOST_FOR_SINGLE * self.dispersion**0.5)
+    def first_constant(self, census: Census) -> float:
+        return census.mean / self.unit
 
-
-@dataclass(frozen=True)
-class Gamma(Distribution):
-    """The variance is dispersion * mean**2."""
-
-    name, link, needs = "gamma", "log", "numbers above 0"
-
-    dispersion: float = 1.0
-
-    def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return values > 0
-
-    def terms(self, kinds: Kinds) -> Terms:
-        return (np.log(kinds.values),)
-
-    def excess_and_slope(self, ops: Ops, terms: Terms, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        capped = ops.clip(log_ratio := terms[0] - predictor, -LARGEST_EXPONENT, LARGEST_EXPONENT)
-        ratio = ops.exp(capped)
-        excess = ratio * (1 + ops.abs(log_ratio - capped)) - 1 - log_ratio
-        return excess / self.dispersion, (1 - ratio) / self.dispersion
-
-    def curvature(self, ops: Ops, terms: Terms, predictor: Tensor) -> Tensor:
-        return 0 * predictor + 1 / self.dispersion  # its expectation
-
-    def least_loss(self, kinds: Kinds) -> np.ndarray:
-        shape = 1 / self.dispersion
-        return np.log(kinds.values) + gammaln(shape) + shape * (1 - np.log(shape))
-
-    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return np.exp(predictor)
-
-    def score(self, kinds: Kinds) -> np.ndarray:
-        return np.log(kinds.values)
+    def prepared_for(self, census: Census) -> Family:
+        mean = census.mean  # without the weights, but near enough to avoid cancellation
+        sums = census.total(lambda cells: [gap := cells.values - mean, gap * gap])
+        first, second = sums / census.total(ones)
+        return Gaussian(variance := float(second - first**2), variance**0.5)
 
     def free(self) -> np.ndarray:
-        return np.log([self.dispersion])
+        return -np.log([self._precision])
 
-    def with_free(self, free: np.ndarray) -> Distribution:
-        return Gamma(float(np.exp(free[0].clip(np.log(_LEAST_DISPERSION), LARGEST_EXPONENT))))
+    def with_mean_deviance(self, deviance: Callable[[], float]) -> Family:
+        least = LEAST_DISPERSION * self.unit**2
+        return replace(self, dispersion=max(self.dispersion * deviance(), least))
 
-    def needs_double(self, kinds: Kinds) -> bool:
-        return self.dispersion < 1 / MOST_FOR_SINGLE
+    def for_users(self, offset: float) -> tuple[Family, float]:
+        return Gaussian(self.dispersion), offset

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.special
@@ -97,6 +97,12 @@ FAR_IN_SINGLE = 8.0
 MILLS_SCALE = 0.3
 
 
+def interpolant(function: Any, degree: int, domain: list[float]) -> tuple[float, ...]:
+    """Return the coefficients of a Chebyshev interpolant, from the highest power down."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain)
+    return tuple(series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist())
+
+
 def _mills_over_near(near: np.ndarray) -> np.ndarray:
     size = (1 / near - 1) / MILLS_SCALE
     return math.sqrt(math.pi / 2) * scipy.special.erfcx(size / math.sqrt(2)) / near
@@ -104,12 +110,7 @@ def _mills_over_near(near: np.ndarray) -> np.ndarray:
 
 # Mills' ratio, the normal tail beyond x over the density at x, is near * polyval(MILLS, near) with
 # near = 1 / (1 + MILLS_SCALE * x), to the precision of float32.
-MILLS = tuple(
-    np.polynomial.Chebyshev.interpolate(_mills_over_near, 9, [0, 1])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef[::-1]
-    .tolist()
-)
+MILLS = interpolant(_mills_over_near, 9, [0, 1])
 
 
 def far_curvature(miss: Tensor) -> Tensor:
@@ -155,4 +156,5 @@ class Probit(Link):
         return self.probability(ops, mean / ops.sqrt(1 + variance))
 
 
-LINKS: dict[str, Link] = {link.name: link for link in (Logit(), Probit())}
+LOGIT = Logit()
+LINKS: dict[str, Link] = {link.name: link for link in (LOGIT, Probit())}

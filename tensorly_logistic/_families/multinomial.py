@@ -1,4 +1,4 @@
-"""Shares along one mode: the softmax of the predictor over each fibre's observed cells."""
+"""Shares along one mode are the softmax of the predictor over each fibre's observed cells."""
 
 from __future__ import annotations
 
@@ -7,22 +7,31 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, softmax, xlogy
 
-from .._util.backend import Ops, Tensor
-from .base import Tabulated, Terms
-from .dictionary import Kinds
-from .poisson import Poisson
+from .._util.backend import NUMPY, Ops, Tensor
+from .base import MOST_FOR_SINGLE, Cells, Family, Total
+from .bernoulli import largest
 
-_FAR = 1e30
+_FAR = 1e30  # keeps missing cells from being a fibre's peak
+
+
+def _observed(ops: Ops, cells: Cells) -> Tensor:
+    return ops.cast(cells.weighted(0 * cells.values + 1) != 0, ops.dtype(cells.values))
+
+
+def _least_loss(cells: Cells) -> np.ndarray:
+    counts = cells.values * _observed(NUMPY, cells)
+    totals = counts.sum(axis=1, keepdims=True)
+    of_fibre = (xlogy(totals, totals) - gammaln(totals + 1)) / (totals + (totals == 0))
+    return gammaln(counts + 1) - xlogy(counts, counts) + counts * of_fibre
 
 
 @dataclass(frozen=True)
-class Multinomial(Poisson):
-    """Given its fibre's total, a Poisson count is multinomial."""
+class Multinomial(Family):
+    """The formulas take matrices whose rows are whole fibres."""
 
-    name, link, sized_by = "multinomial", "softmax", None  # type: ignore[assignment]
-    needs = "numbers of at least 0"
+    name, link, needs = "multinomial", "softmax", "numbers of at least 0"
 
     along: int = -1
 
@@ -30,59 +39,40 @@ class Multinomial(Poisson):
     def share_mode(self) -> int:
         return self.along
 
-    def with_modes(self, order: Sequence[int]) -> Multinomial:
+    def with_modes(self, order: Sequence[int]) -> Family:
         return Multinomial(list(order).index(self.along % len(order)))
 
-    def admits(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return values >= 0
+    def admits(self, cells: Cells) -> np.ndarray:
+        return cells.values >= 0
 
-    def terms(self, kinds: Kinds) -> Terms:
-        return kinds.values, xlogy(kinds.values, kinds.values)
-
-    def kernel(self, tables: np.ndarray) -> None:
-        return None
-
-
-def fibre_tally(counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For a matrix of fibres: the loss and curvature at equal shares, and the least loss."""
-    sizes, totals = np.count_nonzero(weights, axis=1).clip(1), counts.sum(axis=1)
-    entropy = xlogy(totals, totals) - xlogy(counts, counts).sum(axis=1)
-    least = entropy - gammaln(totals + 1) + gammaln(counts + 1).sum(axis=1)
-    return np.array(
-        [totals * np.log(sizes) - entropy, totals * (1 - 1 / sizes), least]
-    ) @ weights.max(axis=1)
-
-
-class Shares(Tabulated):
-    """It takes matrices whose rows are whole fibres, and tallies that end in `fibre_tally`."""
-
-    def _parts(self, ops: Ops, codes: Tensor, predictor: Tensor) -> tuple[Any, ...]:
-        weights, counts, own = self._look_up(ops, codes, predictor)
-        observed = ops.cast(weights > 0, ops.dtype(predictor))
+    def _parts(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the logarithm of each cell's mean, its fibre's total, and its share."""
+        observed = _observed(ops, cells)
         peak = ops.max(predictor - _FAR * (1 - observed), 1)[:, None]
         lowered = ops.clip(predictor - peak, None, 0) * observed
         odds = ops.exp(ops.clip(lowered, -80, None)) * observed
-        total, scale = (ops.sum(part, 1)[:, None] + 1e-30 for part in (counts * observed, odds))
-        log_mean = lowered + ops.log(total) - ops.log(scale)
-        return weights, own - counts * log_mean, counts, total, odds / scale
+        total, scale = (ops.sum(x, 1)[:, None] + 1e-30 for x in (cells.values * observed, odds))
+        return lowered + ops.log(total) - ops.log(scale), total, odds / scale
 
-    def loss_and_slope(self, ops: Ops, codes: Tensor, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        weights, excess, counts, total, shares = self._parts(ops, codes, predictor)
-        return weights * excess, weights * (total * shares - counts)
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        counts, (log_mean, total, shares) = cells.values, self._parts(ops, cells, predictor)
+        return counts * (ops.log(counts + 1e-30) - log_mean), total * shares - counts
 
-    def curvature(self, ops: Ops, codes: Tensor, predictor: Tensor) -> Tensor:
-        weights, _, _, total, shares = self._parts(ops, codes, predictor)
-        return weights * total * shares * (1 - shares)
+    def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        _, total, shares = self._parts(ops, cells, predictor)
+        return total * shares * (1 - shares)
 
-    def best_constant(self, tally: np.ndarray) -> float:
-        return 0.0
+    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return sizes * softmax(predictor, axis=self.along)
 
-    def constant_terms(self, tally: np.ndarray, predictor: float) -> np.ndarray:
-        return np.array([tally[-3], 0, tally[-2]])
+    def score(self, ops: Ops, cells: Cells) -> Tensor:
+        return ops.log1p(cells.values)
 
-    @property
-    def curvature_bound(self) -> float:
-        return float(np.max(self.coding.kinds.values * self.coding.kinds.weights))
+    def saturated_loss(self, total: Total) -> float:
+        return float(total(_least_loss))
 
-    def saturated_loss(self, tally: np.ndarray) -> float:
-        return float(tally[-1])
+    def needs_double(self, extremes: Cells) -> bool:
+        return bool(extremes.values.max() > MOST_FOR_SINGLE)
+
+    def curvature_bound(self, extremes: Cells, constant: float) -> float:
+        return largest(extremes.values) * largest(extremes.weights)

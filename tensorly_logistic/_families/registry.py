@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._util.checks import check_choice
-from .base import Distribution
-from .custom import Custom, Family
-from .gaussian import Gamma, Gaussian
+from . import custom
+from .base import Family
+from .binomial import Binomial
+from .gamma import Gamma
+from .gaussian import Gaussian
 from .multinomial import Multinomial
+from .negative_binomial import NegativeBinomial
 from .ordinal import Ordinal
-from .poisson import Binomial, NegativeBinomial, Poisson, are_counts
+from .poisson import Poisson, are_counts
 
 FAMILIES: dict[str, Any] = {
     kind.name: kind
@@ -20,9 +23,9 @@ FAMILIES: dict[str, Any] = {
 }
 
 
-def read_family(family: Any, **parameters: Any) -> Distribution:
-    if isinstance(family, Family):
-        return Custom(family)
+def read_family(family: Any, **parameters: Any) -> Family:
+    if isinstance(family, custom.Family):
+        return custom.Custom(family)
     if isinstance(family, type):
         raise TypeError(f"family must be an instance, such as {family.__name__}(), or a name.")
     return FAMILIES[check_choice("family", family, FAMILIES)](**parameters)

@@ -10,7 +10,8 @@ from numpy import float32 as single
 
 from .._forms.base import Sides
 from .._util.compiling import kernel
-from .compiled_signs import tile_in_place
+from .runs import Job, derivatives
+from .stored import Flat
 from .thin_products import ROWS, copy_columns, multiply, widened
 
 _TILE_CELLS = 1 << 15
@@ -19,15 +20,15 @@ _FEWEST_BLOCKS = 4  # of rows in a tile, or else adding up the columns' side dom
 
 @kernel
 def _sweep_matrix(
-    task: int,
-    signs: np.ndarray,
+    job: Job,
+    cells: Flat,
     rows: np.ndarray,
     columns: np.ndarray,
     probe_rows: np.ndarray,
     probe_columns: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Each side has a row for each of its cells. Probes without columns ask for the loss alone."""
-    (height, width), n_probes = signs.shape, probe_rows.shape[1]
+    height, width, n_probes = len(rows), len(columns), probe_rows.shape[1]
     step = min(height, ROWS * max(_TILE_CELLS // (ROWS * width), _FEWEST_BLOCKS))
     wide, tall, total = np.ascontiguousarray(columns.T), widened(probe_columns), 0.0
     by_row, by_column = np.empty((height, n_probes), single), np.zeros((n_probes, width), single)
@@ -37,7 +38,7 @@ def _sweep_matrix(
         stop = min(start + step, height)
         tile = buffer[: stop - start]
         multiply(rows[start:stop], wide, tile)
-        total += tile_in_place(task, signs[start:stop].ravel(), tile.ravel())
+        total += derivatives(job, cells, start * width, tile.ravel())
         if n_probes:
             multiply(tile, tall, own_rows[: stop - start])
             copy_columns(own_rows, by_row[start:stop])
@@ -47,13 +48,13 @@ def _sweep_matrix(
 
 
 def sweep_sides(
-    task: int, signs: np.ndarray, given: Sides, probes: list[Sides]
+    job: Job, cells: Flat, given: Sides, probes: list[Sides]
 ) -> tuple[float, list[Sides]]:
     """For any form."""
     tall = [np.ascontiguousarray(side.T) for side in given]
     probe = probes[0] if probes else (given[0][:0], given[1][:0])
     probed = tall if probe[0] is given[0] else [np.ascontiguousarray(side.T) for side in probe]
-    loss, by_row, by_column = _sweep_matrix(task, signs, *tall, *probed)
+    loss, by_row, by_column = _sweep_matrix(job, cells, *tall, *probed)
     return loss, [(by_row.T, by_column.T)] if probes else []
 
 
@@ -99,8 +100,8 @@ def _pull_back(
 
 @kernel
 def sweep_cp(
-    task: int,
-    signs: np.ndarray,
+    job: Job,
+    cells: Flat,
     row_spans: np.ndarray,
     column_spans: np.ndarray,
     given: np.ndarray,
@@ -112,7 +113,7 @@ def sweep_cp(
     probe_left = left if is_own else _products(probe, row_spans)
     probe_right = right if is_own else _products(probe, column_spans)
     loss, by_row, by_column = _sweep_matrix(
-        task, signs, left[-1], right[-1], probe_left[-1], probe_right[-1]
+        job, cells, left[-1], right[-1], probe_left[-1], probe_right[-1]
     )
     out = np.empty((max(row_spans[:, 3].max(), column_spans[:, 3].max()), probe.shape[1]), single)
     _pull_back(by_row, probe_left, probe, row_spans, out)

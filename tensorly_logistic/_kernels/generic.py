@@ -5,41 +5,43 @@ The box is viewed as a matrix, on which each tensor is the product of its form's
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from .._families.codings import Coding
 from .._forms.base import Form, Layout, Sides
 from .._forms.parameters import Factors
 from .._util.backend import NUMPY, Ops, Tensor, to_host
-from .boxes import Box, box_shape
 from .request import Sums, Sweep
 from .rules import Rule
+from .stored import Stored
 from .tiled import sweep_tiles
 
 
-class BoxMatrix(NamedTuple):
-    box: Box
-    layout: Layout
-    codes: Tensor
+def as_matrix(ops: Ops, coding: Coding, box: Stored, layout: Layout, dtype: str) -> Stored:
+    """Return a box of cells as matrices on the codes' device, in the precision of a pass."""
+    shape, device = tuple(box.codes.shape), ops.device(box.codes)
+    height = math.prod(shape[mode] for mode in layout.rows)
 
-    @classmethod
-    def of(cls, ops: Ops, box: Box, codes: Tensor, layout: Layout) -> BoxMatrix:
-        shape = box_shape(box)
-        height = int(np.prod([shape[mode] for mode in layout.rows]))
-        matrix = ops.reshape(ops.transpose(codes, [*layout.rows, *layout.columns]), (height, -1))
-        return cls(box, layout, np.ascontiguousarray(matrix) if ops is NUMPY else matrix)
+    def matrix(ops: Ops, array: Tensor) -> Tensor:
+        turned = ops.reshape(ops.transpose(array, [*layout.rows, *layout.columns]), (height, -1))
+        return np.ascontiguousarray(turned) if ops is NUMPY else turned
+
+    def sent(numbers: np.ndarray) -> Tensor:
+        return ops.send(matrix(NUMPY, np.broadcast_to(numbers, shape).astype(dtype)), device)
+
+    return Stored(matrix(ops, coding.narrowed(ops, box.codes, dtype)), box.numbers.changed(sent))
 
 
 def _sweep_whole(
-    ops: Ops, rule: Rule, codes: Tensor, inputs: list[Sides], probes: list[Sides]
+    ops: Ops, rule: Rule, cells: Stored, inputs: list[Sides], probes: list[Sides]
 ) -> tuple[Tensor, list[Sides]]:
     values = [ops.matmul(ops.transpose(rows), columns) for rows, columns in inputs]
-    loss, outputs = rule(
-        ops, rule.likelihood.coding.as_floats(ops, codes, ops.dtype(values[0])), values
-    )
+    loss, outputs = rule(ops, cells, values)
     products = [
         (ops.matmul(columns, ops.transpose(output)), ops.matmul(rows, output))
         for output, (rows, columns) in zip(outputs, probes, strict=False)
@@ -54,13 +56,13 @@ def _sweep(
     form: Form,
     layout: Layout,
     on_matrix: Callable[..., tuple[Tensor, list[Sides]]],
-    codes: Tensor,
+    cells: Stored,
     inputs: list[list[Tensor]],
     probes: list[list[Tensor]] | None,
 ) -> tuple[Tensor, list[list[Tensor]]]:
     given = [form.sides(ops, parts, layout) for parts in inputs]
     probed = given if probes is None else [form.sides(ops, parts, layout) for parts in probes]
-    loss, by_side = on_matrix(codes, [sides for sides, _ in given], [sides for sides, _ in probed])
+    loss, by_side = on_matrix(cells, [sides for sides, _ in given], [sides for sides, _ in probed])
     return loss, [pull_back(found) for (_, pull_back), found in zip(probed, by_side, strict=False)]
 
 
@@ -73,17 +75,12 @@ def _prepared(
     return ops.compile(partial(_sweep, ops, form, layout, on_matrix))
 
 
-_remembered = lru_cache(maxsize=64)(_prepared)  # it keeps each likelihood and its tables alive
+_remembered = lru_cache(maxsize=64)(_prepared)
 
 
-def sweep_box(ops: Ops, compiled: bool, matrix: BoxMatrix, request: Sweep) -> Sums:
-    """Sweep one box, given the parts of the whole tensors."""
-    return sweep_matrix(ops, compiled, matrix.layout, matrix.codes, request.within(matrix.box))
-
-
-def sweep_matrix(ops: Ops, compiled: bool, layout: Layout, codes: Tensor, request: Sweep) -> Sums:
+def sweep_matrix(ops: Ops, compiled: bool, layout: Layout, cells: Stored, request: Sweep) -> Sums:
     """Sweep a matrix of cells, given just its own rows of the parts."""
-    device = ops.device(codes)
+    device = ops.device(cells.codes)
 
     def send(tensors: Sequence[Factors]) -> list[list[Tensor]]:
         return [
@@ -95,6 +92,6 @@ def sweep_matrix(ops: Ops, compiled: bool, layout: Layout, codes: Tensor, reques
     sweep = (_remembered if ops.compiles else _prepared)(
         ops, compiled, request.rule, request.form, layout
     )
-    loss, products = sweep(codes, send(request.inputs), probes)
+    loss, products = sweep(cells, send(request.inputs), probes)
     total = loss if isinstance(loss, float) else float(to_host(loss).sum())
     return Sums(total, [[ops.fetch(piece).T for piece in parts] for parts in products])

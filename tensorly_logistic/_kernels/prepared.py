@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from .._forms.base import Layout, squarest_layout
 from .._forms.parameters import Factors, consecutive
 from .._util.threads import map_in_order
 from .boxes import Box, box_shape
-from .generic import BoxMatrix
 from .request import Sums, Sweep
 
 
@@ -42,16 +42,17 @@ class PreparedPass:
             for spans, layout in zip(self._spans, self._layouts, strict=True)
         ]
 
-    def sweep(self, task: int, request: Sweep, matrix: Callable[[int, Layout], BoxMatrix]) -> Sums:
-        from . import fused
+    def sweep(self, request: Sweep, flat: Callable[[int, Layout], Any]) -> Sums:
+        from . import fused, runs
 
+        job = runs.job_of(request.rule)
         given = probe = _stacked(request.inputs[0])
         if not (is_own := request.probes is request.inputs):
             probe = _stacked(request.probes[0] if request.probes else [given[:, :0]])
 
         def part(k: int) -> tuple[float, np.ndarray]:
-            codes = matrix(k, self._layouts[k]).codes
-            return fused.sweep_cp(task, codes, *self._sides[k], given, probe, is_own)
+            cells = flat(k, self._layouts[k])
+            return fused.sweep_cp(job, cells, *self._sides[k], given, probe, is_own)
 
         if len(self._spans) == 1:
             loss, total = part(0)

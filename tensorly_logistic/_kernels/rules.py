@@ -1,93 +1,96 @@
-"""What a sweep computes in each cell.
-
-A rule maps the cells' codes and the values of some tensors to a loss and to outputs.
-"""
+"""A rule is what a pass computes in each cell: a loss, and outputs to multiply with probes."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
-from .._families.likelihood import LEAST_VARIANCE, Kernel, Kernels, Likelihood
+from .._families.base import Cells, Family
+from .._families.links import QUADRATURE
 from .._util.backend import Ops, Tensor
+from .stored import Stored
 
 Outputs = tuple[Tensor | None, list[Tensor]]
+
+SLOPE, CURVATURE, EXPECTED_SLOPE = range(3)  # the tasks that kernels know
+LEAST_VARIANCE = 1e-6  # added to a predictor's, to keep slopes in it clear of rounding error
 
 
 @dataclass(frozen=True)
 class Rule(ABC):
-    likelihood: Likelihood
+    family: Family
+    task: ClassVar[int | None] = None
 
     @abstractmethod
-    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs: ...
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        """Return the weighted loss and outputs, given the value of each input tensor."""
 
-    def kernel(self, kernels: Kernels) -> Kernel | None:
-        """This rule among its likelihood's kernels."""
-        return None
+    def __call__(self, ops: Ops, stored: Stored, inputs: list[Tensor]) -> Outputs:
+        cells = stored.unpacked(ops, self.family.coding, ops.dtype(inputs[0]))
+        return self.apply(ops, cells, inputs)
 
-    def task(self, kernels: Kernels) -> int | None:
-        """Its number in the fused sweeps."""
-        return None
+    @property
+    def can_compile(self) -> bool:
+        return self.task is not None and self.family.kernel() is not None
+
+    def _excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        return cells.weighted(self.family.excess_and_slope(ops, cells, cells.shifted(predictor))[0])
 
 
 class Slope(Rule):
-    """The loss, and its derivative in the predictor."""
+    """The output is the loss's derivative in the predictor."""
 
-    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
-        loss, slope = self.likelihood.loss_and_slope(ops, codes, values[0])
-        return loss, [slope]
+    task = SLOPE
 
-    def kernel(self, kernels: Kernels) -> Kernel | None:
-        return kernels.slope
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        excess, slope = self.family.excess_and_slope(ops, cells, cells.shifted(inputs[0]))
+        return cells.weighted(excess), [cells.weighted(slope)]
 
-    def task(self, kernels: Kernels) -> int | None:
-        return kernels.tasks and kernels.tasks[0]
+
+class Curvature(Rule):
+    """The output is the loss's second derivative in the predictor."""
+
+    task = CURVATURE
+
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        return None, [cells.weighted(self.family.curvature(ops, cells, cells.shifted(inputs[0])))]
 
 
 class ExpectedSlope(Rule):
-    """The loss averaged over a normal predictor, given its mean and its mean square.
+    """The loss is averaged over a normal predictor, whose mean and mean square are the inputs.
 
     The outputs are the derivatives in those two.
     """
 
-    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
-        mean, square = values
+    task = EXPECTED_SLOPE
+
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        (mean, square), centre = inputs, cells.shifted(inputs[0])
         spread = ops.sqrt(ops.abs(square - mean * mean) + LEAST_VARIANCE)
-        loss, by_mean, by_spread = self.likelihood.expected_loss(ops, codes, mean, spread)
-        by_square = by_spread / (2 * spread)
-        return loss, [by_mean - 2 * mean * by_square, by_square]
-
-    def kernel(self, kernels: Kernels) -> Kernel | None:
-        return kernels.expected_slope
-
-
-class Curvature(Rule):
-    """The second derivative of the loss in the predictor."""
-
-    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
-        return None, [self.likelihood.curvature(ops, codes, values[0])]
-
-    def kernel(self, kernels: Kernels) -> Kernel | None:
-        return kernels.curvature
-
-    def task(self, kernels: Kernels) -> int | None:
-        return kernels.tasks and kernels.tasks[1]
+        loss = by_mean = by_spread = 0.0
+        for node, mass in QUADRATURE:
+            excess, slope = self.family.excess_and_slope(ops, cells, centre + node * spread)
+            loss, by_mean = loss + mass * excess, by_mean + mass * slope
+            by_spread = by_spread + (mass * node) * slope
+        by_square = cells.weighted(by_spread) / (2 * spread)
+        return cells.weighted(loss), [cells.weighted(by_mean) - 2 * mean * by_square, by_square]
 
 
 class Loss(Rule):
-    """The loss as an output, so that a probe of ones totals it by slice."""
+    """The output is the loss itself, so that a probe of ones totals it by slice."""
 
-    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
-        return None, [self.likelihood.loss_and_slope(ops, codes, values[0])[0]]
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        return None, [self._excess(ops, cells, inputs[0])]
 
 
 @dataclass(frozen=True)
 class TemperedLoss(Rule):
-    """A cell's loss d up to the limit c, and c (1 + log(d / c)) beyond it."""
+    """A cell's loss d counts as it is up to the limit c, and as c (1 + log(d / c)) beyond it."""
 
     limit: float
 
-    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
-        loss = self.likelihood.loss_and_slope(ops, codes, values[0])[0]
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        loss = self._excess(ops, cells, inputs[0])
         tail = self.limit * ops.log(ops.clip(loss / self.limit, 1, None))
         return ops.clip(loss, None, self.limit) + tail, []

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._forms.base import Sides
 from .._util.backend import NUMPY
-from .rules import Rule
+from .rules import CURVATURE, SLOPE, Rule
+from .stored import Stored
 
 _TILE_BYTES = 1 << 19
 _FEW_COMPONENTS = 32
@@ -18,20 +18,18 @@ _FEW_COMPONENTS = 32
 def sweep_tiles(
     compiled: bool,
     rule: Rule,
-    codes: np.ndarray,
+    cells: Stored,
     inputs: list[Sides],
     probes: list[Sides],
 ) -> tuple[float, list[Sides]]:
     """Compute the loss and both sides' products while each tile is still in the cache."""
-    kernels = rule.likelihood.kernels(compiled)
-    if (task := rule.task(kernels)) is not None:
-        from . import fused
+    if compiled and len(inputs) == 1:
+        from . import fused, runs
 
-        return fused.sweep_sides(task, codes, inputs[0], probes)
-    kernel = rule.kernel(kernels) or partial(_any_rule, rule)
-    height, width = codes.shape
+        return fused.sweep_sides(runs.job_of(rule), cells.flattened(), inputs[0], probes)
+    height, width = cells.codes.shape
     dtype = inputs[0][0].dtype
-    n_tiles = -(-codes.size * dtype.itemsize // _TILE_BYTES)
+    n_tiles = -(-height * width * dtype.itemsize // _TILE_BYTES)
     step = -(-height // n_tiles)
     buffers = [np.empty((step, width), dtype) for _ in inputs]
     products = [_Products(*probe) for probe in probes]
@@ -42,7 +40,7 @@ def sweep_tiles(
             np.matmul(rows[:, tile].T, columns, out=buffer[: height - start])
             for (rows, columns), buffer in zip(inputs, buffers, strict=True)
         ]
-        loss, outputs = kernel(codes[tile], values)
+        loss, outputs = on_tile(compiled, rule, cells.rows(tile), values)
         total += loss
         for product, output in zip(products, outputs, strict=False):
             product.add(tile, output)
@@ -63,9 +61,15 @@ class _Products:
         self.by_column += self._rows[:, tile] @ output
 
 
-def _any_rule(
-    rule: Rule, codes: np.ndarray, values: list[np.ndarray]
+def on_tile(
+    compiled: bool, rule: Rule, tile: Stored, inputs: list[np.ndarray]
 ) -> tuple[float, list[np.ndarray]]:
-    floats = rule.likelihood.coding.as_floats(NUMPY, codes, values[0].dtype.name)
-    loss, outputs = rule(NUMPY, floats, values)
+    """Return a rule's summed loss and its outputs by the fastest way, which may work in place."""
+    if compiled:
+        from . import runs
+
+        return runs.on_tile(rule, tile, inputs)
+    if rule.task in (SLOPE, CURVATURE) and rule.family.in_place and not tile.numbers.given:
+        return rule.family.in_place[rule.task](tile.codes, inputs)
+    loss, outputs = rule(NUMPY, tile, inputs)
     return 0.0 if loss is None else float(loss.sum()), outputs

@@ -10,25 +10,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._families.likelihood import Coding
+from .._families.bernoulli import Bernoulli
+from .._families.codings import SIGNS, Coding
 from .._families.links import LINKS
-from .._families.poisson import Binary
-from .._families.signs import SIGNS
 from .._forms.parameters import Parameters, unit_columns
 from .._labels.axes import Axes
 from .._labels.indexing import At, Positions, cell_positions
 from .._util.backend import NUMPY, Placement, Tensor, to_host
-from .._util.checks import check_choice, optional_import
+from .._util.checks import optional_import
 from .._util.record import Record
 from .fit_record import FitRecord, Rows
 from .summary import Summary, summarise
 
 AnyModel = TypeVar("AnyModel", bound="LowRankModel")
 _BEFORE_RECORDS = ("link", "_distribution", "sizes")
-
-
-def _binary(link: str) -> Binary:
-    return Binary(LINKS[check_choice("link", link, LINKS)])
 
 
 class LowRankModel(ABC):
@@ -39,8 +34,6 @@ class LowRankModel(ABC):
 
     _BY_ROW: tuple[str, ...] = ("factors",)  # the lists by mode that have a row for each slice
     _SHARED_ARRAYS: tuple[str, ...]  # the arrays that belong to no mode
-
-    _CODING: Coding = SIGNS  # in which tensors are read for it
 
     factors: list[Tensor]
     shape: tuple[int, ...]
@@ -65,14 +58,14 @@ class LowRankModel(ABC):
         self.dims = axes.dims if dims is None else tuple(dims)
         self.labels = axes.relabelled(labels).labels
         self.info = Record(info or {})
-        self._record = FitRecord.from_info(_binary(link), self.info, len(self.shape))
+        self._record = FitRecord.from_info(Bernoulli(link), self.info, len(self.shape))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. One of release 0.1.0 has the record's parts as attributes."""
         vars(self).update(state)
         if "_record" not in state:
             link, family, sizes = (vars(self).pop(name, None) for name in _BEFORE_RECORDS)
-            record = FitRecord.from_info(family or _binary(link), self.info, len(self.shape))
+            record = FitRecord.from_info(family or Bernoulli(link), self.info, len(self.shape))
             self._record = replace(record, sizes=sizes)
 
     @property
@@ -83,9 +76,9 @@ class LowRankModel(ABC):
     @link.setter
     def link(self, name: str) -> None:
         if name != self.link:
-            if not isinstance(self._record.family, Binary):
+            if self._record.family.coding != SIGNS:
                 raise ValueError(f"This family has the link {self.link!r}. Leave out link.")
-            self._record = replace(self._record, family=_binary(name))
+            self._record = replace(self._record, family=Bernoulli(name))
 
     def _parameters(self) -> Parameters:
         point, weights = self._parts()
@@ -232,7 +225,7 @@ def rebuilt(
 
 
 def coding_of(model: LowRankModel) -> Coding:
-    return model._CODING
+    return model._record.family.coding
 
 
 def filling_at(model: LowRankModel, positions: Positions, threshold: float | None) -> Tensor:

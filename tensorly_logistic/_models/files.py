@@ -21,7 +21,7 @@ from .._util.types import ModelLike
 from .base import LowRankModel, array_names, record_of, with_record
 from .bayesian import BayesianLogisticCPTensor
 from .cp import LogisticCPTensor, as_model
-from .generalized import GeneralizedCPTensor, family_parameters
+from .generalized import GeneralizedCPTensor
 from .stored_record import record_arrays, record_header, restored_record
 from .tucker import LogisticTuckerTensor
 
@@ -121,7 +121,7 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
     }
     if isinstance(model, GeneralizedCPTensor):
         header["family"] = model.family if isinstance(model.family, str) else None
-        header["parameters"] = _encode(family_parameters(record_of(model).family))
+        header["parameters"] = _encode(record_of(model).family.parameters())
     return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
 
 

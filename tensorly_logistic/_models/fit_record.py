@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._families.base import Distribution
+from .._families.base import Family
 from .row_priors import RowPriors
 
 ModeTuple = tuple[int, ...]
@@ -28,7 +28,7 @@ class FitRecord:
     """The likelihood, structure and penalty of a fit. The defaults describe a hand-made model."""
 
     #: The distribution of a cell, with its link and its learned parameters.
-    family: Distribution
+    family: Family
     #: Each cell's trials or exposure. Modes along which they are constant may have size 1.
     sizes: np.ndarray | None = None
     #: Each cell's weight in the loss, in the same form.
@@ -129,7 +129,7 @@ class FitRecord:
         }
 
     @classmethod
-    def from_info(cls, family: Distribution, info: Mapping[str, Any], order: int) -> FitRecord:
+    def from_info(cls, family: Family, info: Mapping[str, Any], order: int) -> FitRecord:
         """Return the record of a model that has only ``info``: a hand-made or an older one."""
         fixed, has_offset = tuple(info.get("fixed_modes", ())), info.get("fit_offset", True)
         is_folded = bool(fixed) and not has_offset and "n_iter" not in info

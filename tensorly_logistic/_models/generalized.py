@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
-from .._families.base import Distribution
-from .._families.custom import Custom, Family
-from .._families.multinomial import Multinomial
-from .._families.ordinal import Ordinal
-from .._families.poisson import Binomial
-from .._families.reals import REALS
+from .._families import base
+from .._families.custom import Family
 from .._families.registry import read_family
 from .._forms.parameters import Parameters
 from .._labels.indexing import At, Positions, cell_positions
@@ -55,8 +51,6 @@ class GeneralizedCPTensor(LogisticCPTensor):
     array([[3.]])
     """
 
-    _CODING = REALS
-
     def __init__(
         self,
         cp_tensor: ModelLike,
@@ -78,7 +72,7 @@ class GeneralizedCPTensor(LogisticCPTensor):
         self.family, self.link, self.sizes = family, link, sizes
 
     @property
-    def _distribution(self) -> Distribution:
+    def _distribution(self) -> base.Family:
         return self._record.family
 
     @property
@@ -112,7 +106,7 @@ class GeneralizedCPTensor(LogisticCPTensor):
     def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
         own: dict[str, Any] = {
             "family": self.family,
-            "parameters": family_parameters(self._distribution),
+            "parameters": self._distribution.parameters(),
         }
         cp = (placement.put(to_host(self.weights)), list(map(placement.put, point.factors)))
         return GeneralizedCPTensor(cp, point.offset, **own, **extras)
@@ -134,22 +128,19 @@ class GeneralizedCPTensor(LogisticCPTensor):
         family, sizes = self._distribution, 1.0 if self.sizes is None else self.sizes
         if positions is not None:
             sizes = np.broadcast_to(sizes, self.shape)[tuple(positions)]
-        if isinstance(family, Multinomial):
-            return placement_of(self).put(sizes * self._shares(positions, family.along))
+        if family.share_mode is not None:
+            return placement_of(self).put(sizes * self._shares(positions, family.share_mode))
         return placement_of(self).put(
             family.mean(self._predictor(positions, Placement(NUMPY)), sizes)
         )
 
     def _probabilities_at(self, positions: Positions) -> Tensor:
         family, put = self._distribution, placement_of(self).put
-        if isinstance(family, Multinomial):
-            return put(self._shares(positions, family.along))
-        if not isinstance(family, (Binomial, Ordinal)):
+        if family.share_mode is not None:
+            return put(self._shares(positions, family.share_mode))
+        if family.probabilities(np.empty(0)) is None:
             self._refuse("probabilities")
-        predictor = self._predictor(positions, Placement(NUMPY))
-        return put(
-            family.probabilities(predictor) if isinstance(family, Ordinal) else expit(predictor)
-        )
+        return put(family.probabilities(self._predictor(positions, Placement(NUMPY))))
 
     def _refuse(self, what: str) -> NoReturn:
         raise TypeError(
@@ -162,7 +153,7 @@ class GeneralizedCPTensor(LogisticCPTensor):
 
     def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
         """For "binomial", the same as :meth:`predictor`."""
-        if not isinstance(self._distribution, Binomial):
+        if self._distribution.sized_by != "trials":
             self._refuse("logits")
         return self.predictor(indices, at=at)
 
@@ -189,7 +180,3 @@ class GeneralizedCPTensor(LogisticCPTensor):
         """The mode product of the whole predictor, as a plain ``CPTensor``."""
         plain = LogisticCPTensor(self.to_cp(), dims=self.dims)
         return plain_cp(*plain.mode_dot(matrix_or_vector, mode, keep_dim, copy))
-
-
-def family_parameters(family: Distribution) -> dict[str, Any]:
-    return {} if isinstance(family, Custom) else asdict(family)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._families.likelihood import Likelihood
+from .._families.base import Family
 from .._forms.parameters import Factors, Parameters
 from .._kernels.rules import Curvature, Loss, Rule, Slope
 from .problem import Problem
@@ -34,7 +34,7 @@ def diagonal_curvature(
 
 
 def slice_totals(
-    problem: Problem, rule: Callable[[Likelihood], Rule], point: Parameters
+    problem: Problem, rule: Callable[[Family], Rule], point: Parameters
 ) -> list[np.ndarray]:
     """A rule's output summed over each slice, by mode."""
     ones = [np.ones((size, 1)) for size in point.shape]
@@ -53,5 +53,5 @@ def removal_costs(problem: Problem, point: Parameters) -> list[np.ndarray]:
 
 def without_negligible(problem: Problem, point: Parameters) -> Parameters:
     """Zero each component whose effect on the loss, bound * weight**2 / 2 at most, is < 0.005."""
-    effect = problem.likelihood.curvature_bound * point.weights() ** 2
+    effect = problem.curvature_bound * point.weights() ** 2
     return point.scaled(1.0 * (effect >= (1e-2 if problem.l2_reg > 0 else 1e-16)))

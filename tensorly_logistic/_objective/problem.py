@@ -9,11 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from .._data.cells.base import Observations
-from .._families.likelihood import Likelihood
+from .._families.base import Cells, Family
 from .._forms.parameters import Factors, Parameters, SharedModes, as_in_mode
+from .._kernels.jit import FEWEST_CELLS
 from .._kernels.request import Sums, Sweep
-from .._kernels.rules import Rule, Slope
-from .._util.jit import FEWEST_CELLS
+from .._kernels.rules import Curvature, Rule, Slope
+from .._util.backend import NUMPY
+from .constant import best_constant
 from .constraints import Constraint
 from .penalty import Penalty
 
@@ -28,14 +30,14 @@ class Problem:
     """Cells, the model's structure and its penalties."""
 
     cells: Observations
-    likelihood: Likelihood
+    family: Family
     groups: tuple[Group, ...]
     l2_reg: float = 0.0
     fit_offset: bool = True
     constraints: Mapping[Group, Constraint] = field(default_factory=dict)
     effect_modes: tuple[int, ...] = ()
     effect_ridge: float = 1.0  # a standard normal prior: enough to keep constant slices finite
-    outside: np.ndarray | None = None  # the tally of further cells, which have only the offset
+    outside: Cells | None = None  # further cells, whose predictor is the offset alone
     max_predictor: float | None = None  # on the predictor's size; only "irls" heeds it
     dtype: str = "float64"
     effort: int = 1  # how many times its cells the fit counts for, in deciding whether to compile
@@ -44,7 +46,7 @@ class Problem:
         single = tol >= SINGLE_PRECISION_TOL and (
             self.cells.size >= _FEWEST_FOR_SINGLE or self.cells.size * self.effort >= FEWEST_CELLS
         )
-        single = single and not self.likelihood.needs_double
+        single = single and not self.family.needs_double(self.cells.extremes)
         return replace(self, dtype="float32" if single else "float64")
 
     def quick(self) -> Problem:
@@ -68,36 +70,65 @@ class Problem:
         """The best constant, with components and main effects of zero."""
         shape = self.cells.shape
         return Parameters(
-            self.likelihood.best_constant(self.cells.tally) if self.fit_offset else 0.0,
+            self._null[0],
             [np.zeros((size, rank)) for size in shape],
             {mode: np.zeros(shape[mode]) for mode in self.effect_modes},
             self.shared,
         )
 
+    @cached_property
+    def floor(self) -> float:
+        return self.family.floor(self.cells.total)
+
+    @property
+    def saturated_loss(self) -> float:
+        """This is what `loss` leaves out of the negative log likelihood, so as to start at 0."""
+        return self.family.saturated_loss(self.cells.total)
+
     def outside_terms(self, offset: float) -> np.ndarray:
-        """The loss of the further cells, and its first two derivatives in the offset."""
-        return (
-            np.zeros(3)
-            if self.outside is None
-            else self.likelihood.constant_terms(self.outside, offset)
-        )
+        """Return what a pass leaves out of the loss, and of its two derivatives in the offset."""
+        if self.outside is None:
+            return np.array([-self.floor, 0, 0])
+        return self.family.terms(self.outside, offset).sum(axis=1)
+
+    def _constant_terms(self, constant: float) -> np.ndarray:
+        """Return the loss of a constant predictor, and its first two derivatives."""
+        if (few := self.cells.histogram) is not None:
+            found = self.family.terms(few.unpacked(NUMPY, self.cells.coding), constant).sum(axis=1)
+        else:
+            point = Parameters(constant, [np.zeros((size, 0)) for size in self.cells.shape])
+            probe = [replace(point, offset=1.0).columns()]
+            sums = [self.quick().sweep(rule, point, probe) for rule in (Slope, Curvature)]
+            found = np.array([sums[0].loss, *(each.products[0][0].sum() for each in sums)])
+        return found - [self.floor, 0, 0]
 
     @cached_property
-    def _null_terms(self) -> np.ndarray:
-        return self.likelihood.constant_terms(self.cells.tally, self.null_model(0).offset)
+    def _null(self) -> tuple[float, np.ndarray]:
+        def search() -> tuple[float, np.ndarray]:
+            guess = self.family.first_constant(self.cells) if self.fit_offset else 0.0
+            if not self.fit_offset or self.cells.information <= 0:
+                return guess, self._constant_terms(guess)
+            return best_constant(self._constant_terms, guess)
+
+        return self.cells.remembered((self.family, self.fit_offset), search)
+
+    @property
+    def curvature_bound(self) -> float:
+        """Starts use this bound on a cell's curvature as a scale, and the MM solvers rely on it."""
+        return self.family.curvature_bound(self.cells.extremes, self._null[0])
 
     @property
     def null_loss(self) -> float:
-        return float(self._null_terms[0])
+        return float(self._null[1][0])
 
     @property
     def null_curvature(self) -> float:
         """The curvature at the best constant, averaged over all cells, missing or not."""
-        return float(self._null_terms[2]) / self.cells.size
+        return float(self._null[1][2]) / self.cells.size
 
     def sweep(
         self,
-        rule: Callable[[Likelihood], Rule],
+        rule: Callable[[Family], Rule],
         point: Parameters,
         probes: Sequence[Factors] | None,
     ) -> Sums:
@@ -105,7 +136,7 @@ class Problem:
         inputs = [point.columns()]
         probes = inputs if probes is None else probes
         return self.cells.sweep(
-            Sweep(rule(self.likelihood), inputs, probes, self.dtype, point.form, self.effort)
+            Sweep(rule(self.family), inputs, probes, self.dtype, point.form, self.effort)
         )
 
     def loss(self, point: Parameters) -> float:

@@ -1,21 +1,31 @@
 """Shrinking a sparse problem to the rows that any component uses.
 
-Elsewhere the predictor is just the offset, so those cells enter only through their tally.
+Elsewhere the predictor is just the offset, so those cells enter only through their histogram.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._forms.parameters import Parameters
+from .._kernels.stored import Stored
+from .._util.backend import NUMPY
 from .problem import Problem
 from .problem_variants import sparsities
 
 _LARGEST_SHARE = 0.5  # of the cells; above this, copying them costs more than it saves
 _FEWEST_CELLS = 1 << 15
+
+
+def _without(whole: Any, part: Any) -> Stored:
+    """Return a histogram less that of a part of its cells."""
+    counts = np.array(whole.counts, float)
+    counts[(part.codes[:, None] == whole.codes).argmax(axis=1)] -= part.counts
+    return whole._replace(counts=counts)
 
 
 class Supports:
@@ -28,13 +38,15 @@ class Supports:
         cells = problem.cells
         if not sparse or point.effects or cells.size < _FEWEST_CELLS:
             return
+        if (everything := cells.histogram) is None or problem.floor:
+            return
         rows = [
             np.flatnonzero(factor.any(axis=1)) if mode in sparse else np.arange(len(factor))
             for mode, factor in enumerate(point.factors)
         ]
         worthwhile = 0 < math.prod(map(len, rows)) <= _LARGEST_SHARE * cells.size
         if worthwhile and (inside := cells.restrict(rows)) is not None:
-            outside = cells.tally - inside.tally
+            outside = _without(everything, inside.histogram).unpacked(NUMPY, cells.coding)
             self.problem, self._rows = replace(problem, cells=inside, outside=outside), rows
             self.point = replace(
                 point, factors=[f[r] for f, r in zip(point.factors, rows, strict=True)]

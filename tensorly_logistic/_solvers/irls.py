@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._families.base import Cells
 from .._forms.parameters import Parameters, from_pairs, pair_columns
 from .._kernels.rules import Loss, Outputs, Rule
 from .._objective.derivatives import curvature_products, slice_totals
@@ -24,8 +25,8 @@ class _Excess(Rule):
 
     bound: float
 
-    def __call__(self, ops: Ops, codes: Tensor, values: list[Tensor]) -> Outputs:
-        return None, [ops.clip(ops.abs(values[0]) - self.bound, 0, None)]
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        return None, [ops.clip(ops.abs(inputs[0]) - self.bound, 0, None)]
 
 
 def _out_of_bounds(problem: Problem, point: Parameters, mode: int = 0) -> np.ndarray:

@@ -28,7 +28,7 @@ class _Majoriser:
 
     def __init__(self, problem: Problem, anchor: Parameters, free: slice) -> None:
         self.problem, self.anchor, self._free = problem, anchor, free
-        self._columns, self._bound = anchor.columns(), problem.likelihood.curvature_bound
+        self._columns, self._bound = anchor.columns(), problem.curvature_bound
         loss, self._anchor_slope = problem.loss_and_gradient(anchor)
         self.objective = loss + problem.penalty(anchor)
 
@@ -36,7 +36,7 @@ class _Majoriser:
         if point is self.anchor:
             return self._anchor_slope
         now, then, problem = point.columns(), self._columns, self.problem
-        request = Sweep(Slope(problem.likelihood), [then], [now], problem.dtype)
+        request = Sweep(Slope(problem.family), [then], [now], problem.dtype)
         by_column = [
             linear
             + self._bound * (now[m] @ cross_gram(now, now, m) - then[m] @ cross_gram(then, now, m))

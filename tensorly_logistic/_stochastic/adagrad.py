@@ -18,15 +18,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._families.likelihood import Kernel, Likelihood
+from .._families.base import Family
 from .._forms.cp import by_each_factor
 from .._forms.parameters import Factors, Parameters, as_in_mode, partners
 from .._kernels.boxes import Indices
+from .._kernels.jit import with_kernels
+from .._kernels.rules import Outputs, Rule, Slope
+from .._kernels.stored import Stored
+from .._kernels.tiled import on_tile
 from .._models.row_priors import RowPriors
 from .._objective.problem import Group, Problem
 from .._objective.problem_variants import can_flip
 from .._util.backend import NUMPY, Ops, Placement, Tensor
-from .._util.jit import with_kernels
 from .._util.threads import map_in_order
 from .minibatches import Minibatch, Minibatches
 
@@ -48,6 +51,7 @@ class _Sent(NamedTuple):
     column_shifts: Tensor
 
 
+Kernel = Callable[[Stored, list[Tensor]], Outputs]
 Products = tuple[Tensor, Tensor, Tensor, Tensor]  # the loss, and its slopes in offset and sides
 
 
@@ -55,7 +59,7 @@ def _products(ops: Ops, kernel: Kernel, batch: _Sent, left: Tensor, right: Tenso
     predictor = ops.matmul(left, ops.transpose(right))
     predictor += batch.row_shifts
     predictor += batch.column_shifts
-    loss, (slope,) = kernel(batch.codes, [predictor])
+    loss, (slope,) = kernel(Stored(batch.codes), [predictor])
     return loss, ops.sum(slope), ops.matmul(slope, right), ops.matmul(ops.transpose(slope), left)
 
 
@@ -76,11 +80,9 @@ def _products_in_strips(kernel: Kernel, batch: _Sent, left: Tensor, right: Tenso
     return loss, by_offset, by_left, np.concatenate(by_right)
 
 
-def _any_slope(
-    ops: Ops, likelihood: Likelihood, codes: Tensor, values: list[Tensor]
-) -> tuple[Tensor, list[Tensor]]:
-    loss, slope = likelihood.loss_and_slope(ops, ops.cast(codes, "float32"), values[0])
-    return ops.sum(loss), [slope]
+def _any_slope(ops: Ops, rule: Rule, cells: Stored, inputs: list[Tensor]) -> Outputs:
+    loss, outputs = rule(ops, cells, inputs)
+    return ops.sum(loss), outputs
 
 
 def _step(
@@ -118,13 +120,12 @@ def _step(
 
 @lru_cache(maxsize=64)
 def _prepared(
-    ops: Ops, likelihood: Likelihood, compiled: bool, mode: int, swapped: tuple[int, ...]
+    ops: Ops, family: Family, compiled: bool, mode: int, swapped: tuple[int, ...]
 ) -> Callable[..., Any]:
-    kernel = partial(_any_slope, ops, likelihood)
     products = (
-        partial(_products_in_strips, likelihood.kernels(compiled).slope or kernel)
+        partial(_products_in_strips, partial(on_tile, compiled, Slope(family)))
         if ops is NUMPY
-        else partial(_products, ops, kernel)
+        else partial(_products, ops, partial(_any_slope, ops, Slope(family)))
     )
     return ops.compile(partial(_step, ops, products, mode, swapped))
 
@@ -233,7 +234,7 @@ class Adagrad:
         )
 
         def propose(compiled: bool) -> Any:
-            step = _prepared(ops, problem.likelihood, compiled, mode, self._swapped(mode))
+            step = _prepared(ops, problem.family, compiled, mode, self._swapped(mode))
             return step(self._table, self._squares, self._swap, batch, l2_reg, rate)
 
         objective, by_offset, change, square = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -80,9 +80,9 @@ def _settle_ridge(
     if plan.l2_reg is not None:
         return replace(problem, l2_reg=plan.l2_reg), None
     if plan.has_components and has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
-        start = next(plan.starts(problem))
-        if stands_above_noise(problem, start):
-            return replace(problem, l2_reg=MILD_RIDGE), start
+        for start in chain(filter(None, [plan.earlier]), islice(plan.starts(problem), 1)):
+            if stands_above_noise(problem, start):
+                return replace(problem, l2_reg=MILD_RIDGE), start
     rng = plan.rng(4) if plan.searches and not problem.shared else None
     l2_reg, start = choose_ridge(
         problem, validation, partial(_start_for_fold, plan), plan.stopping, rng

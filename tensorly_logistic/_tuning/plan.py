@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
@@ -29,6 +29,7 @@ class SearchPlan:
     l2_reg: float | None  # None asks for a search
     stopping: Stopping
     seed: int
+    earlier: Parameters | None = field(default=None, kw_only=True)  # a fit to much the same problem
     has_components: ClassVar[bool] = True  # rank-one terms, which can be judged and exchanged
 
     @property

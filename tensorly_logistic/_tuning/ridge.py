@@ -124,7 +124,7 @@ class _Path:
         fits = [refine(p, start, self._stopping) for p, start in zip(problems, starts, strict=True)]
         points = [without_negligible(problems[0], fit.point) for fit in fits]
         gain = self._base_loss - sum(fit.objective - problems[0].penalty(fit.point) for fit in fits)
-        if self._problem.likelihood.has_log_link:  # the fits know only the untempered loss
+        if self._problem.family.link == "log":  # the fits know only the untempered loss
             gain = self._base_loss - validation.training_loss(self._problem, points)
         return _Stage(
             l2_reg, points, validation.loss(self._problem, points), validation.margin(gain)

@@ -13,6 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy.linalg import khatri_rao
 
+from .._families.scores import for_starts
 from .._forms.parameters import Factors, Parameters, cross_gram, unit_columns
 from .._forms.tucker_parameters import symmetrised
 from .._objective.derivatives import residual_products
@@ -33,7 +34,7 @@ class Starts:
         self, problem: Problem, rank: int, svd: SvdMethod, rng: np.random.Generator
     ) -> None:
         self._true, self._rank, self._svd, self._rng = problem, rank, svd, rng
-        self._problem = replace(problem, likelihood=problem.likelihood.for_starts())
+        self._problem = replace(problem, family=for_starts(problem.family, problem.cells))
         self._base = base_model(self._problem)
         self._compressed: tuple[np.ndarray, list[np.ndarray]] | None = None
 
@@ -93,7 +94,7 @@ class Starts:
         bases: dict[int, np.ndarray] = {}
         for group in problem.groups:
             if group != (longest,):
-                vectors = leading_vectors(problem.cells, group, width, self._svd, self._rng)
+                vectors = leading_vectors(problem, group, width, self._svd, self._rng)
                 bases.update(dict.fromkeys(group, vectors))
         widths = [bases[mode].shape[1] for mode in others]
         picks = dict(zip(others, np.indices(widths).reshape(len(others), -1), strict=True))
@@ -117,7 +118,7 @@ class Starts:
         problem = self._problem
         gram = cross_gram(factors, factors) + 10 * _CORE_RIDGE * np.eye(len(overlap))
         observed = problem.cells.n_observed / problem.cells.size
-        weights = np.linalg.solve(gram, overlap) / (problem.likelihood.curvature_bound * observed)
+        weights = np.linalg.solve(gram, overlap) / (problem.curvature_bound * observed)
         odd = next((group for group in problem.groups if len(group) % 2), ())
         for mode in odd:
             factors[mode] = factors[mode] * np.where(weights < 0, -1, 1)
@@ -126,7 +127,7 @@ class Starts:
             sizes, 0.05 * np.abs(weights).max() + 1e-3
         )  # the gradient vanishes at a weight of 0
         point = self._base.joined(Parameters(0.0, factors).scaled(sizes))
-        if problem.likelihood is self._true.likelihood:
+        if problem.family is self._true.family:
             return stretched(problem, point)
         return fit_additive(self._true, replace(point, offset=self._true.null_model(0).offset))
 
@@ -141,7 +142,7 @@ def stretched(problem: Problem, point: Parameters) -> Parameters:
     less, so its weights are too small by up to the ratio of the two.
     """
     observed = problem.cells.n_observed / problem.cells.size
-    headroom = problem.likelihood.curvature_bound * observed / problem.null_curvature
+    headroom = problem.curvature_bound * observed / problem.null_curvature
     if headroom < 2:
         return point
     loss = problem.loss(point)

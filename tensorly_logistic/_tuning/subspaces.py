@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.cells.base import Observations
+from .._families.scores import mean_score
 from .._forms.parameters import peak_signs
-from .._objective.problem import Group
+from .._objective.problem import Group, Problem
 from .._util.backend import Placement, active_ops, to_host
 
 SvdMethod = str | Callable[..., Any]
@@ -22,12 +22,12 @@ _LARGEST_GRAM = 10_000
 
 
 def leading_vectors(
-    cells: Observations, group: Group, count: int, method: SvdMethod, rng: np.random.Generator
+    problem: Problem, group: Group, count: int, method: SvdMethod, rng: np.random.Generator
 ) -> np.ndarray:
     """Up to ``count`` orthonormal vectors along a group's modes, strongest first."""
-    size = cells.shape[group[0]]
+    cells, family, size = problem.cells, problem.family, problem.cells.shape[group[0]]
     largest_exact, n_iterations = SVD_METHODS["truncated_svd" if callable(method) else method]
-    grams = [cells.gram(mode) for mode in group]
+    grams = [cells.gram(mode, family, mean_score(family, cells)) for mode in group]
 
     def multiply(vectors: np.ndarray) -> np.ndarray:
         return np.sum([gram(vectors) for gram in grams], axis=0)

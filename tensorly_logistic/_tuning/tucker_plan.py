@@ -46,7 +46,7 @@ class TuckerPlan(SearchPlan):
         for group in base.groups:
             size, rank = factors[group[0]].shape
             basis = (
-                leading_vectors(problem.cells, group, rank, self.svd, rng)
+                leading_vectors(problem, group, rank, self.svd, rng)
                 if is_spectral
                 else np.linalg.qr(rng.standard_normal((size, rank)))[0]
             )
@@ -56,7 +56,7 @@ class TuckerPlan(SearchPlan):
             point = _iterated(problem, base, point)
         core = _pull(problem, base, point).core
         observed = problem.cells.n_observed / problem.cells.size
-        core = core / (problem.likelihood.curvature_bound * observed)
+        core = core / (problem.curvature_bound * observed)
         noise = symmetrised(rng.standard_normal(core.shape), base.symmetric)
         core = core + _FLOOR * (np.sqrt(np.mean(core**2)) + 1e-3) * noise
         return stretched(problem, replace(base, factors=point.factors, cores=[core]).balanced())

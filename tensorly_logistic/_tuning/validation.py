@@ -32,7 +32,7 @@ def _judged_loss(problem: Problem, point: Parameters) -> float:
 
     The total loss of n cells varies by about sqrt(n). A cell's loss beyond that is tempered.
     """
-    if not problem.likelihood.has_log_link:
+    if problem.family.link != "log":
         return problem.loss(point)
     limit = math.sqrt(problem.cells.n_observed)
     return problem.sweep(partial(TemperedLoss, limit=limit), point, []).loss

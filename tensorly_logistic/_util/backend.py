@@ -117,6 +117,9 @@ class _NumPyOps(Ops):
     def log1p(self, x: Tensor) -> Tensor:
         return np.log1p(x)
 
+    def cast(self, tensor: Tensor, dtype: str) -> Tensor:
+        return tensor.astype(dtype, copy=False)
+
     def __reduce__(self) -> str:
         return "NUMPY"
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -37,11 +38,17 @@ def threaded() -> Iterator[None]:
     with _blas.held() as blas_limit:
         n_threads = _allowed_threads(blas_limit)
         with ThreadPoolExecutor(max(1, n_threads - 1), initializer=_blas.limit_this_thread) as pool:
-            _local.team = (pool, n_threads)
+            _local.team, _local.totals = (pool, n_threads), defaultdict(float)
             try:
                 yield
             finally:
-                _local.team = None
+                _local.team = _local.totals = None
+
+
+def call_totals() -> dict[str, float]:
+    """Return running totals that last as long as the outermost `threaded` block."""
+    totals = getattr(_local, "totals", None)
+    return defaultdict(float) if totals is None else totals
 
 
 def map_in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

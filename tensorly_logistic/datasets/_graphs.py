@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._data.cells.listed import ListedTensor, Listing
-from .._families.signs import SIGNS
+from .._families.codings import SIGNS
 from .._labels.axes import Axes
 from .._labels.keys import label_array
 from .._util.record import Record

@@ -15,7 +15,7 @@ from scipy.special import expit, ndtr
 
 import tensorly_logistic as tlog
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._models.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 from tests.helpers import cell_losses, held_out_split, host, planted, random_mask, real_data
@@ -61,7 +61,7 @@ def test_gradients_agree_with_finite_differences(shape, convert):
     rng, ranks = np.random.default_rng(0), [min(2 + m % 2, n) for m, n in enumerate(shape)]
     sizes = [np.prod(ranks), *np.multiply(shape, ranks), shape[1], 1]
     cells = read_data(convert(planted(shape, 1)[0])).cells
-    problem, tensor = Problem(cells, BERNOULLI["logit"], ()), cells.whole()
+    problem, tensor = Problem(cells, Bernoulli(), ()), cells.whole()
 
     def model(x):
         core, *factors, effect, offset = np.split(x, np.cumsum(sizes)[:-1])
@@ -266,7 +266,7 @@ def test_noise_gives_a_constant_and_a_warning():
 def test_a_pass_makes_nothing_as_large_as_the_tensor():
     tensor = random_mask((60, 50, 40, 40), 0.3)
     model = fit(tensor, 3, 0, tol=None)
-    problem = Problem(read_data(tensor).cells, BERNOULLI["logit"], ())
+    problem = Problem(read_data(tensor).cells, Bernoulli(), ())
     problem.loss(parameters_of(model))
     tracemalloc.start()
     problem.loss_and_gradient(parameters_of(model))

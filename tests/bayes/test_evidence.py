@@ -10,12 +10,12 @@ from tensorly_logistic._bayes.evidence import NegativeBound, Posterior
 from tensorly_logistic._bayes.priors import Moments, Normal
 from tensorly_logistic._bayes.variational import PRIORS
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._families.links import LINKS, Logit
 from tensorly_logistic._forms.parameters import SharedModes
+from tensorly_logistic._kernels.jit import SWITCH
 from tensorly_logistic._objective.problem import Problem
 from tensorly_logistic._util.backend import NUMPY
-from tensorly_logistic._util.jit import SWITCH
 from tests.helpers import cell_losses, planted, random_mask
 
 SHAPE = (4, 4, 3)
@@ -40,7 +40,7 @@ def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
         -0.3, factors, {g: family(Normal.near, SHAPE[g[0]], 1, rng) for g in effects}
     )
     problem = Problem(
-        read_data(tl.tensor(TENSOR), MASK).cells, BERNOULLI[link], groups, dtype=dtype
+        read_data(tl.tensor(TENSOR), MASK).cells, Bernoulli(link), groups, dtype=dtype
     )
     return NegativeBound(problem, posterior), posterior
 

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -7,20 +8,23 @@ import pytest
 import sparse
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI, Bernoulli
-from tensorly_logistic._families.likelihood import Kernels
+from tensorly_logistic._data.reading import open_tensor, read_cells, read_data
+from tensorly_logistic._families.bernoulli import Bernoulli
+from tensorly_logistic._families.registry import read_family
 from tensorly_logistic._forms import cp_compiled
-from tensorly_logistic._kernels import fused, thin_products
+from tensorly_logistic._kernels import fused, jit, thin_products
+from tensorly_logistic._kernels.jit import SWITCH
 from tensorly_logistic._kernels.request import Sweep
-from tensorly_logistic._kernels.rules import Curvature, Slope
-from tensorly_logistic._util import compiling, jit
-from tensorly_logistic._util.jit import SWITCH
+from tensorly_logistic._kernels.rules import Curvature, ExpectedSlope, Slope
+from tensorly_logistic._kernels.stored import Numbers
+from tensorly_logistic._util import compiling
 from tests.helpers import planted, random_mask
 
 
 @pytest.mark.parametrize(
-    "rule", [rule(each) for each in BERNOULLI.values() for rule in (Slope, Curvature)], ids=str
+    "rule",
+    [rule(each) for each in map(Bernoulli, ["logit", "probit"]) for rule in (Slope, Curvature)],
+    ids=str,
 )
 @pytest.mark.parametrize("switch", "01")
 @pytest.mark.parametrize("scale", [0.01, 1, 10])
@@ -29,13 +33,48 @@ def test_kernels_match_the_generic_path(monkeypatch, shape, scale, rule, switch)
     rng = np.random.default_rng(0)
     cells = read_data(rng.random(shape) < 0.3, random_mask(shape)).cells
     inputs, probes = ([[scale * rng.standard_normal((n, r)) for n in shape]] for r in (4, 2))
-    with monkeypatch.context() as without_kernels:
-        without_kernels.setattr(Bernoulli, "kernels", lambda *_: Kernels())
-        exact = cells.sweep(Sweep(rule, inputs, probes, "float64"))
+    ones = Numbers(weights=np.ones([1] * len(shape)))  # which rule out the NumPy kernels
+    exact = cells.with_numbers(ones).sweep(Sweep(rule, inputs, probes, "float64"))
     monkeypatch.setenv(SWITCH, switch)
     found = cells.sweep(Sweep(rule, inputs, probes, "float32"))
     assert found.loss == pytest.approx(exact.loss, rel=1e-6)
     for ours, theirs in zip(found.products[0], exact.products[0], strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())
+
+
+RATINGS = read_family("ordinal", levels=(-1, 0, 2.5, 7), cut_points=(-1, 0.2, 1.5))
+DRAWS = {
+    Bernoulli("logit"): lambda rng, shape: rng.integers(2, size=shape),
+    Bernoulli("probit"): lambda rng, shape: rng.integers(2, size=shape),
+    read_family("binomial"): lambda rng, shape: rng.integers(4, size=shape),
+    read_family("poisson"): lambda rng, shape: rng.poisson(2, shape),
+    read_family("negative_binomial", dispersion=0.3): lambda rng, shape: rng.poisson(2, shape),
+    read_family("gaussian", dispersion=2, unit=3): lambda rng, shape: rng.normal(
+        size=shape
+    ).round(),
+    read_family("gamma", dispersion=0.5): lambda rng, shape: rng.gamma(2, size=shape),
+    RATINGS: lambda rng, shape: rng.choice(RATINGS.levels, shape),
+}
+
+
+@pytest.mark.parametrize("rule", [Slope, Curvature, ExpectedSlope])
+@pytest.mark.parametrize("family", DRAWS, ids=lambda family: f"{family.name}-{family.link}")
+def test_each_family_has_a_kernel_for_weights_trials_and_offsets(monkeypatch, family, rule):
+    rng, shape = np.random.default_rng(0), (30, 21, 7)
+    tensor = open_tensor(DRAWS[family](rng, shape))
+    numbers = Numbers(
+        rng.random(shape), rng.integers(3, 9, (1, 21, 1)), rng.normal(size=(30, 1, 7))
+    )
+    cells = read_cells(tensor, random_mask(shape), family.coding).cells.with_numbers(numbers)
+    inputs = [[0.7 * rng.standard_normal((n, 1)) for n in shape]]
+    inputs += [[part**2 + 0.1 for part in inputs[0]]] * (rule is ExpectedSlope)
+    exact = cells.sweep(Sweep(rule(family), inputs, inputs, "float64"))
+    monkeypatch.setenv(SWITCH, "1")
+    found = cells.sweep(Sweep(rule(family), inputs, inputs, "float32"))
+    assert found.loss == pytest.approx(exact.loss, rel=1e-5)
+    for ours, theirs in zip(
+        map(np.vstack, found.products), map(np.vstack, exact.products), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())
 
 
@@ -71,6 +110,45 @@ def test_a_small_fit_imports_no_extra():
         "print({'numba', 'pandas', 'matplotlib', 'dask', 'torch', 'jax'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_only_a_long_fit_compiles_and_it_says_so_once(tmp_path):
+    script = """
+import sys, types, tensorly_logistic as t
+from tensorly_logistic._kernels import jit
+tensor = t.datasets.simulate((60, 50, 50), 1, weights=400, random_state=0).tensor
+t.logistic_parafac(tensor, 1)
+print("numba" in sys.modules)
+sys.modules["tensorly_logistic._kernels.ahead"] = types.SimpleNamespace(compile_all=print)
+jit._COMPILING_SECONDS = 0
+with t._util.threads.threaded():
+    print([jit.with_kernels(10**6, bool) for _ in range(3)])
+"""
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), SWITCH: "auto"}
+    run = {"env": settings, "capture_output": True, "text": True, "check": True}
+    first = subprocess.run([sys.executable, "-c", script], **run)
+    assert first.stdout.split("\n")[:3] == ["False", "", "[False, True, True]"]
+    assert first.stderr.count("now compiles") == 1
+    script = "from tensorly_logistic._kernels import jit; print(jit.with_kernels(10**6, bool))"
+    later = subprocess.run([sys.executable, "-c", script], **run)
+    assert (later.stdout, later.stderr) == ("True\n", "")
+
+
+def test_a_numba_that_rejects_the_hand_written_products_gives_way_to_numpy(tmp_path):
+    script = """
+import tensorly_logistic as t
+from tensorly_logistic._kernels import jit, thin_products
+thin_products._VECTOR = None
+jit._is_compiled = lambda: True
+tensor = t.datasets.simulate((60, 50, 50), 1, weights=400, random_state=0).tensor
+print(t.logistic_parafac(tensor, 1).info.converged)
+"""
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), SWITCH: "auto"}
+    found = subprocess.run(
+        [sys.executable, "-c", script], env=settings, capture_output=True, text=True
+    )
+    assert found.stdout == "True\n"
+    assert found.stderr.count("numba kernels failed") == 1
 
 
 @pytest.mark.parametrize("listed", [False, True])

@@ -8,7 +8,7 @@ from scipy.special import expit
 from tensorly_logistic._data.cells.boxed import Selected
 from tensorly_logistic._data.cells.folds import Folds
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._kernels.request import Sweep
 from tensorly_logistic._kernels.rules import Slope
 from tensorly_logistic._util.threads import threaded
@@ -35,7 +35,7 @@ def reference(tensor, mask, factors):
 def sweep(cells, factors, dtype="float64"):
     inputs = [factors]
     with threaded():
-        return cells.sweep(Sweep(Slope(BERNOULLI["logit"]), inputs, inputs, dtype))
+        return cells.sweep(Sweep(Slope(Bernoulli()), inputs, inputs, dtype))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -76,7 +76,9 @@ def test_gram_matches_the_centred_unfolding(backend, n_vectors):
     tensor, mask, _ = case((30, 120, 110))
     unfolded = ((tensor - tensor[mask].mean()) * mask).reshape(30, -1)
     vectors = np.random.default_rng(0).standard_normal((30, n_vectors))
-    found = read_data(tl.tensor(tensor), mask).cells.gram(0)(vectors)
+    found = read_data(tl.tensor(tensor), mask).cells.gram(0, Bernoulli(), tensor[mask].mean())(
+        vectors
+    )
     np.testing.assert_allclose(found, unfolded @ unfolded.T @ vectors, atol=0.2)
 
 

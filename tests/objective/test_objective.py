@@ -3,7 +3,7 @@ import pytest
 import tensorly as tl
 
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._families.links import LINKS
 from tensorly_logistic._forms.parameters import Parameters
 from tensorly_logistic._objective.derivatives import diagonal_curvature
@@ -20,7 +20,7 @@ from tests.helpers import planted, random_mask
 def test_gradient_matches_finite_differences(backend, link, shape, groups):
     rng = np.random.default_rng(0)
     cells = read_data(tl.tensor(planted(shape, 2)[0]), random_mask(shape)).cells
-    problem = Problem(cells, BERNOULLI[link], groups, l2_reg=0.7)
+    problem = Problem(cells, Bernoulli(link), groups, l2_reg=0.7)
     surface = _Surface(problem, problem.null_model(2))
     x = rng.standard_normal(surface.flatten(problem.null_model(2)).size)
     numeric = [
@@ -35,7 +35,7 @@ def test_curvature_matches_finite_differences(link):
     rng = np.random.default_rng(0)
     shape = (5, 4, 3)
     cells = read_data(planted(shape, 2)[0], random_mask(shape)).cells
-    problem = Problem(cells, BERNOULLI[link], ((0,), (1,), (2,)))
+    problem = Problem(cells, Bernoulli(link), ((0,), (1,), (2,)))
     point = Parameters(0.3, [rng.standard_normal((size, 2)) for size in shape])
     step = np.zeros((4, 2))
     step[2, 1] = 1e-4

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._forms.parameters import Parameters
 from tensorly_logistic._objective.problem import Problem
 from tensorly_logistic._stochastic.held_out_ones import HeldOutOnes
@@ -14,7 +14,7 @@ def test_a_rank_counts_the_zeros_that_score_as_high_in_a_long_row(has_effects):
     rng = np.random.default_rng(0)
     ones = rng.random((60, 5000)) < 0.01
     cells = read_data(scipy.sparse.coo_array(ones)).cells.listed()
-    held_out = HeldOutOnes(Problem(cells, BERNOULLI["logit"], ((0,), (1,))), cells, rng)
+    held_out = HeldOutOnes(Problem(cells, Bernoulli(), ((0,), (1,))), cells, rng)
     hidden = ones.copy()
     hidden[tuple(held_out.rest.nonzero())] = False
     # Small whole numbers give exact scores, and many ties.

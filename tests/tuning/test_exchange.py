@@ -11,7 +11,7 @@ from scipy.special import expit
 import tensorly_logistic as tlog
 from benchmarks.tensors import planted as planted_kind
 from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import BERNOULLI
+from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._forms.parameters import Parameters
 from tensorly_logistic._objective.problem import Problem
 from tensorly_logistic._solvers.projected import refine
@@ -42,9 +42,7 @@ def test_a_wasted_component_is_exchanged(tied, listed, columns, scales, was):
     tensor, truth = planted((24, 24, 20), 3, tied=tied, spread=2)
     tensor[~random_mask(tensor.shape)] = np.nan
     cells = read_data(sparse.COO.from_numpy(tensor, fill_value=np.nan) if listed else tensor).cells
-    problem = Problem(
-        cells, BERNOULLI["logit"], ((0, 1), (2,)) if tied else ((0,), (1,), (2,)), l2_reg=1
-    )
+    problem = Problem(cells, Bernoulli(), ((0, 1), (2,)) if tied else ((0,), (1,), (2,)), l2_reg=1)
     start = Parameters(-0.5, truth).components(columns).scaled(100 * np.array(scales))
     stuck = refine(problem, start, Stopping(5, 0))
     search = escape(problem, stuck, Stopping(100, 1e-5), np.random.default_rng(0))
@@ -61,7 +59,7 @@ def test_the_residual_tells_whether_the_rank_is_too_low(backend, rank, too_low):
 
 def test_a_clean_fit_pays_few_passes(monkeypatch):
     tensor, truth = planted((40, 30, 20), 2)
-    problem = Problem(read_data(tensor).cells, BERNOULLI["logit"], ((0,), (1,), (2,)), l2_reg=1)
+    problem = Problem(read_data(tensor).cells, Bernoulli(), ((0,), (1,), (2,)), l2_reg=1)
     fit = refine(problem, Parameters(0.0, truth).scaled(200.0), stopping := Stopping(100, 1e-5))
     sweep, requests = problem.cells.sweep, []
     monkeypatch.setattr(problem.cells, "sweep", lambda r: requests.append(r) or sweep(r))

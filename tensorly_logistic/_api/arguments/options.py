@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.containers.container import Data
-from ..._families.likelihood import Likelihood
+from ..._families.base import Family
 from ..._forms.parameters import Parameters, SharedModes, unit_columns
 from ..._labels.axes import Axes
 from ..._labels.keys import same_labels
@@ -185,7 +185,7 @@ def _fix_modes(
 
 
 def read_options(
-    options: Options, data: Data, likelihood: Likelihood
+    options: Options, data: Data, family: Family
 ) -> tuple[Options, Problem, SearchPlan]:
     for name in ("fit_offset", "normalize_factors", "return_errors"):
         check_flag(name, getattr(options, name))
@@ -196,8 +196,8 @@ def read_options(
     groups = _with_shared(mode_groups(options.symmetric_modes, data.axes), options, data.axes)
     with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
     problem = Problem(
-        data.cells.for_fitting(likelihood),
-        likelihood,
+        data.cells.for_fitting(family),
+        family,
         groups,
         effort=2 * options.rank,
         fit_offset=bool(options.fit_offset),

@@ -145,8 +145,8 @@ class Folding:
     def _solved(self, data: Data) -> Parameters:
         """Return the point that minimises the fit's objective over the unknowns."""
         in_data = self._record.taken(dict(zip(self._order, self._rows, strict=True)))
-        data, likelihood, unit, _ = weighed(data, in_data)
-        problem = Problem(data.cells.for_fitting(likelihood), likelihood, groups=())
+        data, unit = weighed(data, in_data)
+        problem = Problem(data.cells.for_fitting(in_data.family), in_data.family, groups=())
         ridge, power = self._penalty(data)
         ridge /= unit
         curvature = self._pulled(diagonal_curvature(problem, self._on_data(self._blank)), 2)

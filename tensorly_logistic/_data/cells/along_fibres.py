@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._families.likelihood import MISSING
+from ..._families.base import Family
+from ..._families.codings import MISSING
 from ..._forms.base import Layout
 from ..._kernels.boxes import Indices
-from ..._kernels.generic import sweep_matrix
+from ..._kernels.generic import as_matrix, sweep_matrix
+from ..._kernels.jit import with_kernels
 from ..._kernels.request import Sums, Sweep, add_up
+from ..._kernels.stored import Numbers, Stored
 from ..._util.backend import NUMPY
-from ..._util.jit import with_kernels
 from ..._util.threads import map_in_order
 from .base import Batch, Observations, Operator
 from .boxed import box_cells
@@ -74,11 +76,15 @@ class FibreIndex:
         return Bundle(mode, slices, codes)
 
 
-def _sweep_bundle(request: Sweep, compiled: bool, bundle: Bundle) -> tuple[Any, Sums]:
+def _sweep_bundle(
+    request: Sweep, compiled: bool, numbers: Numbers, bundle: Bundle
+) -> tuple[Any, Sums]:
     order = len(bundle.slices)
     layout = Layout(tuple(m for m in range(order) if m != bundle.mode), (bundle.mode,), True)
     local = request.with_parts(lambda k, part: part[bundle.slices[k]] if k in layout.rows else part)
-    loss, products = sweep_matrix(NUMPY, compiled, layout, bundle.codes, local)
+    cells = Stored(bundle.codes, numbers.at(bundle.indices()))
+    cells = as_matrix(NUMPY, request.rule.family.coding, cells, Layout((0,), (1,)), request.dtype)
+    loss, products = sweep_matrix(NUMPY, compiled, layout, cells, local)
     touched = {m: np.unique(bundle.slices[m], return_inverse=True) for m in layout.rows}
 
     def by_slice(k: int, piece: np.ndarray) -> np.ndarray:
@@ -112,18 +118,19 @@ class AlongFibres(Observations):
 
     def sweep(self, request: Sweep) -> Sums:
         def run(compiled: bool) -> Sums:
-            sweep = partial(_sweep_bundle, request, compiled)
+            sweep = partial(_sweep_bundle, request, compiled, self.numbers)
             return add_up(request, map_in_order(sweep, self._bundles))
 
-        return with_kernels(int(self.n_observed), run) if request.dtype == "float32" else run(False)
+        can_compile = request.dtype == "float32" and request.rule.can_compile
+        return with_kernels(int(self.n_observed), run) if can_compile else run(False)
 
-    def gram(self, mode: int) -> Operator:
+    def gram(self, mode: int, family: Family, mean: float) -> Operator:
         """The zeros, being almost all cells, are almost at the mean, and are left out."""
         cells = self._cells.nonzero()
-        values = self.coding.centred(self.codes_at(cells).astype(float), self.mean)
-        return sparse_gram(cells, values, self.shape, mode)
+        stored = Stored(self.codes_at(cells), self.numbers.at(cells))
+        return sparse_gram(cells, stored, self.shape, mode, family, mean)
 
-    def select(self, keep: CellFilter) -> Observations:
+    def _selected(self, keep: CellFilter) -> Observations:
         def selected(bundle: Bundle) -> Bundle:
             return bundle._replace(codes=bundle.codes * keep(bundle.indices()))
 

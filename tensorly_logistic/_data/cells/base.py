@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._families.likelihood import MISSING, Coding, Likelihood
+from ..._families.base import Cells, Family, ones
+from ..._families.codings import MISSING, ONE, SIGNS, ZERO, Coding
 from ..._kernels.boxes import Indices
 from ..._kernels.request import Sums, Sweep
+from ..._kernels.stored import NO_NUMBERS, Numbers, Stored
 from ..._labels.axes import Axes
 from ..._util.backend import Tensor, to_host
+from . import census
 from .listed import CellFilter, Listed, Listing
 
-Recode = Callable[[Indices, np.ndarray], np.ndarray]  # from observed cells and codes to new codes
+Result = TypeVar("Result")
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
@@ -25,15 +30,16 @@ class Batch(NamedTuple):
 
     indices: Indices
     codes: np.ndarray
-    weights: np.ndarray | None = None  # how many cells each stands for; None means one
+    counts: np.ndarray | None = None  # how many cells each stands for; None means one
 
 
 class Observations(ABC):
-    """The observed cells of a tensor."""
+    """These are the observed cells of a tensor, however they are stored."""
 
     shape: tuple[int, ...]
     coding: Coding
-    tally: np.ndarray
+    tally: np.ndarray  # their number and their sum
+    numbers = NO_NUMBERS
     is_sample = False  # whether sums are estimates
 
     @property
@@ -48,20 +54,92 @@ class Observations(ABC):
     def mean(self) -> float:
         return float(self.tally[1] / self.tally[0])
 
+    @cached_property
+    def _memo(self) -> dict[Hashable, Any]:
+        return {}
+
+    def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Compute once something that depends on these cells and their numbers."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    def with_numbers(self, numbers: Numbers) -> Observations:
+        """Return the same cells with these weights, trials and offsets."""
+        if not numbers.given and not self.numbers.given:
+            return self
+        twin = copy.copy(self)
+        vars(twin).update(numbers=numbers, _memo={})
+        return twin
+
+    @cached_property
+    def _code_counts(self) -> Stored | None:
+        if self.coding == SIGNS:
+            return Stored(np.array([ZERO, ONE]), counts=np.diff([0, *self.tally[::-1]])[::-1])
+        return census.merged(list(self.map_pieces(census.code_counts)))
+
     @property
+    def histogram(self) -> Stored | None:
+        """If cells differ only in a few values, these stand for all under a constant predictor."""
+        if any(array.size > 1 for array in self.numbers.given) or self._code_counts is None:
+            return None
+        return self._code_counts._replace(numbers=self.numbers.changed(np.ravel))
+
+    def summaries(self, function: Callable[[Stored], Result]) -> Iterable[Result]:
+        """Apply a function to the `histogram` if there is one, and else to each piece."""
+        return self.map_pieces(function) if (few := self.histogram) is None else [function(few)]
+
+    @property
+    def distinct_values(self) -> np.ndarray | None:
+        """These are sorted, or None if there are thousands."""
+        return self._code_counts and self.coding.decode(self._code_counts.codes)
+
+    @cached_property
     def information(self) -> float:
-        return self.coding.information(self.tally)
+        """This counts the cells without the commonest value, which among many values is 0."""
+        if self._code_counts is None:
+            return sum(self.map_pieces(partial(census.count_nonzero, self.coding)))
+        return float(np.sort(np.asarray(self._code_counts.counts))[:-1].sum())
+
+    @property
+    def extremes(self) -> Cells:
+        """These cells have each combination of the least and greatest value and numbers."""
+
+        def corners() -> Cells:
+            found = np.hstack(list(self.summaries(partial(census.ranges, self.coding))))
+            grids = np.meshgrid(
+                *zip(np.fmin.reduce(found, 1), np.fmax.reduce(found, 1), strict=True)
+            )
+            rest = (grid.ravel().astype(float) for grid in grids)
+            return Cells(next(rest), *self.numbers.changed(lambda _: next(rest)))
+
+        return self.remembered("extremes", corners)
+
+    def total(self, function: Callable[[Cells], Any]) -> Any:
+        """Return the weighted sum of a function of the cells, in double precision."""
+        if function is ones and self.numbers.weights is None:
+            return self.n_observed
+        part = partial(census.weighted_sum, self.coding, function)
+        return self.remembered(function, lambda: sum(self.summaries(part)))
+
+    def map_pieces(self, function: Callable[[Stored], Result]) -> Iterable[Result]:
+        """Apply a function to all cells, a bounded piece at a time, as NumPy arrays."""
+        pieces = (Stored(b.codes, self.numbers.at(b.indices), b.counts) for b in self.batches())
+        return map(function, pieces)
 
     @abstractmethod
     def sweep(self, request: Sweep) -> Sums: ...
 
     @abstractmethod
-    def gram(self, mode: int) -> Operator:
-        """Multiplication by ``U @ U.T``, with ``U`` the unfolding of the centred tensor."""
+    def gram(self, mode: int, family: Family, mean: float) -> Operator:
+        """Return multiplication by ``U @ U.T``, where ``U`` unfolds the scores less their mean."""
+
+    def select(self, keep: CellFilter) -> Observations:
+        """Return the same tensor with every cell outside ``keep`` missing."""
+        return self._selected(keep).with_numbers(self.numbers)
 
     @abstractmethod
-    def select(self, keep: CellFilter) -> Observations:
-        """The same tensor with every cell outside ``keep`` missing."""
+    def _selected(self, keep: CellFilter) -> Observations: ...
 
     @abstractmethod
     def batches(self) -> Iterator[Batch]:
@@ -75,7 +153,7 @@ class Observations(ABC):
         """Return the cells in ``keep``, to be scored given ``training``, which has the others."""
         return self.select(keep)
 
-    def for_fitting(self, likelihood: Likelihood) -> Observations:
+    def for_fitting(self, family: Family) -> Observations:
         """These cells, perhaps with a loss that is better to minimise than to report."""
         return self
 

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import Coding
+from ..._families.base import Family
+from ..._families.codings import SIGNS, Coding
 from ..._forms.base import Layout
 from ..._forms.cp import CP
 from ..._kernels.boxes import Box, Indices, box_indices, cut_into_boxes
-from ..._kernels.generic import BoxMatrix, sweep_box
+from ..._kernels.generic import as_matrix, sweep_matrix
+from ..._kernels.jit import with_kernels
 from ..._kernels.prepared import PreparedPass
 from ..._kernels.request import Sums, Sweep, add_up
+from ..._kernels.stored import Flat, Stored, centred_scores
 from ..._util.backend import NUMPY, Ops, Tensor
-from ..._util.jit import with_kernels
 from ..._util.threads import map_in_order
-from .base import Batch, Observations, Operator
+from .base import Batch, Observations, Operator, Result
 from .listed import CellFilter, Listed
 
 _SMALLEST_SHARED = 1 << 17  # fewer cells than this are not worth a second thread
@@ -33,10 +35,10 @@ def box_cells(ops: Ops, device: Any = None) -> int:
 
 
 @lru_cache(maxsize=16)
-def _gram_product(ops: Ops, coding: Coding, mode: int) -> Callable[..., Tensor]:
-    def product(codes: Tensor, mean: float, vectors: Tensor | None) -> Tensor:
-        unfolded = ops.reshape(ops.moveaxis(codes, mode, 0), (codes.shape[mode], -1))
-        fibres = coding.centred(ops.cast(unfolded, "float32"), mean)
+def _gram_product(ops: Ops, family: Family, mode: int, dtype: str) -> Callable[..., Tensor]:
+    def product(box: Stored, mean: float, vectors: Tensor | None) -> Tensor:
+        scores = centred_scores(ops, family, box, mean, dtype)
+        fibres = ops.reshape(ops.moveaxis(scores, mode, 0), (scores.shape[mode], -1))
         right = ops.transpose(fibres)
         return ops.matmul(fibres, right if vectors is None else ops.matmul(right, vectors))
 
@@ -67,9 +69,20 @@ class Boxed(Observations):
     def _layout(self, request: Sweep, box: Box) -> Layout:
         return request.layout(box)
 
-    def box_matrix(self, position: int, layout: Layout) -> BoxMatrix:
-        box = self.boxes[position]
-        return BoxMatrix.of(self.ops, box, self.read(box), layout)
+    def _stored(self, box: Box) -> Stored:
+        return Stored(self.read(box), self.numbers.within(box))
+
+    def box_matrix(self, position: int, layout: Layout, dtype: str) -> Stored:
+        return as_matrix(self.ops, self.coding, self._stored(self.boxes[position]), layout, dtype)
+
+    def _flat(self, position: int, layout: Layout) -> Flat:
+        return self.box_matrix(position, layout, "float32").flattened()
+
+    def map_pieces(self, function: Callable[[Stored], Result]) -> Iterable[Result]:
+        def apply(box: Box) -> Result:
+            return function(Stored(self.ops.fetch(self.read(box)), self.numbers.within(box)))
+
+        return self._map(apply, self.boxes)
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         # Other backends bring threads of their own.
@@ -80,42 +93,47 @@ class Boxed(Observations):
         return PreparedPass(self.shape, self.boxes)
 
     def sweep(self, request: Sweep) -> Sums:
-        can_compile = self.ops is NUMPY and request.dtype == "float32"
+        can_compile = self.ops is NUMPY and request.dtype == "float32" and request.rule.can_compile
         run = partial(self._sweep_with, request)
         return with_kernels(self.size * request.effort, run) if can_compile else run(False)
 
     def _sweep_with(self, request: Sweep, compiled: bool) -> Sums:
-        task = request.rule.task(request.rule.likelihood.kernels(compiled))
-        if task is not None and request.form is CP:
-            return self._prepared.sweep(task, request, self.box_matrix)
+        if compiled and request.form is CP and len(request.inputs) == 1:
+            return self._prepared.sweep(request, self._flat)
 
         def part(position: int) -> tuple[Box, Sums]:
-            matrix = self.box_matrix(position, self._layout(request, self.boxes[position]))
-            return matrix.box, sweep_box(self.ops, compiled, matrix, request)
+            layout = self._layout(request, box := self.boxes[position])
+            matrix = self.box_matrix(position, layout, request.dtype)
+            return box, sweep_matrix(self.ops, compiled, layout, matrix, request.within(box))
 
         return add_up(request, self._map(part, range(len(self.boxes))))
 
-    def gram(self, mode: int, mean: float | None = None) -> Operator:
+    def gram(self, mode: int, family: Family, mean: float) -> Operator:
         ops, size = self.ops, self.shape[mode]
-        centre = self.mean if mean is None else mean
         boxes = cut_into_boxes(self.shape, box_cells(ops, self.device) // 2, whole=mode)
         boxes = boxes[:: -(-self.size // _MOST_FOR_START)]
 
-        product = _gram_product(ops, self.coding, mode)
+        is_fine = ops.dtype(self.read(boxes[0])) == "float64" and family.needs_double(self.extremes)
+        product = _gram_product(ops, family, mode, "float64" if is_fine else "float32")
+
+        def stored(box: Box) -> Stored:
+            numbers = self.numbers._replace(weights=None).within(box)
+            sent = numbers.changed(lambda array: ops.send(array.astype("float32"), self.device))
+            return Stored(self.read(box), sent)
 
         def multiply(vectors: np.ndarray) -> np.ndarray:
             sent = ops.send(vectors.astype("float32"), self.device)
             whole = 2 * vectors.shape[1] >= size  # then the Gram matrix itself is cheaper
 
             def part(box: Box) -> np.ndarray:
-                return ops.fetch(product(self.read(box), centre, None if whole else sent))
+                return ops.fetch(product(stored(box), mean, None if whole else sent))
 
             total = sum(self._map(part, boxes), np.zeros((size, size) if whole else vectors.shape))
             return total @ vectors if whole else total
 
         return multiply
 
-    def select(self, keep: CellFilter) -> Observations:
+    def _selected(self, keep: CellFilter) -> Observations:
         return Selected(self, keep)
 
     def batches(self) -> Iterator[Batch]:
@@ -133,19 +151,18 @@ class InMemory(Boxed):
         self, codes: Tensor, coding: Coding, ops: Ops = NUMPY, widest: str = "float64"
     ) -> None:
         self.codes, self._widest = codes, widest
-        self._matrices: dict[tuple[int, Layout], BoxMatrix] = {}
         super().__init__(codes.shape, coding, ops, ops.device(codes))
 
     def _with_codes(self, codes: Tensor, ops: Ops, widest: str) -> InMemory:
         return InMemory(codes, self.coding, ops, widest)
 
-    @cached_property
-    def _on_host(self) -> InMemory:
-        return self._with_codes(self.ops.fetch(self.codes), NUMPY, "float64")
+    def _on_host(self) -> Observations:
+        cells = self._with_codes(self.ops.fetch(self.codes), NUMPY, "float64")
+        return cells.with_numbers(self.numbers)
 
     def sweep(self, request: Sweep) -> Sums:
         if request.dtype == "float64" and self._widest == "float32":
-            return self._on_host.sweep(request)
+            return self.remembered("host", self._on_host).sweep(request)
         return super().sweep(request)
 
     def read(self, box: Box) -> Tensor:
@@ -154,14 +171,17 @@ class InMemory(Boxed):
     def whole(self) -> Tensor:
         return self.codes
 
-    def box_matrix(self, position: int, layout: Layout) -> BoxMatrix:
-        if (position, layout) not in self._matrices:
-            self._matrices[position, layout] = super().box_matrix(position, layout)
-        return self._matrices[position, layout]
+    def box_matrix(self, position: int, layout: Layout, dtype: str) -> Stored:
+        has_floats = self.coding != SIGNS or bool(self.numbers.given)
+        compute = partial(super().box_matrix, position, layout, dtype)
+        return self.remembered((position, layout, has_floats and dtype), compute)
 
-    def select(self, keep: CellFilter) -> Observations:
+    def _flat(self, position: int, layout: Layout) -> Flat:
+        return self.remembered((position, layout), partial(super()._flat, position, layout))
+
+    def _selected(self, keep: CellFilter) -> Observations:
         if self.ops is NUMPY and self.size > _LARGEST_COPY:
-            return super().select(keep)
+            return super()._selected(keep)
         return self._copy_with(keep)
 
     def _copy_with(self, keep: CellFilter) -> Observations:
@@ -180,10 +200,13 @@ class InMemory(Boxed):
         # Each new shape would cost JAX a compilation, and PyTorch gains little.
         if self.ops is not NUMPY:
             return None
-        codes = self.codes
-        for mode, chosen in enumerate(rows):
-            codes = codes.take(chosen, axis=mode)
-        return InMemory(codes, self.coding)
+
+        def taken(array: np.ndarray) -> np.ndarray:
+            for mode, chosen in enumerate(rows):
+                array = array.take(chosen, mode) if array.shape[mode] == self.shape[mode] else array
+            return array
+
+        return InMemory(taken(self.codes), self.coding).with_numbers(self.numbers.changed(taken))
 
 
 class Selected(Boxed):

@@ -7,13 +7,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..._families.likelihood import MISSING, Coding
+from ..._families.base import Family
+from ..._families.codings import MISSING, Coding
 from ..._kernels.boxes import Box, Indices
+from ..._kernels.jit import with_kernels
 from ..._kernels.request import Sums, Sweep, add_up
 from ..._kernels.rules import Rule
+from ..._kernels.stored import NO_NUMBERS, Stored, centred_scores
 from ..._labels.axes import Axes
 from ..._util.backend import NUMPY
-from ..._util.jit import with_kernels
 from ..._util.threads import map_in_order
 from .base import Batch, Observations, Operator
 from .fibres import fibre_keys, find
@@ -22,10 +24,14 @@ from .listed import CellFilter, Listed, Listing
 _BATCH = 1 << 17
 
 
-def sparse_gram(indices: Indices, values: np.ndarray, shape: Sequence[int], mode: int) -> Operator:
-    """Multiplication by the Gram matrix of an unfolding that is zero but for these cells."""
+def sparse_gram(
+    indices: Indices, cells: Stored, shape: Sequence[int], mode: int, family: Family, mean: float
+) -> Operator:
+    """Return `Observations.gram` for a tensor whose other cells are all at the mean."""
     from scipy.sparse import csr_matrix
 
+    unweighted = cells._replace(numbers=cells.numbers._replace(weights=None))
+    values = centred_scores(NUMPY, family, unweighted, mean, "float64")
     fibres, fibre = np.unique(fibre_keys(indices, shape, mode), return_inverse=True)
     unfolded = csr_matrix((values, (fibre, indices[mode])), (len(fibres), shape[mode]))
 
@@ -46,12 +52,12 @@ class CellByCell(Observations):
         keys: np.ndarray,
         codes: np.ndarray,
         coding: Coding,
-        weights: np.ndarray | None = None,
+        counts: np.ndarray | None = None,
     ) -> None:
-        self.shape, self._keys, self._codes, self._weights = tuple(shape), keys, codes, weights
+        self.shape, self._keys, self._codes, self._counts = tuple(shape), keys, codes, counts
         self._starts = np.cumsum([0, *shape[:-1]])[:, None]
         self._batches = [slice(start, start + _BATCH) for start in range(0, len(keys), _BATCH)]
-        self.coding, self.tally = coding, coding.tally(NUMPY, codes, weights)
+        self.coding, self.tally = coding, coding.tally(NUMPY, codes, counts)
 
     def _indices(self, batch: slice = slice(None)) -> Indices:
         return np.unravel_index(self._keys[batch], self.shape)
@@ -63,8 +69,13 @@ class CellByCell(Observations):
             for batch in self._batches
         ]
 
-    def _rule_and_weights(self, rule: Rule, batch: slice) -> tuple[Rule, np.ndarray | float]:
-        return rule, 1.0 if self._weights is None else self._weights[batch]
+    def _stored(self, batch: slice) -> Stored:
+        numbers = self.numbers.at(self._indices(batch)) if self.numbers.given else NO_NUMBERS
+        counts = None if self._counts is None else self._counts[batch]
+        return Stored(self._codes[batch], numbers, counts)
+
+    def _as_swept(self, rule: Rule, batch: slice) -> tuple[Rule, Stored]:
+        return rule, self.remembered(batch.start, partial(self._stored, batch))
 
     def sweep(self, request: Sweep) -> Sums:
         return with_kernels(len(self._keys), partial(self._sweep_with, request))
@@ -77,37 +88,32 @@ class CellByCell(Observations):
 
         def part(piece: tuple[slice, np.ndarray]) -> tuple[Box, Sums]:
             batch, rows = piece
-            rule, weights = self._rule_and_weights(request.rule, batch)
-            values = [tensor.values(rows) for tensor in inputs]
-            loss, outputs = rule(
-                NUMPY, self.coding.as_floats(NUMPY, self._codes[batch], "float64"), values
-            )
-            products = [
-                p.derivatives(rows, weights * o) for p, o in zip(probes, outputs, strict=False)
-            ]
-            return (), Sums(0.0 if loss is None else float(np.sum(weights * loss)), products)
+            rule, cells = self._as_swept(request.rule, batch)
+            loss, outputs = rule(NUMPY, cells, [tensor.values(rows) for tensor in inputs])
+            products = [p.derivatives(rows, o) for p, o in zip(probes, outputs, strict=False)]
+            return (), Sums(0.0 if loss is None else float(np.sum(loss)), products)
 
         return add_up(
             request, map_in_order(part, list(zip(self._batches, self._rows, strict=True)))
         )
 
-    def gram(self, mode: int) -> Operator:
-        values = self.coding.centred(self._codes.astype(float), self.mean)
-        weights = 1 if self._weights is None else self._weights
-        return sparse_gram(self._indices(), values * weights, self.shape, mode)
+    def gram(self, mode: int, family: Family, mean: float) -> Operator:
+        return sparse_gram(
+            self._indices(), self._stored(slice(None)), self.shape, mode, family, mean
+        )
 
     def listed(self) -> Listed:
         return Listed(
             Listing(Axes(self.shape), self._keys, self._codes, MISSING, coding=self.coding)
         )
 
-    def select(self, keep: CellFilter) -> Observations:
+    def _selected(self, keep: CellFilter) -> Observations:
         kept = keep(self._indices())
         return CellByCell(self.shape, self._keys[kept], self._codes[kept], self.coding)
 
     def batches(self) -> Iterator[Batch]:
         for batch in self._batches:
-            weights = None if self._weights is None else self._weights[batch]
+            weights = None if self._counts is None else self._counts[batch]
             yield Batch(self._indices(batch), self._codes[batch], weights)
 
     def codes_at(self, indices: Indices) -> np.ndarray:

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import Coding
-from ..._families.signs import observed_in
+from ..._families.codings import Coding, observed_in
 from ..._kernels.boxes import Box, Indices, cut_into_boxes
 from ..._util.backend import NUMPY, Ops, Tensor
 from ..._util.threads import map_in_order

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import Coding
+from ..._families.base import Family
+from ..._families.codings import Coding
 from ..._kernels.boxes import Box, Indices, box_indices, box_shape, cut_into_boxes, grid
 from ..._kernels.request import Sums, Sweep, add_up
+from ..._kernels.stored import NO_NUMBERS, Numbers, Stored
 from ..._util.backend import NUMPY
 from ..._util.checks import optional_import
-from .base import Batch, Observations, Operator, Recode
+from .base import Batch, Observations, Operator, Result
 from .boxed import InMemory, box_cells
 from .dense import checked_codes
 from .listed import CellFilter
@@ -31,6 +33,7 @@ class _Chunk:
     coding: Coding
     tally: np.ndarray
     packed: Any
+    numbers: Numbers = NO_NUMBERS
 
     @classmethod
     def pack(cls, box: Box, coding: Coding, codes: np.ndarray) -> _Chunk:
@@ -38,6 +41,9 @@ class _Chunk:
 
     def codes(self) -> np.ndarray:
         return self.coding.unpack(self.packed, box_shape(self.box))
+
+    def cells(self) -> Observations:
+        return InMemory(self.codes(), self.coding).with_numbers(self.numbers)
 
 
 def _read(coding: Coding, box: Box, values: np.ndarray, mask: np.ndarray | None) -> _Chunk:
@@ -47,7 +53,7 @@ def _read(coding: Coding, box: Box, values: np.ndarray, mask: np.ndarray | None)
 
 
 def _sweep(request: Sweep, chunk: _Chunk) -> Sums:
-    loss, products = InMemory(chunk.codes(), chunk.coding).sweep(request)
+    loss, products = chunk.cells().sweep(request)
     return Sums(loss, [[piece.astype(request.dtype) for piece in cp] for cp in products])
 
 
@@ -60,13 +66,8 @@ def _select(keep: CellFilter, chunk: _Chunk) -> _Chunk:
     return _Chunk.pack(chunk.box, chunk.coding, codes)
 
 
-def _recode(coding: Coding, recode: Recode, chunk: _Chunk) -> _Chunk:
-    old = chunk.codes()
-    local, codes = np.nonzero(old), np.zeros(old.shape, coding.code_of(np.nan).dtype)
-    codes[local] = recode(
-        [i + rows.start for i, rows in zip(local, chunk.box, strict=True)], old[local]
-    )
-    return _Chunk.pack(chunk.box, coding, codes)
+def _map_pieces(function: Callable[[Stored], Result], chunk: _Chunk) -> list[Result]:
+    return list(chunk.cells().map_pieces(function))
 
 
 def _look_up(indices: Indices, chunk: _Chunk) -> np.ndarray:
@@ -80,15 +81,15 @@ def _thin(strides: Sequence[int], chunk: _Chunk) -> tuple[Box, np.ndarray]:
     return tuple(slice(-(-rows.start // n), -(-rows.stop // n)) for rows, n in pairs), codes
 
 
-def _assemble(coding: Coding, *pieces: tuple[Box, np.ndarray]) -> InMemory:
+def _assemble(coding: Coding, numbers: Numbers, *pieces: tuple[Box, np.ndarray]) -> Observations:
     codes = np.empty([rows.stop for rows in pieces[-1][0]], pieces[0][1].dtype)
     for box, piece in pieces:
         codes[box] = piece
-    return InMemory(codes, coding)
+    return InMemory(codes, coding).with_numbers(numbers)
 
 
-def _gram_product(mode: int, mean: float, vectors: np.ndarray, cells: InMemory) -> np.ndarray:
-    return cells.gram(mode, mean)(vectors)
+def _gram_product(arguments: Any, vectors: np.ndarray, cells: Observations) -> np.ndarray:
+    return cells.gram(*arguments)(vectors)
 
 
 def _task(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -139,29 +140,40 @@ class Distributed(Observations):
         )
         return add_up(request, zip(self._boxes, parts, strict=True))
 
-    def gram(self, mode: int) -> Operator:
+    def gram(self, mode: int, family: Family, mean: float) -> Operator:
         strides, sizes = [1] * len(self.shape), list(self.shape)
         others = [other for other in range(len(sizes)) if other != mode]
         while math.prod(sizes) > max(_MOST_FOR_START, sizes[mode]):
             longest = max(others, key=sizes.__getitem__)
             strides[longest] += 1 + strides[longest] // 8
             sizes[longest] = -(-self.shape[longest] // strides[longest])
-        fibres = _task(
-            partial(_assemble, self.coding), *self._each(partial(_thin, strides))
-        ).persist()
-        return lambda vectors: _task(
-            partial(_gram_product, mode, self.mean, vectors), fibres
-        ).compute()
+        numbers = self.numbers.within(tuple(slice(None, None, stride) for stride in strides))
+        pieces = self._each(partial(_thin, strides))
+        fibres = _task(partial(_assemble, self.coding, numbers), *pieces).persist()
+        product = partial(_gram_product, (mode, family, mean))
+        return lambda vectors: _task(partial(product, vectors), fibres).compute()
 
-    def select(self, keep: CellFilter) -> Observations:
+    def _selected(self, keep: CellFilter) -> Observations:
         return Distributed(self._edges, self._each(partial(_select, keep)), self.coding)
 
-    def recoded(self, coding: Coding, recode: Recode) -> Distributed:
-        return Distributed(self._edges, self._each(partial(_recode, coding, recode)), coding)
+    def with_numbers(self, numbers: Numbers) -> Observations:
+        """Each chunk keeps its own numbers, so that passes need not send them."""
+        if not numbers.given and not self.numbers.given:
+            return self
+        chunks = [
+            _task(partial(replace, numbers=numbers.within(box)), chunk)
+            for box, chunk in zip(self._boxes, self._chunks, strict=True)
+        ]
+        cells = Distributed(self._edges, chunks, self.coding)
+        cells.numbers = numbers
+        return cells
+
+    def map_pieces(self, function: Callable[[Stored], Result]) -> Iterable[Result]:
+        return chain(*_compute(self._each(partial(_map_pieces, function))))
 
     def batches(self) -> Iterator[Batch]:
         for box, chunk in zip(self._boxes, self._chunks, strict=True):
-            for batch in InMemory(chunk.compute().codes(), self.coding).batches():
+            for batch in chunk.compute().cells().batches():
                 yield Batch(
                     [i + rows.start for i, rows in zip(batch.indices, box, strict=True)],
                     batch.codes,

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._families.likelihood import MISSING
+from ..._families.codings import MISSING
 from ..._kernels.boxes import Box, Indices, box_shape
 from ..._util.backend import Tensor
 from .along_fibres import AlongFibres

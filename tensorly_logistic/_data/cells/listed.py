@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._families.likelihood import MISSING, Coding
-from ..._families.signs import SIGNS
+from ..._families.codings import MISSING, SIGNS, Coding
 from ..._kernels.boxes import Indices
 from ..._labels.axes import Axes
 from ..._util.backend import NUMPY

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import MISSING, Likelihood
+from ..._families.base import Family
+from ..._families.codings import MISSING
 from ..._kernels.boxes import Indices
 from ..._kernels.request import Sums, Sweep
-from ..._kernels.rules import Rule
+from ..._kernels.rules import Loss, Rule
+from ..._kernels.stored import Numbers, Stored
 from ..._util.backend import NUMPY
 from .base import Observations
 from .cellwise import CellByCell
@@ -105,7 +107,7 @@ class Sampled(CellByCell):
         drawn = np.sort(proposal.draw(np.random.default_rng(len(cells.filters))))
         are_zeros = self.codes_at(np.unravel_index(drawn, shape)) == tensor.absent
         zeros = drawn[are_zeros & ~find(listed, drawn)[1]]
-        keys, self._counts = np.unique(np.concatenate([listed, zeros]), return_counts=True)
+        keys, self._draws = np.unique(np.concatenate([listed, zeros]), return_counts=True)
         indices, is_listed = np.unravel_index(keys, shape), find(listed, keys)[1]
         codes = tensor.codes_at(indices)
         is_one = codes != tensor.absent
@@ -113,40 +115,37 @@ class Sampled(CellByCell):
         self._shifts = -np.log(
             np.where(is_listed & ~is_one, 1, proposal.expected_draws(indices, is_one))
         )
-        weights = np.where(is_listed, 1, self._counts * np.exp(self._shifts))
+        weights = np.where(is_listed, 1, self._draws * np.exp(self._shifts))
         if not cells.filters and len(zeros):  # then the number of zeros is known
             n_unlisted = tensor.count(tensor.absent) - np.count_nonzero(is_listed & ~is_one)
             weights[~is_listed] *= n_unlisted / weights[~is_listed].sum()
         super().__init__(shape, keys, codes, tensor.coding, weights)
-        self._fitted_by: Likelihood | None = None
+        self._fitted_by: Family | None = None
         self._constant = 0.0
 
-    def for_fitting(self, likelihood: Likelihood) -> Observations:
-        """The loss is raised by a constant, so that it is the true one for a constant model."""
-        if self.information <= 0 or (given := likelihood.given_sampling(self._shifts)) is None:
+    def for_fitting(self, family: Family) -> Observations:
+        """Raise the loss by a constant, so that it is the true one for a constant model."""
+        if self.information <= 0 or self.numbers.given or family.given_sampling() is None:
             return self
-        codes = self._codes.astype(float)
-        null = np.full(len(codes), likelihood.best_constant(self.tally))
-        shifted, plain = (
-            each.loss_and_slope(NUMPY, codes, null)[0] for each in (given, likelihood)
-        )
-        cells = copy.copy(self)
-        vars(cells).update(
-            _fitted_by=likelihood, _constant=float(plain @ self._weights - shifted @ self._counts)
-        )
+        cells, everything = copy.copy(self), slice(0, None)
+        cells._fitted_by = family
+        null = [np.full(len(self._codes), family.first_constant(self))]
+        rule, sample = cells._as_swept(Loss(family), everything)
+        true = Loss(family)(NUMPY, self._stored(everything), null)[1][0].sum()
+        cells._constant = float(true - rule(NUMPY, sample, null)[1][0].sum())
         return cells
 
-    def _rule_and_weights(self, rule: Rule, batch: slice) -> tuple[Rule, np.ndarray | float]:
-        given = self._fitted_by and rule.likelihood.given_sampling(self._shifts[batch])
-        if given is None:
-            return super()._rule_and_weights(rule, batch)
-        return replace(rule, likelihood=given), self._counts[batch]
+    def _as_swept(self, rule: Rule, batch: slice) -> tuple[Rule, Stored]:
+        if (family := self._fitted_by and rule.family.given_sampling()) is None:
+            return super()._as_swept(rule, batch)
+        shifts = Numbers(offsets=self._shifts[batch])
+        return replace(rule, family=family), Stored(self._codes[batch], shifts, self._draws[batch])
 
     def sweep(self, request: Sweep) -> Sums:
         loss, products = super().sweep(request)
         return Sums(loss + self._constant, products)
 
-    def select(self, keep: CellFilter) -> Observations:
+    def _selected(self, keep: CellFilter) -> Observations:
         # A fresh sample, since this one's strata show where the dropped ones are.
         cells = Sampled(self._cells.where(keep), self._n_samples)
         return cells if self._fitted_by is None else cells.for_fitting(self._fitted_by)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
 
-from ..._families.dictionary import Dictionary
-from ..._families.multinomial import fibre_tally
+from ..._families.codings import Coding
 from ..._forms.base import Layout
 from ..._kernels.boxes import Box, Indices
+from ..._kernels.generic import as_matrix
 from ..._kernels.request import Sums, Sweep
-from ..._util.backend import Ops, Tensor
-from .base import Observations
+from ..._kernels.stored import Stored
+from ..._util.backend import NUMPY, Ops, Tensor
+from .base import Observations, Result
 from .boxed import InMemory
 from .listed import CellFilter
 
@@ -24,32 +26,32 @@ def can_spare_fibres(shape: Sequence[int], mode: int) -> bool:
 
 
 class WholeFibres(InMemory):
-    coding: Dictionary
     uncut: int
 
-    def __init__(self, codes: Tensor, coding: Dictionary, ops: Ops, widest: str, mode: int) -> None:
+    def __init__(self, codes: Tensor, coding: Coding, ops: Ops, widest: str, mode: int) -> None:
         self.uncut = mode
         super().__init__(codes, coding, ops, widest)
-        self.tally = np.append(self.tally, sum(map(self._fibre_tally, self.boxes)))
 
-    def _fibre_tally(self, box: Box) -> np.ndarray:
-        codes = np.moveaxis(self.ops.fetch(self.read(box)), self.uncut, -1)
-        codes = codes.reshape(-1, self.shape[self.uncut])
-        weights = np.append(0, self.coding.kinds.weights)[codes]
-        if np.any(weights * (weights != weights.max(axis=1, keepdims=True))):
-            raise ValueError(
-                "In a multinomial fit, cell_weights must be the same along the mode of the "
-                "shares. Give each fibre one weight."
-            )
-        return fibre_tally(self.coding.decode(codes), weights)
+    @property
+    def histogram(self) -> None:
+        return None
+
+    def map_pieces(self, function: Callable[[Stored], Result]) -> Iterable[Result]:
+        """Each piece is a matrix whose rows are fibres."""
+        as_fibres = partial(as_matrix, NUMPY, self.coding, layout=self._fibres, dtype="float64")
+        return super().map_pieces(lambda piece: function(as_fibres(piece)))
+
+    @property
+    def _fibres(self) -> Layout:
+        return Layout(tuple(m for m in range(len(self.shape)) if m != self.uncut), (self.uncut,))
 
     def _with_codes(self, codes: Tensor, ops: Ops, widest: str) -> InMemory:
         return WholeFibres(codes, self.coding, ops, widest, self.uncut)
 
     def _layout(self, request: Sweep, box: Box) -> Layout:
-        return Layout(tuple(m for m in range(len(box)) if m != self.uncut), (self.uncut,))
+        return self._fibres
 
-    def select(self, keep: CellFilter) -> Observations:
+    def _selected(self, keep: CellFilter) -> Observations:
         """A fibre goes where its first cell does, unless fibres are whole slices."""
         if not can_spare_fibres(self.shape, self.uncut):
             return self._copy_with(keep)
@@ -72,7 +74,7 @@ class _Remainder(WholeFibres):
 
     def __init__(self, test: WholeFibres, whole: Observations, training: Observations) -> None:
         vars(self).update(vars(test))
-        self._whole, self._training, self.tally = whole, training, whole.tally - training.tally
+        self._whole, self._training = whole, training
 
     def sweep(self, request: Sweep) -> Sums:
         whole, training = self._whole.sweep(request), self._training.sweep(request)

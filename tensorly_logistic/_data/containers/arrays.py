@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import Coding
+from ..._families.codings import Coding
 from ..._labels.axes import Axes
 from ..._util.backend import (
     NUMPY,

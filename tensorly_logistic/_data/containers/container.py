@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._families.likelihood import MISSING, Coding
+from ..._families.codings import MISSING, Coding
 from ..._kernels.boxes import Box, Indices, box_indices
 from ..._labels.axes import Axes
 from ..._models.base import LowRankModel, filling_at, part_of

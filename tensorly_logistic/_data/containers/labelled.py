@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import Coding
+from ..._families.codings import Coding
 from ..._labels.axes import Axes
 from ..._labels.keys import label_array
 from ..._util.backend import NUMPY, Placement, backend_of, to_host

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import Coding
-from ..._families.signs import SIGNS
+from ..._families.codings import SIGNS, Coding
 from ..._kernels.boxes import Indices
 from ..._labels.axes import Axes
 from ..._util.backend import Placement
@@ -74,7 +73,7 @@ class ListedInput(Container):
         return aligned_mask(self.original.recoded(SIGNS), self.axes, axes)
 
     def completed(self, data: Data, filler: Filler) -> Any:
-        is_zero_a_value = filler.coding is not SIGNS and not self.original.has_absent_zeros
+        is_zero_a_value = filler.coding != SIGNS and not self.original.has_absent_zeros
         indices, values = completed_cells(data, filler, is_zero_a_value)
         columns = {self.axes.name(m): self.axes.ticks(m)[index] for m, index in enumerate(indices)}
         columns["value" + "_" * ("value" in columns)] = values

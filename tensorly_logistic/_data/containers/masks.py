@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import MISSING
-from ..._families.signs import ONE, ZERO, observed_in
+from ..._families.codings import MISSING, ONE, ZERO, observed_in
 from ..._labels.axes import Axes
 from ..._util.backend import NUMPY, Ops, ops_of
 from ..._util.checks import package_of

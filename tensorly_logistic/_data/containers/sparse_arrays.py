@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import MISSING, Coding
-from ..._families.reals import REALS
-from ..._families.signs import SIGNS
+from ..._families.codings import MISSING, REALS, SIGNS, Coding
 from ..._labels.axes import Axes
 from ..._util.backend import NUMPY, Placement, active_ops, check_backend, result_dtype
 from ..._util.limits import check_shape

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.likelihood import MISSING
-from ..._families.reals import REALS
+from ..._families.codings import MISSING, REALS
 from ..._labels.axes import Axes
 from ..._labels.keys import as_labels, label_keys, same_labels
 from ..._util.backend import NUMPY

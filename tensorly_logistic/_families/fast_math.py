@@ -8,20 +8,13 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 from numpy import float32 as single
-from numpy.polynomial import Chebyshev, Polynomial
 
 from .._util.compiling import inlined
-
-
-def _interpolant(function: Any, degree: int, domain: list[float]) -> tuple[Any, ...]:
-    """Coefficients from the highest power down."""
-    series = Chebyshev.interpolate(function, degree, domain).convert(kind=Polynomial)
-    return tuple(series.coef[::-1].astype(single))
-
+from .links import interpolant
 
 # Both are accurate to about 2e-7, the rounding error of float32.
-_EXP2 = _interpolant(np.exp2, 5, [-0.5, 0.5])
-_LOG1P_OVER_X = _interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])
+_EXP2 = tuple(map(single, interpolant(np.exp2, 5, [-0.5, 0.5])))
+_LOG1P_OVER_X = tuple(map(single, interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])))
 
 
 @intrinsic

@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
-from .._families.likelihood import Kernels
-from .._families.links import FAR_IN_SINGLE, LINKS, MILLS, MILLS_SCALE, SATURATION, far_curvature
 from .._util.backend import NUMPY
+from .links import FAR_IN_SINGLE, LINKS, MILLS, MILLS_SCALE, SATURATION, far_curvature
 
 Answer = tuple[float, list[np.ndarray]]
 
@@ -79,6 +78,6 @@ def _probit_curvature(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
 
 
 KERNELS = {
-    "logit": Kernels(_logit_slope, _logit_curvature),
-    "probit": Kernels(_probit_slope, _probit_curvature),
+    "logit": (_logit_slope, _logit_curvature),
+    "probit": (_probit_slope, _probit_curvature),
 }

@@ -1,0 +1,207 @@
+"""Each family has one numba function here, which `_kernels.runs` calls on a run of cells.
+
+It gets pointers to the predictors, to a table with the rows below, and to its parameters. It
+overwrites the predictors with weighted slopes, or curvatures, and returns the weighted excess.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy import float32 as single
+
+from .._util.compiling import inlined, kernel
+from .base import LARGEST_EXPONENT
+from .fast_math import exp, horner, log, log1p, split
+from .links import FAR_IN_SINGLE, MILLS, MILLS_SCALE, SATURATION, far_curvature
+
+RUN = 512  # cells: enough to hide the cost of a call, and few enough for the first-level cache
+VALUE, WEIGHT, TRIALS, _LOWER, _UPPER, _GAP, TABLE_SIZE = range(0, 7 * RUN, RUN)
+SIGNATURE = "float32(intp, intp, CPointer(float32), CPointer(float32), CPointer(float32))"
+
+_ZERO, _ONE, _CAP = single(0), single(1), single(LARGEST_EXPONENT)
+_MILLS = tuple(map(single, MILLS))
+_far_curvature = inlined(far_curvature)
+
+Terms = tuple[Any, Any, Any]  # a cell's excess, slope and curvature
+
+
+@inlined
+def _each_cell(formula: Any, n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    total, own = _ZERO, (parameters[0], parameters[1])
+    if curves:
+        for i in range(n):
+            x[i] = table[WEIGHT + i] * formula(x[i], table[VALUE + i], table, i, own)[2]
+    else:
+        for i in range(n):
+            excess, slope, _ = formula(x[i], table[VALUE + i], table, i, own)
+            total += table[WEIGHT + i] * excess
+            x[i] = table[WEIGHT + i] * slope
+    return total
+
+
+@inlined
+def _softplus(miss: Any) -> Terms:
+    """Return log(1 + exp(miss)) and its first two derivatives."""
+    decay = exp(-min(abs(miss), single(SATURATION)))
+    share = _ONE / (_ONE + decay)
+    slope = (_ONE if miss > 0 else decay) * share
+    return max(miss, _ZERO) + log1p(decay), slope, decay * share * share
+
+
+@inlined
+def _logit(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    sign = _ONE - y - y
+    loss, slope, curvature = _softplus(sign * x)
+    return loss, sign * slope, curvature
+
+
+@inlined
+def _probit(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    """Return the terms from Mills' ratio, as `links.MILLS` approximates it."""
+    sign = _ONE - y - y
+    miss, near = sign * x, _ONE / (_ONE + single(MILLS_SCALE) * abs(x))
+    ratio, half_square = near * horner(_MILLS, near), x * x * single(0.5)
+    density = exp(-min(half_square, single(SATURATION))) * single(0.3989422804014327)
+    is_wrong, tail = miss > 0, density * ratio
+    inverse = _ONE / (ratio if is_wrong else _ONE - tail)
+    exponent, fraction = split(inverse)
+    loss = log1p(fraction if is_wrong else tail * inverse)
+    loss += exponent + half_square + single(0.9189385332046727) if is_wrong else _ZERO
+    slope, far = inverse if is_wrong else density * inverse, single(_far_curvature(max(miss, _ONE)))
+    return loss, sign * slope, far if miss > FAR_IN_SINGLE else slope * (slope - miss)
+
+
+@inlined
+def _binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    trials = table[TRIALS + i]
+    rest, (loss, chance, curvature) = trials - y, _softplus(-abs(x))
+    entropy = y * log(trials / max(y, _ONE)) + rest * log(trials / max(rest, _ONE))
+    against = rest if x > 0 else y
+    slope = against - trials * chance
+    excess = trials * loss + against * abs(x) - entropy
+    return excess, slope if x > 0 else -slope, trials * curvature
+
+
+@inlined
+def _log_ratio_and_mean(x: Any, y: Any) -> Terms:
+    """Return what `poisson.log_ratio_and_mean` does, and the part of the first beyond the cap."""
+    log_ratio = x - log(max(y, _ONE))
+    capped = min(log_ratio, _CAP)
+    return log_ratio, max(y, _ONE) * exp(max(capped, -_CAP)), log_ratio - capped
+
+
+@inlined
+def _poisson(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    log_ratio, mean, beyond = _log_ratio_and_mean(x, y)
+    return mean - y - y * log_ratio + mean * beyond, mean - y, mean
+
+
+@inlined
+def _negative_binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    shape, (log_ratio, mean, beyond) = own[0], _log_ratio_and_mean(x, y)
+    growth, share = log((mean + shape) / (y + shape)) + beyond, shape / (mean + shape)
+    curvature = share * (y + shape) * (mean / (mean + shape))
+    return (y + shape) * growth - y * log_ratio, share * (mean - y), curvature
+
+
+@inlined
+def _gaussian(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    precision, error = own[0], x - y * own[1]
+    return precision * error * error * single(0.5), precision * error, precision
+
+
+@inlined
+def _gamma(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    shape, log_ratio = own[0], log(y) - x
+    capped = max(min(log_ratio, _CAP), -_CAP)
+    ratio = exp(capped)
+    excess = ratio * (_ONE + abs(log_ratio - capped)) - _ONE - log_ratio
+    return shape * excess, shape * (_ONE - ratio), shape
+
+
+@inlined
+def _ordinal(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+    low, high = _softplus(table[_LOWER + i] - x), _softplus(x - table[_UPPER + i])
+    return low[0] + high[0] + table[_GAP + i], high[1] - low[1], low[2] + high[2]
+
+
+def logit(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    return _each_cell(_logit, n, curves, x, table, parameters)
+
+
+def probit(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    return _each_cell(_probit, n, curves, x, table, parameters)
+
+
+def binomial(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    return _each_cell(_binomial, n, curves, x, table, parameters)
+
+
+def poisson(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    return _each_cell(_poisson, n, curves, x, table, parameters)
+
+
+def negative_binomial(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    return _each_cell(_negative_binomial, n, curves, x, table, parameters)
+
+
+def gaussian(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    return _each_cell(_gaussian, n, curves, x, table, parameters)
+
+
+def gamma(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    return _each_cell(_gamma, n, curves, x, table, parameters)
+
+
+def ordinal(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    """The parameters are the number of levels, then each one's lower edge and its three terms."""
+    for level in range(int(parameters[0])):
+        edge = parameters[1 + 4 * level] if level else single(-3e38)
+        for row in range(3):
+            term, first = parameters[2 + 4 * level + row], _LOWER + row * RUN
+            for i in range(n):
+                table[first + i] = term if table[VALUE + i] > edge else table[first + i]
+    return _each_cell(_ordinal, n, curves, x, table, parameters)
+
+
+@kernel
+def _plain_run(signs: np.ndarray, x: np.ndarray, decays: np.ndarray, products: np.ndarray) -> float:
+    """Overwrite ``x`` with slopes. The loss is max(miss, 0) + log(1 + exp(-|miss|)).
+
+    The first term is returned. ``products`` gathers products of the second's arguments, less
+    one, so that one logarithm serves many cells. Two short loops vectorise better than one.
+    """
+    for i in range(len(x)):
+        decays[i] = exp(-min(abs(x[i]), single(SATURATION)))
+    total = _ZERO
+    for i in range(len(x)):
+        sign, decay = single(signs[i]), decays[i]
+        miss, counted = sign * x[i], abs(sign) * decay
+        products[i] += counted + products[i] * counted
+        total += max(miss, _ZERO)
+        x[i] = sign * (_ONE if miss > 0 else decay) / (_ONE + decay)
+    return float(total)
+
+
+@kernel
+def plain_logit(curves: bool, signs: np.ndarray, x: np.ndarray) -> float:
+    """Do what `logit` does on any number of cells without weights or offsets, a third faster."""
+    decays, total, stretch = np.empty(RUN, single), 0.0, 100 * RUN  # or products could overflow
+    for i in range(len(x) * curves):
+        x[i] = abs(single(signs[i])) * _softplus(x[i])[2]
+    for first in range(0, 0 if curves else len(x), stretch):
+        products = np.zeros(RUN, single)
+        for start in range(first, min(first + stretch, len(x)), RUN):
+            run = slice(start, start + RUN)
+            total += _plain_run(signs[run], x[run], decays, products)
+        for start in range(0, RUN, 8):
+            product = 1.0
+            for i in range(start, start + 8):
+                product *= 1.0 + products[i]
+            total += np.log(product)
+    return total
+
+
+KERNELS = (logit, probit, binomial, poisson, negative_binomial, gaussian, gamma, ordinal)
