@@ -1,4 +1,4 @@
-"""Logistic CP and Tucker decompositions of binary tensors, for TensorLy."""
+"""Fit CP and Tucker decompositions to tensors of 0 and 1, counts and ratings, for TensorLy."""
 
 from . import _old_pickles, datasets, families, metrics, plotting
 from ._api.bayesian import bayesian_logistic_parafac

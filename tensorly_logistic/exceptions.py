@@ -1,4 +1,4 @@
-"""Warning classes, for use with :func:`warnings.filterwarnings`."""
+"""These warning classes are for use with :func:`warnings.filterwarnings`."""
 
 
 class ConvergenceWarning(UserWarning):

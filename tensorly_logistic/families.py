@@ -1,4 +1,4 @@
-"""The base class for a family of your own in :func:`~tensorly_logistic.generalized_parafac`."""
+"""Subclass ``Family`` for a loss of your own in :func:`~tensorly_logistic.generalized_parafac`."""
 
 from ._families.custom import Family
 

@@ -1,4 +1,4 @@
-"""Scores on held-out cells, and errors in recovering a known truth.
+"""Compute scores on held-out cells, and errors in recovering a known truth.
 
 The recovery measures take ``(model, truth)``, each a :class:`LogisticCPTensor`, a
 ``CPTensor`` or a ``(weights, factors)`` pair. They match components first, and a
@@ -42,7 +42,7 @@ def log_loss(
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
 ) -> float:
-    """The mean negative log probability of the cells where ``mask`` is 1. Lower is better.
+    """Return the mean negative log probability of the cells where ``mask`` is 1.
 
     The parameters are those of :func:`~tensorly_logistic.log_likelihood`.
 
@@ -57,7 +57,7 @@ def log_loss(
 
 
 def roc_auc(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None) -> float:
-    """The chance that a one is ranked above a zero; NaN if either outcome is absent.
+    """Return the chance that a one is ranked above a zero; NaN if either outcome is absent.
 
     Examples
     --------
@@ -70,7 +70,7 @@ def roc_auc(tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None
 def average_precision(
     tensor: TensorLike, model: ModelLike, mask: TensorLike | None = None
 ) -> float:
-    """The area under the precision-recall curve; NaN if there are no ones.
+    """Return the area under the precision-recall curve; NaN if there are no ones.
 
     Examples
     --------
@@ -90,7 +90,7 @@ def _comparable(model: Any, truth: Any) -> tuple[Any, Any]:
 
 
 def _matched(model: Any, truth: Any) -> list[tuple[np.ndarray, Factors]]:
-    """Weights and unit factors of both, with the model's columns in the truth's order."""
+    """Return the weights and unit factors of both, with the model's in the truth's order."""
     from scipy.optimize import linear_sum_assignment
 
     found, known = (parameters_of(as_cp_model(item)) for item in _comparable(model, truth))
@@ -102,7 +102,7 @@ def _matched(model: Any, truth: Any) -> list[tuple[np.ndarray, Factors]]:
 
 
 def logit_rmse(model: ModelLike, truth: ModelLike) -> float:
-    """The root-mean-square error of the log-odds over all cells, offsets included.
+    """Return the root-mean-square error of the log-odds over all cells, offsets included.
 
     Examples
     --------
@@ -121,7 +121,7 @@ def logit_rmse(model: ModelLike, truth: ModelLike) -> float:
 
 
 def mean_vector_error(model: ModelLike, truth: ModelLike) -> float:
-    """The distance between matched unit columns, up to sign, averaged over all columns.
+    """Return the mean distance between matched unit columns, up to sign.
 
     Examples
     --------
@@ -137,7 +137,7 @@ def mean_vector_error(model: ModelLike, truth: ModelLike) -> float:
 
 
 def weight_error(model: ModelLike, truth: ModelLike) -> float:
-    """The distance between the matched weights, relative to the length of the true ones.
+    """Return the distance between matched weights, relative to the length of the true ones.
 
     Examples
     --------
@@ -161,7 +161,7 @@ def _selection_rate(model: Any, truth: Any, among_nonzero: bool) -> float:
 
 
 def true_positive_rate(model: ModelLike, truth: ModelLike) -> float:
-    """The share of truly nonzero loadings that are nonzero, averaged over all columns.
+    """Return the share of truly nonzero loadings that are nonzero, averaged over columns.
 
     Examples
     --------
@@ -172,7 +172,7 @@ def true_positive_rate(model: ModelLike, truth: ModelLike) -> float:
 
 
 def false_positive_rate(model: ModelLike, truth: ModelLike) -> float:
-    """The share of truly zero loadings that are nonzero, averaged over columns that have any.
+    """Return the share of truly zero loadings that are nonzero, averaged over their columns.
 
     Examples
     --------

@@ -1,1 +1,1 @@
-"""The fitting functions, the estimators and fold-in: arguments in, model out."""
+"""The fitting functions, the estimators and fold-in take users' arguments and return models."""

@@ -1,4 +1,4 @@
-"""Bayesian logistic CP decomposition."""
+"""Fit a Bayesian logistic CP decomposition."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def bayesian_logistic_parafac(
     return_errors: bool = False,
     callback: Callback | None = None,
 ) -> BayesianLogisticCPTensor | tuple[BayesianLogisticCPTensor, list[float]]:
-    """Logistic CP decomposition that finds its own rank, sparsity and uncertainty.
+    """Fit a logistic CP decomposition that finds its own rank, sparsity and uncertainty.
 
     This is an empirical-Bayes variational fit, started from a ridge fit. The priors are
     learned, so there is no penalty to choose. Parameters not listed here are those of
@@ -85,23 +85,7 @@ def bayesian_logistic_parafac(
     >>> tlog.bayesian_logistic_parafac(data.tensor, rank=6).rank
     2
     """
-    options = Options(
-        rank=rank,
-        n_iter_max=n_iter_max,
-        init=init,
-        fit_offset=fit_offset,
-        symmetric_modes=symmetric_modes,
-        shared_modes=shared_modes,
-        main_effects=main_effects,
-        n_init=n_init,
-        svd=svd,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-        return_errors=return_errors,
-        callback=callback,
-        with_posterior=True,
-    )
+    options = Options.among(locals() | {"with_posterior": True})
     with fitting(tensor, mask, options, ("lbfgs",)) as call:
         names = _priors_by_group(prior, call)
         fit = fit_posterior(call.problem, call.plan, {g: PRIORS[n] for g, n in names.items()})

@@ -1,4 +1,4 @@
-"""One call to a fitting function: its input, progress, warnings and result."""
+"""Manage one call to a fitting function: its input, progress, warnings and result."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ from .._labels.axes import Axes
 from .._models.base import LowRankModel, record_of, recorded
 from .._models.cp import LogisticCPTensor
 from .._models.fit_record import FitRecord, Ridge, as_tuples
-from .._objective.constraints import NonNegative
 from .._objective.problem import Problem
 from .._objective.problem_variants import fixed_groups
 from .._stochastic.adagrad import stochastic_row_priors
@@ -41,7 +40,7 @@ PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
 
 class FitCall:
-    """Reads the tensor and the options into a problem and a plan, and presents the result."""
+    """A call reads a tensor and options into a problem and a plan, and presents the result."""
 
     def __init__(
         self, tensor: Any, mask: Any, options: Options, solvers: Collection[str], bar: Any
@@ -95,7 +94,7 @@ class FitCall:
             ),
             shared_modes=tuple(problem.shared or ()),
             fixed_modes=tuple(mode for group in fixed_groups(problem) for mode in group),
-            non_negative=tuple(m for g, c in constraints if isinstance(c, NonNegative) for m in g),
+            non_negative=tuple(m for g, c in constraints if c.is_non_negative for m in g),
             fused=tuple((m, c.fusion * unit) for g, c in constraints if c.fusion for m in g),
             **settings,
         )
@@ -145,7 +144,7 @@ class FitCall:
     def info(
         self, problem: Problem, status: str, history: list[float], objective: float
     ) -> dict[str, Any]:
-        """What every kind of fit reports. Warns if it ran out of iterations."""
+        """Return what every kind of fit reports, and warn if it ran out of iterations."""
         self._advance("Done", objective, 0)  # the last iteration may have been a failed trial's
         if status == "exhausted" and self.plan.stopping.tol > 0:
             advice = " With l2_reg=0 an optimum may not exist." * (self.plan.l2_reg == 0)

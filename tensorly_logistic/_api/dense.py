@@ -1,4 +1,4 @@
-"""Logistic CP decomposition."""
+"""Fit a logistic CP decomposition."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def logistic_parafac(
     return_errors: bool = False,
     callback: Callback | None = None,
 ) -> PointEstimate:
-    r"""CP decomposition of a binary tensor's log-odds.
+    r"""Fit a CP decomposition to a binary tensor's log-odds.
 
     Cells are Bernoulli with log-odds :math:`\mu + \sum_r d_r\, u_r \circ v_r \circ \dots`.
     For a tensor of order :math:`N`, every solver but "stochastic" minimises the negative log
@@ -147,29 +147,7 @@ def logistic_parafac(
     >>> model.probabilities().shape
     (438, 6, 11)
     """
-    options = Options(
-        rank=rank,
-        n_iter_max=n_iter_max,
-        init=init,
-        fit_offset=fit_offset,
-        symmetric_modes=symmetric_modes,
-        shared_modes=shared_modes,
-        main_effects=main_effects,
-        n_init=n_init,
-        svd=svd,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-        return_errors=return_errors,
-        callback=callback,
-        solver=solver,
-        l2_reg=l2_reg,
-        fixed_modes=fixed_modes,
-        normalize_factors=normalize_factors,
-        link=link,
-        cell_weights=cell_weights,
-        fused=fused,
-    )
+    options = Options.among(locals())
     with fitting(tensor, mask, options, ("lbfgs", "als", "power", "irls", "stochastic")) as call:
         if max_logit is not None:
             if solver != "irls":

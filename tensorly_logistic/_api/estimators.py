@@ -1,4 +1,4 @@
-"""The fitting functions as classes, in the manner of ``tensorly.decomposition.CP``."""
+"""Estimators are the fitting functions as classes, like ``tensorly.decomposition.CP``."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Estimator:
     callback: Callback | None = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, by name."""
+        """Return the constructor's arguments, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def set_params(self: Self, **params: Any) -> Self:
@@ -117,7 +117,7 @@ class Estimator:
         mask: TensorLike | None = None,
         **by_cell: TensorLike | None,
     ) -> Any:
-        """A model for new slices along ``mode``, as :func:`fold_in` gives with these arguments."""
+        """Return a model for new slices along ``mode``, as :func:`fold_in` does."""
         return fold_in(new_slices, self._fitted(), mode, mask, **self._checked(by_cell))
 
     @threaded()
@@ -130,7 +130,7 @@ class Estimator:
         mask: TensorLike | None = None,
         **by_cell: TensorLike | None,
     ) -> float:
-        """The mean log likelihood of new slices along ``mode``. Higher is better.
+        """Return the mean log likelihood of new slices along ``mode``. Higher is better.
 
         Each fifth of their cells is predicted after folding in the rest, so that a higher
         rank does not win merely by fitting more. The arguments are those of :meth:`transform`.
@@ -182,7 +182,7 @@ class _Penalised(Estimator):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class LogisticCP(_Penalised):
-    """:func:`logistic_parafac` as an estimator, with the same parameters.
+    """This is :func:`logistic_parafac` as an estimator, with the same parameters.
 
     Examples
     --------
@@ -200,7 +200,7 @@ class LogisticCP(_Penalised):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class SparseLogisticCP(_Penalised):
-    """:func:`sparse_logistic_parafac` as an estimator, with the same parameters.
+    """This is :func:`sparse_logistic_parafac` as an estimator, with the same parameters.
 
     Examples
     --------
@@ -221,7 +221,7 @@ class SparseLogisticCP(_Penalised):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class BayesianLogisticCP(Estimator):
-    """:func:`bayesian_logistic_parafac` as an estimator, with the same parameters.
+    """This is :func:`bayesian_logistic_parafac` as an estimator, with the same parameters.
 
     Examples
     --------
@@ -239,7 +239,7 @@ class BayesianLogisticCP(Estimator):
 
 @dataclass(eq=False, repr=False)
 class LogisticTucker(Estimator):
-    """:func:`logistic_tucker` as an estimator, with the same parameters.
+    """This is :func:`logistic_tucker` as an estimator, with the same parameters.
 
     Examples
     --------
@@ -263,7 +263,7 @@ class LogisticTucker(Estimator):
 
 @dataclass(eq=False, repr=False)
 class _OfFamily:
-    """Puts ``family`` second among the positional arguments."""
+    """This base puts ``family`` second among the positional arguments."""
 
     rank: int | float | str
     family: str | Family
@@ -271,7 +271,7 @@ class _OfFamily:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class GeneralizedCP(_Penalised, _OfFamily):
-    """:func:`generalized_parafac` as an estimator, with the same parameters.
+    """This is :func:`generalized_parafac` as an estimator, with the same parameters.
 
     Examples
     --------

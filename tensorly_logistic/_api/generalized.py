@@ -1,4 +1,4 @@
-"""CP decomposition of counts, ratings and real numbers."""
+"""Fit a CP decomposition to counts, ratings or real numbers."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class _FamilyCall(FitCall):
             options = _for_shares(options, self.data, self._family.share_mode)
         given = options.init
         options, problem, plan = super()._read(options)
-        if isinstance(start := plan.init, Parameters) and not isinstance(given, str):
+        if (start := plan.given) and not isinstance(given, str):
             scaled = start.times(1 / self._family.unit)
             has_offset = hasattr(given, "offset") and problem.fit_offset
             plan = replace(
@@ -79,7 +79,7 @@ class _FamilyCall(FitCall):
 
 
 def _for_shares(options: Options, data: Data, along: int) -> Options:
-    """Neither an offset nor the effect of another mode can move a share."""
+    """Return the options without an offset or other modes' effects, which move no share."""
     is_flag = isinstance(options.main_effects, (bool, np.bool_))
     if not is_flag and set(data.axes.modes(options.main_effects, "main_effects")) - {along}:
         raise ValueError("In a multinomial fit, only the mode along= can have main_effects.")
@@ -88,7 +88,7 @@ def _for_shares(options: Options, data: Data, along: int) -> Options:
 
 
 def _overdispersion(problem: Problem, point: Parameters) -> float:
-    """The squared errors over what Poisson counts would give. Warns if that is clearly above 1."""
+    """Return sum((y - mean)**2) / sum(mean), and warn if that is clearly above 1."""
     cells, predictor = sampled_predictions(problem, point)
     mean = problem.family.mean(predictor, 1)
     ratio = float(cells.weighted((cells.values - mean) ** 2).sum() / cells.weighted(mean).sum())
@@ -135,7 +135,7 @@ def generalized_parafac(
     return_errors: bool = False,
     callback: Callback | None = None,
 ) -> GeneralizedCPTensor | tuple[GeneralizedCPTensor, list[float]]:
-    """CP decomposition of counts, ratings or real numbers, on the scale of a family's link.
+    """Fit a CP decomposition to counts, ratings or real numbers, through a family's link.
 
     The objective, and every parameter not listed here, are those of :func:`logistic_parafac`.
     A family's dispersion or cut points are learned with the factors.
@@ -174,27 +174,7 @@ def generalized_parafac(
     >>> tlog.generalized_parafac(counts, 1, "poisson").mean().shape
     (40, 30)
     """
-    options = Options(
-        rank=rank,
-        n_iter_max=n_iter_max,
-        init=init,
-        fit_offset=fit_offset,
-        symmetric_modes=symmetric_modes,
-        shared_modes=shared_modes,
-        main_effects=main_effects,
-        n_init=n_init,
-        svd=svd,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-        return_errors=return_errors,
-        callback=callback,
-        solver=solver,
-        l2_reg=l2_reg,
-        fixed_modes=fixed_modes,
-        normalize_factors=normalize_factors,
-        cell_weights=cell_weights,
-    )
+    options = Options.among(locals())
     if penalty != "l0" and ratio is None and bound is None:
         raise ValueError("penalty needs ratio or bound. Use ratio='auto' to have them chosen.")
     kind = partial(_FamilyCall, family, along, (trials, exposure))

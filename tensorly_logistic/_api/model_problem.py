@@ -1,4 +1,4 @@
-"""The problem that a fitted model poses on some cells, rebuilt from its record."""
+"""Rebuild from a model's record the problem that it poses on some cells."""
 
 from __future__ import annotations
 

@@ -1,11 +1,11 @@
-"""From a solver's point to the model that users see: order, signs and scale."""
+"""Give a solver's point the order, signs and scale of the model that users see."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from .._forms.parameters import (
     unit_columns,
 )
 from .._models.cp import LogisticCPTensor
-from .._objective.constraints import FixedDirections, Sparsity
+from .._objective.constraints import FixedDirections
 from .._objective.problem import Problem
 from .._objective.problem_variants import can_flip, fixed_groups, is_sparse
 from .._solvers.projected import can_be_sorted
@@ -33,9 +33,7 @@ def with_principal_axes(problem: Problem, point: Parameters) -> Parameters:
     Any invertible mixture of a matrix's components gives the same predictor. This one is unique,
     and has the least ridge.
     """
-    is_loose = not is_sparse(problem) and all(
-        isinstance(c, Sparsity) for c in problem.constraints.values()
-    )
+    is_loose = not is_sparse(problem) and all(c.sparsity is c for c in problem.constraints.values())
     alive = np.flatnonzero(point.weights())
     if len(point.shape) != 2 or point.cores or not is_loose or len(alive) < 2:
         return point
@@ -48,14 +46,14 @@ def with_principal_axes(problem: Problem, point: Parameters) -> Parameters:
 
 
 def component_order(problem: Problem, point: Parameters) -> np.ndarray:
-    """Heaviest first, unless fixed factors or bounds by component tie each to its place."""
+    """Return the order by weight, unless fixed factors or bounds tie each to its place."""
     if fixed_groups(problem) or not can_be_sorted(problem, point):
         return np.arange(point.rank)
     return point.heaviest_first()
 
 
 def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
-    """Flips, by mode, that make each column's peak positive and leave the model unchanged."""
+    """Return the signs, by mode, that make each column's peak positive and keep the model."""
     signs = [np.ones(point.rank) for _ in point.factors]
     free = list(filter(partial(can_flip, problem), problem.groups))
     carrier = next((group for group in reversed(free) if len(group) % 2), ())
@@ -68,7 +66,7 @@ def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
 
 
 def unit_factors(point: Parameters) -> list[np.ndarray]:
-    """A vanished column becomes the first basis vector, which meets every constraint."""
+    """Return unit columns. A vanished one becomes e_1, which meets every constraint."""
     factors = [unit_columns(factor) + 0.0 for factor in point.factors]  # + 0.0 clears -0.0
     for factor in factors:
         factor[0, ~np.any(factor, axis=0)] = 1
@@ -78,7 +76,7 @@ def unit_factors(point: Parameters) -> list[np.ndarray]:
 def _unnormalised(
     weights: np.ndarray, factors: list[np.ndarray], fixed: Mapping[int, np.ndarray]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Fixed factors come back as given, and the others, if there are any, share the weights."""
+    """Return weights and factors, with fixed factors as given and the scale in the others."""
     left = weights / np.prod([column_norms(factor) for factor in fixed.values()], axis=0)
     if len(fixed) == len(factors):
         return left, [fixed[mode] for mode in range(len(factors))]
@@ -103,18 +101,17 @@ def as_presented(
     options: Options,
     info: Mapping[str, Any],
 ) -> LogisticCPTensor:
-    """The model of a point whose components are in order, with its columns flipped by ``signs``."""
+    """Return the model of a point that is in order, with its columns flipped by ``signs``."""
     flipped = [factor * flips for factor, flips in zip(point.factors, signs, strict=True)]
     weights, factors = point.weights(), unit_factors(Parameters(0.0, flipped))
     if shared := problem.shared:  # equal to the last bit
         factors[shared[1]] = as_in_mode(shared, shared[1], factors[shared[0]])
     fixed = {}
-    for group, constraint in problem.constraints.items():
-        for mode in group if isinstance(constraint, FixedDirections) else ():
-            factors[mode] = constraint.directions  # type: ignore[attr-defined]
-            fixed[mode] = (
-                factors[mode] if isinstance(options.init, str) else to_host(options.init[1][mode])
-            )
+    for group in fixed_groups(problem):
+        for mode in group:
+            factors[mode] = cast(FixedDirections, problem.constraints[group]).directions
+            is_named = isinstance(options.init, str)
+            fixed[mode] = factors[mode] if is_named else to_host(options.init[1][mode])
     if not options.normalize_factors and problem.shared is not None:
         balanced = Parameters(0.0, factors, {}, problem.shared).scaled(weights)
         weights, factors = np.ones(point.rank), list(balanced.factors)

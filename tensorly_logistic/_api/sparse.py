@@ -1,4 +1,4 @@
-"""Sparse logistic CP decomposition."""
+"""Fit a sparse logistic CP decomposition."""
 
 from __future__ import annotations
 
@@ -11,9 +11,8 @@ import numpy as np
 from .._forms.parameters import Parameters, as_in_mode, unit_columns
 from .._models.cp import LogisticCPTensor
 from .._objective.constraints import Sparsity
-from .._objective.fusion import Fused
 from .._objective.problem import Problem
-from .._objective.problem_variants import fixed_groups, sparsities, with_sparsity
+from .._objective.problem_variants import sparsities, with_sparsity
 from .._objective.sparsity import L1, SPARSITY, L1OnSupport
 from .._tuning.common_ratio import choose_ratio
 from .._tuning.exchange import SearchResult
@@ -60,7 +59,7 @@ def sparse_logistic_parafac(
     return_errors: bool = False,
     callback: Callback | None = None,
 ) -> PointEstimate:
-    """Logistic CP decomposition with exact zeros in the factors.
+    """Fit a logistic CP decomposition with exact zeros in the factors.
 
     The objective, and every parameter not listed here, are those of
     :func:`logistic_parafac`.
@@ -101,28 +100,7 @@ def sparse_logistic_parafac(
     >>> np.count_nonzero(model.factors[2], axis=0)
     array([4, 4])
     """
-    options = Options(
-        rank=rank,
-        n_iter_max=n_iter_max,
-        init=init,
-        fit_offset=fit_offset,
-        symmetric_modes=symmetric_modes,
-        shared_modes=shared_modes,
-        main_effects=main_effects,
-        n_init=n_init,
-        svd=svd,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-        return_errors=return_errors,
-        callback=callback,
-        solver=solver,
-        l2_reg=l2_reg,
-        fixed_modes=fixed_modes,
-        normalize_factors=normalize_factors,
-        link=link,
-        cell_weights=cell_weights,
-    )
+    options = Options.among(locals())
     with fitting(tensor, mask, options, ("joint", "power")) as call:
         call.constrain(non_negative, fused)
         solved, search, settings = sparse_fit(call, call.plan, penalty, ratio, bound)
@@ -132,16 +110,13 @@ def sparse_logistic_parafac(
 def sparse_fit(
     call: FitCall, plan: SearchPlan, penalty: str, ratio: Any, bound: Any
 ) -> tuple[Problem, SearchResult, dict[str, Any]]:
-    """The problem with its bounds, the fit, and the settings to report."""
+    """Return the problem with its bounds, the fit, and the settings to report."""
     problem, axes, is_joint = call.problem, call.data.axes, plan.solver != "power"
     kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
     kind = L1OnSupport if kind is L1 and is_joint else kind
     if ratio is not None and bound is not None:
         raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
-    taken = [
-        *fixed_groups(problem),
-        *(g for g, c in problem.constraints.items() if isinstance(getattr(c, "inner", c), Fused)),
-    ]
+    taken = [g for g, c in problem.constraints.items() if c.is_fixed or c.is_fused]
     if not (free := [group for group in problem.groups if group not in taken]):
         raise ValueError(
             "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
@@ -172,7 +147,7 @@ def sparse_fit(
 
 
 def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[list[float] | None]:
-    """The limits by mode and component, in a form that ``bound`` accepts."""
+    """Return the limits by mode and component, in a form that ``bound`` accepts."""
     limits: dict[int, list[float]] = {}
     for group, constraint in sparsities(problem).items():
         bounds = constraint.bounds

@@ -1,4 +1,4 @@
-"""Logistic Tucker decomposition."""
+"""Fit a logistic Tucker decomposition."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from .._forms.tucker_parameters import TuckerParameters, multiplied
 from .._labels.axes import Axes
 from .._models.fit_record import FitRecord
 from .._models.tucker import LogisticTuckerTensor
+from .._objective.derivatives import NEGLIGIBLE
 from .._objective.problem import Problem
 from .._objective.problem_variants import sparsities
 from .._tuning.fitting import fit_model
@@ -33,8 +34,6 @@ from .arguments.tucker_structure import (
     with_roles,
 )
 from .call import NO_STRUCTURE, FitCall, fitting
-
-_NEGLIGIBLE = 1e-2  # for a slice's squared norm times the curvature: it moves the loss by < 0.005
 
 RowBounds = int | Sequence[int | None] | Mapping[Any, int | None] | None
 
@@ -61,13 +60,13 @@ class _TuckerCall(FitCall):
         return options, problem, TuckerPlan(**vars(replace(plan, init=init)), blank=blank)
 
     def _canonical(self, point: Parameters, l2_reg: float) -> TuckerParameters:
-        """The ridge only nears zero in a direction that it removes."""
+        """Return the canonical form, with exact zeros in the directions that the ridge removes."""
         found, bound = (
             cast(TuckerParameters, point).canonical(),
             self.problem.curvature_bound,
         )
         for group in found.groups if l2_reg else ():
-            is_alive = bound * found.slice_norms(group[0]) ** 2 >= _NEGLIGIBLE
+            is_alive = bound * found.slice_norms(group[0]) ** 2 >= NEGLIGIBLE
             found = found.with_core(multiplied(found.core, np.diag(1.0 * is_alive), group))
         return found
 
@@ -126,7 +125,7 @@ def logistic_tucker(
     return_errors: bool = False,
     callback: Callback | None = None,
 ) -> LogisticTuckerTensor | tuple[LogisticTuckerTensor, list[float]]:
-    """Tucker decomposition of a binary tensor's log-odds.
+    """Fit a Tucker decomposition to a binary tensor's log-odds.
 
     It minimises the negative log likelihood plus ``l2_reg / 2`` times the squared norms of the
     core and the factors, and then makes the factors orthonormal. Every parameter not listed
@@ -167,25 +166,6 @@ def logistic_tucker(
     >>> core.shape, factors[0].shape
     ((3, 2, 2), (438, 3))
     """
-    options = Options(
-        rank=rank,
-        n_iter_max=n_iter_max,
-        init=init,
-        fit_offset=fit_offset,
-        symmetric_modes=symmetric_modes,
-        shared_modes=shared_modes,
-        main_effects=main_effects,
-        n_init=n_init,
-        svd=svd,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-        return_errors=return_errors,
-        callback=callback,
-        solver=solver,
-        l2_reg=l2_reg,
-        link=link,
-        cell_weights=cell_weights,
-    )
+    options = Options.among(locals())
     with fitting(tensor, mask, options, ["lbfgs"], partial(_TuckerCall, modes, bound)) as call:
         return call.finish(*fit_model(call.problem, call.plan))

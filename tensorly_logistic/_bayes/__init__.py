@@ -1,1 +1,1 @@
-"""Priors, the evidence bound, and the variational fit."""
+"""This package holds priors, the evidence bound, and the variational fit."""

@@ -1,4 +1,4 @@
-"""Slices of very different activity: each row of a factor times a scale of its own.
+"""Slices of very different activity get rows that are multiplied by a scale of their own.
 
 The scales are log-normal with a learned spread, which falls to zero if the slices are alike.
 As a factor, and not as the rows' variance, they cost the bound nothing in slices without data.

@@ -1,4 +1,4 @@
-"""The evidence bound of a variational fit, and its gradient."""
+"""Compute the evidence bound of a variational fit, and its gradient."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .priors import Approximation, Moments, group_moments
 
 @dataclass(frozen=True)
 class Posterior:
-    """Independent between rows and between groups. The offset is a point estimate."""
+    """Rows and groups are independent in this posterior, and the offset is a point estimate."""
 
     offset: float
     factors: dict[Group, Approximation]
@@ -35,7 +35,7 @@ class Posterior:
 
     @property
     def _groups(self) -> list[Group]:
-        """Each mode's."""
+        """Return the group of each mode."""
         found = {mode: group for group in self.factors for mode in group}
         return [found[mode] for mode in range(len(found))]
 
@@ -55,7 +55,7 @@ class Posterior:
         )
 
     def moments(self, as_reported: bool = False) -> tuple[Parameters, list[np.ndarray]]:
-        """The mean, and the rows' covariances in the layout of its `columns`."""
+        """Return the mean, and the rows' covariances in the layout of its `columns`."""
         factors = self.by_mode(as_reported)
         by_group = {group: family.moments() for group, family in self.effects.items()}
         effects = {mode: effect for group, effect in by_group.items() for mode in group}
@@ -71,7 +71,7 @@ class Posterior:
 
 
 class NegativeBound(Landscape):
-    """Minus the evidence bound, over the families' states followed by the offset."""
+    """This is minus the evidence bound, over the approximations' states and then the offset."""
 
     def __init__(self, problem: Problem, like: Posterior) -> None:
         self._problem, self._like, self.resolution = problem, like, RESOLUTION[problem.dtype]
@@ -90,7 +90,7 @@ class NegativeBound(Landscape):
         return Posterior(float(x[-1]), factors, effects)
 
     def _expected_loss(self, posterior: Posterior) -> tuple[float, float, list[Moments]]:
-        """The loss, its slope in the offset, and its slope in each family's moments."""
+        """Return the loss, and its slopes in the offset and in each approximation's moments."""
         problem, (mean, covariances) = self._problem, posterior.moments()
         columns, rank = mean.columns(), mean.rank
         inputs = [columns, squared_columns(columns, covariances)]

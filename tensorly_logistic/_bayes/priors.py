@@ -1,4 +1,4 @@
-"""Priors for a factor matrix, each with the family that approximates its posterior.
+"""Each prior for a factor matrix comes with a class that approximates its posterior.
 
 A family's state is a flat vector. The prior's own parameters are always at their best
 for that state (empirical Bayes), so they need no variables and add nothing to gradients.
@@ -18,7 +18,7 @@ from .._objective.problem import Group
 
 
 class Moments(NamedTuple):
-    """Of each row, or the derivatives in those."""
+    """These are the mean and covariance of each row, or the derivatives in those."""
 
     mean: np.ndarray  # (size, rank)
     covariance: np.ndarray  # (size, rank, rank)
@@ -28,13 +28,13 @@ class Moments(NamedTuple):
         return np.einsum("irr->ir", self.covariance)
 
     def in_mode(self, group: Group, mode: int) -> Moments:
-        """As `as_in_mode`."""
+        """Return a group's moments with the columns as one of its modes uses them."""
         half = as_in_mode(group, mode, self.covariance).transpose(0, 2, 1)
         return Moments(as_in_mode(group, mode, self.mean), as_in_mode(group, mode, half))
 
 
 def group_moments(by_mode: Sequence[Moments], group: Group) -> Moments:
-    """As `group_sum`."""
+    """Return the sum over a group's modes, each in the order of the first one's columns."""
     parts = zip(*(by_mode[mode].in_mode(group, mode) for mode in group), strict=True)
     return Moments(*(sum(rest, first) for first, *rest in parts))
 
@@ -45,33 +45,33 @@ class Approximation(ABC):
 
     @abstractmethod
     def at(self, state: np.ndarray) -> Approximation:
-        """The same family in another state."""
+        """Return the same approximation in another state."""
 
     @abstractmethod
     def moments(self) -> Moments: ...
 
     @abstractmethod
     def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
-        """The divergence from the prior, and the gradient of it plus a loss with this slope."""
+        """Return KL(posterior, prior), and the gradient of it plus a loss with this slope."""
 
     @abstractmethod
     def natural(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Multiplication by the inverse Fisher information."""
+        """Return multiplication by the inverse Fisher information."""
 
     @abstractmethod
     def columns(self, chosen: np.ndarray) -> Approximation: ...
 
     def with_every_slab(self) -> Moments:
-        """The moments, where a loading taken for zero is as uncertain as if it were not."""
+        """Return the moments, with a loading taken for zero as uncertain as if it were not."""
         return self.moments()
 
     def inclusion(self) -> np.ndarray:
-        """The probability that each loading is not zero."""
+        """Return the probability that each loading is not zero."""
         return np.ones((self.size, self.rank))
 
 
 class Normal(Approximation):
-    """A normal prior with a variance for each column, and a full Gaussian for each row.
+    """The prior is normal with a variance for each column, and each row's posterior Gaussian.
 
     A column's loadings are centred on zero or, if that fits better, on a level that is itself
     drawn like a loading and integrated out.
@@ -207,7 +207,7 @@ class SpikeSlab(Approximation):
         return self._chance
 
     def with_every_slab(self) -> Moments:
-        """The bound hardly sees an excluded loading's slab, so it is kept within the prior's."""
+        """Keep an excluded loading's slab within the prior's, as the bound hardly sees it."""
         prior = self._slab_variance()
         variance = np.minimum(self._spread, prior) + (1 - self._chance) * self._centre**2
         variance = np.where(self._odds < -self._CERTAIN, np.minimum(variance, prior), variance)

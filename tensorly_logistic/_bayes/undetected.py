@@ -1,4 +1,4 @@
-"""How much the components that a fit could not detect may add to a cell's log-odds."""
+"""Estimate how much the components that a fit could not detect add to a cell's log-odds."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _FURTHER = 3  # components that are expected beyond those found, before the data
 
 
 def undetected_std(problem: Problem, mean: Parameters) -> float:
-    """The root mean square of their sum.
+    """Return the root mean square of the sum of the undetected components.
 
     A further component is weaker than all k that were found with the chance 1 / (k + 1), and
     then as likely to have any strength up to the weakest's. Below a strength of 1 it goes

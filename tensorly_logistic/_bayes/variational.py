@@ -1,4 +1,4 @@
-"""The variational fit: start from a ridge fit, raise the bound, drop what is not needed."""
+"""A variational fit starts from a ridge fit, raises the bound, and drops needless components."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class VariationalFit(NamedTuple):
 
 
 def _in_pairs(problem: Problem, by_component: np.ndarray) -> np.ndarray:
-    """With shared modes, the larger of each pair's values, as the two stay or go together."""
+    """Return the larger value of each pair in shared modes, whose two stay or go together."""
     if problem.shared is None:
         return by_component
     return np.maximum(by_component, by_component[partners(len(by_component))])
@@ -71,12 +71,12 @@ def _initial(problem: Problem, point: Parameters, priors: Mapping[Group, Prior])
 
 
 def _levels(problem: Problem, moments: list[Moments]) -> np.ndarray:
-    """The part of each component's mean that the offset could take over."""
+    """Return the part of each component's mean that the offset could take over."""
     return problem.fit_offset * np.prod([m.mean.mean(axis=0) for m in moments], axis=0)
 
 
 def _signal_shares(problem: Problem, posterior: Posterior) -> np.ndarray:
-    """For each component, the mean square of what only it supplies over its expected one."""
+    """Return each component's squared mean, less its level, over its expected square."""
     moments = posterior.by_mode()
     squares = np.array([np.mean(m.mean**2, axis=0) for m in moments])
     whole = np.prod(squares + [m.variance.mean(axis=0) for m in moments], axis=0) + 1e-300
@@ -84,7 +84,7 @@ def _signal_shares(problem: Problem, posterior: Posterior) -> np.ndarray:
 
 
 def reported_moments(problem: Problem, posterior: Posterior) -> tuple[Parameters, list[np.ndarray]]:
-    """As `Posterior.moments`. A faded component that stayed for its partner's sake becomes zero."""
+    """Return the moments, with zero for a faded component that stayed for its partner."""
     mean, covariances = posterior.moments(as_reported=True)
     if problem.shared is None:
         return mean, covariances
@@ -102,7 +102,7 @@ def _keeping(problem: Problem, posterior: Posterior, kept: np.ndarray) -> Poster
 
 
 def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> VariationalFit:
-    """Also ends, with the status "faded", once some component is worth dropping."""
+    """Maximise the bound. The status is "faded" once some component is worth dropping."""
     bound, iteration, faded = NegativeBound(problem, posterior), count(1), False
 
     def watch(here: Position) -> bool:
@@ -122,7 +122,7 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
 
 
 def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> Posterior | None:
-    """A posterior with fewer components, if that is at least as good."""
+    """Return a posterior with fewer components, if that is at least as good."""
     shares = _in_pairs(problem, _signal_shares(problem, fit.posterior))
     if np.any(shares < _FADED):
         return _keeping(problem, fit.posterior, shares >= _FADED)

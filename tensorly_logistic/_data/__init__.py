@@ -1,1 +1,1 @@
-"""From what users pass to checked cells, with their weights, trials and offsets."""
+"""Turn what users pass into checked cells, with their weights, trials and offsets."""

@@ -1,4 +1,4 @@
-"""Reading ``cell_weights``, ``trials`` and ``exposure``, which give a number to each cell."""
+"""Read ``cell_weights``, ``trials`` and ``exposure``, which give a number to each cell."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Turning what users pass into observations. Input is checked here, once."""
+"""Turn what users pass into observations. Input is checked here, once."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .containers.sparse_arrays import SparseArray
 
 
 class _AlreadyRead(Container):
-    """Cells that the package passes to its own public functions, such as a fold."""
+    """These are cells that the package passes to its own public functions, such as a fold."""
 
     def __init__(self, original: Data, name: str) -> None:
         super().__init__(original, name)

@@ -1,4 +1,4 @@
-"""Splitting checked input into training and test cells, in the way that its family allows."""
+"""Split checked input into training and test cells, in the way that its family allows."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .containers.container import Data
 
 
 class Split(NamedTuple):
-    """All observed cells, and their two parts."""
+    """These are all observed cells, and their two parts."""
 
     whole: Data
     train: Data

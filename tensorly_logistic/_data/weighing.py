@@ -1,4 +1,4 @@
-"""Cells under a family, with weights whose typical value is 1.
+"""Put cells under a family, with weights whose typical value is 1.
 
 The search judges gains in nats, which presumes that a cell counts about once. So a fit divides
 its loss by a *unit*, and any given penalty with it.

@@ -1,1 +1,1 @@
-"""Questions to fitted models: scores, ranks, clusters, selection and stability."""
+"""Evaluate fitted models by scores, ranks, clusters, selection and stability."""

@@ -1,4 +1,4 @@
-"""Which cells may be suggested as new ones: not known ones, self-loops or mirrored pairs."""
+"""Cells may be suggested as new ones unless they are known, self-loops or mirrored pairs."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Pair = tuple[int, int]
 
 
 def _rows_in_other_mode(axes: Axes, source: int, target: int) -> np.ndarray:
-    """For each slice of ``source``, the same entity's position in ``target``, or -1."""
+    """Return each ``source`` slice's position in ``target``, or -1 if it has none."""
     if axes.labels_of(source) is None or axes.labels_of(target) is None:
         return np.arange(axes.shape[source])
     rows = {key: row for row, key in enumerate(label_keys(axes.ticks(target)))}
@@ -29,7 +29,7 @@ def _rows_in_other_mode(axes: Axes, source: int, target: int) -> np.ndarray:
 
 
 class Candidates:
-    """The relations between a tensor's modes that decide which cells are worth listing.
+    """The relations between a tensor's modes decide which cells are worth listing.
 
     ``model`` is the whole model, and ``axes`` are the tensor's, with the model's labels.
     """
@@ -75,7 +75,7 @@ class Candidates:
         )
 
     def _mirrors(self, cells: np.ndarray) -> Iterator[np.ndarray]:
-        """The cells with their tied modes in each other order; -1 where the tensor lacks one."""
+        """Yield the cells with their tied modes in each other order, or -1 where there is none."""
         orders = product(*(permutations(group) for group in self._tied))
         next(orders)  # the cells themselves
         for order in orders:
@@ -93,7 +93,7 @@ class Candidates:
         return codes == self._one if among == "zeros" else codes != MISSING
 
     def eligible(self, among: str, rows: Indices | None, indices: Indices) -> np.ndarray:
-        """Of a cell and its mirrors, only the first within ``rows``, if given, can be eligible."""
+        """Tell which cells may be listed. Of mirrors, only the first within ``rows`` may."""
         cells, shape = np.array(indices), self._data.shape
         kept = ~self._are_known(cells, among)
         for pair in self._loop_free:

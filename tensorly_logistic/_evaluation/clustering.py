@@ -1,4 +1,4 @@
-"""Groups that can be read off a model's factors."""
+"""Read groups off a model's factors."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _MOST_FOR_CENTRES = 2000  # rows on which the restarts run; all then refine the 
 
 @dataclass(frozen=True, repr=False)
 class Cocluster:
-    """One component's members. The lists hold an array for each mode, strongest first."""
+    """These are one component's members, in an array for each mode, strongest first."""
 
     #: The component's column in the model.
     component: int
@@ -61,7 +61,7 @@ def _members(loadings: np.ndarray, labels: np.ndarray, threshold: float) -> np.n
 def coclusters(
     model: ModelLike, *, threshold: float = 0.0, labels: Labels | None = None
 ) -> list[Cocluster]:
-    """The members of each component in each mode, split by sign and ordered by loading.
+    """List the members of each component in each mode, by sign and ordered by loading.
 
     A component raises the odds in cells whose members' signs multiply to a plus, and
     lowers them where they multiply to a minus. Components of zero weight are left out.
@@ -130,7 +130,7 @@ def _k_means(rows: np.ndarray, k: int, rng: np.random.Generator) -> tuple[float,
 
 
 def _bic(rows: np.ndarray, squares: float, assigned: np.ndarray) -> float:
-    """For a mixture of Gaussians that share one spherical variance."""
+    """Return the BIC of a mixture of Gaussians that share one spherical variance."""
     (n, dimensions), sizes = rows.shape, np.bincount(assigned)
     variance = (squares + 1e-12 * np.sum(rows**2)) / ((n - len(sizes)) * dimensions)
     fit = n * dimensions * np.log(variance) + squares / variance - 2 * sizes @ np.log(sizes / n)
@@ -138,7 +138,7 @@ def _bic(rows: np.ndarray, squares: float, assigned: np.ndarray) -> float:
 
 
 def _positions(model: LowRankModel, mode: int) -> np.ndarray:
-    """A row for each slice, in which each column is as large as its part in the model."""
+    """Return a row for each slice, with each column as large as its part in the model."""
     if isinstance(point := parameters_of(model), TuckerParameters):
         point = point.canonical()
         if mode not in point.free_modes:

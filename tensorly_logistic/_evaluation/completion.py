@@ -1,4 +1,4 @@
-"""Filling in missing cells."""
+"""Fill in missing cells."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .._util.types import ModelLike, TensorLike
 
 
 def _for_filling(model: GeneralizedCPTensor, data: Data, threshold: float | None) -> Any:
-    """A multinomial model needs each fibre's total, which its observed cells suggest."""
+    """Return the model, and give a multinomial one the totals that observed cells suggest."""
     if threshold not in (0.5, None):
         raise ValueError("This model fills cells with their mean. Leave threshold unset.")
     if (mode := record_of(model).family.share_mode) is None:
@@ -46,7 +46,7 @@ def complete(
     indices: Sequence[Any] | None = None,
     at: At = None,
 ) -> Any:
-    """A copy of the tensor with its missing cells predicted and the rest untouched.
+    """Return a copy of the tensor with its missing cells predicted and the rest untouched.
 
     Parameters
     ----------

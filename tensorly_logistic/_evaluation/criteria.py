@@ -1,9 +1,8 @@
-"""How well a model fits: likelihood, deviance and information criteria."""
+"""Measure how well a model fits, by likelihood, deviance and information criteria."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._api.model_problem import as_scored
 from .._data.cell_numbers import read_sizes
 from .._data.reading import check_learnable, read_pair
 from .._forms.parameters import Parameters
-from .._forms.tucker_parameters import TuckerParameters, unfolded
+from .._forms.tucker_parameters import TuckerParameters
 from .._models.base import LowRankModel, axes_of, parameters_of, record_of, with_record
 from .._models.cp import as_cp_model, as_model
 from .._objective.problem import Problem
@@ -24,7 +23,7 @@ from .._util.types import ModelLike, TensorLike
 
 
 class Estimate(float):
-    """A number computed from a sample of a sparse tensor's zeros."""
+    """This number was computed from a sample of a sparse tensor's zeros."""
 
     is_estimate = True
 
@@ -51,7 +50,7 @@ def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[
 def measures(
     tensor: Any, model: Any, mask: Any = None, trials: Any = None, exposure: Any = None
 ) -> dict[str, float]:
-    """All that one pass tells, by the names of the public functions."""
+    """Return all that one pass tells, by the names of the public functions."""
     problem, point = _read_scored(tensor, model, mask, trials, exposure)
     excess, n_cells = problem.loss(point), problem.cells.n_observed
     loss = excess + problem.saturated_loss
@@ -68,7 +67,7 @@ def log_likelihood(
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
 ) -> float:
-    """The log likelihood of the observed cells.
+    """Return the log likelihood of the observed cells.
 
     Parameters
     ----------
@@ -105,7 +104,7 @@ def deviance(
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
 ) -> float:
-    """Minus twice the :func:`log_likelihood`, whose parameters it shares.
+    """Return minus twice the :func:`log_likelihood`, whose parameters it shares.
 
     For counts and real numbers it is measured from the best fit to each cell on its own, and
     is in units of the model's dispersion.
@@ -127,7 +126,7 @@ def aic(
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
 ) -> float:
-    """Twice the :func:`degrees_of_freedom` less twice the log likelihood. Lower is better.
+    """Return twice the :func:`degrees_of_freedom` less twice the log likelihood. Lower is better.
 
     Examples
     --------
@@ -146,7 +145,7 @@ def bic(
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
 ) -> float:
-    """As :func:`aic`, but each degree of freedom costs log(observed cells) and not 2.
+    """Return :func:`aic`, but with log(observed cells) and not 2 for each degree of freedom.
 
     Examples
     --------
@@ -157,48 +156,15 @@ def bic(
     return measures(tensor, model, mask, trials, exposure)["bic"]
 
 
-def ranks_in_use(point: TuckerParameters) -> tuple[int, ...]:
-    """By mode, the number of directions that have not shrunk to zero."""
-    point = point.canonical()
-    norms = [point.slice_norms(mode) for mode in range(len(point.shape))]
-    counts = [int(np.sum(n > 1e-6 * n.max())) for n in norms]
-    return tuple(n if m in point.free_modes else point.shape[m] for m, n in enumerate(counts))
-
-
-def core_freedom(point: TuckerParameters, ranks: Sequence[int]) -> int:
-    """Return the number of distinct entries in a core of these ranks."""
-    mirrored = [mode for group in point.symmetric for mode in group]
-    count = math.prod(rank for mode, rank in enumerate(ranks) if mode not in mirrored)
-    return count * math.prod(math.comb(ranks[g[0]] + len(g) - 1, len(g)) for g in point.symmetric)
-
-
-def tucker_freedom(point: TuckerParameters) -> int:
-    """Return the number of free parameters in a Tucker model's core and factors."""
-    ranks = ranks_in_use(point)
-    n_rows = {g[0]: int(point.factors[g[0]].any(axis=1).sum()) for g in point.groups}
-    return core_freedom(point, ranks) + sum(
-        max(n - ranks[m], 0) * ranks[m] for m, n in n_rows.items()
-    )
-
-
 def _folded_freedom(model: LowRankModel) -> int:
     """Return the number of parameters that the slices which were folded in have of their own."""
     point, modes = parameters_of(model), record_of(model).folded_modes
     effects = sum(len(effect) for mode, effect in point.effects.items() if mode in modes)
-    if not isinstance(point, TuckerParameters):
-        alive = point.weights() > 0
-        return effects + sum(int(np.count_nonzero(point.factors[m][:, alive])) for m in modes)
-    ranks = [int(unfolded(point.core, m).any(axis=1).sum()) for m in range(point.core.ndim)]
-    return effects + sum(
-        int(point.factors[m].any(axis=1).sum()) * ranks[m]
-        if m in point.free_modes
-        else core_freedom(point, ranks)
-        for m in modes
-    )
+    return effects + sum(map(point.own_freedom, modes))
 
 
 def degrees_of_freedom(model: ModelLike) -> int:
-    """The number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
+    """Return the number of free parameters: ``1 + nonzero loadings - (order - 1) * rank``.
 
     Tied or shared modes count once. Fixed modes, components of zero weight, and the offset under
     ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
@@ -222,7 +188,7 @@ def degrees_of_freedom(model: ModelLike) -> int:
     total = int(record.fit_offset) + len(record.family.free())
     total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
     if isinstance(point, TuckerParameters):
-        return total + tucker_freedom(point)
+        return total + point.freedom()
     total += int(np.sum(alive := point.weights() > 0))
     for mode, factor in enumerate(fitted.factors):
         loadings = to_host(factor)[:, alive]
@@ -235,7 +201,7 @@ def degrees_of_freedom(model: ModelLike) -> int:
 
 @dataclass(frozen=True)
 class ExplainedDeviance:
-    """What :func:`explained_deviance` returns. The arrays have an entry for each component."""
+    """:func:`explained_deviance` returns this. The arrays have an entry for each component."""
 
     #: The fraction of the null deviance that the first 1, 2, ... components explain.
     cumulative: np.ndarray
@@ -258,7 +224,7 @@ def explained_deviance(
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
 ) -> ExplainedDeviance:
-    """The share of the deviance that the components explain, in their order.
+    """Return the share of the deviance that the components explain, in their order.
 
     The null model is the best one without components, which has main effects if the
     model does. It has cut points of its own, but the model's dispersion, in units of which

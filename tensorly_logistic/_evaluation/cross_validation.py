@@ -1,4 +1,4 @@
-"""Cross-validation over the observed cells."""
+"""Cross-validate over the observed cells."""
 
 from __future__ import annotations
 
@@ -15,8 +15,7 @@ from .._data.reading import check_learnable, open_tensor, read_cells
 from .._data.splits import Split, distinct_values, folds_of
 from .._families.codings import REALS, SIGNS
 from .._families.ordinal import MOST_LEVELS
-from .._models.base import LowRankModel, record_of
-from .._models.generalized import GeneralizedCPTensor
+from .._models.base import LowRankModel, coding_of, record_of
 from .._models.table import Table
 from .._util.checks import RandomState, check_integer, seed_from
 from .._util.limits import check_fit_size
@@ -69,7 +68,7 @@ def refuse_fitted_start(init: Any) -> None:
 
 
 def checked_mask(estimator: Estimator, mask: Any) -> Any:
-    """The mask of the call, or else that of the estimator."""
+    """Return the mask of the call, or else that of the estimator."""
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"estimator must be an instance such as LogisticCP(rank=3), not {estimator!r}."
@@ -80,7 +79,7 @@ def checked_mask(estimator: Estimator, mask: Any) -> Any:
 
 
 def _scores(split: Split, model: Any) -> dict[str, float]:
-    if isinstance(model, GeneralizedCPTensor):
+    if coding_of(model) != SIGNS:
         train = float(measures(split.train, model)["log_loss"])
         return {"train_log_loss": train, "test_log_loss": mean_test_loss(split, model)}
     parts = {name: Predictions(getattr(split, name).cells, model) for name in ("train", "test")}

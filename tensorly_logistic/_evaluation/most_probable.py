@@ -1,4 +1,4 @@
-"""The most probable cells, by branch and bound, without forming the tensor."""
+"""Find the most probable cells, by branch and bound, without forming the tensor."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _LEAF_CELLS = 1 << 16
 
 
 def _upper_bound(columns: Factors) -> float:
-    """No cell exceeds the sum of the largest product that each component's ranges allow."""
+    """Return the sum of the largest products that the components' ranges allow."""
     low = high = np.ones(columns[0].shape[1])
     for matrix in columns:
         corners = [a * b for a in (low, high) for b in (matrix.min(axis=0), matrix.max(axis=0))]
@@ -59,7 +59,7 @@ def _halves(columns: Factors, rows: Indices) -> list[Indices]:
 
 
 class _Leaders:
-    """The best cells seen so far."""
+    """These are the best cells seen so far."""
 
     def __init__(self, k: int, order: int, eligible: CellFilter) -> None:
         self._k, self._eligible = k, eligible
@@ -116,7 +116,7 @@ def _best_cells(
 
 
 def _default_among(data: Data, columns: Factors, candidates: Candidates) -> str:
-    """ "missing" if some missing cell could be suggested, which a masked diagonal cannot."""
+    """Return "missing" if a missing cell could be suggested, as a masked diagonal cannot."""
     cells, listing = data.cells, data.listing
     if cells.n_observed == cells.size or (listing is not None and listing.has_absent_zeros):
         return "zeros"
@@ -138,7 +138,7 @@ def most_probable(
     among: str | None = None,
     per: Modes = None,
 ) -> Table:
-    """The ``k`` unobserved cells that are most likely to be ones.
+    """Return the ``k`` unobserved cells that are most likely to be ones.
 
     The search is exact, and skips regions that cannot hold a leader, so it also serves
     tensors far too large to form. A Bayesian model's cells are picked by their mean

@@ -1,4 +1,4 @@
-"""Scores of a model's predictions on some cells."""
+"""Score a model's predictions on some cells."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _MOST_RANKED = 1 << 22  # of each outcome; beyond that an even sample stands in
 
 
 class Predictions:
-    """Predicted log-odds beside the outcomes, for scoring and for calibration plots."""
+    """This holds predicted log-odds beside the outcomes, for scores and calibration plots."""
 
     def __init__(self, cells: Observations, model: LowRankModel) -> None:
         check_binary(model)
@@ -38,7 +38,7 @@ class Predictions:
         return float(np.average(losses, weights=self.weights))
 
     def _by_score(self) -> tuple[np.ndarray, np.ndarray]:
-        """The ones and the zeros at each distinct score, from the highest down."""
+        """Return the ones and the zeros at each distinct score, from the highest down."""
         level = np.unique(-self.log_odds, return_inverse=True)[1]
         return np.bincount(level, self.weights * self.ones), np.bincount(
             level, self.weights * ~self.ones

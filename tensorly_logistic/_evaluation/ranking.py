@@ -1,4 +1,4 @@
-"""How high a model ranks held-out ones among the other cells of their fibres."""
+"""Measure how high a model ranks held-out ones among the other cells of their fibres."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _BLOCK_CELLS = 1 << 21
 
 @dataclass(frozen=True)
 class Ranking:
-    """What :func:`~tensorly_logistic.metrics.ranking` returns. The dicts are by ``k``."""
+    """:func:`~tensorly_logistic.metrics.ranking` returns this. The dicts are by ``k``."""
 
     #: The mean of 1 / rank over the test ones.
     mrr: float
@@ -38,7 +38,7 @@ class Ranking:
 
 
 def _ones(tensor: Any, axes: Axes, what: str) -> np.ndarray:
-    """The tensor's ones at the model's positions, with a row for each mode."""
+    """Return the tensor's ones at the model's positions, with a row for each mode."""
     data = read_data(tensor)
     one, (order, rows) = data.cells.coding.code_of(1), axes.locate(data.axes, what, "the model")
     if data.listing is not None and data.listing.absent != one:
@@ -53,7 +53,7 @@ def _ones(tensor: Any, axes: Axes, what: str) -> np.ndarray:
 
 
 def _by_fibre(cells: np.ndarray, shape: tuple[int, ...], mode: int, fibres: np.ndarray) -> Any:
-    """A sparse boolean matrix of the cells that lie in these fibres, with a row for each."""
+    """Return a sparse boolean matrix of the cells in these fibres, with a row for each."""
     from scipy.sparse import csr_matrix
 
     row, found = find(fibres, fibre_keys(list(cells), shape, mode))
@@ -64,7 +64,7 @@ def _by_fibre(cells: np.ndarray, shape: tuple[int, ...], mode: int, fibres: np.n
 def _rivals(
     point: Parameters, test: np.ndarray, known: np.ndarray, mode: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each test one, its fibre's number, and four counts of other cells in that fibre.
+    """Return each test one's fibre, and four counts of other cells in that fibre.
 
     They are those that score higher and those that tie, first without the known ones, and
     then also without the test ones.
@@ -97,7 +97,7 @@ def _rivals(
 
 
 def _chance_within(k: int, higher: np.ndarray, tied: np.ndarray) -> np.ndarray:
-    """That a cell is among the best ``k``, if ties are broken at random."""
+    """Return the chance that a cell is among the best ``k``, with ties broken at random."""
     return np.clip((k - higher) / (tied + 1), 0, 1)
 
 
@@ -109,7 +109,7 @@ def ranking(
     known: TensorLike | Sequence[TensorLike] | None = None,
     k: int | Iterable[int] = (1, 3, 10),
 ) -> Ranking:
-    """Filtered ranks of the test ones, as used for knowledge graphs and recommendations.
+    """Return filtered ranks of the test ones, as used for knowledge graphs and recommendations.
 
     Each one in ``test`` is ranked by its log-odds among the cells of its fibre, leaving out
     the other ones of ``test`` and ``known``. Precision and recall leave out only those of

@@ -1,4 +1,4 @@
-"""Choosing the rank and the sparsity."""
+"""Choose the rank and the sparsity."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _SET_BY_SEARCH = {
 
 @dataclass(frozen=True, repr=False)
 class Selection:
-    """What :func:`select_model` returns."""
+    """:func:`select_model` returns this."""
 
     #: The chosen model, fitted to all observed cells.
     best: Any
@@ -92,7 +92,7 @@ _SEARCHES: dict[str, Callable[[Trials, list[Any], list[Settings]], Trial]] = {
 def _warn_at_edge(
     name: str, chosen: Any, grid: Sequence[float], limits: tuple[float, float]
 ) -> None:
-    """``limits`` are the values beyond which no grid could go."""
+    """Warn if the choice is an end of the grid, other than the ``limits`` of any grid."""
     edges = {min(grid), max(grid)} - set(limits) if len(grid) > 1 else set()
     if at_edge := edges.intersection(np.atleast_1d(chosen).tolist()):
         warn(
@@ -112,7 +112,7 @@ def _warn_at_edge_of_ranks(chosen: Any, ranks: list[Any], model: LowRankModel) -
 
 
 def _read_ranks(ranks: list[Any], search: str, penalty: str | None) -> tuple[list[Any], str]:
-    """The ranks in order, and the search that "auto" stands for."""
+    """Return the ranks in order, and the search that "auto" stands for."""
     check_choice("search", search, ["auto", *_SEARCHES])
     if not any(np.ndim(item) for item in ranks):
         if search == "stepwise":

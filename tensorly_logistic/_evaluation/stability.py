@@ -1,4 +1,4 @@
-"""Which components come back when the fit is repeated on other cells."""
+"""Find which components come back when the fit is repeated on other cells."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ from .trials import NO_OWN_START, penalty_of
 
 @dataclass(frozen=True, repr=False)
 class Stability:
-    """What :func:`stability` returns. Components are in the order of ``model``."""
+    """:func:`stability` returns this. Components are in the order of ``model``."""
 
     #: The fit to all cells.
     model: LogisticCPTensor
@@ -47,11 +48,11 @@ class Stability:
     models: list[Any]
 
     def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """The mean over ``models``. Cells are chosen as in :meth:`LogisticCPTensor.logits`."""
+        """Return the mean over ``models``, in cells chosen as in a model's ``logits``."""
         return sum(m.probabilities(indices, at=at) for m in self.models) / len(self.models)
 
     def mean(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """The averaged expected values, which for binary data are the probabilities."""
+        """Return the averaged expected values, which for binary data are the probabilities."""
         if not hasattr(self.model, "mean"):
             return self.probabilities(indices, at=at)
         return sum(model.mean(indices, at=at) for model in self.models) / len(self.models)
@@ -63,7 +64,7 @@ class Stability:
 
 
 def _directions(model: LogisticCPTensor) -> list[np.ndarray]:
-    """Unit columns, which are zero in a component that vanished."""
+    """Return unit columns, which are zero in a component that vanished."""
     return [unit_columns(factor) for factor in parameters_of(model).balanced().factors]
 
 
@@ -74,7 +75,7 @@ def _supports(model: LogisticCPTensor) -> list[np.ndarray]:
 
 
 def _matcher(whole: LogisticCPTensor, half: LogisticCPTensor) -> Callable[[np.ndarray], np.ndarray]:
-    """Brings the half's columns into the whole's order, with zeros where it has no partner."""
+    """Return a map of the half's columns into the whole's order, with zeros for no partner."""
     ours, theirs = linear_sum_assignment(
         np.abs(cross_gram(_directions(whole), _directions(half))), maximize=True
     )
@@ -156,14 +157,16 @@ def stability(
             bar.update()
         return model
 
-    def fit_half(split: int, side: int) -> tuple[Any, Any]:
-        cells = next(splits(data, 2, options, int(seeds[split, 0])))[1 + side]
+    def fit_half(cells: Data, seed: int) -> tuple[Any, Any]:
         is_own = has_fixed_start or isinstance(estimator.init, str)
         start = {} if is_own else {"init": "svd"}  # a given start would make the halves agree
-        half = fit(cells, random_state=int(seeds[split, side]), callback=None, **start)
+        half = fit(cells, random_state=seed, callback=None, **start)
         same = {} if record_of(whole).priors else penalty_of(whole)
         again = {} if has_fixed_start else {"init": half, "rank": half.rank, **NO_OWN_START}
         return half, fit(data, callback=None, **same, **again)
+
+    def fit_split(pair: list[int]) -> list[tuple[Any, Any]]:
+        return list(map(fit_half, next(splits(data, 2, options, pair[0]))[1:], pair))
 
     with progress_bar(verbose, "Refitting", " fits", 1 + 4 * n_splits) as bar:
         whole = fit(data)
@@ -171,7 +174,5 @@ def stability(
         with warnings.catch_warnings():  # the full fit has given any of these that matter
             for category in (DispersionWarning, RankLimitWarning, ZeroComponentWarning):
                 warnings.simplefilter("ignore", category)
-            halves, refits = zip(
-                *each(lambda k: fit_half(*divmod(k, 2)), range(2 * n_splits)), strict=True
-            )
+            halves, refits = zip(*chain(*each(fit_split, seeds.tolist())), strict=True)
     return _summarised(whole, list(halves), list(refits))

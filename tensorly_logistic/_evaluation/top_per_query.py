@@ -1,13 +1,14 @@
-"""The best cells of every slice or fibre, by matrix products on a bounded block at a time."""
+"""Find the best cells of every slice or fibre, by matrix products on bounded blocks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial, reduce
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 
+from .._forms.cp import row_products
 from .._forms.parameters import Factors
 from .._kernels.boxes import Indices
 from .._util.limits import check_dense_result
@@ -21,7 +22,7 @@ Eligible = Callable[[Indices], np.ndarray]
 
 
 class Grid:
-    """All combinations of some modes' rows, numbered in row-major order."""
+    """This numbers all combinations of some modes' rows in row-major order."""
 
     def __init__(self, modes: Sequence[int], rows: Indices) -> None:
         self._rows = {mode: rows[mode] for mode in modes}
@@ -33,15 +34,10 @@ class Grid:
         return {m: rows[place] for (m, rows), place in zip(self._rows.items(), places, strict=True)}
 
 
-def row_products(columns: Factors, indices: Mapping[int, np.ndarray]) -> np.ndarray:
-    """For each cell of these modes, the product of its rows of their factors."""
-    return reduce(np.multiply, (columns[mode][index] for mode, index in indices.items()))
-
-
 def _leaders(
     scores: np.ndarray, k: int, eligible: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and columns that include each row's ``k`` best eligible cells.
+    """Return rows and columns that include each row's ``k`` best eligible cells.
 
     Only a row's highest scores are checked, and more of them wherever too few were eligible.
     """
@@ -65,7 +61,7 @@ def _leaders(
 def best_per_query(
     columns: Factors, rows: Indices, per: Sequence[int], k: int, eligible: Eligible
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cells, as an array with a row for each mode, and the number of each one's query."""
+    """Return the cells, with a row for each mode, and the number of each one's query."""
     modes = range(len(columns))
     queries, others = Grid(per, rows), Grid([m for m in modes if m not in per], rows)
     if not queries.size or not others.size:

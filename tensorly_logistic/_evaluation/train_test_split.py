@@ -1,4 +1,4 @@
-"""One split of a tensor's cells into a training and a test tensor."""
+"""Split a tensor's cells into a training and a test tensor."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _LONGEST_SCALE = 21  # values, as in marks from 0 to 20; more are taken for coun
 
 
 def _entity_numbers(axes: Axes) -> list[np.ndarray]:
-    """By mode, a number for each slice. Modes that may list the same entities share theirs."""
+    """Number the slices by mode, alike in modes that may list the same entities."""
     known: dict[Any, dict[Any, int]] = {}
     numbers, count = [], 0
     for mode, size in enumerate(axes.shape):
@@ -48,7 +48,7 @@ def _are_one_set(data: Data, first: int, second: int) -> bool:
 
 
 def _slice_numbers(data: Data, entities: list[np.ndarray]) -> list[np.ndarray]:
-    """By mode, a number for each slice that must keep a training cell, in any of its roles."""
+    """Number by mode the slices that must keep a training cell, in any of their roles."""
     modes, total = range(len(entities)), sum(data.shape)
     leaders = [next(k for k in modes if k == m or _are_one_set(data, k, m)) for m in modes]
     return [numbers + leader * total for numbers, leader in zip(entities, leaders, strict=True)]

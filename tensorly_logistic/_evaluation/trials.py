@@ -1,4 +1,4 @@
-"""Fitting and scoring the candidates of a search."""
+"""Fit and score the candidates of a search."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ from .._api.sparse import sparse_logistic_parafac
 from .._api.tucker import logistic_tucker
 from .._data.containers.container import Data
 from .._data.splits import Split
-from .._forms.tucker_parameters import TuckerParameters
 from .._labels.axes import Axes
 from .._models.base import LowRankModel, parameters_of, record_of
 from .._models.cp import LogisticCPTensor
@@ -27,7 +26,7 @@ from .._tuning.pruning import column_prices, share_of_loadings, worths
 from .._tuning.residual import THOROUGH, residual_terms
 from .._util.checks import as_list
 from ..exceptions import ZeroComponentWarning
-from .criteria import degrees_of_freedom, measures, ranks_in_use
+from .criteria import degrees_of_freedom, measures
 from .cross_validation import mean_test_loss
 
 Settings = dict[str, Any]  # what varies between candidates: rank, ratio or price, and strength
@@ -37,10 +36,7 @@ _FOLD_TOL = 1e-4  # far below the noise in a held-out loss
 
 
 def n_alive(model: LowRankModel) -> Any:
-    """The rank that is in use, which in a Tucker model has a number for each factor."""
-    if isinstance(point := parameters_of(model), TuckerParameters):
-        return tuple(n for m, n in enumerate(ranks_in_use(point)) if m in point.free_modes)
-    return int(np.count_nonzero(point.weights()))
+    return parameters_of(model).rank_in_use()
 
 
 def penalty_of(model: LowRankModel) -> Settings:
@@ -75,7 +71,7 @@ class Trial:
 
 
 class Trials:
-    """The candidates tried so far."""
+    """These are the candidates tried so far."""
 
     def __init__(
         self,
@@ -92,7 +88,7 @@ class Trials:
         self.done: list[Trial] = []
 
     def arguments(self, settings: Settings) -> dict[str, Any]:
-        """The settings as arguments of a fitting function."""
+        """Return the settings as arguments of a fitting function."""
         arguments = dict(settings)
         if "strength" in arguments:
             strength, fused = arguments.pop("strength"), self._options["fused"]
@@ -103,7 +99,7 @@ class Trials:
         return arguments
 
     def _bounds_at(self, price: float, data: Data, model: LowRankModel) -> dict[int, Any]:
-        """For each column, how many of the model's loadings are worth the price."""
+        """Count in each column the model's loadings that are worth the price."""
         problem, point = as_fitted(data, model)
         point, second_role = point.balanced(), record_of(model).shared_modes[1:]
         groups = [g for g in problem.groups if g[0] in set(_sparse_modes(model)) - {*second_role}]
@@ -133,7 +129,7 @@ class Trials:
             return function(data, **options)
 
     def _start_from_lower_rank(self, settings: Settings, fold: int) -> Settings:
-        """A fold's fit of a lower rank with its residual's best terms, in place of a new search."""
+        """Return as a start a fold's fit of a lower rank, plus its residual's best terms."""
         rank, data = settings["rank"], self._training[fold]
         if isinstance(rank, tuple) or "family" in self._options:
             return {}
@@ -160,7 +156,7 @@ class Trials:
         return {"init": init, **NO_OWN_START}
 
     def _trial(self, settings: Settings, after: Trial | None) -> Trial:
-        """The folds take the penalty of the fit to all cells, but never its start."""
+        """Fit a candidate. The folds take the penalty of the fit to all cells, never its start."""
         # A sparser fit may find a component that the looser ones missed, but not from their start.
         resumes = after is not None and (after.has_been_full or "price" in settings)
         starts = after.models if after and resumes else [None] * len(self._training)
@@ -207,7 +203,7 @@ class Trials:
         return trials
 
     def best(self, trials: Sequence[Trial]) -> Trial:
-        """The lowest score; for cross-validation, the simplest within a standard error of it."""
+        """Return the lowest score, or for "cv" the simplest within a standard error of it."""
         full = [t for t in trials if t.scores["components"] == t.settings["rank"]]
         ranks = {trial.settings["rank"] for trial in full}
         # A fit that lost components is just another fit of a lower rank.

@@ -1,4 +1,4 @@
-"""Choosing among tuples of ranks, without fitting them all."""
+"""Choose among tuples of ranks, without fitting them all."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ from .._forms.tucker_parameters import TuckerParameters
 from .._labels.axes import Axes
 from .._models.base import LowRankModel, parameters_of
 from .._util.checks import as_list, check_integer
-from .criteria import information_criteria, tucker_freedom
+from .criteria import information_criteria
 from .trials import Settings, Trial, Trials
 
 Ranks = tuple[int, ...]
 
 
 def read_tuples(ranks: list[Any]) -> list[Ranks]:
-    """From tuples, or from a range for each mode."""
+    """Return sorted tuples of ranks, given tuples or a range for each mode."""
     listed = product(*ranks) if all(isinstance(item, range) for item in ranks) else ranks
     tuples = {tuple(check_integer("Each of ranks", r, 1) for r in as_list(item)) for item in listed}
     if len(set(map(len, tuples))) != 1:
@@ -51,7 +51,7 @@ def feasible_tuples(
 
 
 def _truncated_score(data: Data, model: LowRankModel, criterion: str) -> Callable[[Ranks], float]:
-    """Scores a lower rank in one pass, by keeping the model's leading directions."""
+    """Return a function that scores a lower rank by the model's leading directions."""
     point, problem = cast(TuckerParameters, parameters_of(model)), as_scored(data, model)[0].quick()
 
     def score(ranks: Ranks) -> float:
@@ -60,7 +60,7 @@ def _truncated_score(data: Data, model: LowRankModel, criterion: str) -> Callabl
         factors = [factor[:, columns] for factor, columns in zip(point.factors, cut, strict=True)]
         small = replace(point, factors=factors, cores=[point.core[tuple(cut)]])
         scores = information_criteria(
-            2 * problem.loss(small), tucker_freedom(small), data.cells.n_observed
+            2 * problem.loss(small), small.freedom(), data.cells.n_observed
         )
         return scores.get(criterion, scores["aic"])
 

@@ -1,1 +1,1 @@
-"""The distributions of a cell given its predictor, one in each file."""
+"""Each distribution of a cell given its predictor has a file here."""

@@ -14,7 +14,7 @@ from .codings import REALS, Coding
 
 LARGEST_EXPONENT = 45.0  # a line search may overshoot; this keeps its loss finite
 MOST_FOR_SINGLE = 1 << 12  # a larger count would lose its deviance to single precision
-_LONGEST_STEP = 4.0  # on the link's scale; beyond, a quadratic says little about the loss
+LONGEST_STEP = 4.0  # on the link's scale; beyond, a quadratic says little about the loss
 
 
 class Cells(NamedTuple):
@@ -120,7 +120,7 @@ class Family(ABC):
         Without such a bound, this is one under which a step from ``constant`` stays short.
         """
         _, slopes, curvatures = self.terms(extremes, constant)
-        return float(max(curvatures.max(), np.abs(slopes).max() / _LONGEST_STEP))
+        return float(max(curvatures.max(), np.abs(slopes).max() / LONGEST_STEP))
 
     def terms(self, cells: Cells, constant: float) -> np.ndarray:
         """Return the weighted excess, slope and curvature of some cells at one predictor."""

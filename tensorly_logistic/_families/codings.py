@@ -128,7 +128,7 @@ SIGNS, REALS = Signs(), Reals()
 
 
 def observed_in(ops: Ops, mask: Tensor | None, locate: Locate = lambda at: at) -> Tensor:
-    """A mask of 0 and 1 as booleans."""
+    """Return a mask of 0 and 1 as booleans."""
     if mask is None or ops.dtype(mask) == "bool":
         return mask
     refuse(ops, mask, (mask != 0) & (mask != 1), locate, _bad_mask)
@@ -144,7 +144,7 @@ def refuse(
 
 
 def _recoding(value: float, name: str) -> str:
-    """Advice that keeps missing cells, masks and labels, which a comparison would not."""
+    """Return advice that keeps missing cells, masks and labels, which a comparison would not."""
     if value == -1:
         return (
             f"Recode -1/1 data with `({name} + 1) / 2`. If instead -1, or 0 beside it, means "

@@ -31,20 +31,20 @@ class Family(ABC):
     needs = "finite numbers"
 
     def is_valid(self, values: np.ndarray) -> np.ndarray:
-        """Which values a cell may hold."""
+        """Tell which values a cell may hold."""
         return np.isfinite(values)
 
     @abstractmethod
     def loss(self, ops: Any, values: Tensor, predictor: Tensor) -> Tensor:
-        """Each cell's negative log likelihood."""
+        """Return each cell's negative log likelihood."""
 
     @abstractmethod
     def slope(self, ops: Any, values: Tensor, predictor: Tensor) -> Tensor:
-        """The derivative of :meth:`loss` in the predictor."""
+        """Return the derivative of :meth:`loss` in the predictor."""
 
     @abstractmethod
     def mean(self, predictor: np.ndarray) -> np.ndarray:
-        """The expected value of a cell."""
+        """Return the expected value of a cell."""
 
 
 def _finite(formula: Any, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""exp and log as polynomials in float32, since calls to the C library do not vectorise."""
+"""Compute exp and log as float32 polynomials, since calls to the C library do not vectorise."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def _bits_of_float(typing_context: Any, value: Any) -> Any:
 
 @inlined
 def exp(x: Any) -> Any:
-    """For x from -87 to 87."""
+    """Return exp(x), for x from -87 to 87."""
     power = x * single(1.4426950408889634)
     whole = np.rint(power)
     return horner(_EXP2, power - whole) * _float_from_bits(np.int32((np.int32(whole) + 127) << 23))
@@ -51,13 +51,13 @@ def exp(x: Any) -> Any:
 
 @inlined
 def log1p(x: Any) -> Any:
-    """For x from 0 to 1."""
+    """Return log(1 + x), for x from 0 to 1."""
     return x * horner(_LOG1P_OVER_X, x)
 
 
 @inlined
 def split(x: Any) -> tuple[Any, Any]:
-    """For x above 0: a and b such that log(x) = a + log1p(b)."""
+    """Return a and b such that log(x) = a + log1p(b), for x above 0."""
     bits = _bits_of_float(x)
     fraction = _float_from_bits(np.int32((bits & 0x7FFFFF) | 0x3F800000)) - single(1)
     return single(np.int32((bits >> 23) - 127)) * single(0.6931471805599453), fraction

@@ -1,4 +1,4 @@
-"""NumPy kernels of the logit and probit links, which overwrite the predictors."""
+"""These NumPy kernels of the logit and probit links overwrite the predictors."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Answer = tuple[float, list[np.ndarray]]
 
 
 def _logit_slope(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
-    """The loss log(1 + exp(miss)) and its slope, in place and with one exponential a cell."""
+    """Return the loss log(1 + exp(miss)) and its slope, with one exponential a cell."""
     miss = values[0]
     scratch = signs.astype(miss.dtype)
     miss *= scratch
@@ -35,7 +35,7 @@ def _logit_curvature(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
 
 
 def _probit_terms(miss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The loss and its slope. In float32, a polynomial is several times faster than SciPy."""
+    """Return the loss and its slope, in float32 by a polynomial that is faster than SciPy."""
     if miss.dtype != np.float32:
         return LINKS["probit"].loss_and_slope(NUMPY, miss)
     near = np.abs(miss)

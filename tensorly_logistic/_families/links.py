@@ -1,4 +1,4 @@
-"""Links between the linear predictor and the probability of a one.
+"""A link maps the probability of a one to the linear predictor.
 
 Losses are functions of the miss, as `bernoulli` defines it, so links must be symmetric.
 """
@@ -26,7 +26,7 @@ class Link(ABC):
 
     @abstractmethod
     def predictor(self, probability: float) -> float:
-        """The constant predictor that gives this probability."""
+        """Return the constant predictor that gives this probability."""
 
     @abstractmethod
     def probability(self, ops: Ops, predictor: Tensor) -> Tensor: ...
@@ -39,19 +39,19 @@ class Link(ABC):
 
     @abstractmethod
     def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
-        """Each cell's negative log likelihood, and its derivative in ``miss``."""
+        """Return each cell's negative log likelihood, and its derivative in ``miss``."""
 
     @abstractmethod
     def curvature(self, ops: Ops, miss: Tensor) -> Tensor:
-        """The second derivative of the loss."""
+        """Return the second derivative of the loss."""
 
     @abstractmethod
     def average_probability(self, ops: Ops, mean: Tensor, variance: Tensor) -> Tensor:
-        """The probability averaged over a normal predictor."""
+        """Return the probability averaged over a normal predictor."""
 
 
 def normal_quadrature(n_nodes: int) -> tuple[tuple[float, float], ...]:
-    """Gauss-Hermite nodes and masses for the standard normal."""
+    """Return Gauss-Hermite nodes and masses for the standard normal."""
     nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
     return tuple(zip(nodes.tolist(), (masses / masses.sum()).tolist(), strict=True))
 
@@ -114,7 +114,7 @@ MILLS = interpolant(_mills_over_near, 9, [0, 1])
 
 
 def far_curvature(miss: Tensor) -> Tensor:
-    """The probit's, by its asymptotic series."""
+    """Return the probit's curvature at a large miss, by its asymptotic series."""
     inverse = 1 / (miss * miss)
     return 1 - inverse * (1 - inverse * (6 - 50 * inverse))
 
@@ -133,7 +133,7 @@ class Probit(Link):
         return ops.special("log_ndtr", predictor) - ops.special("log_ndtr", -predictor)
 
     def _terms(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The loss, its slope (the inverse Mills ratio), and that slope less the miss."""
+        """Return the loss, its slope (the inverse Mills ratio), and that slope less the miss."""
         loss, is_far = -ops.special("log_ndtr", -miss), miss > FAR
         near = ops.exp(ops.clip(loss - miss * miss / 2, -SATURATION, 10)) / math.sqrt(2 * math.pi)
         far = fraction = ops.clip(miss, FAR, None)

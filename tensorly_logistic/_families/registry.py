@@ -1,4 +1,4 @@
-"""The families by name."""
+"""Look up the families by name."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def read_family(family: Any, **parameters: Any) -> Family:
 
 
 def advice_for(values: np.ndarray) -> str:
-    """Which families could hold these values."""
+    """Say which families could hold these values."""
     if are_counts(values).all():
         return (
             "Counts fit family='poisson' or 'negative_binomial', or 'binomial' with their trials."

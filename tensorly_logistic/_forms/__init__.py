@@ -1,1 +1,1 @@
-"""The CP and Tucker predictors, and how each is built from its factors."""
+"""Build the CP and Tucker predictors from their factors."""

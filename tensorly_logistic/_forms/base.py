@@ -1,4 +1,4 @@
-"""The seam between a predictor's structure and the sweeps that evaluate it."""
+"""A form is the seam between a predictor's structure and the sweeps that evaluate it."""
 
 from __future__ import annotations
 
@@ -17,11 +17,12 @@ Factors = Sequence[np.ndarray]  # one (size, columns) matrix for each mode
 Sides = tuple[Tensor, Tensor]  # (width, rows) and (width, columns): a box's predictor is A.T @ B
 PullBack = Callable[[Sides], list[Tensor]]
 
+BATCH_ENTRIES = 1 << 20  # of a temporary for listed cells: more save calls, but leave the cache
 _MOST_SEARCHED = 10  # modes; beyond, only the layouts that keep their order are tried
 
 
 class Layout(NamedTuple):
-    """Which modes make up a box's rows and which its columns."""
+    """This says which modes make up a box's rows and which its columns."""
 
     rows: tuple[int, ...]
     columns: tuple[int, ...]
@@ -30,7 +31,7 @@ class Layout(NamedTuple):
 
 @lru_cache(maxsize=256)
 def squarest_layout(shape: tuple[int, ...]) -> Layout:
-    """The tall matrix view with the shortest Khatri-Rao products; ties avoid a transpose."""
+    """Return the tall matrix view with the shortest sides, and if possible no transpose."""
     modes = range(len(shape))
     layouts = [
         Layout(rows, tuple(mode for mode in modes if mode not in rows))
@@ -50,33 +51,33 @@ def squarest_layout(shape: tuple[int, ...]) -> Layout:
 
 
 class Form(ABC):
-    """A tensor given by *parts*: a matrix with a row for each slice of each mode, then any others.
+    """A form builds a tensor from *parts*: a matrix for each mode, and then any others.
 
     Subclasses are frozen dataclasses.
     """
 
     @abstractmethod
     def sides(self, ops: Ops, parts: Sequence[Tensor], layout: Layout) -> tuple[Sides, PullBack]:
-        """A box as two matrices, and the map from derivatives in those to ones in the parts.
+        """Return a box as two matrices, and the map from their derivatives to the parts'.
 
         The parts, and the derivatives in them, are transposed, which keeps inner loops long.
         """
 
     def layout(self, shape: tuple[int, ...], widths: tuple[int, ...]) -> Layout:
-        """The cheapest matrix view of a box, given the number of columns in each mode's part."""
+        """Return the cheapest matrix view of a box, given the width of each mode's part."""
         return squarest_layout(shape)
 
     @abstractmethod
     def at_cells(self, parts: Factors, compiled: bool) -> Cellwise:
-        """The same tensor, prepared for evaluation in listed cells."""
+        """Return the same tensor, prepared for evaluation in listed cells."""
 
 
 class Cellwise(ABC):
-    """``rows`` holds, for each mode and cell, the cell's row in all the modes' matrices stacked."""
+    """This evaluates listed cells, whose ``rows`` index all the modes' matrices stacked."""
 
     @abstractmethod
     def values(self, rows: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def derivatives(self, rows: np.ndarray, outputs: np.ndarray) -> list[np.ndarray]:
-        """Of ``outputs @ values(rows)``, in each part."""
+        """Return the derivatives of ``outputs @ values(rows)`` in each part."""

@@ -1,8 +1,8 @@
-"""The CP form: a sum of rank-one terms, whose parts are its factors."""
+"""The CP form is a sum of rank-one terms, whose parts are its factors."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from importlib import import_module
@@ -12,9 +12,7 @@ import numpy as np
 
 from .._util.backend import Ops, Placement, Tensor
 from .._util.limits import check_dense_result
-from .base import Cellwise, Factors, Form, Layout, PullBack, Sides
-
-_BATCH_ENTRIES = 1 << 20
+from .base import BATCH_ENTRIES, Cellwise, Factors, Form, Layout, PullBack, Sides
 
 
 def _khatri_rao(ops: Ops, factors: Sequence[Tensor]) -> Tensor:
@@ -43,7 +41,7 @@ def by_each_factor(by_product: Tensor, factors: list[Tensor]) -> list[Tensor]:
 @dataclass(frozen=True)
 class CPForm(Form):
     def sides(self, ops: Ops, parts: Sequence[Tensor], layout: Layout) -> tuple[Sides, PullBack]:
-        """Each side is the Khatri-Rao product of its modes' factors, or their plain product."""
+        """Return as each side the Khatri-Rao product of its factors, or their plain product."""
         left, right = ([parts[mode] for mode in side] for side in (layout.rows, layout.columns))
 
         def pull_back(by_side: Sides) -> list[Tensor]:
@@ -97,16 +95,17 @@ class _ListedCP(Cellwise):
         return np.split(products.T, self._ends)
 
 
+def row_products(columns: Factors, indices: Mapping[int, np.ndarray]) -> np.ndarray:
+    """Return, for each cell of these modes, the product of its rows of their factors."""
+    return reduce(mul, (columns[mode].take(index, axis=0) for mode, index in indices.items()))
+
+
 def values_at(columns: Factors, indices: Sequence[np.ndarray]) -> np.ndarray:
-    flat = [index.ravel() for index in indices]
-    values = np.empty(len(flat[0]))
-    step = max(1, _BATCH_ENTRIES // max(1, columns[0].shape[1]))
+    flat, values = [index.ravel() for index in indices], np.empty(indices[0].size)
+    step = max(1, BATCH_ENTRIES // max(1, columns[0].shape[1]))
     for start in range(0, len(values), step):
-        batch = slice(start, start + step)
-        terms = columns[0].take(flat[0][batch], axis=0)
-        for matrix, index in zip(columns[1:], flat[1:], strict=True):
-            terms *= matrix.take(index[batch], axis=0)
-        values[batch] = terms.sum(axis=1)
+        batch = {mode: index[start : start + step] for mode, index in enumerate(flat)}
+        values[start : start + step] = np.einsum("ir->i", row_products(columns, batch))
     return values.reshape(indices[0].shape)
 
 
@@ -131,7 +130,7 @@ def whole_tensor(columns: Factors, placement: Placement) -> Tensor:
 def evaluate(
     columns: Factors, indices: Sequence[np.ndarray] | None, placement: Placement
 ) -> Tensor:
-    """In the given cells, or else in all."""
+    """Return a CP tensor's values in the given cells, or else in all."""
     return (
         whole_tensor(columns, placement)
         if indices is None

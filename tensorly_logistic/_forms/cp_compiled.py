@@ -1,4 +1,4 @@
-"""The numba kernels for a CP tensor in listed cells, from the ``fast`` extra."""
+"""These numba kernels compute a CP tensor in listed cells."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .._util.compiling import kernel
 
 @kernel
 def gather(modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """As `_ListedCP.values`. Passing ``modes`` as a tuple unrolls the loops over them."""
+    """Return a CP tensor's values. Passing ``modes`` as a tuple unrolls the loops over them."""
     values = np.empty(rows.shape[1])
     for cell in range(len(values)):
         total = 0.0
@@ -26,7 +26,7 @@ def gather(modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray) -> np.
 def scatter(
     modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray, outputs: np.ndarray
 ) -> np.ndarray:
-    """As `_ListedCP.derivatives`."""
+    """Return the derivatives of ``outputs @ gather(...)`` in the stacked factors."""
     products = np.zeros_like(stacked)
     for cell in range(len(outputs)):
         for mode in range(len(modes)):

@@ -1,4 +1,4 @@
-"""A model's numbers, as the solvers hold them."""
+"""A point holds a model's numbers as the solvers need them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from itertools import accumulate, pairwise
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -18,7 +18,7 @@ from .cp import CP, evaluate
 
 
 def consecutive(lengths: Iterable[int]) -> list[slice]:
-    """Where pieces of these lengths lie, one after another."""
+    """Return where pieces of these lengths lie, one after another."""
     return [slice(*ends) for ends in pairwise([0, *accumulate(lengths)])]
 
 
@@ -33,12 +33,12 @@ def unit_columns(matrix: np.ndarray) -> np.ndarray:
 
 
 def peak_signs(matrix: np.ndarray) -> np.ndarray:
-    """The sign of each column's entry of largest magnitude; 1 for a zero column."""
+    """Return the sign of each column's entry of largest magnitude; 1 for a zero column."""
     return np.where(matrix[np.abs(matrix).argmax(axis=0), np.arange(matrix.shape[1])] < 0, -1, 1)
 
 
 def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> np.ndarray:
-    """Inner products between two sets of rank-one terms, leaving out mode ``skip``."""
+    """Return inner products between two sets of rank-one terms, leaving out mode ``skip``."""
     gram = np.ones((left[0].shape[1], right[0].shape[1]))
     for mode, (a, b) in enumerate(zip(left, right, strict=True)):
         if mode != skip:
@@ -71,7 +71,7 @@ def upper_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pair_columns(matrix: np.ndarray) -> np.ndarray:
-    """Products of all pairs of columns, in the order of an upper triangle."""
+    """Return products of all pairs of columns, in the order of an upper triangle."""
     first, second = upper_triangle(matrix.shape[1])
     return matrix[:, first] * matrix[:, second]
 
@@ -85,7 +85,7 @@ def from_pairs(pairs: np.ndarray, size: int) -> np.ndarray:
 
 
 class SharedModes(tuple[int, ...]):
-    """Two modes of the same entities, as in SimplE (Kazemi and Poole, 2018).
+    """Two modes list the same entities, as in SimplE (Kazemi and Poole, 2018).
 
     The second's factor is the first's with its columns swapped in pairs. A pair of columns h
     and t so gives two components, h o t and t o h, each with its own weight and other modes.
@@ -95,25 +95,25 @@ class SharedModes(tuple[int, ...]):
 
 
 class SharedRoles(SharedModes):
-    """Modes of the same entities with one factor, in a form whose core tells their roles apart."""
+    """These modes have one factor, in a form whose core tells their roles apart."""
 
     swaps = False
 
 
 def partners(rank: int) -> np.ndarray:
-    """Each column's partner in shared modes. The last of an odd number is its own."""
+    """Return each column's partner in shared modes. The last of an odd number is its own."""
     return np.minimum(np.arange(rank) ^ 1, rank - 1)
 
 
 def as_in_mode(group: Sequence[int], mode: int, matrix: np.ndarray) -> np.ndarray:
-    """A group's factor as one of its modes uses it. It is its own inverse."""
+    """Return a group's factor as one of its modes uses it. It is its own inverse."""
     is_swapped = isinstance(group, SharedModes) and group.swaps and mode == group[1]
     return matrix[..., partners(matrix.shape[-1])] if is_swapped else matrix
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Offset, factors with the weights absorbed, and main effects by mode.
+    """A point has an offset, factors with the weights absorbed, and main effects by mode.
 
     This class is the CP form's. Another form overrides what differs, and may have ``cores``.
     """
@@ -136,18 +136,26 @@ class Parameters:
 
     @property
     def free_modes(self) -> Sequence[int]:
-        """Those whose factors are parameters."""
+        """Return the modes whose factors are parameters."""
         return range(len(self.factors))
 
     def gram_without(self, mode: int) -> np.ndarray:
-        """The inner products of what multiplies each column of a mode's factor."""
+        """Return the inner products of what multiplies each column of a mode's factor."""
         return cross_gram(self.factors, self.factors, skip=mode)
 
     def weights(self) -> np.ndarray:
         return np.prod([column_norms(factor) for factor in self.factors], axis=0)
 
+    def rank_in_use(self) -> Any:
+        """Return the rank without what shrank to zero, in the form that the fit takes it."""
+        return int(np.count_nonzero(self.weights()))
+
+    def own_freedom(self, mode: int) -> int:
+        """Return the number of parameters of one mode's slices, with all else held fixed."""
+        return int(np.count_nonzero(self.factors[mode][:, self.weights() > 0]))
+
     def heaviest_first(self) -> np.ndarray:
-        """The components' positions by falling weight."""
+        """Return the components' positions by falling weight."""
         weights, columns = self.weights(), np.arange(self.rank)
         if self.shared is None:
             return np.argsort(-weights, kind="stable")
@@ -165,7 +173,7 @@ class Parameters:
         return replace(self, factors=list(map(np.multiply, self.factors, scales)))
 
     def _balanced_in_pairs(self, shared: SharedModes) -> Parameters:
-        """With q other modes, a pair's columns get the squared norm mean(d**(2/q))**(q/(q+2))."""
+        """Give a pair's columns the squared norm mean(d**(2/q))**(q/(q+2)), with q other modes."""
         weights, q = self.weights(), len(self.factors) - 2
         powers = weights ** (2 / q)
         square = ((powers + powers[partners(self.rank)]) / 2) ** (q / (q + 2))
@@ -216,7 +224,7 @@ class Parameters:
         return self.rank + list(self.effects).index(mode)
 
     def columns(self) -> list[np.ndarray]:
-        """The whole predictor as CP factors: components, main effects, then the offset."""
+        """Return the whole predictor as CP factors: components, main effects, then the offset."""
         width = len(self.effects) + 1
         wide = [np.concatenate((f, _ones(len(f), width)), axis=1) for f in self.factors]
         for mode, effect in self.effects.items():
@@ -225,15 +233,15 @@ class Parameters:
         return wide
 
     def cp_columns(self) -> list[np.ndarray]:
-        """The whole predictor as a sum of rank-one terms, whatever the form."""
+        """Return the whole predictor as a sum of rank-one terms, whatever the form."""
         return self.columns()
 
     def predictor(self, indices: Sequence[np.ndarray] | None, placement: Placement) -> Tensor:
-        """In the given cells, or else in all."""
+        """Return the predictor in the given cells, or else in all."""
         return evaluate(self.columns(), indices, placement)
 
     def change_of_basis(self, mode: int, factor: np.ndarray) -> np.ndarray:
-        """The matrix that turns a mode's factor into another of the same model."""
+        """Return the matrix that turns a mode's factor into another of the same model."""
         own = self.factors[mode]
         return np.diag(column_scales(own, factor) * own.any(axis=0))
 

@@ -1,4 +1,4 @@
-"""The Tucker form: a core multiplied by a factor in each mode.
+"""The Tucker form is a core multiplied by a factor in each mode.
 
 Its parts are the factors, and then the core as one row. A box's matrix has a single mode on one
 side, so that its inner size is that mode's rank and not a product of ranks.
@@ -14,18 +14,17 @@ from functools import lru_cache
 import numpy as np
 
 from .._util.backend import NUMPY, Ops, Tensor
-from .base import Cellwise, Factors, Form, Layout, PullBack, Sides
+from .base import BATCH_ENTRIES, Cellwise, Factors, Form, Layout, PullBack, Sides
 
 # A matrix with a row for each index of the core's first mode, and the map from a derivative in
 # it to those in the core and in the factors.
 Contraction = tuple[Tensor, Callable[[Tensor], tuple[Tensor, list[Tensor]]]]
 
-_BATCH_ENTRIES = 1 << 20
 _CELL_COST = 8  # of the likelihood, in columns of a matrix product
 
 
 def _crossed(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
-    """The core times transposed factors in all its modes but the first."""
+    """Return the core times transposed factors in all its modes but the first."""
     steps, product = [], core
     for k in reversed(range(len(factors))):  # so each product has long inner loops
         inner = math.prod(factor.shape[1] for factor in factors[k + 1 :])
@@ -52,7 +51,7 @@ def _crossed(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
 
 
 def _paired(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
-    """Like `_crossed`, but column i of the result takes only column i of each factor."""
+    """Do as `_crossed` does, but take only column i of each factor for column i."""
     *others, last = factors
     flat, stacks = ops.reshape(core, (-1, last.shape[0])), []
     product = ops.matmul(flat, last)
@@ -73,7 +72,7 @@ def _paired(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
 
 @lru_cache(maxsize=256)
 def _cheapest_layout(shape: tuple[int, ...], widths: tuple[int, ...]) -> Layout:
-    """The single mode should have a low rank, and many slices to share the core's products."""
+    """Choose a single mode of low rank, with many slices to share the core's products."""
 
     def cost(mode: int) -> float:
         return (widths[mode] + _CELL_COST) * (1 + (max(widths) + _CELL_COST) / shape[mode])
@@ -119,7 +118,7 @@ class _ListedTucker(Cellwise):
         self._stacks = [np.ascontiguousarray(factor.T) for factor in parts[:-1]]
         self._core = parts[-1].reshape(1, *map(len, self._stacks))
         self._starts = np.cumsum([0, *map(len, parts[:-2])])[:, None]
-        self._step = max(64, _BATCH_ENTRIES * len(self._stacks[-1]) // max(self._core.size, 1))
+        self._step = max(64, BATCH_ENTRIES * len(self._stacks[-1]) // max(self._core.size, 1))
 
     def _contracted(self, indices: np.ndarray) -> Contraction:
         rows = [stack.take(i, axis=1) for stack, i in zip(self._stacks, indices, strict=True)]

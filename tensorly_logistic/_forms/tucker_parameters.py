@@ -1,9 +1,11 @@
-"""A Tucker model's numbers, as the solvers hold them."""
+"""A Tucker point holds a core beside the factors."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,14 +23,14 @@ def unfolded(core: np.ndarray, mode: int) -> np.ndarray:
 
 
 def multiplied(core: np.ndarray, matrix: np.ndarray, modes: Sequence[int]) -> np.ndarray:
-    """The mode product with one matrix in each of these modes."""
+    """Return the mode product with one matrix in each of these modes."""
     for mode in modes:
         core = np.moveaxis(np.tensordot(matrix, core, (1, mode)), 0, mode)
     return core
 
 
 def symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
-    """The mean over all orders of tied modes, built up by swapping in one mode at a time."""
+    """Return the mean over all orders of tied modes, by swapping in one mode at a time."""
     for group in groups:
         for count, mode in enumerate(group, 1):
             core = np.mean([np.swapaxes(core, other, mode) for other in group[:count]], axis=0)
@@ -40,7 +42,7 @@ def _slice_gram(core: np.ndarray, group: Sequence[int]) -> np.ndarray:
 
 
 def _powers(matrix: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
-    """A power of a positive definite matrix, and its inverse."""
+    """Return a power of a positive definite matrix, and its inverse."""
     values, vectors = np.linalg.eigh(matrix)
     scales = values.clip(1e-15 * values[-1]) ** power
     return vectors * scales @ vectors.T, vectors / scales @ vectors.T
@@ -102,7 +104,7 @@ class TuckerParameters(Parameters):
         return replace(self, factors=factors, cores=[self.core * share])
 
     def balanced(self) -> TuckerParameters:
-        """Where the ridge is least, each factor's Gram matrix equals that of the core's slices.
+        """Minimise the ridge, where each factor's Gram matrix equals that of the core's slices.
 
         With A and B those two, M = inv(A) # B, their geometric mean, has M A M = B. Each round
         moves a root of M from the core to the factor, and rotates to the principal axes.
@@ -120,7 +122,7 @@ class TuckerParameters(Parameters):
         return point
 
     def canonical(self) -> TuckerParameters:
-        """With orthonormal factors, and the core's slices orthogonal and falling in size.
+        """Return the point with orthonormal factors, and orthogonal core slices of falling size.
 
         Rows of zeros stay zero. For a group, it is the sum over its modes that is orthogonal.
         """
@@ -140,12 +142,12 @@ class TuckerParameters(Parameters):
         return point.with_core(symmetrised(point.core, self.symmetric))
 
     def slice_norms(self, mode: int) -> np.ndarray:
-        """The size of what each column of a mode's factor takes part in, in any role."""
+        """Return the norm of the core's slice for each column of a factor, over all its roles."""
         group = next((group for group in self.groups if mode in group), (mode,))
         return np.sqrt(np.diag(_slice_gram(self.core, group)))
 
     def columns(self) -> list[np.ndarray]:
-        """The whole predictor in Tucker form: each factor gains a column of ones and any effect."""
+        """Return the whole predictor, whose factors gain a column of ones and any effect."""
         ranks = self.core.shape
         wide = [np.ones((n, ranks[m] + 1 + (m in self.effects))) for m, n in enumerate(self.shape)]
         for matrix, factor in zip(wide, self.factors, strict=True):
@@ -169,7 +171,7 @@ class TuckerParameters(Parameters):
         )
 
     def cp_columns(self) -> list[np.ndarray]:
-        """A term for each fibre of the core along its longest mode."""
+        """Return a term for each fibre of the core along its longest mode."""
         longest = int(np.argmax(self.core.shape))
         sizes = [1 if mode == longest else rank for mode, rank in enumerate(self.core.shape)]
         picks = np.indices(sizes).reshape(len(sizes), -1)
@@ -196,3 +198,33 @@ class TuckerParameters(Parameters):
 
     def change_of_basis(self, mode: int, factor: np.ndarray) -> np.ndarray:
         return np.linalg.lstsq(self.factors[mode], factor, rcond=1e-6)[0]
+
+    def _ranks_in_use(self) -> list[int]:
+        point = self.canonical()
+        norms = [point.slice_norms(mode) for mode in range(len(point.shape))]
+        counts = [int(np.sum(n > 1e-6 * n.max())) for n in norms]
+        return [n if m in point.free_modes else point.shape[m] for m, n in enumerate(counts)]
+
+    def rank_in_use(self) -> Any:
+        return tuple(n for m, n in enumerate(self._ranks_in_use()) if m in self.free_modes)
+
+    def _core_freedom(self, ranks: Sequence[int]) -> int:
+        """Return the number of distinct entries in a core of these ranks."""
+        mirrored = [mode for group in self.symmetric for mode in group]
+        count = math.prod(rank for mode, rank in enumerate(ranks) if mode not in mirrored)
+        return count * math.prod(
+            math.comb(ranks[g[0]] + len(g) - 1, len(g)) for g in self.symmetric
+        )
+
+    def freedom(self) -> int:
+        """Return the number of free parameters in the core and the factors."""
+        ranks = self._ranks_in_use()
+        n_rows = {g[0]: int(self.factors[g[0]].any(axis=1).sum()) for g in self.groups}
+        in_factors = sum(max(n - ranks[m], 0) * ranks[m] for m, n in n_rows.items())
+        return self._core_freedom(ranks) + in_factors
+
+    def own_freedom(self, mode: int) -> int:
+        ranks = [int(unfolded(self.core, m).any(axis=1).sum()) for m in range(self.core.ndim)]
+        if mode not in self.free_modes:
+            return self._core_freedom(ranks)
+        return int(self.factors[mode].any(axis=1).sum()) * ranks[mode]

@@ -1,4 +1,4 @@
-"""A CP tensor whose factors' rows are independent random vectors."""
+"""Compute the moments of a CP tensor whose factors' rows are independent random vectors."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from .parameters import (
 
 
 def _multiplicity(n_columns: int) -> np.ndarray:
-    """A product of two different columns occurs twice in a square."""
+    """Return how often each product of two columns occurs in a square."""
     first, second = upper_triangle(n_columns)
     return 2.0 - (first == second)
 
 
 def squared_columns(means: Factors, covariances: Factors) -> list[np.ndarray]:
-    """CP factors of the expected square of each cell."""
+    """Return CP factors of the expected square of each cell."""
     n_columns = means[0].shape[1]
     first, second = upper_triangle(n_columns)
     squares = [
@@ -40,13 +40,13 @@ def by_covariance(by_square: Factors, n_columns: int) -> list[np.ndarray]:
 
 
 def scaled_covariance(covariance: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """The rows' covariances after the first columns are multiplied by ``scales``."""
+    """Return the rows' covariances after the first columns are multiplied by ``scales``."""
     scales = np.append(scales, np.ones(covariance.shape[1] - len(scales)))
     return covariance * scales * scales[:, None]
 
 
 def _column_moves(old: Factors, new: Factors) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The order, and scales by mode, for which ``new[m] = old[m][:, order] * scales[m]``."""
+    """Return the order and scales for which ``new[m] = old[m][:, order] * scales[m]``."""
     changed = ValueError(
         "This Bayesian model's factors were changed by more than reordering or rescaling their "
         "columns, so its posterior no longer fits them. For a model without uncertainty, use "
@@ -64,14 +64,14 @@ def _column_moves(old: Factors, new: Factors) -> tuple[np.ndarray, list[np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class FactorPosterior:
-    """By mode, the uncertainty of the factors, and the means to which it refers."""
+    """This holds by mode the uncertainty of the factors, and the means to which it refers."""
 
     means: list[np.ndarray]
     covariances: list[Tensor]
     inclusion: list[Tensor]
 
     def following(self, factors: list[np.ndarray], placement: Placement) -> FactorPosterior:
-        """The same posterior for factors whose columns were reordered, rescaled or flipped."""
+        """Return the same posterior for columns that were reordered, rescaled or flipped."""
         if len(factors) == len(self.means) and all(map(np.array_equal, factors, self.means)):
             return self
         order, scales = _column_moves(self.means, factors)

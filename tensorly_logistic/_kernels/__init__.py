@@ -1,1 +1,1 @@
-"""How a pass over the cells is computed: on any backend, in tiles, or compiled."""
+"""Compute a pass over the cells: on any backend, in tiles, or compiled."""

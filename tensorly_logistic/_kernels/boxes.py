@@ -1,4 +1,4 @@
-"""Cutting a tensor into boxes, which are ranges of each mode, and viewing one as a matrix."""
+"""Cut a tensor into boxes, which are ranges of each mode."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def grid(edges: Sequence[Sequence[int]]) -> list[Box]:
 
 
 def cut_into_boxes(shape: Sequence[int], n_cells: int, whole: int | None = None) -> list[Box]:
-    """Boxes of about ``n_cells`` cells at most, which never cut mode ``whole``.
+    """Return boxes of about ``n_cells`` cells at most, which never cut mode ``whole``.
 
     Otherwise the longest mode stays long, since a box's cost per cell falls with the
     shorter side of its matrix. Leading modes are cut first, to keep boxes contiguous.

@@ -1,4 +1,4 @@
-"""Whole boxes of binary cells in one numba call, from the ``fast`` extra.
+"""Sweep a whole box in one numba call.
 
 They give what `generic.sweep_box` does, in single precision, and hold no lock meanwhile.
 """
@@ -27,7 +27,7 @@ def _sweep_matrix(
     probe_rows: np.ndarray,
     probe_columns: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Each side has a row for each of its cells. Probes without columns ask for the loss alone."""
+    """Return the loss, and the outputs times each probe. Each side has a row for each cell."""
     height, width, n_probes = len(rows), len(columns), probe_rows.shape[1]
     step = min(height, ROWS * max(_TILE_CELLS // (ROWS * width), _FEWEST_BLOCKS))
     wide, tall, total = np.ascontiguousarray(columns.T), widened(probe_columns), 0.0
@@ -50,7 +50,7 @@ def _sweep_matrix(
 def sweep_sides(
     job: Job, cells: Flat, given: Sides, probes: list[Sides]
 ) -> tuple[float, list[Sides]]:
-    """For any form."""
+    """Return the loss and the products for the two sides of any form."""
     tall = [np.ascontiguousarray(side.T) for side in given]
     probe = probes[0] if probes else (given[0][:0], given[1][:0])
     probed = tall if probe[0] is given[0] else [np.ascontiguousarray(side.T) for side in probe]
@@ -60,7 +60,7 @@ def sweep_sides(
 
 @kernel
 def _products(stacked: np.ndarray, spans: np.ndarray) -> list[np.ndarray]:
-    """The Khatri-Rao products of the first one, two, ... of these ranges of rows."""
+    """Return the Khatri-Rao products of the first one, two, ... of these ranges of rows."""
     products = [stacked[spans[0, 0] : spans[0, 1]]]
     for k in range(1, len(spans)):
         head, factor = products[-1], stacked[spans[k, 0] : spans[k, 1]]
@@ -81,7 +81,7 @@ def _pull_back(
     spans: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """From the last of `_products` to its factors, into the ranges ``spans[:, 2:]`` of ``out``."""
+    """Carry a slope from the last of `_products` to its factors, at ``out[spans[:, 2:]]``."""
     for k in range(len(spans) - 1, 0, -1):
         head, factor = products[k - 1], stacked[spans[k, 0] : spans[k, 1]]
         by_head, by_factor = np.zeros_like(head), np.zeros_like(factor)
@@ -108,7 +108,7 @@ def sweep_cp(
     probe: np.ndarray,
     is_own: bool,
 ) -> tuple[float, np.ndarray]:
-    """For CP factors stacked as one matrix. The products come stacked too, for the box's rows."""
+    """Return the loss and the stacked products, for CP factors stacked as one matrix."""
     left, right = _products(given, row_spans), _products(given, column_spans)
     probe_left = left if is_own else _products(probe, row_spans)
     probe_right = right if is_own else _products(probe, column_spans)

@@ -1,4 +1,4 @@
-"""One sweep over one box of cells: the path that every backend shares.
+"""Sweep one box of cells by the path that every backend shares.
 
 The box is viewed as a matrix, on which each tensor is the product of its form's two sides.
 """

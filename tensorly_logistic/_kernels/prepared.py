@@ -1,4 +1,4 @@
-"""A CP pass over binary cells with all that does not depend on the factors worked out before."""
+"""A compiled CP pass works out beforehand all that does not depend on the factors."""
 
 from __future__ import annotations
 

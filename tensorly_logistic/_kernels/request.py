@@ -1,4 +1,4 @@
-"""What a pass over the cells is asked, and what it answers."""
+"""These types say what a pass over the cells is asked, and what it answers."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .rules import Rule
 
 
 class Sweep(NamedTuple):
-    """A request for one pass over the observed cells.
+    """This is a request for one pass over the observed cells.
 
     ``rule`` is given the value of each tensor in ``inputs``. The answer for its k-th output is
     the derivative of ``sum(output * probes[k])`` in that probe's parts: for CP, an MTTKRP in

@@ -1,4 +1,4 @@
-"""Matrix products with one short side, for the fused sweeps.
+"""Multiply matrices with one short side, for the fused sweeps.
 
 BLAS first copies both matrices into a layout of its own, which at the ranks of a decomposition
 costs as much as the product. Here a block of the result stays in vector registers instead.
@@ -23,7 +23,7 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 @intrinsic
 def _block(typing_context: Any, left: Any, right: Any, out: Any, row: Any, column: Any) -> Any:
-    """The block of ``left @ right`` that begins here. Rows past the last repeat the last."""
+    """Compute the block of ``left @ right`` that begins here. Spare rows repeat the last."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         kinds, (top, first) = signature.args, arguments[3:]
@@ -59,7 +59,7 @@ def _in_every_lane(builder: Any, value: Any) -> Any:
 
 @kernel
 def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """``out[:] = left @ right`` in float32, where ``right`` and ``out`` are in row-major order."""
+    """Set ``out[:] = left @ right`` in float32. The last two are in row-major order."""
     width = right.shape[1]
     if width < LANES:
         np.dot(left, right, out)
@@ -71,7 +71,7 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def copy_columns(source: np.ndarray, target: np.ndarray) -> None:
-    """The columns that both have, for each row of ``target``. It is faster than slicing."""
+    """Copy the columns that both have into each row of ``target``, faster than by slicing."""
     for i in range(len(target)):
         for r in range(np.uint32(min(source.shape[1], target.shape[1]))):
             target[i, r] = source[i, r]
@@ -79,7 +79,7 @@ def copy_columns(source: np.ndarray, target: np.ndarray) -> None:
 
 @kernel
 def widened(matrix: np.ndarray) -> np.ndarray:
-    """With columns of zeros, if it has too few to fill a vector."""
+    """Return the matrix with columns of zeros, if it has too few to fill a vector."""
     wide = np.zeros((len(matrix), max(matrix.shape[1], LANES)), np.float32)
     copy_columns(matrix, wide)
     return wide

@@ -1,4 +1,4 @@
-"""NumPy's sweep over a box, in tiles: strips of its matrix that stay in the cache."""
+"""NumPy sweeps a box in tiles, which are strips of its matrix that stay in the cache."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def sweep_tiles(
 
 
 class _Products:
-    """An output matrix times each side of a probe, gathered tile by tile."""
+    """This gathers an output matrix times each side of a probe, tile by tile."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
         # For few components, BLAS is up to three times faster in column-major order.

@@ -1,1 +1,1 @@
-"""The names and labels of a tensor's modes, and cells chosen by them."""
+"""Keep the names and labels of a tensor's modes, and choose cells by them."""

@@ -1,4 +1,4 @@
-"""A tensor's modes: their sizes and, where the data have them, names and labels."""
+"""Axes hold the sizes of a tensor's modes and, where the data have them, names and labels."""
 
 from __future__ import annotations
 
@@ -25,19 +25,19 @@ class Axes:
         return None if self.labels is None else self.labels[mode]
 
     def ticks(self, mode: int) -> np.ndarray:
-        """A mode's labels, or else its positions."""
+        """Return a mode's labels, or else its positions."""
         labels = self.labels_of(mode)
         return np.arange(self.shape[mode]) if labels is None else labels
 
     def index(self, mode: int) -> Any:
-        """A mode's ticks as a pandas Index."""
+        """Return a mode's ticks as a pandas Index."""
         name = None if self.dims is None else self.dims[mode]
         return optional_import("pandas", "labels").Index(
             self.ticks(mode), name=name, tupleize_cols=False
         )
 
     def relabelled(self, labels: Any) -> Axes:
-        """With the given labels by mode, where there are any."""
+        """Return the axes with the given labels by mode, where there are any."""
         if labels is None:
             return self
         if len(labels) != len(self.shape) or any(isinstance(item, str) for item in labels):
@@ -54,11 +54,11 @@ class Axes:
         return replace(self, labels=tuple(arrays))
 
     def filled_from(self, other: Axes) -> Axes:
-        """With the names and labels of aligned axes, where there are none here."""
+        """Return the axes with the names and labels of aligned ones, where they have none."""
         return replace(other, dims=self.dims or other.dims).relabelled(self.labels)
 
     def mode(self, key: Any, option: str = "mode") -> int:
-        """The position of a mode given by position or by name."""
+        """Return the position of a mode given by position or by name."""
         order = len(self.shape)
         if is_integer(key) and -order <= key < order:
             return int(key) % order
@@ -74,7 +74,7 @@ class Axes:
         return tuple(sorted(found))
 
     def rows_of(self, mode: int, labels: np.ndarray, what: str, owner: str) -> np.ndarray:
-        """The positions of labels in a mode. ``what`` and ``owner`` name both sides in errors."""
+        """Return the positions of labels in a mode. Errors name ``what`` and ``owner``."""
         known = {key: row for row, key in enumerate(label_keys(self.ticks(mode)))}
         if len(known) < self.shape[mode]:
             raise ValueError(
@@ -96,7 +96,7 @@ class Axes:
         return np.array([known[key] for key in wanted], np.int64)
 
     def look_up(self, mode: int, labels: Any, what: str, owner: str) -> np.ndarray:
-        """`rows_of` for one label or any list-like, in its shape. A tuple may be one label."""
+        """Return the positions of one label or of many, in their shape. A tuple may be one."""
         is_one = isinstance(labels, tuple) and isinstance(self.ticks(mode)[0], tuple)
         is_one = is_one and not all(isinstance(item, tuple) for item in labels)
         wanted = label_array([labels]).reshape(()) if is_one else as_labels(labels)
@@ -108,7 +108,7 @@ class Axes:
         return self.rows_of(mode, wanted.ravel(), what, owner).reshape(wanted.shape)
 
     def order_of(self, other: Axes, what: str, owner: str) -> list[int]:
-        """For each of the other's modes, the one here of the same name, or else position."""
+        """Return for each of the other's modes the one here of the same name, or else position."""
         if len(other.shape) != len(self.shape):
             raise ValueError(
                 f"{what} has shape {other.shape}, but {owner} has shape {self.shape}. "
@@ -126,7 +126,7 @@ class Axes:
     def locate(
         self, other: Axes, what: str, owner: str
     ) -> tuple[list[int], list[np.ndarray | None]]:
-        """`order_of`, and where each of the other's slices is here; None if in the same place."""
+        """Return `order_of`, and where the other's slices are here, or None if in place."""
         order = self.order_of(other, what, owner)
         rows: list[np.ndarray | None] = []
         for theirs, mode in enumerate(order):
@@ -143,7 +143,7 @@ class Axes:
         return order, rows
 
     def taken(self, order: Sequence[int], rows: Sequence[Any]) -> Axes:
-        """With the modes in this order, and only these rows of each."""
+        """Return the axes with the modes in this order, and only these rows of each."""
         ticks = [self.ticks(mode)[chosen] for mode, chosen in zip(order, rows, strict=True)]
         labels = [
             None if self.labels_of(m) is None else t for m, t in zip(order, ticks, strict=True)
@@ -157,7 +157,7 @@ def _is_flag(label: Any) -> bool:
 
 
 def _date_from_text(key: Any) -> Any:
-    """An ISO date stands for that date, as in pandas and xarray."""
+    """Return the date that an ISO text stands for, as pandas and xarray do, or else the key."""
     try:
         return label_key(np.datetime64(key)) if isinstance(key, str) else key
     except ValueError:

@@ -1,4 +1,4 @@
-"""From the ``indices=`` and ``at=`` arguments to the positions of cells."""
+"""Turn the ``indices=`` and ``at=`` arguments into the positions of cells."""
 
 from __future__ import annotations
 

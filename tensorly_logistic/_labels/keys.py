@@ -1,4 +1,4 @@
-"""Labels of slices: how they are stored, shown and compared."""
+"""Store, show and compare the labels of slices."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .._util.checks import optional_import, package_of
 
 
 def is_missing(value: Any) -> bool:
-    """None, NaN, NaT or pandas' NA."""
+    """Tell whether a value is None, NaN, NaT or pandas' NA."""
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
@@ -25,7 +25,7 @@ def _stored(label: Any) -> Any:
 
 
 def label_array(labels: Any) -> np.ndarray:
-    """Labels as a flat array in which each keeps its type."""
+    """Return labels as a flat array in which each keeps its type."""
     labels = labels.to_pylist() if package_of(labels) == "pyarrow" else labels
     plain = isinstance(getattr(labels, "dtype", None), np.dtype) and labels.dtype.kind in "biufMm"
     if plain:
@@ -34,7 +34,7 @@ def label_array(labels: Any) -> np.ndarray:
 
 
 def as_labels(value: Any) -> np.ndarray:
-    """One label or any list-like of them, as an array of the same shape."""
+    """Return one label or any list-like of them, as an array of the same shape."""
     if backend_of(value):
         return to_host(value, None)
     if isinstance(value, (str, bytes, Mapping)) or not isinstance(value, Iterable):
@@ -48,14 +48,14 @@ def as_labels(value: Any) -> np.ndarray:
 
 
 def label_text(label: Any) -> str:
-    """A label as users would write it: dates without a time of 00:00:00.000000."""
+    """Return a label as users would write it: dates without a time of 00:00:00.000000."""
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto"))
     return str(label)
 
 
 def label_key(label: Any) -> Hashable:
-    """A value that hashes alike for equal labels, whichever library they come from.
+    """Return a value that hashes alike for equal labels, whichever library they come from.
 
     Every kind of missing value gives None, so that a NaN label matches itself.
     """
@@ -88,7 +88,7 @@ def same_labels(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def label_kind(label: Any) -> str:
-    """A plain word for a label's type. Labels of different kinds are never equal."""
+    """Return a plain word for a label's type. Labels of different kinds are never equal."""
     if isinstance(label, str):
         return "text"
     if isinstance(label, (datetime.date, np.datetime64)):

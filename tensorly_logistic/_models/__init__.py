@@ -1,1 +1,1 @@
-"""The classes of results, the record of a fit, and their files and display."""
+"""This package holds the classes of results, the record of a fit, and their files and display."""

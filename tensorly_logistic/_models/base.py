@@ -1,4 +1,4 @@
-"""What all fitted models share: offset, effects, labels, prediction, summary and stored arrays."""
+"""All fitted models share an offset, effects, labels, predictions and a summary."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _BEFORE_RECORDS = ("link", "_distribution", "sizes")
 
 
 class LowRankModel(ABC):
-    """A low-rank predictor plus an offset and main effects. Subclasses supply its form.
+    """A model is a low-rank predictor plus an offset and effects. Subclasses supply its form.
 
     The rest of the package uses the functions below, which keeps the class's surface small.
     """
@@ -70,7 +70,7 @@ class LowRankModel(ABC):
 
     @property
     def link(self) -> str:
-        """The name of the function from a cell's mean to its predictor."""
+        """This is the name of the function from a cell's mean to its predictor."""
         return self._record.family.link
 
     @link.setter
@@ -99,7 +99,7 @@ class LowRankModel(ABC):
         """Bring what is not listed by mode to these modes, in this order, and these rows."""
 
     def _filling(self, positions: Positions, threshold: float | None) -> Tensor:
-        """What `complete` puts in missing cells."""
+        """Return what `complete` puts in missing cells."""
         chance = self._probabilities_at(positions)
         return chance if threshold is None else chance >= threshold
 
@@ -108,7 +108,7 @@ class LowRankModel(ABC):
         return np.zeros(tuple(self.factors[mode].shape))
 
     def _terms(self) -> dict[str, list[np.ndarray]]:
-        """For the summary: by each term's name, its loadings in each mode."""
+        """Return for the summary each term's name, with its loadings in each mode."""
         point = self._parameters()
         loadings = [unit_columns(factor) for factor in point.balanced().factors]
         return {
@@ -127,7 +127,7 @@ class LowRankModel(ABC):
         return LINKS[self.link].log_odds(NUMPY, self._predictor(positions, Placement(NUMPY)))
 
     def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """The log-odds of a one, offset and main effects included, in all cells or in some.
+        """Return the log-odds of a one, offset and main effects included, in all cells or in some.
 
         Parameters
         ----------
@@ -148,11 +148,23 @@ class LowRankModel(ABC):
         return LINKS[self.link].log_odds(placement_of(self).ops, predictor)
 
     def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """The probability of a one, in all cells or in some as in :meth:`logits`."""
+        """Return the probability of a one, in all cells or in some as in :meth:`logits`."""
         return self._probabilities_at(cell_positions(axes_of(self), indices, at))
 
+    @abstractmethod
+    def to_tensor(self) -> Tensor: ...
+
+    def to_vec(self) -> Tensor:
+        """Return :meth:`to_tensor`, flattened."""
+        return placement_of(self).ops.reshape(self.to_tensor(), (-1,))
+
+    def to_unfolded(self, mode: int) -> Tensor:
+        """Return :meth:`to_tensor`, unfolded along a mode."""
+        ops, mode = placement_of(self).ops, axes_of(self).mode(mode)
+        return ops.reshape(ops.moveaxis(self.to_tensor(), mode, 0), (self.shape[mode], -1))
+
     def to_dataframes(self) -> dict[Any, Any]:
-        """The factors as pandas DataFrames, by the name of their mode, or else its position."""
+        """Return the factors as pandas DataFrames, by their mode's name or else its position."""
         pandas, axes = optional_import("pandas", "labels"), axes_of(self)
         return {
             key: pandas.DataFrame(to_host(factor, None), axes.index(mode)).rename_axis(
@@ -164,7 +176,7 @@ class LowRankModel(ABC):
         }
 
     def summary(self, n_members: int = 4) -> Summary:
-        """The settings, and each component's strongest members. Prints as text or HTML."""
+        """Return the settings and each component's strongest members, as text or HTML."""
         return summarise(
             self._describe(), self._terms(), self._parameters(), axes_of(self), self.info, n_members
         )
@@ -232,8 +244,17 @@ def filling_at(model: LowRankModel, positions: Positions, threshold: float | Non
     return model._filling(positions, threshold)
 
 
+def filling_in(model: LowRankModel, box: Sequence[slice], threshold: float | None) -> Tensor:
+    """Return the filling of a box, from a part of the model that keeps any shares' fibres whole."""
+    is_whole = [mode == model._record.family.share_mode for mode in range(len(box))]
+    rows, cut = (
+        [s if w == k else slice(None) for s, w in zip(box, is_whole, strict=True)] for k in (0, 1)
+    )
+    return part_of(model, range(len(box)), rows)._filling(None, threshold)[tuple(cut)]
+
+
 def log_odds_at(model: LowRankModel, positions: Sequence[np.ndarray]) -> np.ndarray:
-    """The log-odds that `probabilities` stands for, in double precision on the host."""
+    """Return the log-odds that `probabilities` stands for, in double precision on the host."""
     return model._predicted_log_odds(positions)
 
 
@@ -243,19 +264,19 @@ def check_binary(model: LowRankModel) -> None:
 
 
 def extras_of(model: LowRankModel) -> dict[str, Any]:
-    """The keyword arguments that rebuild all but the low-rank part and the offset."""
+    """Return the keyword arguments that rebuild all but the low-rank part and the offset."""
     return {
         name: getattr(model, name) for name in ("link", "main_effects", "dims", "labels", "info")
     }
 
 
 def array_names(kind: type[LowRankModel]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The attributes that are one array, and those that are a list of arrays by mode."""
+    """Name the attributes that are one array, and those that are a list of arrays by mode."""
     return kind._SHARED_ARRAYS, kind._BY_ROW
 
 
 def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyModel:
-    """The model with its modes in this order, and only these rows of each; None keeps all."""
+    """Return the model with its modes in this order, and these rows of each or all."""
     part, put = copy.copy(model), placement_of(model).put
     kept = {
         m: slice(None) if chosen is None else chosen for m, chosen in zip(order, rows, strict=True)
@@ -271,7 +292,7 @@ def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyMo
 
 
 def aligned_to(model: AnyModel, axes: Axes, what: str = "The tensor") -> AnyModel:
-    """The part of the model that covers a tensor's slices, in that tensor's order."""
+    """Return the part of the model that covers a tensor's slices, in that tensor's order."""
     order, rows = axes_of(model).locate(axes, what, "the model")
     unchanged = order == sorted(order) and all(chosen is None for chosen in rows)
     return model if unchanged else part_of(model, order, rows)

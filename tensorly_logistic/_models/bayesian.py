@@ -1,4 +1,4 @@
-"""The result of a Bayesian fit."""
+"""A Bayesian fit returns a model that knows its uncertainty."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ from .cp import LogisticCPTensor
 
 
 def normal_quantile(level: float) -> float:
-    """How many standard deviations a central interval reaches to each side."""
+    """Return how many standard deviations a central interval reaches to each side."""
     if check_number("level", level, 0, 1) in (0, 1):
         raise ValueError("level must lie strictly between 0 and 1, such as 0.9.")
     return float(ndtri((1 + level) / 2))
 
 
 class BayesianLogisticCPTensor(LogisticCPTensor):
-    """A :class:`LogisticCPTensor` of posterior means that knows its uncertainty.
+    """This :class:`LogisticCPTensor` holds posterior means, and knows its uncertainty.
 
     :meth:`probabilities` averages over that uncertainty, so it lies nearer one half than
     the sigmoid of :meth:`logits`. Likelihoods and criteria use the posterior mean.
@@ -73,7 +73,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
 
     @property
     def covariances(self) -> list[Tensor]:
-        """By mode, each row's covariance over the columns of ``factors``, then any main effects.
+        """These are, by mode, each row's covariance over the columns of ``factors`` and effects.
 
         Under "spike_slab", a loading that was taken for zero is as uncertain here as if it were
         not. Its variance as fitted is this one times its inclusion probability.
@@ -88,7 +88,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
 
     @property
     def inclusion_probabilities(self) -> list[Tensor]:
-        """By mode, the probability that each loading is not zero; 1 under a normal prior."""
+        """These are, by mode, the chances that loadings are not zero: 1 under a normal prior."""
         return self._current_posterior().inclusion
 
     @inclusion_probabilities.setter
@@ -97,7 +97,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
 
     @property
     def factor_std(self) -> list[Tensor]:
-        """By mode, the standard deviation of each loading."""
+        """These are, by mode, the standard deviations of the loadings."""
         variances = [np.einsum("irr->ir", c)[:, : self.rank] for c in all_to_host(self.covariances)]
         return [placement_of(self).put(np.sqrt(variance)) for variance in variances]
 
@@ -117,7 +117,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
     def _mean_and_variance(
         self, positions: Positions, for_intervals: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """On the host in double precision, as the variance is a small difference of large terms."""
+        """Return both in double precision, as the variance is a small difference of large terms."""
         first, *rest = (
             all_to_host(self.covariances) if for_intervals else self._fitted_covariances()
         )
@@ -145,7 +145,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         return placement_of(self).put(LINKS[self.link].average_probability(NUMPY, *moments))
 
     def logit_std(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """The standard deviation of the log-odds, in all cells or in some as in :meth:`logits`.
+        """Return the standard deviation of the log-odds, in cells chosen as in :meth:`logits`.
 
         Its square is the factors' variance plus that of ``info.undetected_std``.
         """
@@ -154,7 +154,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
     def probability_interval(
         self, level: float = 0.9, indices: Sequence[Any] | None = None, *, at: At = None
     ) -> tuple[Tensor, Tensor]:
-        """Lower and upper ends of central credible intervals for the probabilities.
+        """Return lower and upper ends of central credible intervals for the probabilities.
 
         They take the log-odds as normal, with the spread of :meth:`logit_std`. See
         :doc:`/bayesian` for their measured coverage.
@@ -168,7 +168,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         return lower, upper
 
     def sparse_model(self, fdr: float = 0.05) -> LogisticCPTensor:
-        """The model with doubtful loadings set to zero.
+        """Return the model with doubtful loadings set to zero.
 
         Each column keeps as many of its likeliest loadings as it can while the expected
         share of false ones stays within ``fdr``. It needs ``prior="spike_slab"``.

@@ -1,4 +1,4 @@
-"""The fitted model."""
+"""A CP fit returns this model."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from .given_parts import plain_cp, read_parts
 from .tucker import LogisticTuckerTensor
 
 
-class LogisticCPTensor(CPTensor, LowRankModel):
-    """A CP model of a binary tensor's log-odds, with an offset.
+class LogisticCPTensor(LowRankModel, CPTensor):
+    """This is a CP model of a binary tensor's log-odds, with an offset.
 
     It unpacks as ``weights, factors = model`` and works wherever a ``CPTensor`` does.
 
@@ -99,25 +99,16 @@ class LogisticCPTensor(CPTensor, LowRankModel):
         return f"Rank-{self.rank} {self.link} CP model"
 
     def to_tensor(self) -> Tensor:
-        """The CP part alone, **without the offset**. See :meth:`logits`."""
+        """Return the CP part alone, **without the offset**. See :meth:`logits`."""
         return whole_tensor(self._parameters().factors, placement_of(self))
 
-    def to_vec(self) -> Tensor:
-        """:meth:`to_tensor`, flattened."""
-        return placement_of(self).ops.reshape(self.to_tensor(), (-1,))
-
-    def to_unfolded(self, mode: int) -> Tensor:
-        """:meth:`to_tensor`, unfolded along a mode."""
-        ops, mode = placement_of(self).ops, axes_of(self).mode(mode)
-        return ops.reshape(ops.moveaxis(self.to_tensor(), mode, 0), (self.shape[mode], -1))
-
     def norm(self) -> Tensor:
-        """The Frobenius norm of :meth:`to_tensor`."""
+        """Return the Frobenius norm of :meth:`to_tensor`."""
         factors = self._parameters().factors
         return placement_of(self).put(np.sqrt(max(cross_gram(factors, factors).sum(), 0)))[()]
 
     def to_cp(self) -> CPTensor:
-        """The whole predictor as a plain ``CPTensor``, on the link's scale.
+        """Return the whole predictor as a plain ``CPTensor``, on the link's scale.
 
         Each main effect becomes a further component, and the offset the last.
         """
@@ -131,7 +122,7 @@ class LogisticCPTensor(CPTensor, LowRankModel):
         return plain_cp(placement_of(self).put(weights), list(map(placement_of(self).put, factors)))
 
     def cp_copy(self) -> LogisticCPTensor:
-        """A copy that keeps the offset and everything else."""
+        """Return a copy that keeps the offset and everything else."""
         return copy.deepcopy(self)
 
     def normalize(self, inplace: bool = True) -> LogisticCPTensor:
@@ -145,7 +136,7 @@ class LogisticCPTensor(CPTensor, LowRankModel):
     def mode_dot(
         self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True
     ) -> LogisticCPTensor:
-        """The mode product of the whole predictor.
+        """Return the mode product of the whole predictor.
 
         The offset no longer is a constant afterwards, so it becomes one more component.
         """
@@ -188,7 +179,7 @@ def as_model(model: Any, name: str = "model") -> LowRankModel:
 
 
 def as_cp_model(model: Any, name: str = "model") -> LogisticCPTensor:
-    """`as_model`, for what is about rank-one components."""
+    """Do as `as_model` does, but refuse a model without rank-one components."""
     if not isinstance(fitted := as_model(model, name), LogisticCPTensor):
         raise TypeError(
             f"{name} must be a CP model here: a Tucker model has no rank-one components. Look at "

@@ -1,4 +1,4 @@
-"""Saving models as .npz files. ``doc/files.rst`` describes the format."""
+"""Save models as .npz files. ``doc/files.rst`` describes the format."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _KINDS_OF_VERSION_2: dict[str, Any] = {
 
 
 def _encode(value: Any) -> Any:
-    """JSON for a label or a setting. Types that JSON lacks become {"type": content}."""
+    """Return JSON for a label or a setting. Types that JSON lacks become {"type": content}."""
     if isinstance(value, (np.ndarray, np.bool_, np.integer, np.floating)) and not isinstance(
         value, np.timedelta64
     ):
@@ -179,7 +179,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: A
 
 
 def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None) -> None:
-    """Each array in the file must have its place in the model, and fit it."""
+    """Check that each array in the file has its place in the model, and fits it."""
     expected, sizes = set(_arrays(model)), model.shape
     if odd := (found ^ expected) | (found ^ set(found if listed is None else listed)):
         raise ValueError(f"arrays are lost or misnamed: {sorted(odd)}")
@@ -201,7 +201,7 @@ def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None)
 
 
 def _read_archive(stream: BinaryIO) -> dict[str, np.ndarray]:
-    """Reading each member to its end verifies its checksum, and its name in the directory."""
+    """Read each member to its end, which verifies its checksum and its name."""
     arrays = {}
     with zipfile.ZipFile(stream) as archive:
         stream.seek(-12 - len(archive.comment), os.SEEK_END)  # the count in the closing record

@@ -1,4 +1,4 @@
-"""How a model was fitted. Every later operation on the model reads this, and never ``info``."""
+"""A record says how a model was fitted. Later operations read it, and never ``info``."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Rows = Mapping[int, np.ndarray | slice]  # by mode, in a new order of the modes:
 
 @dataclass(frozen=True)
 class Ridge:
-    """The penalty ``factors * |loadings|**2 / 2 + effects * |main effects|**2 / 2``."""
+    """The penalty is ``factors * |loadings|**2 / 2 + effects * |main effects|**2 / 2``."""
 
     factors: float = 1.0
     effects: float = 1.0
@@ -25,7 +25,7 @@ class Ridge:
 
 @dataclass(frozen=True, eq=False)
 class FitRecord:
-    """The likelihood, structure and penalty of a fit. The defaults describe a hand-made model."""
+    """This holds a fit's family, structure and penalty. The defaults suit a hand-made model."""
 
     #: The distribution of a cell, with its link and its learned parameters.
     family: Family
@@ -65,12 +65,12 @@ class FitRecord:
 
     @property
     def ties(self) -> tuple[ModeTuple, ...]:
-        """The groups of several modes that have one factor."""
+        """Return the groups of several modes that have one factor."""
         return (*self.symmetric_modes, *[self.shared_modes] * bool(self.shared_modes))
 
     @property
     def has_ridge(self) -> bool:
-        """Whether `ridge` is the penalty, as it is in all but Bayesian and stochastic fits."""
+        """Tell whether `ridge` is the penalty, as it is in all but Bayesian and stochastic fits."""
         return not self.priors and self.solver != "stochastic"
 
     def untied(self, modes: Sequence[int]) -> FitRecord:

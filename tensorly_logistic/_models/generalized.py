@@ -1,4 +1,4 @@
-"""The result of a fit to counts, ratings or real numbers."""
+"""A fit to counts, ratings or real numbers returns this model."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from .given_parts import plain_cp
 
 
 class GeneralizedCPTensor(LogisticCPTensor):
-    """A CP model of the predictor of a family of distributions, with an offset.
+    """This is a CP model of the predictor of a family of distributions, with an offset.
 
     It works as a :class:`LogisticCPTensor` does, and shares its other parameters. Predict with
     :meth:`mean`. ``to_tensor()`` **leaves out the offset**.
@@ -77,7 +77,7 @@ class GeneralizedCPTensor(LogisticCPTensor):
 
     @property
     def sizes(self) -> np.ndarray | None:
-        """Each cell's trials or exposure. A mode along which they are constant may have size 1."""
+        """These are the trials or exposure by cell. A mode may have size 1 if they are constant."""
         return self._record.sizes
 
     @sizes.setter
@@ -152,31 +152,29 @@ class GeneralizedCPTensor(LogisticCPTensor):
         self._refuse("log-odds of a one")
 
     def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """For "binomial", the same as :meth:`predictor`."""
+        """Return :meth:`predictor`, for "binomial" only."""
         if self._distribution.sized_by != "trials":
             self._refuse("logits")
         return self.predictor(indices, at=at)
 
     def predictor(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """The offset, main effects and CP part, on the link's scale and without any exposure.
+        """Return the offset, main effects and CP part, on the link's scale and without exposure.
 
         Cells are chosen as in :meth:`LogisticCPTensor.logits`.
         """
         return self._predictor(cell_positions(axes_of(self), indices, at), placement_of(self))
 
     def mean(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """A cell's expected value at the fit's trials or exposure, or its multinomial share."""
+        """Return a cell's expected value at the fit's trials or exposure, or its share."""
         return self._filling(cell_positions(axes_of(self), indices, at), None)
 
     def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """Of a success for "binomial", of each slice for "multinomial", and of each level, on a
-        further last axis, for "ordinal".
-        """
+        """Return the chance of a success, of each share, or on a further axis of each level."""
         return super().probabilities(indices, at=at)
 
     def mode_dot(
         self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True
     ) -> Any:
-        """The mode product of the whole predictor, as a plain ``CPTensor``."""
+        """Return the mode product of the whole predictor, as a plain ``CPTensor``."""
         plain = LogisticCPTensor(self.to_cp(), dims=self.dims)
         return plain_cp(*plain.mode_dot(matrix_or_vector, mode, keep_dim, copy))

@@ -1,4 +1,4 @@
-"""Weights and factors as other libraries hand them over, and as TensorLy takes them."""
+"""Take weights and factors from other libraries, and hand them to TensorLy."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from .._util.checks import is_integer, package_of
 
 
 def _frame_values(frame: Any) -> np.ndarray:
-    """TLViz numbers the components' columns, and may add named columns of metadata."""
+    """Return a DataFrame's numbered columns, without the named metadata that TLViz adds."""
     numbered = [is_integer(name) for name in frame.columns]
     values = (frame.loc[:, numbered] if any(numbered) else frame).to_numpy()
     return np.array(values, None if values.dtype.kind == "f" else float)
 
 
 def _axes_of(factors: Sequence[Any]) -> Axes:
-    """The names and labels of factors that are DataFrames."""
+    """Return the names and labels of factors that are DataFrames."""
     indexes = [f.index if package_of(f) == "pandas" else None for f in factors]
     shape, names = (
         tuple(int(f.shape[0]) for f in factors),
@@ -36,7 +36,7 @@ def _axes_of(factors: Sequence[Any]) -> Axes:
 
 
 def read_factors(factors: Sequence[Any]) -> tuple[list[Tensor], Callable[[Any], Tensor], Axes]:
-    """Arrays of one backend, a way to bring others there, and the axes that they describe."""
+    """Return arrays of one backend, a way to bring others there, and their axes."""
     if not len(factors) or any(len(getattr(factor, "shape", ())) != 2 for factor in factors):
         raise ValueError("factors must be a list with a (size, rank) matrix for each mode.")
     matrices = [_frame_values(f) if package_of(f) == "pandas" else f for f in factors]
@@ -70,7 +70,7 @@ def read_parts(weights: Any, factors: Sequence[Any]) -> tuple[Tensor, list[Tenso
 
 
 def plain_cp(weights: Tensor, factors: Sequence[Tensor]) -> CPTensor:
-    """A CPTensor on any backend. Its constructor accepts only the active one."""
+    """Build a CPTensor on any backend, since its constructor accepts only the active one."""
     cp = CPTensor.__new__(CPTensor)
     cp.weights, cp.factors = weights, list(factors)
     cp.shape, cp.rank = tuple(int(f.shape[0]) for f in factors), int(weights.shape[0])

@@ -1,4 +1,4 @@
-"""The penalty that a fit put on each row of its factors."""
+"""A model can keep the penalty that its fit put on each row of its factors."""
 
 from __future__ import annotations
 

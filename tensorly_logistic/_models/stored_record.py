@@ -1,4 +1,4 @@
-"""The record of a fit as a file holds it: settings in the header, and arrays beside it."""
+"""A file holds the record of a fit as settings in the header, and arrays beside it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A readable account of a model."""
+"""Give a readable account of a model."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A small table of results that needs no pandas."""
+"""Results come as a small table that needs no pandas."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def _column(values: list[Any]) -> np.ndarray:
 
 
 class Table(Record):
-    """Columns of equal length, by name. ``pandas.DataFrame(table)`` converts it."""
+    """This holds columns of equal length, by name. ``pandas.DataFrame(table)`` converts it."""
 
     @classmethod
     def from_rows(cls, rows: Sequence[Mapping[str, Any]]) -> Table:
@@ -40,7 +40,7 @@ class Table(Record):
         )
 
     def to_dataframe(self) -> Any:
-        """The table as a pandas DataFrame."""
+        """Return the table as a pandas DataFrame."""
         return optional_import("pandas", "labels").DataFrame(dict(self))
 
     def _cells(self) -> list[list[str]]:

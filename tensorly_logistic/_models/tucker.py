@@ -1,4 +1,4 @@
-"""The fitted Tucker model."""
+"""A Tucker fit returns this model."""
 
 from __future__ import annotations
 
@@ -21,15 +21,15 @@ from .given_parts import read_factors
 
 
 def _plain_tucker(core: Tensor, factors: Sequence[Tensor]) -> TuckerTensor:
-    """On any backend. TensorLy's constructor accepts only the active one."""
+    """Build a TuckerTensor on any backend, as its constructor accepts only the active one."""
     tucker = TuckerTensor.__new__(TuckerTensor)
     tucker.core, tucker.factors = core, list(factors)
     tucker.shape, tucker.rank = (tuple(int(f.shape[k]) for f in factors) for k in (0, 1))
     return tucker
 
 
-class LogisticTuckerTensor(TuckerTensor, LowRankModel):
-    """A Tucker model of a binary tensor's log-odds, with an offset.
+class LogisticTuckerTensor(LowRankModel, TuckerTensor):
+    """This is a Tucker model of a binary tensor's log-odds, with an offset.
 
     It unpacks as ``core, factors = model`` and works wherever a ``TuckerTensor`` does. As in
     :class:`LogisticCPTensor`, whose other parameters it shares, ``to_tensor()`` and TensorLy's
@@ -120,21 +120,12 @@ class LogisticTuckerTensor(TuckerTensor, LowRankModel):
         }
 
     def to_tensor(self) -> Tensor:
-        """The Tucker part alone, **without the offset**. See :meth:`logits`."""
+        """Return the Tucker part alone, **without the offset**. See :meth:`logits`."""
         bare = replace(self._parameters(), offset=0.0, effects={})
         return bare.predictor(None, placement_of(self))
 
-    def to_vec(self) -> Tensor:
-        """:meth:`to_tensor`, flattened."""
-        return placement_of(self).ops.reshape(self.to_tensor(), (-1,))
-
-    def to_unfolded(self, mode: int) -> Tensor:
-        """:meth:`to_tensor`, unfolded along a mode."""
-        ops, mode = placement_of(self).ops, axes_of(self).mode(mode)
-        return ops.reshape(ops.moveaxis(self.to_tensor(), mode, 0), (self.shape[mode], -1))
-
     def to_tucker(self) -> TuckerTensor:
-        """The whole predictor as a plain ``TuckerTensor``, on the link's scale.
+        """Return the whole predictor as a plain ``TuckerTensor``, on the link's scale.
 
         Each factor gains a column of ones, and then its main effect if it has one.
         """
@@ -145,11 +136,11 @@ class LogisticTuckerTensor(TuckerTensor, LowRankModel):
         )
 
     def tucker_copy(self) -> LogisticTuckerTensor:
-        """A copy that keeps the offset and everything else."""
+        """Return a copy that keeps the offset and everything else."""
         return copy.deepcopy(self)
 
     def norm(self) -> Tensor:
-        """The Frobenius norm of :meth:`to_tensor`."""
+        """Return the Frobenius norm of :meth:`to_tensor`."""
         point = replace(self._parameters(), groups=[(m,) for m in range(len(self.shape))])
         return placement_of(self).put(point.weights()[0])[()]
 
@@ -165,7 +156,7 @@ class LogisticTuckerTensor(TuckerTensor, LowRankModel):
     def mode_dot(
         self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True
     ) -> LogisticTuckerTensor:
-        """The mode product of the whole predictor, which :meth:`to_tucker` gives."""
+        """Return the mode product of the whole predictor, which :meth:`to_tucker` gives."""
         if not copy:
             raise ValueError(
                 "mode_dot widens the factors, so it cannot work in place. Use copy=True."

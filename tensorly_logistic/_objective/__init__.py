@@ -1,1 +1,1 @@
-"""The problem: its loss, penalties and constraints."""
+"""A problem consists of a loss, penalties and constraints."""

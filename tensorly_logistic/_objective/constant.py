@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-_LONGEST_STEP = 4.0  # on the link's scale; beyond, a quadratic says little about the loss
+from .._families.base import LONGEST_STEP
+
 _MOST_STEPS = 50
 _PRECISION = 1e-5  # of the last step, which single precision can still resolve
 
@@ -16,7 +17,7 @@ def best_constant(terms: Callable[[float], np.ndarray], at: float) -> tuple[floa
     low, high = -np.inf, np.inf
     for _ in range(_MOST_STEPS):
         _, slope, curvature = found = terms(at)
-        step = float(np.clip(-slope / max(curvature, 1e-100), -_LONGEST_STEP, _LONGEST_STEP))
+        step = float(np.clip(-slope / max(curvature, 1e-100), -LONGEST_STEP, LONGEST_STEP))
         if abs(step) <= min(_PRECISION * (1 + abs(at)), 0.1):
             return at + step, found
         low, high = (at, high) if slope < 0 else (low, at)

@@ -1,4 +1,4 @@
-"""Constraints on the columns of a factor matrix.
+"""A constraint limits the columns of a factor matrix.
 
 Each describes a cone, so rescaling a column never breaks it. A column lies on a
 *face* of the cone, such as one pattern of zeros: `project` chooses the face, and
@@ -15,30 +15,24 @@ import numpy as np
 
 class Constraint(ABC):
     can_flip = True  # whether a column's negative is feasible too
+    sparsity: Sparsity | None = None
+    fusion = 0.0  # the strength of a fused-lasso penalty
+    is_fixed = is_non_negative = is_fused = False
     has_faces = True  # if not, `tangent` and `retract` reach every feasible point
 
     @abstractmethod
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        """The feasible matrix that minimises ``sum(metric(curvature) * (a - target)**2)``."""
-
-    @property
-    def sparsity(self) -> Sparsity | None:
-        return None
-
-    @property
-    def fusion(self) -> float:
-        """The strength of a fused-lasso penalty."""
-        return 0.0
+        """Return the feasible ``a`` that minimises ``sum(metric(curvature) * (a - target)**2)``."""
 
     def priced(self, prices: np.ndarray) -> Constraint:
-        """A version whose `project` is the proximal step for that penalty, at these prices."""
+        """Return a version whose `project` is the fused lasso's proximal step at these prices."""
         return self
 
     def project_non_negative(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         return self.project(np.maximum(target, 0), curvature)
 
     def metric(self, curvature: np.ndarray) -> np.ndarray:
-        """The curvature as `project` can use it exactly: by default, its mean in each column."""
+        """Return the curvature as `project` can use it exactly: by default, each column's mean."""
         return np.broadcast_to(curvature.mean(axis=0), curvature.shape)
 
     def admits(self, matrix: np.ndarray) -> bool:
@@ -63,7 +57,7 @@ class Constraint(ABC):
         )
 
     def loosened(self, size: int, progress: float) -> Constraint:
-        """The constraint part of the way from absent (0) to in full force (1)."""
+        """Return the constraint part of the way from absent (0) to in full force (1)."""
         return self
 
 
@@ -72,7 +66,7 @@ class Sparsity(Constraint):
     bounds: np.ndarray  # one for each column
 
     @property
-    def sparsity(self) -> Sparsity:
+    def sparsity(self) -> Sparsity:  # type: ignore[override]
         return self
 
     def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
@@ -84,11 +78,11 @@ class Sparsity(Constraint):
     @staticmethod
     @abstractmethod
     def loosest(size: float) -> float:
-        """The bound that constrains nothing; ``ratio`` is a fraction of it."""
+        """Return the bound that constrains nothing; ``ratio`` is a fraction of it."""
 
     @abstractmethod
     def most_entries(self) -> np.ndarray:
-        """How many entries of equal size each column can hold."""
+        """Return how many entries of equal size each column can hold."""
 
     def for_columns(self, chosen: list[int]) -> Constraint:
         return replace(self, bounds=self.bounds.take(chosen, mode="wrap"))
@@ -98,7 +92,7 @@ class Sparsity(Constraint):
         return replace(self, bounds=self.bounds**progress * loosest ** (1 - progress))
 
     def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
-        """Degrees of freedom spent on choosing the face, beyond its free entries."""
+        """Return degrees of freedom spent on choosing the face, beyond its free entries."""
         return 0.0
 
 
@@ -114,22 +108,14 @@ class Unconstrained(Constraint):
 
 @dataclass(frozen=True)
 class NonNegative(Constraint):
-    """No negative entries, on top of another constraint. A step may reach or leave zero."""
+    """This forbids negative entries on top of another constraint. A step may leave zero."""
 
     inner: Constraint
-    can_flip = False
+    can_flip, is_non_negative = False, True
 
-    @property
-    def has_faces(self) -> bool:  # type: ignore[override]
-        return self.inner.has_faces
-
-    @property
-    def sparsity(self) -> Sparsity | None:
-        return self.inner.sparsity
-
-    @property
-    def fusion(self) -> float:
-        return self.inner.fusion
+    def __post_init__(self) -> None:
+        inherited = ("has_faces", "is_fused", "fusion", "sparsity")
+        vars(self).update({name: getattr(self.inner, name) for name in inherited})
 
     def priced(self, prices: np.ndarray) -> Constraint:
         return NonNegative(self.inner.priced(prices))
@@ -165,8 +151,7 @@ class FixedDirections(Constraint):
     """Columns keep their direction; only their share of the weight changes."""
 
     directions: np.ndarray  # unit columns
-    has_faces = False
-    can_flip = False
+    has_faces, can_flip, is_fixed = False, False, True
 
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         return self.directions * np.maximum(np.sum(self.directions * target, axis=0), 0)

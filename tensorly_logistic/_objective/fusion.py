@@ -1,4 +1,4 @@
-"""The fused-lasso penalty, for a mode whose slices are in order."""
+"""The fused lasso penalises the jumps along a mode whose slices are in order."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def variation(matrix: np.ndarray) -> np.ndarray:
 
 
 def variation_slope(matrix: np.ndarray) -> np.ndarray:
-    """The gradient of `variation` along a face, where equal neighbours stay equal."""
+    """Return the gradient of `variation` along a face, where equal neighbours stay equal."""
     return -np.diff(np.sign(np.diff(matrix, axis=0)), axis=0, prepend=0, append=0)
 
 
@@ -57,12 +57,9 @@ def _averaged(values: np.ndarray, jumps: np.ndarray) -> np.ndarray:
 class Fused(Constraint):
     """Any column is feasible, but jumps cost. A face is one pattern of rises and falls."""
 
-    strength: float
+    fusion: float
     prices: np.ndarray | float = 0.0  # of a unit of variation, by column
-
-    @property
-    def fusion(self) -> float:
-        return self.strength
+    is_fused = True
 
     def priced(self, prices: np.ndarray) -> Constraint:
         return replace(self, prices=prices)
@@ -83,5 +80,5 @@ class Fused(Constraint):
         return _averaged(direction, np.diff(at, axis=0) != 0)
 
     def retract(self, at: np.ndarray, moved: np.ndarray) -> np.ndarray:
-        """Runs that would pass each other merge."""
+        """Merge the runs that would pass each other."""
         return _averaged(moved, np.diff(at, axis=0) * np.diff(moved, axis=0) > 0)

@@ -1,4 +1,4 @@
-"""What the objective adds to the loss: ridges, and the fused lasso."""
+"""The objective adds ridges and the fused lasso to the loss."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class Penalty:
     fusion: Mapping[int, float]  # strengths by mode; a tied group counts once
 
     def prices(self, point: Parameters, mode: int) -> np.ndarray:
-        """By column, the cost of a unit of total variation: strength times the others' norms."""
+        """Return by column the cost of a unit of variation: strength times the others' norms."""
         others = [column_norms(factor) for m, factor in enumerate(point.factors) if m != mode]
         return self.fusion[mode] * np.prod(others, axis=0)
 
@@ -39,7 +39,7 @@ class Penalty:
         return self.l2_reg + sum(costs) / (column_norms(point.factors[mode]) ** 2 + 1e-300)
 
     def added_to(self, slope: Parameters, point: Parameters) -> Parameters:
-        """The loss's gradient plus the penalty's."""
+        """Return the loss's gradient plus the penalty's."""
         pairs = enumerate(zip(slope.factors, point.factors, strict=True))
         factors = [g + self.ridge(point, mode) * f for mode, (g, f) in pairs]
         for mode in self.fusion:

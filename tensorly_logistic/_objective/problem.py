@@ -1,4 +1,4 @@
-"""The objective that every solver minimises."""
+"""Every solver minimises this objective."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, float32 saves nothing
 
 @dataclass(frozen=True)
 class Problem:
-    """Cells, the model's structure and its penalties."""
+    """A problem holds the cells, the model's structure and its penalties."""
 
     cells: Observations
     family: Family
@@ -50,7 +50,7 @@ class Problem:
         return replace(self, dtype="float32" if single else "float64")
 
     def quick(self) -> Problem:
-        """In the cheapest precision, for starts and other rough work."""
+        """Return the problem in the cheapest precision, for starts and other rough work."""
         return self.precise_to(SINGLE_PRECISION_TOL)
 
     @property
@@ -59,7 +59,7 @@ class Problem:
 
     @property
     def effect_peers(self) -> dict[int, Group]:
-        """Tied modes share their main effect too. Shared ones, being two roles, have one each."""
+        """Return for each mode those with the same main effect: tied ones, but not shared ones."""
         return {
             m: (m,) if isinstance(group, SharedModes) else group
             for group in self.groups
@@ -67,7 +67,7 @@ class Problem:
         }
 
     def null_model(self, rank: int) -> Parameters:
-        """The best constant, with components and main effects of zero."""
+        """Return the best constant, with components and main effects of zero."""
         shape = self.cells.shape
         return Parameters(
             self._null[0],
@@ -82,7 +82,7 @@ class Problem:
 
     @property
     def saturated_loss(self) -> float:
-        """This is what `loss` leaves out of the negative log likelihood, so as to start at 0."""
+        """Return what `loss` leaves out of the negative log likelihood, so as to start at 0."""
         return self.family.saturated_loss(self.cells.total)
 
     def outside_terms(self, offset: float) -> np.ndarray:
@@ -114,7 +114,7 @@ class Problem:
 
     @property
     def curvature_bound(self) -> float:
-        """Starts use this bound on a cell's curvature as a scale, and the MM solvers rely on it."""
+        """Return a bound on a cell's curvature, which scales starts and steps of the MM solvers."""
         return self.family.curvature_bound(self.cells.extremes, self._null[0])
 
     @property
@@ -123,7 +123,7 @@ class Problem:
 
     @property
     def null_curvature(self) -> float:
-        """The curvature at the best constant, averaged over all cells, missing or not."""
+        """Return the curvature at the best constant, averaged over all cells, missing or not."""
         return float(self._null[1][2]) / self.cells.size
 
     def sweep(
@@ -132,7 +132,7 @@ class Problem:
         point: Parameters,
         probes: Sequence[Factors] | None,
     ) -> Sums:
-        """A pass at this point. With None it is its own probe."""
+        """Make a pass at this point, which with ``probes=None`` is its own probe."""
         inputs = [point.columns()]
         probes = inputs if probes is None else probes
         return self.cells.sweep(
@@ -146,7 +146,7 @@ class Problem:
     def loss_and_gradient(
         self, point: Parameters, part: Parameters | None = None
     ) -> tuple[float, Parameters]:
-        """Given ``part``, the point without some components, the gradient is in that alone."""
+        """Return both. Given ``part``, the point without some components, the gradient is in it."""
         loss, (products,) = self.sweep(Slope, point, None if part is None else [part.columns()])
         outside = self.outside_terms(point.offset)
         return float(loss + outside[0]), (part or point).gradient_from(products, outside[1])
@@ -165,7 +165,7 @@ class Problem:
     def objective_and_gradient(
         self, point: Parameters, part: Parameters | None = None
     ) -> tuple[float, Parameters]:
-        """Each mode gets its own gradient; a tied group's is their sum."""
+        """Return both, with a gradient for each mode. That of a tied group is their sum."""
         loss, slope = self.loss_and_gradient(point, part)
         slope = self.penalty.added_to(slope, part or point)
         offset, effects = (

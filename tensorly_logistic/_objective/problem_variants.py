@@ -1,4 +1,4 @@
-"""Questions about a problem's constraints, and the same problem under other ones."""
+"""Ask about a problem's constraints, or pose the same problem under other ones."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._forms.parameters import Parameters
-from .constraints import Constraint, FixedDirections, NonNegative, Sparsity
+from .constraints import Constraint, NonNegative, Sparsity
 from .fusion import variation_slope
 from .problem import Group, Problem, group_sum
 
@@ -18,16 +18,16 @@ def can_flip(problem: Problem, group: Group) -> bool:
 
 
 def fixed_groups(problem: Problem) -> list[Group]:
-    return [g for g, c in problem.constraints.items() if isinstance(c, FixedDirections)]
+    return [g for g, c in problem.constraints.items() if c.is_fixed]
 
 
 def unconstrained(problem: Problem) -> Problem:
-    """Only the fixed modes remain constrained."""
+    """Return the problem in which only the fixed modes remain constrained."""
     return replace(problem, constraints={g: problem.constraints[g] for g in fixed_groups(problem)})
 
 
 def with_sparsity(problem: Problem, sparsities: Mapping[Group, Sparsity]) -> Problem:
-    """In place of any on these groups, which stay non-negative if they are."""
+    """Return the problem with these limits in place of any others, and its signs kept."""
     new = {g: s if can_flip(problem, g) else NonNegative(s) for g, s in sparsities.items()}
     return replace(problem, constraints={**problem.constraints, **new})
 
@@ -37,7 +37,7 @@ def sparsities(problem: Problem) -> dict[Group, Sparsity]:
 
 
 def is_sparse(problem: Problem) -> bool:
-    """Whether some bound is tight enough to bind."""
+    """Tell whether some bound is tight enough to bind."""
     sizes = problem.cells.shape
     return any(np.any(s.bounds < s.loosest(sizes[g[0]])) for g, s in sparsities(problem).items())
 
@@ -58,7 +58,7 @@ def for_columns(problem: Problem, chosen: list[int]) -> Problem:
 def proximal_view(
     problem: Problem, point: Parameters, slope: Parameters, group: Group
 ) -> tuple[Constraint, np.ndarray]:
-    """A group's constraint, and the part of its gradient that `project` does not cover."""
+    """Return a group's constraint, and the part of its gradient that `project` leaves out."""
     constraint, gradient = problem.constraints[group], group_sum(slope.factors, group)
     if not constraint.fusion:
         return constraint, gradient

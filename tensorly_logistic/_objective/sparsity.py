@@ -1,4 +1,4 @@
-"""The l0 and l1 constraints."""
+"""The l0 and l1 constraints make factors sparse."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .constraints import Constraint, Sparsity
 
 
 class _Counted(Sparsity):
-    """Bounds on how many things are not zero."""
+    """These bounds count things that are not zero."""
 
     @staticmethod
     def loosest(size: float) -> float:
@@ -24,14 +24,14 @@ class _Counted(Sparsity):
 
 
 class L0(_Counted):
-    """At most ``bounds[r]`` nonzero entries in column r."""
+    """Column r has at most ``bounds[r]`` nonzero entries."""
 
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         order = np.argsort(-curvature * target**2, axis=0, kind="stable")
         return np.where(np.argsort(order, axis=0) + 1 <= self.bounds + 1e-9, target, 0.0)
 
     def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
-        """Picking the largest of many noisy entries fits more noise than their count says.
+        """Return the further freedom of picking the largest of many noisy entries.
 
         At a threshold of t standard errors each entry that is truly zero costs a further
         2 t phi(t) (Tibshirani, "Degrees of freedom and model search", 2015). Their number
@@ -45,7 +45,7 @@ class L0(_Counted):
 
 
 class Rows(_Counted):
-    """At most ``bounds[0]`` rows that are not zero, which no rotation of the columns changes."""
+    """At most ``bounds[0]`` rows are not zero, which no rotation of the columns changes."""
 
     def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:
         return np.array_equal(first.any(axis=1), second.any(axis=1))
@@ -96,7 +96,7 @@ class L1(Sparsity):
 
 
 class L1OnSupport(L1):
-    """An l1 bound whose support is set once, by soft thresholding, and can then only shrink.
+    """This l1 bound has its support set once, by soft thresholding, and can only shrink it.
 
     Large loadings saturate their cells, so they can swell at little cost and make room under
     the bound for all the small ones. The optimum under `L1` therefore has few zeros.
@@ -109,7 +109,7 @@ class L1OnSupport(L1):
 
 
 def _onto_l1_surface(vector: np.ndarray, bound: float) -> np.ndarray:
-    """The nearest vector whose l1 norm is ``bound`` times its length, by soft thresholding.
+    """Return the nearest vector whose l1 norm is ``bound`` times its length.
 
     With the k largest entries kept, the threshold solves a quadratic equation, so
     sorting finds it exactly.

@@ -1,4 +1,4 @@
-"""Shrinking a sparse problem to the rows that any component uses.
+"""Shrink a sparse problem to the rows that any component uses.
 
 Elsewhere the predictor is just the offset, so those cells enter only through their histogram.
 """
@@ -29,7 +29,7 @@ def _without(whole: Any, part: Any) -> Stored:
 
 
 class Supports:
-    """A problem and a point, cut down to the point's supports where that is faster."""
+    """This cuts a problem and a point down to the point's supports, where that is faster."""
 
     def __init__(self, problem: Problem, point: Parameters) -> None:
         self.problem, self.point, self._shape = problem, point, point.shape

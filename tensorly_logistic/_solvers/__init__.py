@@ -1,1 +1,1 @@
-"""One file for each algorithm that descends from a start."""
+"""Each algorithm that descends from a start has a file here."""

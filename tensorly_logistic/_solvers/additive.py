@@ -1,4 +1,4 @@
-"""Fitting the offset and main effects while the components stay as they are."""
+"""Fit the offset and main effects while the components stay as they are."""
 
 from __future__ import annotations
 
@@ -37,6 +37,6 @@ def fit_additive(problem: Problem, point: Parameters) -> Parameters:
 
 
 def base_model(problem: Problem) -> Parameters:
-    """The best model without components."""
+    """Return the best model without components."""
     constant = problem.null_model(0)
     return fit_additive(problem, constant) if constant.effects else constant

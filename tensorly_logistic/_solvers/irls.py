@@ -1,4 +1,4 @@
-"""Block relaxation (Wang and Li, 2020): Newton steps on all rows of one mode at a time."""
+"""Block relaxation (Wang and Li, 2020) takes Newton steps on all rows of one mode at a time."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _MOST_CUTS = 4  # times that a row's step is quartered before it is given up
 
 @dataclass(frozen=True)
 class _Excess(Rule):
-    """How far the predictor lies outside plus or minus the bound, missing cells included."""
+    """The output is max(abs(predictor) - bound, 0), in missing cells too."""
 
     bound: float
 
@@ -60,7 +60,7 @@ def _newton_step(problem: Problem, point: Parameters, group: Group) -> np.ndarra
 
 
 def _update_rows(problem: Problem, point: Parameters, group: Group) -> Parameters:
-    """Rows of an untied mode are separate regressions, so each is shortened on its own."""
+    """Take a Newton step, shortened for each row on its own unless the mode is tied."""
     mode, step = group[0], _newton_step(problem, point, group)
     objective, by_row = problem.objective(point), _row_objectives(problem, point, mode)
     for cuts in range(_MOST_CUTS + 2):

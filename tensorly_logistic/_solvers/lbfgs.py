@@ -1,4 +1,4 @@
-"""Fitting all parameters at once by preconditioned L-BFGS."""
+"""Fit all parameters at once by preconditioned L-BFGS."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _REMEASURE_EVERY = 12  # iterations between sweeps for the curvature
 
 
 class _Surface(Landscape):
-    """A problem over a flat vector: each group's factor, any core, the main effects, the offset.
+    """This is a problem over one flat vector of factors, any core, main effects and offset.
 
     Constrained factors stay on the face of their constraint on which they start.
     """

@@ -1,4 +1,4 @@
-"""Majorisation-minimisation, the outer loop of the paper's solvers.
+"""Majorisation-minimisation is the outer loop of the paper's solvers.
 
 At an anchor, the loss lies below a quadratic with the link's largest curvature.
 That quadratic's gradient is one sweep plus Gram products, so the paper's working
@@ -24,7 +24,7 @@ _ABSOLUTE_GAIN, _FACTOR_CHANGE = 1e3, 10.0
 
 
 class _Majoriser:
-    """loss(anchor) + <slope, D> + bound * |D|**2 / 2, where D is the change in the predictor."""
+    """With D the predictor's change, this is loss(anchor) + <slope, D> + bound * |D|**2 / 2."""
 
     def __init__(self, problem: Problem, anchor: Parameters, free: slice) -> None:
         self.problem, self.anchor, self._free = problem, anchor, free
@@ -45,7 +45,7 @@ class _Majoriser:
         return point.gradient_from(by_column)
 
     def _step_additive(self, point: Parameters) -> Parameters:
-        """The offset and centred main effects are orthogonal, so one step solves for all."""
+        """Solve for the offset and the centred effects, which are orthogonal, in one step."""
         slope, total = self._slope(point), self._bound * self.problem.cells.size
         effects = {
             m: (total / len(g) * point.effects[m] - g)
@@ -92,7 +92,7 @@ class _Majoriser:
 
 
 def _direction_change(before: Parameters, after: Parameters, free: slice) -> float:
-    """The largest root-mean-square movement of a mode's unit columns."""
+    """Return the largest root-mean-square movement of a mode's unit columns."""
     changes = [
         np.sum((unit_columns(a[:, free]) - unit_columns(b[:, free])) ** 2, axis=0)
         for a, b in zip(before.factors, after.factors, strict=True)
@@ -101,7 +101,7 @@ def _direction_change(before: Parameters, after: Parameters, free: slice) -> flo
 
 
 def _improve(here: _Majoriser, free: slice, small_change: float) -> _Majoriser | None:
-    """The majoriser at the minimum of this one, or None if the objective does not fall.
+    """Return the majoriser at this one's minimum, or None if the objective does not fall.
 
     The bound does not hold for tied modes, whose steps are halved until it does fall.
     """
@@ -116,7 +116,7 @@ def _improve(here: _Majoriser, free: slice, small_change: float) -> _Majoriser |
 def majorise_minimise(
     problem: Problem, start: Parameters, stopping: Stopping, free: slice = slice(None)
 ) -> Fit:
-    """MM-ALS on the ``free`` components, to which the problem's constraints refer."""
+    """Run MM-ALS on the ``free`` components, to which the problem's constraints refer."""
     here = _Majoriser(problem.precise_to(stopping.tol), start.balanced(), free)
     history: list[float] = []
     small_change = _FACTOR_CHANGE * stopping.tol

@@ -1,4 +1,4 @@
-"""The paper's power methods: many rank-one fits, clustered into components."""
+"""The paper's power methods cluster many rank-one fits into components."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def _alike(first: Parameters, second: Parameters) -> bool:
 def _candidates(
     problem: Problem, new_start: Callable[[], Parameters], n_starts: int, stopping: Stopping
 ) -> list[_Candidate]:
-    """Rank-one fits, heaviest first."""
+    """Return rank-one fits, heaviest first."""
     starts = [project(problem, new_start()) for _ in range(n_starts)]
     fits = [
         _Candidate(start, majorise_minimise(problem, start, stopping).point) for start in starts
@@ -76,7 +76,7 @@ def power_method(
     n_starts: int,
     stopping: Stopping,
 ) -> Fit:
-    """The history is that of the leading rank-one fit, then one value for each added term."""
+    """Return the fit. Its history is the leading term's, then a value for each added term."""
     problem = problem.precise_to(stopping.tol)
     quiet = stopping.rough(stopping.n_iter_max, stopping.tol)
 

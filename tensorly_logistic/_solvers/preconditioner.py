@@ -1,4 +1,4 @@
-"""A cheap inverse of the objective's curvature.
+"""Approximate the inverse of the objective's curvature cheaply.
 
 A row's Hessian is modelled as its exact diagonal with the correlations that the
 components' Gram matrix shows. On real tensors this saves about as many sweeps as
@@ -27,7 +27,7 @@ class RowInverse(NamedTuple):
 
 
 class FlatInverse:
-    """Row inverses and then a diagonal, for a flat vector, in as few array calls as can be."""
+    """This applies row inverses and then a diagonal to a flat vector, in few array calls."""
 
     def __init__(self, rows: Sequence[RowInverse], diagonal: np.ndarray) -> None:
         self._scales = np.concatenate([*(row.scales.ravel() for row in rows), np.sqrt(diagonal)])
@@ -51,7 +51,7 @@ class FlatInverse:
 
 
 def penalised_curvature(problem: Problem, curvature: Parameters, group: Group) -> np.ndarray:
-    """The diagonal for a group's factor, kept positive in rows that have no data."""
+    """Return the diagonal for a group's factor, kept positive in rows that have no data."""
     diagonal = group_sum(curvature.factors, group)
     floor = diagonal.sum(axis=0) * (1e-4 / len(diagonal))
     return diagonal + (floor + (len(group) * problem.l2_reg + 1e-10))
@@ -72,7 +72,7 @@ def row_inverse(
 
 
 def additive_inverse(problem: Problem, curvature: Parameters) -> np.ndarray:
-    """Inverse curvatures of the main effects, then of the offset."""
+    """Return inverse curvatures of the main effects, then of the offset."""
     effects = [
         effect + problem.effect_ridge
         for effect in shared_effects(problem, curvature.effects).values()

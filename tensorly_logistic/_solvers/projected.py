@@ -1,4 +1,4 @@
-"""Descent under constraints, by projected steps and L-BFGS in turn.
+"""Descend under constraints, by projected steps and L-BFGS in turn.
 
 Each round lets a projected step choose every factor's face, such as which entries
 are zero, and then runs L-BFGS within those faces.
@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._forms.parameters import Parameters, unit_columns
-from .._objective.constraints import NonNegative
 from .._objective.derivatives import diagonal_curvature, removal_costs
 from .._objective.problem import Problem
 from .._objective.problem_variants import (
@@ -36,7 +35,7 @@ _TIGHTENING = 0.8  # the share of its entries that a column keeps in one stage
 
 
 def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
-    """The curvature between each loading and zero, where that exceeds the local one.
+    """Return the curvature between each loading and zero, or the local one if that is more.
 
     That is 2 (c + g a) / a**2, for a loading a with gradient g whose removal costs c. One that
     saturates its cells has almost no local curvature, although dropping it would cost most.
@@ -57,7 +56,7 @@ def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
 
 def _oriented(problem: Problem, point: Parameters) -> Parameters:
     """Flip columns, leaving the model as it is, so that clipping at zero costs least."""
-    signed = [g for g, c in problem.constraints.items() if isinstance(c, NonNegative)]
+    signed = [g for g, c in problem.constraints.items() if c.is_non_negative]
     if not signed:
         return point
     if point.shared is not None:  # no flip there leaves the model as it is
@@ -78,7 +77,7 @@ def _oriented(problem: Problem, point: Parameters) -> Parameters:
 
 
 def project(problem: Problem, point: Parameters) -> Parameters:
-    """A nearby feasible point, dropping the entries that the loss needs least."""
+    """Return a nearby feasible point, dropping the entries that the loss needs least."""
     if not problem.constraints:
         return point
     point = _oriented(problem, point)
@@ -90,7 +89,7 @@ def project(problem: Problem, point: Parameters) -> Parameters:
 
 
 def _choose_faces(problem: Problem, point: Parameters) -> Parameters:
-    """A projected Newton step on all constrained factors, shortened until it helps."""
+    """Take a projected Newton step on all constrained factors, shortened until it helps."""
     curvature = diagonal_curvature(problem, point)
     objective, slope = problem.objective_and_gradient(point)
     views = {
@@ -131,7 +130,7 @@ def refine(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
 
 
 def _kept_share(problem: Problem, point: Parameters) -> float:
-    """Roughly, the smallest share of its nonzero entries that any column may keep."""
+    """Return roughly the smallest share of its nonzero entries that any column may keep."""
     shares = [
         constraint.most_entries().min()
         / max(np.count_nonzero(point.factors[g[0]], axis=0).max(), 1)
@@ -152,14 +151,14 @@ def tighten(problem: Problem, point: Parameters, stopping: Stopping) -> Paramete
 
 
 def _in_order(problem: Problem, point: Parameters) -> Parameters:
-    """The components sorted by weight, since the r-th bound is meant for the r-th heaviest."""
+    """Sort the components by weight, since the r-th bound is meant for the r-th heaviest."""
     if fixed_groups(problem):  # fixed factors set the order
         return point
     return point.components(point.heaviest_first())
 
 
 def can_be_sorted(problem: Problem, point: Parameters) -> bool:
-    """Whether each component would meet the constraints of its place by weight."""
+    """Tell whether each component would meet the constraints of its place by weight."""
     return _admitted(problem, point.components(point.heaviest_first()))
 
 

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS with a changing preconditioner, on a surface.
+"""Run limited-memory BFGS with a changing preconditioner, on a surface.
 
 SciPy's L-BFGS-B accepts neither a preconditioner nor curved constraints, and the
 preconditioner is what keeps the number of sweeps low.
@@ -20,18 +20,18 @@ _WINDOW = 3  # iterations whose mean gain decides convergence, as one short step
 
 
 class Landscape(ABC):
-    """A function of a flat vector."""
+    """This is a function of a flat vector."""
 
     resolution: float  # relative changes in value below this are rounding error
     dtype = "float64"  # in which directions are worked out
 
     @abstractmethod
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value, and the gradient along the surface."""
+        """Return the value, and the gradient along the surface."""
 
     @abstractmethod
     def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
-        """Multiplication by an approximate inverse Hessian."""
+        """Return multiplication by an approximate inverse Hessian."""
 
     def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
         return direction
@@ -47,7 +47,7 @@ class Position(NamedTuple):
 
 
 class _Memory:
-    """Recent steps and gradient changes, in the compact form of Byrd, Nocedal and Schnabel."""
+    """This keeps recent steps and gradient changes, as in Byrd, Nocedal and Schnabel (1994)."""
 
     def __init__(self, size: int, dtype: str) -> None:
         self._dtype = dtype
@@ -71,7 +71,7 @@ class _Memory:
         self.count += 1
 
     def solve(self, gradient: np.ndarray, guess: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The inverse Hessian times ``gradient``, built on the preconditioner ``guess``."""
+        """Return the inverse Hessian times ``gradient``, built on the preconditioner ``guess``."""
         gradient = gradient.astype(self._dtype, copy=False)
         if self.count == 0:
             return guess(gradient).astype(float, copy=False)

@@ -1,4 +1,4 @@
-"""When a solver stops, and what it hands back."""
+"""These types say when a solver stops, and what it hands back."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Stopping:
     tick: Watcher = _unwatched  # sees those of preparatory fits
 
     def rough(self, n_iter_max: int, tol: float) -> Stopping:
-        """For a preparatory fit, whose precision must not depend on the user's ``tol``."""
+        """Return the rule for a preparatory fit, which must not depend on the user's ``tol``."""
         return Stopping(min(self.n_iter_max, n_iter_max), tol, self.tick, self.tick)
 
     def reports(self, point: Parameters, objective: float) -> bool:
@@ -36,7 +36,7 @@ class Stopping:
         return replace(self, n_iter_max=self.n_iter_max - n_iter)
 
     def small_gain(self, problem: Problem, objective: float) -> float:
-        """The gain per iteration below which a fit has converged.
+        """Return the gain per iteration below which a fit has converged.
 
         It is relative to the objective, or to the gain over a constant if that is
         smaller: in a large tensor of mostly noise, the signal is a tiny share of the loss.

@@ -1,1 +1,1 @@
-"""The minibatch fit for large graphs, with its own tuning."""
+"""The minibatch fit for large graphs has its own tuning."""

@@ -1,4 +1,4 @@
-"""Adagrad steps (Duchi, Hazan and Singer, 2011) on the rows that a minibatch touches.
+"""Take Adagrad steps (Duchi, Hazan and Singer, 2011) on the rows that a minibatch touches.
 
 In a tensor of order N the penalty is ``l2_reg * w * abs(a)**N / N`` for each loading a, a
 weighted nuclear norm as in Lacroix, Usunier and Obozinski (2018). Here w grows as the square root
@@ -40,7 +40,7 @@ _BUILT_AT_ONCE = 8  # batches
 
 
 class _Sent(NamedTuple):
-    """A minibatch on the device. Its slices are places among the table's distinct ``rows``."""
+    """This is a minibatch on the device, whose slices are places among the distinct ``rows``."""
 
     rows: Tensor
     shares: Tensor  # of each row's penalty
@@ -64,7 +64,7 @@ def _products(ops: Ops, kernel: Kernel, batch: _Sent, left: Tensor, right: Tenso
 
 
 def _products_in_strips(kernel: Kernel, batch: _Sent, left: Tensor, right: Tensor) -> Products:
-    """NumPy's threads share out the columns. Other backends bring threads of their own."""
+    """Return the products, with the columns shared out among NumPy's threads."""
 
     def strip(columns: slice) -> Products:
         codes = np.ascontiguousarray(batch.codes[:, columns])
@@ -97,7 +97,7 @@ def _step(
     l2_reg: float,
     rate: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The objective, its slope in the offset, and what to add to the table and to its squares."""
+    """Return the objective, its slope in the offset, and the changes to table and squares."""
 
     def as_used(m: int, matrix: Tensor) -> Tensor:
         return matrix[:, swap] if m in swapped else matrix
@@ -159,7 +159,7 @@ def stochastic_row_priors(
 
 
 class Adagrad:
-    """The factors, stacked as one table on the device, and their running average on the host.
+    """This holds the stacked factors on the device, and their running average on the host.
 
     Main effects stay as they are in the start. The table's last row takes the padding.
     """
@@ -181,7 +181,7 @@ class Adagrad:
         self._swap = self._ops.send(partners(start.rank), self._device)
 
     def _shares_of_ones(self, ones: Indices) -> np.ndarray:
-        """By row, the weight of its penalty divided among its ones."""
+        """Return by row the weight of its penalty, divided among its ones."""
         shares = np.zeros(len(self._floors))
         for group, span in self._spans.items():
             counts = ones_by_slice(ones, group, span.stop - span.start)
@@ -221,7 +221,7 @@ class Adagrad:
         )
 
     def _swapped(self, mode: int) -> tuple[int, ...]:
-        """Swapping the columns in all modes but one is the same model, and spares the longest."""
+        """Return the modes whose columns are swapped in pairs, which is never the long ``mode``."""
         second = (self._problem.shared or (-1, -1))[1]
         return tuple(m for m in self._first_rows if (m == second) != (mode == second))
 
@@ -261,7 +261,7 @@ class Adagrad:
         self._offset -= rate * slope / self._offset_squares**0.5
 
     def _update_average(self) -> None:
-        """Each epoch counts half as much as the next."""
+        """Update the average, in which each epoch counts half as much as the next."""
         table, point = self._ops.fetch(self._table), self.average
         factors = list(point.factors)
         for group, span in self._spans.items():

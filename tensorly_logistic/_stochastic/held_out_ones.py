@@ -1,9 +1,6 @@
-"""Ones set aside within a stochastic fit, and how high a model ranks them."""
+"""A stochastic fit sets some ones aside, and judges a model by how high it ranks them."""
 
 from __future__ import annotations
-
-from functools import reduce
-from operator import mul
 
 import numpy as np
 
@@ -11,6 +8,7 @@ from .._data.cells.along_fibres import FibreIndex
 from .._data.cells.fibres import fibre_keys, find
 from .._data.cells.folds import Folds
 from .._data.cells.listed import Listed
+from .._forms.cp import row_products
 from .._forms.parameters import Parameters
 from .._objective.problem import Problem
 from .._util.threads import map_in_order
@@ -25,7 +23,7 @@ _TILE_FIBRES, _TILE_SLICES = 128, 2048  # so that one reading of a long factor s
 def _count_rivals(
     left: np.ndarray, right: np.ndarray, effect: np.ndarray, own: np.ndarray, is_zero: np.ndarray
 ) -> np.ndarray:
-    """For each row of ``left @ right.T + effect``, how many zeros score as high as ``own``."""
+    """Count in each row of ``left @ right.T + effect`` the zeros as high as ``own``."""
     bar = ((left @ right[own].T).diagonal() + effect[own])[:, None]
     counts = np.zeros(len(left), int)
     for start in range(0, len(right), _TILE_SLICES):
@@ -37,7 +35,7 @@ def _count_rivals(
 
 
 class HeldOutOnes:
-    """Each is ranked among the zeros of its fibre, in each direction."""
+    """Each of these ones is ranked among the zeros of its fibre, in each direction."""
 
     def __init__(self, problem: Problem, cells: Listed, rng: np.random.Generator) -> None:
         listing, ones = cells.listing, cells.nonzero()
@@ -58,15 +56,17 @@ class HeldOutOnes:
             self._blocks += [(index, own[k : k + height]) for k in range(0, len(own), height)]
 
     def ranks(self, point: Parameters) -> np.ndarray:
-        """Ties count against it, so that a constant model does not rank well."""
+        """Return the ranks. Ties count against a one, so that a constant model ranks badly."""
         factors = [factor.astype("float32", copy=False) for factor in point.factors]
+        effects = [np.zeros(n, "float32") for n in point.shape]
+        for mode, effect in point.effects.items():
+            effects[mode][:] = effect
 
         def rank(block: tuple[FibreIndex, np.ndarray]) -> np.ndarray:
             index, cells = block[0], [each[block[1]] for each in self._ones]
             mode = index.mode
-            left = reduce(mul, (f[cells[m]] for m, f in enumerate(factors) if m != mode))
+            left = row_products(factors, {m: i for m, i in enumerate(cells) if m != mode})
             is_zero = index.bundle(fibre_keys(cells, point.shape, mode)).codes == self._zero
-            effect = point.effects.get(mode, np.zeros(point.shape[mode])).astype("float32")
-            return 1 + _count_rivals(left, factors[mode], effect, cells[mode], is_zero)
+            return 1 + _count_rivals(left, factors[mode], effects[mode], cells[mode], is_zero)
 
         return np.concatenate(list(map_in_order(rank, self._blocks)))

@@ -1,4 +1,4 @@
-"""Minibatches: some fibres, in all slices of their mode or in a sample that they share.
+"""A minibatch holds some fibres, in all slices of their mode or in a sample that they share.
 
 A sample holds the slices of the batch's own listed cells, which are the popular and so the hard
 ones, and a uniform draw. Its log-odds are raised by minus the log of each slice's chance to be
@@ -25,7 +25,7 @@ _UNIFORM_DRAWS = 500
 
 
 class Order(NamedTuple):
-    """What a minibatch is to hold. Any thread can then build it."""
+    """An order says what a minibatch is to hold, so that any thread can build it."""
 
     mode: int
     keys: np.ndarray
@@ -40,14 +40,14 @@ class Minibatch(NamedTuple):
 
 
 def directions(listing: Listing) -> tuple[int, ...]:
-    """The modes along which fibres are taken: heads and tails, or a matrix's rows."""
+    """Return the modes along which fibres are taken: heads and tails, or a matrix's rows."""
     order = len(listing.shape)
     longest = sorted(range(order), key=lambda mode: (listing.shape[mode], mode))[-2:]
     return listing.zeros_along or ((1,) if order == 2 else tuple(sorted(longest)))
 
 
 class _Direction:
-    """The fibres along one mode: each with a listed cell, and some that are all zero."""
+    """These are the fibres along one mode: each with a listed cell, and some all zero."""
 
     def __init__(self, cells: Listed, mode: int) -> None:
         self._cells, self._mode, listing = cells, mode, cells.listing
@@ -77,7 +77,7 @@ class _Direction:
         return [Order(self._mode, np.sort(p), int(rng.integers(2**63))) for p in pieces if len(p)]
 
     def _columns(self, order: Order, own: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-        """The slices to score, with None for all, and their shifts."""
+        """Return the slices to score, with None for all, and their shifts."""
         listing = self._cells.listing
         if listing.absent == MISSING:
             return (columns := np.unique(own)), np.zeros(len(columns))
@@ -105,7 +105,7 @@ class _Direction:
 
 
 class Minibatches:
-    """An epoch meets each one once in each direction: its loss is a composite likelihood."""
+    """An epoch meets each 1 once in each direction, so its loss is a composite likelihood."""
 
     def __init__(self, cells: Listed) -> None:
         self._by_mode = {mode: _Direction(cells, mode) for mode in directions(cells.listing)}

@@ -1,4 +1,4 @@
-"""A stochastic fit, in rounds of a few epochs.
+"""A stochastic fit runs in rounds of a few epochs.
 
 In each round a copy of the fit tries a higher or a lower penalty, and takes over if it ranks the
 held-out ones clearly better. When rounds bring no more, the last epochs see all ones.
@@ -42,13 +42,13 @@ class _State(NamedTuple):
 
 
 def _clear_gain(before: np.ndarray, after: np.ndarray) -> float:
-    """The mean gain, less its standard error."""
+    """Return the mean gain, less its standard error."""
     gains = after - before
     return float(gains.mean() - gains.std() / math.sqrt(len(gains)))
 
 
 def _is_informed(plan: SearchPlan) -> bool:
-    """Among many components, a random start finds enough. Among few, each one counts."""
+    """Tell whether to start from the data, which matters only among few components."""
     return not isinstance(plan.init, str) or (plan.init == "svd" and plan.rank <= _MOST_SPECTRAL)
 
 
@@ -130,7 +130,7 @@ class _Run:
 
 
 def fit_by_minibatches(problem: Problem, plan: SearchPlan, home: Placement) -> tuple[Problem, Fit]:
-    """The problem with the last penalty, and the fit. The batches run where ``home`` says."""
+    """Return the problem with the last penalty, and the fit. Batches run at ``home``."""
     run = _Run(problem, plan, home)
     status = run.search()
     status = "stopped" if status == "stopped" or run.is_stopped_on_all_ones() else status

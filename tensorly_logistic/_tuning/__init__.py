@@ -1,1 +1,1 @@
-"""Starts, leaving poor optima, and choosing the penalty and the sparsity."""
+"""Make starts, leave poor optima, and choose the penalty and the sparsity."""

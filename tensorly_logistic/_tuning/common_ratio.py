@@ -1,4 +1,4 @@
-"""Choosing one ratio for all modes as the paper does, by AIC along a path of falling ratios."""
+"""Choose one ratio for all modes as the paper does, by AIC along a path of falling ratios."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _LOST = 0.5  # below 0.1, the path ends on losing this share of the best AIC's l
 
 
 def _aic(problem: Problem, point: Parameters) -> float:
-    """AIC, up to a constant, counting also what the choice of supports has cost."""
+    """Return AIC, up to a constant, counting also what the choice of supports has cost."""
     curvature = secant_curvature(problem, point)
     freedom = sum(np.count_nonzero(point.factors[group[0]]) for group in problem.groups)
     freedom -= (len(problem.groups) - 1) * np.count_nonzero(point.weights())

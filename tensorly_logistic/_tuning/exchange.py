@@ -1,4 +1,4 @@
-"""Leaving a poor optimum by exchanging components for terms of the residual.
+"""Leave a poor optimum by exchanging components for terms of the residual.
 
 A round looks for rank-one terms in the residual. If one is above noise, or stronger than the
 weakest component, the best are added, the larger model is fitted roughly, and the components
@@ -32,7 +32,7 @@ _FEWEST_JUMPS = 6  # that are allowed, if they keep succeeding
 
 
 class SearchResult(NamedTuple):
-    """A fit, and what the search around it found."""
+    """This is a fit, and what the search around it found."""
 
     fit: Fit
     exchanges: list[dict[str, Any]]
@@ -55,7 +55,7 @@ class _Inspection(NamedTuple):
 def _inspect(
     problem: Problem, point: Parameters, rng: np.random.Generator, is_brief: bool = False
 ) -> _Inspection:
-    """A glance finds strong terms. Weak ones matter only if some component could be spared."""
+    """Glance at the residual, and look for weak terms only if a component could be spared."""
     overlaps = Overlaps(problem, point)
     like_weakest = for_columns(problem, [int(overlaps.strengths.argmin())])
     terms = residual_terms(like_weakest, point, GLANCE, rng)
@@ -76,7 +76,7 @@ def _pruned(problem: Problem, point: Parameters, rank: int) -> Parameters:
 def _grown_and_pruned(
     problem: Problem, point: Parameters, seen: _Inspection, stopping: Stopping
 ) -> tuple[Parameters, np.ndarray]:
-    """A start with some components exchanged, and their places."""
+    """Return a start with some components exchanged, and their places."""
     rank, n_vanished = point.rank, int(np.sum(point.weights() == 0))
     terms = seen.terms.point.components(slice(_NEW_TERMS + n_vanished // 2))
     larger = for_columns(problem, [*range(rank), *[seen.weakest_place] * terms.rank])
@@ -97,7 +97,7 @@ def _exchanges(
     stopping: Stopping,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Parameters, list[str]]]:
-    """The starts worth a trial, each with what the replaced components had been."""
+    """Yield the starts worth a trial, each with what the replaced components had been."""
     overlaps = seen.overlaps
     kinds = np.where(overlaps.own_shares < _COPY, "copy", "weak")
     kinds = np.where(point.weights() > 0, kinds, "vanished")
@@ -117,7 +117,7 @@ def _settled(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
 
 
 def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
-    """Whether one more term would change the loss much, but the model has no room for it.
+    """Tell whether one more term would change the loss much, but the model has no room.
 
     The rank, or the bounds, then force a choice among structures, and adding to one of them
     does not lead to another.
@@ -129,7 +129,7 @@ def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
 
 
 class _Searcher:
-    """Keeps the best fit so far, and the record of how it was reached."""
+    """This keeps the best fit so far, and the record of how it was reached."""
 
     def __init__(self, problem: Problem, fit: Fit, stopping: Stopping) -> None:
         self.problem, self._stopping = problem, stopping
@@ -137,7 +137,7 @@ class _Searcher:
         self.exchanges: list[dict[str, Any]] = []
 
     def _least_gain(self) -> float:
-        """What a dense term gains on noise varies by about its noise level, so less is luck."""
+        """Return the least gain that is not luck: about the noise level of a dense term."""
         luck = 0.0 if is_sparse(self.problem) else float(np.sqrt(self.fit.point.shape).sum())
         return max(luck, self._small_gain())
 
@@ -146,7 +146,7 @@ class _Searcher:
         return stopping.small_gain(self.problem, self.fit.objective)
 
     def improved_by(self, start: Parameters, replaced: list[str], keeps_any: bool = False) -> bool:
-        """With ``keeps_any``, a gain too small to encourage the search is still taken."""
+        """Fit from a start, and tell whether it gains clearly. ``keeps_any`` keeps less too."""
         trial = _settled(self.problem, start, self._stopping)
         gain = self.fit.objective - trial.objective
         is_clear = gain > self._least_gain()
@@ -189,7 +189,7 @@ def escape(
     new_start: Callable[[], Parameters] | None = None,
     is_brief: bool = False,
 ) -> SearchResult:
-    """The best rough fit that the search reaches. It jumps only if given ``new_start``."""
+    """Return the best rough fit that the search reaches. Jumps need ``new_start``."""
     searcher = _Searcher(problem := problem.quick(), fit, stopping)
     # Any rotation of a matrix's components is open to the solver, so only a vanished one traps it.
     rotates = len(fit.point.shape) == 2 and not problem.constraints

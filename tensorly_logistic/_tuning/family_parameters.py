@@ -1,4 +1,4 @@
-"""Learning a family's own parameters, such as a dispersion, in turns with the factors."""
+"""Learn a family's own parameters, such as a dispersion, in turns with the factors."""
 
 from __future__ import annotations
 
@@ -125,7 +125,7 @@ def solve_and_learn(
         solved, search, settings = solve(problem, replace(plan, stopping=watched))
         return solved, search._replace(fit=shifted(search.fit)), settings
     plan = replace(plan, stopping=stopping.rough(stopping.n_iter_max, 1e-4))
-    start = plan.init if isinstance(plan.init, Parameters) else base_model(problem.quick())
+    start = plan.given or base_model(problem.quick())
     problem = refitted(problem, start)
     for _ in range(_MOST_SEARCHES):
         solved, search, settings = solve(problem, plan)

@@ -1,4 +1,4 @@
-"""A whole fit: starts, the choice of penalty, a solver, and the escape from poor optima."""
+"""A whole fit makes starts, chooses the penalty, runs a solver, and leaves poor optima."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ def _start_for_fold(plan: SearchPlan, problem: Problem) -> Parameters:
 def _settle_ridge(
     problem: Problem, plan: SearchPlan, validation: Validation
 ) -> tuple[Problem, Parameters | None]:
-    """The problem with its penalty, and the start that choosing it left behind."""
+    """Return the problem with its penalty, and the start that choosing it left behind."""
     if plan.l2_reg is not None:
         return replace(problem, l2_reg=plan.l2_reg), None
     if plan.has_components and has_ample_data(problem, plan.rank) and not _is_relaxable(problem):
@@ -120,7 +120,7 @@ def _escaped(
     plan: SearchPlan,
     new_start: Callable[[np.random.Generator], Parameters] | None,
 ) -> SearchResult:
-    """Without ``new_start``, only a term that a glance shows above noise is followed up."""
+    """Search around a fit. Without ``new_start``, only terms above noise are followed up."""
     if fit.status != "converged":
         return SearchResult(fit, [])
     stopping, rng = plan.stopping, plan.rng(2)

@@ -1,4 +1,4 @@
-"""Starts that lie in another basin, for problems with many optima of similar depth."""
+"""A jump is a start in another basin, for problems with many optima of similar depth."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def _loosened(problem: Problem, stopping: Stopping, point: Parameters) -> Parame
 def _with_rival(
     problem: Problem, stopping: Stopping, rng: np.random.Generator, turn: int, point: Parameters
 ) -> Parameters | None:
-    """With one component replaced by a different term of what the others leave unexplained.
+    """Return the point with one component replaced by another term of the rest's residual.
 
     Turns go from the weakest component to the strongest, and then on to the next best terms.
     """

@@ -1,4 +1,4 @@
-"""A sparse fit that chooses its own bounds: a dense fit, weak signals that it missed, pruning."""
+"""A sparse fit chooses its own bounds by a dense fit, a search for weak signals, and pruning."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .validation import Validation, with_validated_terms
 def _with_weak_signals(
     dense: Pruned, groups: Sequence[Group], plan: SearchPlan, validation: Validation
 ) -> Pruned:
-    """A signal in few cells can lie below the noise of a dense fit, yet above a sparse one's."""
+    """Add signals in few cells, which lie below a dense fit's noise but above a sparse one's."""
     problem, point = dense.problem, dense.point
     if not plan.searches or problem.shared or Overlaps(problem.quick(), point).strengths.min() >= 1:
         return dense
@@ -39,7 +39,7 @@ def _with_weak_signals(
 def fit_with_own_bounds(
     problem: Problem, plan: SearchPlan, groups: Sequence[Group]
 ) -> tuple[Problem, SearchResult]:
-    """``groups`` are those that may be sparse. The problem comes back with its bounds."""
+    """Return the problem with the bounds that it chose for ``groups``, and the fit."""
     validation, stopping = Validation(problem, plan.rng(1)), plan.stopping
     quiet = replace(plan, stopping=stopping.rough(stopping.n_iter_max, 1e-5))
     problem, search = fit_model(problem, quiet, validation=validation)

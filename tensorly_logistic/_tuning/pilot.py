@@ -1,4 +1,4 @@
-"""Searching on a sample of a very long mode's slices.
+"""Search on a sample of a very long mode's slices.
 
 Once the other factors are well determined, further slices only repeat the same small problem.
 With k times as many, in a tensor of order N, the same prior on a slice is the ridge times
@@ -22,7 +22,7 @@ _LEAST_SAVING = 4
 
 
 def pilot_problem(problem: Problem, rank: int, rng: np.random.Generator) -> Problem | None:
-    """The problem on enough of the slices, or None if that would save little."""
+    """Return the problem on enough of the slices, or None if that would save little."""
     cells, mode = problem.cells, int(np.argmax(problem.cells.shape))
     size = cells.shape[mode]
     needed = _CELLS_PER_LOADING * rank * (sum(cells.shape) - size) / cells.information
@@ -38,7 +38,7 @@ def pilot_problem(problem: Problem, rank: int, rng: np.random.Generator) -> Prob
 
 
 def scaled_up(problem: Problem, l2_reg: float, pilot: Parameters) -> tuple[float, Parameters]:
-    """The ridge for all slices, and a start that gives each a Newton step from zero."""
+    """Return the ridge for all slices, and a start that gives each a Newton step from zero."""
     shape, mode = problem.cells.shape, int(np.argmax(problem.cells.shape))
     problem = replace(problem.quick(), l2_reg=l2_reg)
     effects = {m: np.zeros(shape[m]) if m == mode else e for m, e in pilot.effects.items()}

@@ -1,4 +1,4 @@
-"""The checked options that steer the search, and the starts that follow from them."""
+"""A plan holds the checked options that steer the search, and makes the starts."""
 
 from __future__ import annotations
 
@@ -33,25 +33,30 @@ class SearchPlan:
     has_components: ClassVar[bool] = True  # rank-one terms, which can be judged and exchanged
 
     @property
+    def given(self) -> Parameters | None:
+        """Return the user's own start, if there is one."""
+        return None if isinstance(self.init, str) else self.init
+
+    @property
     def searches(self) -> bool:
-        """Whether the fit may leave its start: a given one, and the paper's solvers, do not."""
+        """Tell whether the fit may leave its start. A given one and the paper's solvers do not."""
         return (
             self.has_components and isinstance(self.init, str) and self.solver in ("lbfgs", "joint")
         )
 
     def rng(self, purpose: int) -> np.random.Generator:
-        """Separate streams keep the starts the same whether or not a search runs."""
+        """Return a separate stream, so that starts do not depend on whether a search runs."""
         return np.random.default_rng([self.seed, purpose])
 
     def starts(self, problem: Problem, first: int = 0) -> Iterator[Parameters]:
-        """From number ``first`` on. They ignore the constraints."""
+        """Yield the starts from number ``first`` on. They ignore the constraints."""
         if problem.shared is not None and isinstance(self.init, str):
             yield from _paired_starts(problem, problem.shared, self, first)
             return
         starts = Starts(problem.quick(), self.rank, self.svd, self.rng(0))
         for number in range(first, self.n_init or 1):
-            if isinstance(self.init, Parameters):
-                yield self.init
+            if self.given:
+                yield self.given
             elif self.init == "svd" and number % 2 == 0:
                 yield starts.spectral(self.rank, shuffled=number > 0)
             else:
@@ -61,7 +66,7 @@ class SearchPlan:
 def _paired_starts(
     problem: Problem, shared: SharedModes, plan: SearchPlan, first: int
 ) -> Iterator[Parameters]:
-    """Each term of an untied start of half the rank becomes a pair, whose reverse starts small."""
+    """Yield untied starts of half the rank, each term paired with a small reverse."""
     groups = sorted([*(g for g in problem.groups if g is not shared), *((m,) for m in shared)])
     untied, half = (
         replace(problem, groups=tuple(groups), constraints={}),
@@ -78,7 +83,7 @@ def _paired_starts(
 
 
 def run_power_method(problem: Problem, plan: SearchPlan) -> Fit:
-    """It makes rank-one starts of its own."""
+    """Run the paper's power method, from rank-one starts of its own."""
     starts = Starts(problem.quick(), 1, plan.svd, plan.rng(0))
     new_start = starts.sliced if plan.init == "svd" else partial(starts.random, 1)
     n_starts = plan.n_init or default_n_starts(plan.rank)

@@ -1,4 +1,4 @@
-"""Choosing how many loadings each column keeps, along one path of rising prices.
+"""Choose how many loadings each column keeps, along one path of rising prices.
 
 Setting a loading a to zero raises the objective by about a**2 H / 2, where H is its penalised
 curvature. A step of the path keeps the loadings for which that exceeds the price, and refits.
@@ -33,7 +33,7 @@ _WORTH_OF_ALL = 0.05  # the share of the held-out loss that dropping all loading
 
 
 class Pruned(NamedTuple):
-    """A problem whose bounds are the supports of its point."""
+    """The bounds of this problem are the supports of its point."""
 
     problem: Problem
     point: Parameters
@@ -44,7 +44,7 @@ class Pruned(NamedTuple):
 
 
 def share_of_loadings(point: Parameters, groups: Sequence[Group]) -> float:
-    """That is not zero in these groups, among the components that have not vanished."""
+    """Return the share of nonzero loadings in these groups, among the living components."""
     alive = [point.factors[group[0]][:, point.weights() > 0] for group in groups]
     return float(sum(map(np.count_nonzero, alive)) / max(sum(factor.size for factor in alive), 1))
 
@@ -57,7 +57,7 @@ def bounded_by_supports(problem: Problem, point: Parameters, groups: Sequence[Gr
 def worths(
     problem: Problem, point: Parameters, groups: Sequence[Group]
 ) -> tuple[Parameters, dict[Group, np.ndarray]]:
-    """The point with a Newton step in place of each zero, and what each loading is worth there."""
+    """Return the point with a Newton step for each zero, and each loading's a**2 H / 2 there."""
     curvature, slope = diagonal_curvature(problem, point), problem.objective_and_gradient(point)[1]
     found = {}
     for group in groups:
@@ -71,7 +71,7 @@ def worths(
 def column_prices(
     price: float, point: Parameters, worth: dict[Group, np.ndarray]
 ) -> dict[Group, np.ndarray]:
-    """The price, raised for columns whose loadings are typically worth more than the others.
+    """Return the price, raised for columns whose loadings are worth more than the others.
 
     Among very clear loadings, a barely significant one is likely noise. As in BIC, the charge
     grows with the logarithm of the information.
@@ -110,7 +110,7 @@ def pruning_step(
 
 
 def scaled_ridge(dense: Pruned, pruned: Pruned, groups: Sequence[Group]) -> float:
-    """The ridge is a prior's precision. With the same weight on fewer loadings, each is larger."""
+    """Return the ridge times the share of loadings kept, as each of those is now larger."""
     l2_reg = dense.problem.l2_reg
     return max(l2_reg * pruned.count(groups) / max(dense.count(groups), 1), min(l2_reg, MILD_RIDGE))
 
@@ -124,7 +124,7 @@ class _Candidate(NamedTuple):
 
 
 class _Path:
-    """Takes steps on the training cells, and scores them against the dense fit to the same."""
+    """This takes steps on the training cells, and scores them against the dense fit to those."""
 
     def __init__(
         self, dense: Pruned, groups: Sequence[Group], validation: Validation, stopping: Stopping
@@ -182,7 +182,7 @@ class _Path:
         return path[: best + 1]
 
     def eased(self, first: _Candidate) -> list[_Candidate]:
-        """The steps to the mildest ridge that predicts as well, since it biases the weights."""
+        """Return the steps to the mildest ridge that predicts as well, and so biases least."""
         path = [first]
         while path[-1].l2_reg > MILD_RIDGE:
             latest = self._step(

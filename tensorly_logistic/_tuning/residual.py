@@ -1,4 +1,4 @@
-"""What a fit has left unexplained, and how much each of its components is needed.
+"""Measure what a fit has left unexplained, and how much each of its components is needed.
 
 Both are measured as a *strength*: the weight of a rank-one term in standard errors, divided
 by the most that a term with as many nonzero loadings can reach on pure noise. So a strength
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._families.base import LONGEST_STEP
 from .._forms.parameters import Factors, Parameters, column_norms, cross_gram, unit_columns
 from .._objective.derivatives import curvature_products, diagonal_curvature, residual_products
 from .._objective.problem import Group, Problem, group_sum
@@ -21,7 +22,6 @@ from .._objective.problem_variants import can_flip, for_columns, is_sparse
 
 CLEAR = 1.5  # a component below this strength may be fitting noise
 _INERTIA = 0.5  # of a column's last value; without it, updating all modes at once oscillates
-_LONGEST_STEP = 4.0  # in log-odds; a Newton step on a few surprising cells would be vast
 _FEWEST_CANDIDATES = 8
 _SAME = 0.7  # the cosine above which two terms count as one
 
@@ -36,7 +36,7 @@ GLANCE, THOROUGH, PATIENT = Effort(16, 2), Effort(64, 8), Effort(64, 10, True)
 
 
 class Terms(NamedTuple):
-    """Distinct rank-one terms at their Newton weights, strongest first."""
+    """These are distinct rank-one terms at their Newton weights, strongest first."""
 
     point: Parameters
     strengths: np.ndarray
@@ -47,7 +47,7 @@ class Terms(NamedTuple):
 
 
 def noise_levels(point: Parameters) -> np.ndarray:
-    """For each component, a bound on the standard errors that it could owe to noise.
+    """Return for each component a bound on the standard errors that it could owe to noise.
 
     This is the sum over the modes of the Gaussian width sqrt(k (1 + 2 log(n / k))) of unit
     vectors with k of n entries. For dense columns it is the sum of the modes' root sizes.
@@ -60,7 +60,7 @@ def noise_levels(point: Parameters) -> np.ndarray:
 def _random_terms(
     problem: Problem, point: Parameters, count: int, rng: np.random.Generator
 ) -> Parameters:
-    """Half are mixtures of the model's own columns, since a missed term often overlaps them."""
+    """Return unit terms, half of them mixtures of the model's columns, as missed ones often are."""
     terms = problem.null_model(count)
     for group in problem.groups:
         own = unit_columns(point.factors[group[0]])
@@ -72,7 +72,7 @@ def _random_terms(
 
 
 class _Residual:
-    """The loss's negative slope in each cell, less its part along the model's own components.
+    """This is the loss's negative slope in each cell, less its part along the model's terms.
 
     The ridge leaves such a part behind, which is no sign of a missing component.
     """
@@ -96,7 +96,7 @@ class _Residual:
 def _power_step(
     residual: _Residual, terms: Parameters, groups: list[Group], inertia: float
 ) -> Parameters:
-    """One pass, which moves these groups of all candidates towards the residual's MTTKRP."""
+    """Move these groups of all candidates towards the residual's MTTKRP, in one pass."""
     problem, pulls = residual.problem, residual.pull(terms.factors)
     shortest = int(np.argmin(terms.shape))
     overlap = np.sum(pulls[shortest] * terms.factors[shortest], axis=0)
@@ -127,12 +127,12 @@ def _distinct(terms: Parameters, scores: np.ndarray) -> list[int]:
 def newton_steps(
     problem: Problem, point: Parameters, units: Parameters, pulls: Factors
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weight that each unit term would get if added alone, and that in standard errors."""
+    """Return the weight that each unit term would get alone, and that in standard errors."""
     slopes = np.sum(pulls[0] * units.factors[0], axis=0)
     squares = [factor**2 for factor in units.factors]
     curvatures = np.sum(curvature_products(problem, point, squares)[0] * squares[0], axis=0) + 1e-12
     typical_cell = np.prod([column_norms(square) for square in squares], axis=0) + 1e-300
-    weights = np.clip(slopes / curvatures, 0, _LONGEST_STEP / typical_cell)
+    weights = np.clip(slopes / curvatures, 0, LONGEST_STEP / typical_cell)
     return weights, np.sqrt(np.maximum(2 * slopes * weights - curvatures * weights**2, 0))
 
 
@@ -170,7 +170,7 @@ def residual_terms(
 
 
 class Overlaps:
-    """The cosines between a model's components, main effects and offset.
+    """This holds the cosines between a model's components, main effects and offset.
 
     With G their Gram matrix and d the weights, the part of component r that no change in the
     other weights can supply has the squared size d[r]**2 / inv(G)[r, r].
@@ -191,16 +191,16 @@ class Overlaps:
 
     @property
     def own_shares(self) -> np.ndarray:
-        """From 0 for a mere copy of the others to 1 for a component orthogonal to them."""
+        """Return inv(G)[r, r]**-0.5: 0 for a copy of the others, and 1 if orthogonal to them."""
         return self._inverse.diagonal()[: self._point.rank] ** -0.5
 
     @property
     def strengths(self) -> np.ndarray:
-        """Of each component's own part."""
+        """Return the strength of the part of each component that the others cannot supply."""
         return self._scores * self.own_shares
 
     def without(self, r: int) -> Parameters:
-        """The model with component ``r`` at zero, and its weight passed on to the others."""
+        """Return the model with component ``r`` at zero, and its weight passed on to the others."""
         point, rank = self._point, self._point.rank
         sizes = replace(point, offset=1.0).columns()
         sizes = np.prod([column_norms(matrix) for matrix in sizes], axis=0)

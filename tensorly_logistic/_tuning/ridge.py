@@ -1,4 +1,4 @@
-"""Choosing the ridge penalty, and reaching a given one gradually."""
+"""Choose the ridge penalty, or reach a given one gradually."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def has_ample_data(problem: Problem, rank: int) -> bool:
 
 
 def stands_above_noise(problem: Problem, point: Parameters) -> bool:
-    """Whether each component's own part outweighs the best rank-one fit to pure noise.
+    """Tell whether each component's own part outweighs the best rank-one fit to noise.
 
     In standard errors, that fit's weight is about the sum of the modes' root sizes.
     """
@@ -64,12 +64,12 @@ def stands_above_noise(problem: Problem, point: Parameters) -> bool:
 
 
 def weakening_cost(l2_reg: float, usual: float) -> float:
-    """The held-out gain that a ridge below the usual one must bring, as it lets components grow."""
+    """Return the held-out gain that a ridge below the usual one must bring."""
     return _WEAKENING_COST * math.log(usual / l2_reg) if l2_reg < usual else 0.0
 
 
 def _lowest_likely_ridge(problem: Problem, point: Parameters) -> float:
-    """MacKay's (1992) estimate: the number of well-determined loadings over their sum of squares.
+    """Return MacKay's (1992) estimate: well-determined loadings over their sum of squares.
 
     A fit under the mild ridge is overconfident, so this falls short of the best ridge, on real
     and planted tensors by up to seven times. It is rounded to the steps from the mild ridge.
@@ -95,12 +95,12 @@ class _Stage(NamedTuple):
 
     @property
     def n_alive(self) -> int:
-        """The number of folds in which some component has survived."""
+        """Return the number of folds in which some component has survived."""
         return sum(bool(point.weights().any()) for point in self.points)
 
 
 class _Path:
-    """Warm-started fits to a few training sets, scored on the cells that each left out.
+    """A path is warm-started fits to a few training sets, scored on the cells left out.
 
     A hurried path starts higher and fits less closely. It can lose a weak component on the way,
     so it is only for fits whose check of the residual would bring that back.
@@ -143,7 +143,7 @@ class _Path:
         return stages
 
     def stages(self, starts: list[Parameters]) -> list[_Stage]:
-        """Upwards, and downwards too if that did not help. Mildest first."""
+        """Walk upwards, and downwards too if that did not help. Return the mildest stage first."""
         l2_reg, brief = MILD_RIDGE, self._stopping.rough(_SCOUTING, _HURRIED_TOL)
         if self._is_hurried:
             starts = [
@@ -160,7 +160,7 @@ class _Path:
         return stages
 
     def chosen(self, stages: list[_Stage]) -> _Stage | None:
-        """The best stage, if it clearly beats a model without components."""
+        """Return the best stage, if it clearly beats a model without components."""
         best = min(stages, key=lambda stage: stage.score)
         if best.score >= self.to_beat:
             return None
@@ -182,7 +182,7 @@ class _Path:
 def ridge_keeping_components(
     problem: Problem, validation: Validation, start: Parameters, stopping: Stopping
 ) -> tuple[float, Parameters]:
-    """The best penalty for a start whose components held-out cells have confirmed.
+    """Return the best penalty for a start whose components held-out cells have confirmed.
 
     Where slices have few cells, a real pattern can be overconfident at every penalty that
     leaves it alive. It is kept even so.

@@ -1,4 +1,4 @@
-"""Starting points.
+"""Make the points from which solvers start.
 
 The spectral start compresses the centred tensor to its leading subspaces and fits
 that small core by least squares, which costs no further sweeps.
@@ -28,7 +28,7 @@ _CORE_RIDGE = 1e-3  # keeps components from growing to cancel one another
 
 
 class Starts:
-    """Makes starting points for one problem, sharing the sweeps between them."""
+    """This makes starting points for one problem, and shares the sweeps between them."""
 
     def __init__(
         self, problem: Problem, rank: int, svd: SvdMethod, rng: np.random.Generator
@@ -42,7 +42,7 @@ class Starts:
         return residual_products(self._problem, self._base, directions)
 
     def random(self, rank: int) -> Parameters:
-        """Gaussian directions, with the longest mode fitted to them."""
+        """Return Gaussian directions, with the longest mode fitted to them."""
         shape = self._problem.cells.shape
         factors = self._tied([unit_columns(self._rng.standard_normal((s, rank))) for s in shape])
         if (mode := self._longest_untied()) is not None:
@@ -50,7 +50,7 @@ class Starts:
         return self._from_directions(factors)
 
     def spectral(self, rank: int, shuffled: bool = False) -> Parameters:
-        """``shuffled`` fits the core from a random point, for a different start each time."""
+        """Return the spectral start. ``shuffled`` fits its core from a random point."""
         core, bases = self._compressed = self._compressed or self._compress()
         guess = [self._rng.standard_normal((size, rank)) for size in core.shape]
         if not shuffled:
@@ -63,7 +63,7 @@ class Starts:
         return self._weighted([basis @ s for basis, s in zip(bases, small, strict=True)], overlap)
 
     def sliced(self) -> Parameters:
-        """The paper's rank-one start: the leading singular pair of a random mix of slices."""
+        """Return the paper's start: the leading singular pair of a random mix of slices."""
         shape = self._problem.cells.shape
         factors = [unit_columns(self._rng.standard_normal((size, 1))) for size in shape]
         for _ in range(_SLICE_ITERATIONS):
@@ -81,7 +81,7 @@ class Starts:
         return [factors[leader[mode]] for mode in range(len(factors))]
 
     def _compress(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """A truncated HOSVD of the residual: its core, and a basis for each mode."""
+        """Return a truncated HOSVD of the residual: its core, and a basis for each mode."""
         problem, shape = self._problem, self._problem.cells.shape
         longest = self._longest_untied()
         last = len(shape) - 1 if longest is None else longest
@@ -163,7 +163,7 @@ def _column_space(matrix: np.ndarray, count: int) -> np.ndarray:
 
 
 def _least_squares_cp(core: np.ndarray, guess: Factors) -> list[np.ndarray]:
-    """Alternating least squares. TensorLy's would run on the active backend, at a cost."""
+    """Run alternating least squares, since TensorLy's would use the active backend."""
     factors, rank = [unit_columns(factor) for factor in guess], guess[0].shape[1]
     unfolded = [np.moveaxis(core, m, 0).reshape(size, -1) for m, size in enumerate(core.shape)]
     ridge, explained = _CORE_RIDGE * np.eye(rank), 0.0

@@ -1,4 +1,4 @@
-"""Leading singular vectors of a tensor's unfoldings, without forming the unfoldings."""
+"""Find leading singular vectors of a tensor's unfoldings, without forming the unfoldings."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _LARGEST_GRAM = 10_000
 def leading_vectors(
     problem: Problem, group: Group, count: int, method: SvdMethod, rng: np.random.Generator
 ) -> np.ndarray:
-    """Up to ``count`` orthonormal vectors along a group's modes, strongest first."""
+    """Return up to ``count`` orthonormal vectors along a group's modes, strongest first."""
     cells, family, size = problem.cells, problem.family, problem.cells.shape[group[0]]
     largest_exact, n_iterations = SVD_METHODS["truncated_svd" if callable(method) else method]
     grams = [cells.gram(mode, family, mean_score(family, cells)) for mode in group]

@@ -1,4 +1,4 @@
-"""The starts of a Tucker fit: a higher-order SVD, and orthogonal iteration."""
+"""A Tucker fit starts from a higher-order SVD and orthogonal iteration."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _FLOOR = 0.02  # of the core's typical entry: the gradient vanishes in a slice o
 
 
 def _pull(problem: Problem, base: TuckerParameters, probe: TuckerParameters) -> TuckerParameters:
-    """The derivatives of the inner product of the probe with the base model's residual."""
+    """Return the derivatives of the probe's inner product with the base model's residual."""
     products = problem.sweep(Slope, base, [probe.columns()]).products[0]
     return probe.gradient_from([-part for part in products])
 
@@ -34,8 +34,8 @@ class TuckerPlan(SearchPlan):
     def starts(self, problem: Problem, first: int = 0) -> Iterator[Parameters]:
         problem, rng = problem.quick(), self.rng(0)
         for number in range(first, self.n_init or 1):
-            if isinstance(self.init, Parameters):
-                yield self.init
+            if self.given:
+                yield self.given
             else:
                 yield self._start(problem, self.init == "svd" and number == 0, rng)
 
@@ -65,7 +65,7 @@ class TuckerPlan(SearchPlan):
 def _iterated(
     problem: Problem, base: TuckerParameters, point: TuckerParameters
 ) -> TuckerParameters:
-    """One power step of all factors towards the residual's leading subspaces."""
+    """Take one power step of all factors towards the residual's leading subspaces."""
     pulls = _pull(problem, base, point.with_core(_pull(problem, base, point).core)).factors
     bases = {m: q for g in point.groups for q in [np.linalg.qr(group_sum(pulls, g))[0]] for m in g}
     return replace(point, factors=[bases.get(m, factor) for m, factor in enumerate(point.factors)])

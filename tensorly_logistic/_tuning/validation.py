@@ -1,4 +1,4 @@
-"""Cells set aside within a fit, by which it chooses its penalty and its sparsity."""
+"""A fit sets some cells aside, by which it chooses its penalty and its sparsity."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def _judged_loss(problem: Problem, point: Parameters) -> float:
 
 
 class Validation:
-    """One or a few splits of the cells. Methods take a point for each, and add up over them."""
+    """This holds one or a few splits. Methods take a point for each, and add up over them."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._cells, self._groups, self._rng = problem.cells, problem.groups, rng
@@ -66,7 +66,7 @@ class Validation:
 
     @staticmethod
     def margin(training_gap: float) -> float:
-        """For the noise in comparing two fits' held-out losses, given their gap in training.
+        """Return a margin for the noise in two fits' held-out losses, given their training gap.
 
         A log likelihood ratio has a variance of about twice its mean.
         """
@@ -74,7 +74,7 @@ class Validation:
 
 
 def _thinned(problem: Problem, sparse: Sequence[Group]) -> Problem:
-    """Bounds for candidates of several widths.
+    """Return the problem with bounds for candidates of several widths.
 
     The longest mode stays whole: its slices have the fewest cells, so its support cannot be
     told before those of the others.
@@ -94,7 +94,7 @@ def with_validated_terms(
     sparse: Sequence[Group],
     rng: np.random.Generator,
 ) -> Parameters | None:
-    """``point`` with its components below noise given up for terms that held-out cells confirm.
+    """Replace the components below noise with terms that held-out cells confirm.
 
     On weak data the term that fits best is mostly noise, so the objective cannot choose. The
     terms are thin in the ``sparse`` groups, but meet no given bound. None means that no new

@@ -1,1 +1,1 @@
-"""Backends, threads, compilation, files, warnings, and checks on arguments and sizes."""
+"""These utilities serve backends, threads, compilation, files, warnings and checks."""

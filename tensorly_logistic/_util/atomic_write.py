@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old one in place."""
+"""Write files so that a failure leaves the old one in place."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def _copy_access(old: os.stat_result, draft: Path) -> None:
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Like ``open(path, "wb")``: links are followed, and an existing file keeps its permissions."""
+    """Open a file as ``open(path, "wb")`` does, following links and keeping permissions."""
     old = path.stat() if path.exists() else None
     if old is not None and not (stat.S_ISREG(old.st_mode) and os.access(path, os.W_OK)):
         with path.open("wb") as stream:  # a pipe or a device, or else the usual error

@@ -1,4 +1,4 @@
-"""The active TensorLy backend, plus the few operations that TensorLy lacks."""
+"""Wrap the active TensorLy backend, and add the few operations that TensorLy lacks."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _BACKEND_OF_PACKAGE = {
 
 
 class Ops:
-    """One backend's operations. This base class is the fallback for any backend.
+    """These are one backend's operations. This base class is the fallback for any backend.
 
     Holding the backend, rather than calling ``tl.*``, keeps worker threads and
     NumPy-only inputs independent of which backend is active.
@@ -62,15 +62,15 @@ class Ops:
         return self.name == "cupy"
 
     def has_double(self, device: Any) -> bool:
-        """Whether the device can hold float64."""
+        """Tell whether the device can hold float64."""
         return True
 
     def beside(self, tensor: Tensor, other: Tensor) -> Tensor:
-        """``tensor``, held where it can be combined with ``other`` cell by cell."""
+        """Return ``tensor``, held where it can be combined with ``other`` cell by cell."""
         return tensor
 
     def gathered(self, tensor: Tensor) -> Tensor:
-        """``tensor``, whole on its `device`."""
+        """Return ``tensor``, whole on its `device`."""
         return tensor
 
     def detach(self, tensor: Tensor) -> Tensor:
@@ -87,22 +87,22 @@ class Ops:
         return self.log(1 + x)
 
     def look_up(self, table: np.ndarray, places: Tensor) -> Tensor:
-        """The entries of a vector on the host, at integer places on the device."""
+        """Return the entries of a vector on the host, at integer places on the device."""
         return self.send(table.take(self.fetch(places)))
 
     def padded_size(self, size: int) -> int:
-        """The size to which arrays of varying size should be padded."""
+        """Return the size to which arrays of varying size should be padded."""
         return size
 
     def sum_rows(self, values: Tensor, places: Tensor, count: int) -> Tensor:
-        """A matrix of ``count`` rows, each the sum of the rows of ``values`` with that place."""
+        """Return ``count`` rows, each the sum of the rows of ``values`` with that place."""
         from scipy.sparse import csc_matrix
 
         entries = (np.ones(len(values), values.dtype), places, np.arange(len(values) + 1))
         return csc_matrix(entries, (count, len(values))) @ values
 
     def add_to_rows(self, table: Tensor, rows: Tensor, values: Tensor) -> Tensor:
-        """The table with values added to distinct rows. The old one must not be used again."""
+        """Return the table with values added to distinct rows. The old one becomes invalid."""
         table[rows] += values
         return table
 
@@ -184,7 +184,7 @@ class _TorchOps(Ops):
 
 
 class _JaxOps(Ops):
-    """Built on jax.numpy, since loading TensorLy's JAX backend switches on x64 for the process."""
+    """These use jax.numpy, since TensorLy's JAX backend switches on x64 for the process."""
 
     def __init__(self) -> None:
         import jax.scipy.special
@@ -287,7 +287,7 @@ def all_to_host(arrays: Iterable[Any]) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class Placement:
-    """The backend, float type and device in which results are handed back."""
+    """This is the backend, float type and device in which results are handed back."""
 
     ops: Ops
     dtype: str = "float64"
@@ -299,7 +299,7 @@ class Placement:
 
     @classmethod
     def at_home(cls, home: tuple[str, Any] | None, dtype: str = "float64") -> Placement:
-        """On the active backend. ``home`` is a backend and a device, which counts if they agree."""
+        """Return the active backend, with the device of ``home`` if that names the same backend."""
         backend, device = home or (None, None)
         return cls(active_ops(), dtype, device if backend == active_ops().name else None)
 
@@ -313,13 +313,13 @@ class Placement:
         return self.ops.send(np.array(array, dtype=self.dtype), self.device)
 
     def adopt(self, tensor: Tensor) -> Tensor:
-        """Like `put`, but an array that is already on this backend stays there."""
+        """Do as `put` does, but leave an array that is already on this backend there."""
         owner = ops_of(tensor)
         stays = owner is self.ops and owner is not NUMPY
         return owner.cast(tensor, self.dtype) if stays else self.put(owner.fetch(tensor))
 
 
 def result_dtype(dtype: Any) -> str:
-    """Half precision cannot hold a fit, so it gives float32."""
+    """Return the float type of results, which is float32 for half precision too."""
     is_narrow = str(dtype).startswith(("float32", "float16", "bfloat16", "float8"))
     return "float32" if is_narrow else "float64"

@@ -1,4 +1,4 @@
-"""Holding BLAS to one thread while the package's own threads share out a pass."""
+"""Hold BLAS to one thread while the package's own threads share out a pass."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ Library = Any  # a threadpoolctl.LibController
 
 
 def _free_openblas() -> None:
-    """From threadpoolctl 3.8 on, OpenBLAS heeds only the thread that first set its limit."""
+    """Release OpenBLAS, which from threadpoolctl 3.8 on heeds only the first thread's limit."""
     if clear := getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", None):
         clear(force=True)
 
@@ -30,7 +30,7 @@ def _set_limits(libraries: Sequence[Library], counts: Sequence[int]) -> None:
 
 
 def _limit_is_per_thread(library: Library) -> bool:
-    """As for MKL and OpenMP builds. Releases that cannot tell set limits for the process."""
+    """Tell whether each thread has its own limit, as in MKL. Older releases cannot, so say no."""
     if "debugging_info" not in inspect.signature(library.info).parameters:
         return False
     _free_openblas()
@@ -39,14 +39,14 @@ def _limit_is_per_thread(library: Library) -> bool:
 
 @cache
 def _libraries() -> tuple[list[Library], list[Library]]:
-    """The loaded libraries whose limit holds for the process, and those with one per thread."""
+    """Return the libraries whose limit holds for the process, and those with one per thread."""
     found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
     per_thread = list(filter(_limit_is_per_thread, found))
     return [library for library in found if library not in per_thread], per_thread
 
 
 class BlasHold:
-    """Counts overlapping fits, so that the last to end restores the process's limits."""
+    """This counts overlapping fits, so that the last to end restores the process's limits."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -60,7 +60,7 @@ class BlasHold:
 
     @contextmanager
     def held(self) -> Iterator[int]:
-        """Gives the number of threads that BLAS was allowed before."""
+        """Hold BLAS to one thread, and give the number that it was allowed before."""
         with self._lock:
             shared, per_thread = _libraries()
             if self._holders == 0:

@@ -1,4 +1,4 @@
-"""Checks on arguments, with errors that name the fix."""
+"""Check arguments, with errors that name the fix."""
 
 from __future__ import annotations
 
@@ -55,14 +55,14 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def as_list(value: Any) -> list[Any]:
-    """None gives no items, and a single value one."""
+    """Return a list, which is empty for None and has one item for a single value."""
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def seed_from(random_state: RandomState) -> int:
-    """None gives a fixed seed, so that default calls repeat and global state stays unread."""
+    """Return a seed, which for None is fixed, so that calls repeat without global state."""
     if random_state is None:
         return 0
     if isinstance(random_state, np.random.RandomState):
@@ -78,7 +78,7 @@ def seed_from(random_state: RandomState) -> int:
 
 
 def package_of(value: Any) -> str:
-    """Which optional library a value comes from, without importing any."""
+    """Name the optional library that a value comes from, without importing any."""
     packages = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
     return next((p for p in packages if p in _OPTIONAL_PACKAGES), "")
 

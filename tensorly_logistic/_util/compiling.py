@@ -1,4 +1,4 @@
-"""How numba kernels are compiled. Import this only where `jit.with_kernels` allows them.
+"""Compile numba kernels. Import this only where `jit.with_kernels` allows them.
 
 Kernels release the GIL and start no threads: `threads` spreads the boxes over the cores.
 """

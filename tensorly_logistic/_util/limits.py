@@ -1,4 +1,4 @@
-"""The largest fits and results that are attempted. ``doc/data.rst`` states them for users."""
+"""Refuse fits and results that are too large. ``doc/data.rst`` states the limits for users."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def available_memory() -> int:
-    """The machine's memory in bytes, or the container's share of it."""
+    """Return the machine's memory in bytes, or the container's share of it."""
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # as on Windows
@@ -64,7 +64,7 @@ def check_dense_result(shape: Sequence[int]) -> None:
 def check_fit_size(
     shape: Sequence[int], rank: int, with_posterior: bool = False, by_minibatches: bool = False
 ) -> None:
-    """No tensor needs more components than it has fibres along its longest mode."""
+    """Refuse a fit beyond the memory, or a rank beyond the fibres along the longest mode."""
     useful = math.prod(shape) // max(shape)
     limit = (
         MAX_BAYESIAN_RANK if with_posterior else min(MAX_RANK, max(_ALWAYS_ALLOWED_RANK, useful))

@@ -1,4 +1,4 @@
-"""Warnings and progress bars."""
+"""Show warnings and progress bars."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def progress_bar(verbose: int, description: str, unit: str, total: int | None = None) -> Any:
-    """A context that gives a terminal or notebook bar, or None when not verbose."""
+    """Return a context that gives a terminal or notebook bar, or None when not verbose."""
     if not verbose:
         return nullcontext()
     with warnings.catch_warnings():

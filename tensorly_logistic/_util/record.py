@@ -1,4 +1,4 @@
-"""A dictionary for results."""
+"""Results come as dictionaries whose items are also attributes."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Record(dict[str, Any]):
-    """A dictionary whose items are also attributes."""
+    """The items of this dictionary are also attributes."""
 
     def __getattr__(self, name: str) -> Any:
         try:

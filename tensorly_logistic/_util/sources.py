@@ -1,4 +1,4 @@
-"""A fingerprint of a module's source and of all that it imports from its own package."""
+"""Fingerprint a module's source and all that it imports from its own package."""
 
 from __future__ import annotations
 

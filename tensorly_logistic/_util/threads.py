@@ -1,4 +1,4 @@
-"""Threads over blocks of cells, with BLAS held to one thread meanwhile."""
+"""Run threads over blocks of cells, with BLAS held to one thread meanwhile."""
 
 from __future__ import annotations
 

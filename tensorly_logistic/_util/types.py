@@ -1,4 +1,4 @@
-"""The types of public arguments."""
+"""These are the types of public arguments."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from tensorly.tucker_tensor import TuckerTensor
 
 
 class HasShape(Protocol):
-    """An array or a table of any library, or a ListedTensor."""
+    """This is an array or a table of any library, or a ListedTensor."""
 
     @property
     def shape(self) -> Sequence[int]: ...
@@ -31,7 +31,7 @@ Model = TypeVar("Model")
 
 
 class FitFunction(Protocol[Arguments, Model]):  # type: ignore[misc]
-    """Tells editors that a fit returns a model, and a pair only with ``return_errors=True``."""
+    """This tells editors that a fit returns a pair only with ``return_errors=True``."""
 
     @overload
     def __call__(
@@ -43,7 +43,7 @@ class FitFunction(Protocol[Arguments, Model]):  # type: ignore[misc]
 
 @dataclass
 class Returning(Generic[Model]):
-    """A decorator that only gives a fitting function its type."""
+    """This decorator only gives a fitting function its type."""
 
     kind: type[Model]
 

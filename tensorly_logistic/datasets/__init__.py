@@ -1,4 +1,4 @@
-"""Binary tensors to learn from and to test on."""
+"""These are binary tensors to learn from and to test on."""
 
 from ._graphs import fetch_codex_s, fetch_wn18rr
 from ._real import fetch_hangzhou, fetch_kinship, fetch_nations, fetch_umls, load_serology

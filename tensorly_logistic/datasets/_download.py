@@ -1,4 +1,4 @@
-"""Fetching pinned files into a cache."""
+"""Fetch pinned files into a cache."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def cache_folder(data_home: DataHome) -> Path:
 
 
 def cached_file(name: str, data_home: DataHome) -> Path:
-    """The path of a verified copy, which is downloaded if there is none."""
+    """Return the path of a verified copy, which is downloaded if there is none."""
     path = cache_folder(data_home) / name
     if not path.exists():
         _download(name, path)

@@ -1,4 +1,4 @@
-"""Standard knowledge graphs, with their published splits."""
+"""Fetch standard knowledge graphs, with their published splits."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _SPLITS = ("train", "valid", "test")
 
 
 def _graph(texts: Mapping[str, str], **notes: str) -> Record:
-    """A tensor for each text of tab-separated triples, over the labels of them all."""
+    """Return a tensor for each text of tab-separated triples, over the labels of them all."""
     triples = {
         name: np.array([line.split("\t") for line in text.splitlines() if line]).T
         for name, text in texts.items()
@@ -43,7 +43,7 @@ def _graph(texts: Mapping[str, str], **notes: str) -> Record:
 
 
 def fetch_codex_s(data_home: DataHome = None) -> Record:
-    """CoDEx-S, drawn from Wikidata by Safavi and Koutra: 2034 entities and 42 relations.
+    """Fetch CoDEx-S, drawn from Wikidata by Safavi and Koutra: 2034 entities, 42 relations.
 
     See :func:`fetch_nations` for the parameter.
 
@@ -69,7 +69,7 @@ def fetch_codex_s(data_home: DataHome = None) -> Record:
 
 
 def fetch_wn18rr(data_home: DataHome = None) -> Record:
-    """WN18RR, drawn from WordNet by Dettmers et al.: 40,943 entities and 11 relations.
+    """Fetch WN18RR, drawn from WordNet by Dettmers et al.: 40,943 entities, 11 relations.
 
     The result is as in :func:`fetch_codex_s`, without false triples. Some test facts name an
     entity that has no fact in ``train``.

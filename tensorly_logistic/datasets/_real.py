@@ -1,4 +1,4 @@
-"""Real tensors."""
+"""Load or fetch real tensors."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _KEMP = (
 
 
 def load_serology() -> Record:
-    """COVID-19 antibody measurements: 438 samples x 6 antigens x 11 receptors.
+    """Load COVID-19 antibody measurements: 438 samples x 6 antigens x 11 receptors.
 
     This is TensorLy's bundled serology tensor (Tan et al., 2021; Zohar et al., 2020).
     A cell is 1 where the sample lies above the mean of that antigen and receptor.
@@ -64,7 +64,7 @@ def _relations(values: np.ndarray, dims: list[str], items: Any, kinds: Any, **no
 
 
 def fetch_nations(data_home: DataHome = None) -> Record:
-    """Relations between states, 1950 to 1965: 14 nations x 14 nations x 56 relations.
+    """Fetch relations between states, 1950 to 1965: 14 nations x 14 nations x 56 relations.
 
     Collected by Rummel, and binarised by Kemp et al. (2006). Missing cells, among them
     the diagonal, are NaN.
@@ -97,7 +97,7 @@ def fetch_nations(data_home: DataHome = None) -> Record:
 
 
 def fetch_kinship(data_home: DataHome = None) -> Record:
-    """Alyawarra kinship: 104 speakers x 104 relatives x 26 terms, collected by Denham.
+    """Fetch Denham's Alyawarra kinship: 104 speakers x 104 relatives x 26 terms.
 
     The ticks are numbers, as the source has no names. See :func:`fetch_nations` for
     the parameter and the result.
@@ -119,7 +119,7 @@ def fetch_kinship(data_home: DataHome = None) -> Record:
 
 
 def fetch_umls(data_home: DataHome = None) -> Record:
-    """The UMLS medical ontology of McCray et al.: 135 x 135 concepts x 49 relations.
+    """Fetch the UMLS medical ontology of McCray et al.: 135 x 135 concepts x 49 relations.
 
     See :func:`fetch_nations` for the parameter and the result.
 
@@ -140,7 +140,7 @@ def fetch_umls(data_home: DataHome = None) -> Record:
 
 
 def fetch_hangzhou(data_home: DataHome = None) -> Record:
-    """Passengers of the Hangzhou metro: 80 stations x 25 days x 108 time slots.
+    """Fetch passengers of the Hangzhou metro: 80 stations x 25 days x 108 time slots.
 
     The stations have no names. See :func:`fetch_nations` for the parameter and the result.
 

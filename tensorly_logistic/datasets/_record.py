@@ -1,4 +1,4 @@
-"""What a data set comes as."""
+"""A data set comes as a record."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .._util.record import Record
 class Dataset(Record):
     @property
     def labelled(self) -> Any:
-        """The tensor with its names and labels: a DataArray, or a graph's own list of facts.
+        """This is the tensor with its names and labels: a DataArray, or a graph's list of facts.
 
         Ticks that repeat cannot name slices, so they become a further coordinate.
         """

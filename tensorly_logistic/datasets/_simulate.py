@@ -1,4 +1,4 @@
-"""Binary tensors with a planted truth."""
+"""Simulate binary tensors with a planted truth."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def _read_shape(shape: Sequence[int]) -> tuple[int, ...]:
 def baseline_weight(
     shape: Sequence[int], rank: int = 1, *, n_draws: int = 5, random_state: RandomState = None
 ) -> float:
-    """The paper's noise level: the mean weight of unpenalised fits to fair coin flips.
+    """Return the paper's noise level: the mean weight of unpenalised fits to fair coin flips.
 
     Each fit is MM-ALS for at most 50 iterations. Where slices are small the fit
     diverges, and the result then depends on that limit.

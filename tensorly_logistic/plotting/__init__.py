@@ -1,4 +1,4 @@
-"""Plots, from the ``plot`` extra.
+"""These plots need the ``plot`` extra.
 
 Each function but :func:`plot_model` draws on ``ax``, or on a new figure sized to its content,
 and returns the axes. ``labels`` replace the model's own, and are shown exactly as given.

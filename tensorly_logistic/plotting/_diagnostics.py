@@ -1,4 +1,4 @@
-"""Plots for judging a fit."""
+"""These plots help to judge a fit."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def _component_bars(heights: np.ndarray, labels: Any, ax: Ax, legend: str | None
 
 
 def plot_weights(model: ModelLike, *, labels: Labels | None = None, ax: Ax = None) -> Ax:
-    """The components' weights. ``labels`` name the components.
+    """Plot the components' weights. ``labels`` name the components.
 
     Examples
     --------
@@ -50,7 +50,7 @@ def plot_explained_deviance(
     labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
-    """A scree plot of :func:`~tensorly_logistic.explained_deviance`.
+    """Draw a scree plot of :func:`~tensorly_logistic.explained_deviance`.
 
     ``labels`` name the components.
 
@@ -67,7 +67,7 @@ def plot_explained_deviance(
 
 
 def _curves(table: Table) -> tuple[str, np.ndarray, list[str]]:
-    """What goes on the x axis, each row's position on it, and the curve it belongs to."""
+    """Return the x axis's name, each row's position on it, and the curve that it belongs to."""
     searched = [name for name in table if name in ("rank", "ratio", "price", "strength")]
     varied = [name for name in searched if len(set(map(str, table[name]))) > 1] or ["rank"]
     along = "kept" if varied[-1] == "price" else varied[-1]
@@ -88,7 +88,7 @@ def plot_selection(
     labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
-    """The criterion over a search's candidates, with the chosen one ringed.
+    """Plot the criterion over a search's candidates, with the chosen one ringed.
 
     ``criterion`` may name another column than the one that decided. ``labels`` name
     the curves, of which there is one for each rank if the ratio varies too.
@@ -152,7 +152,7 @@ def _history(fit: Any) -> np.ndarray:
 
 
 def plot_convergence(*fits: Any, labels: Labels | None = None, ax: Ax = None) -> Ax:
-    """The objective after each iteration, for fitted models or lists of errors.
+    """Plot the objective after each iteration, for fitted models or lists of errors.
 
     ``labels`` name the fits.
 
@@ -181,7 +181,7 @@ def plot_calibration(
     labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
-    """The share of ones against the predicted probability, with 95% Wilson intervals.
+    """Plot the share of ones against the predicted probability, with 95% Wilson intervals.
 
     Pass held-out cells as ``mask``: on training cells a model looks better than it is.
     ``labels`` holds the curve's name.

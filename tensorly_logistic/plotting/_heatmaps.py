@@ -1,4 +1,4 @@
-"""Heatmaps of loadings."""
+"""Draw heatmaps of loadings."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def checked_component(model: LogisticCPTensor, component: int) -> int:
 def plot_factors(
     model: ModelLike, mode: Mode, *, labels: Labels | None = None, sort: bool = False, ax: Ax = None
 ) -> Ax:
-    """One mode's unit factors, with exact zeros in grey.
+    """Plot one mode's unit factors, with exact zeros in grey.
 
     ``labels`` name the rows. ``sort`` groups them by their strongest component, which
     shows the blocks in a long mode.
@@ -86,7 +86,7 @@ def plot_component(
     labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
-    """A component's weight times its loadings in two modes, both sorted by loading.
+    """Plot a component's weight times its loadings in two modes, both sorted by loading.
 
     ``modes`` give the rows and the columns. ``labels`` hold a sequence for each of the
     model's modes, such as a data set's ``ticks``.
@@ -122,7 +122,7 @@ def plot_component(
 def plot_core(
     model: ModelLike, modes: Sequence[Mode] = (0, 1), *, labels: Labels | None = None, ax: Ax = None
 ) -> Ax:
-    """A Tucker model's core, as a grid of its slices on one colour scale.
+    """Plot a Tucker model's core, as a grid of its slices on one colour scale.
 
     ``modes`` give each slice's rows and columns. A slice is titled with its place in the other
     modes, which for a mode without a factor is its label. ``labels`` replace those titles.

@@ -1,4 +1,4 @@
-"""Plots of one value for each slice."""
+"""Plot one value for each slice."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from ._style import (
 def _dots(
     model: LowRankModel, mode: int, values: np.ndarray, reach: Any, labels: Any, ax: Ax
 ) -> Ax:
-    """Sorted values, in grey where the interval covers zero."""
+    """Draw sorted values, in grey where the interval covers zero."""
     names = checked_labels(labels, axes_of(model).ticks(mode), f"slices in mode {mode}")
     order = np.argsort(values, kind="stable")
     values, reach, rows = values[order], (reach + 0 * values)[order], np.arange(len(values))
@@ -52,7 +52,7 @@ def plot_loadings(
     labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
-    """A component's loadings in one mode, with normal intervals; grey ones cover zero.
+    """Plot a component's loadings in one mode, with normal intervals; grey ones cover zero.
 
     Examples
     --------
@@ -72,7 +72,7 @@ def plot_loadings(
 def plot_main_effects(
     model: ModelLike, mode: Mode, *, labels: Labels | None = None, ax: Ax = None
 ) -> Ax:
-    """One mode's main effects, sorted.
+    """Plot one mode's main effects, sorted.
 
     Examples
     --------

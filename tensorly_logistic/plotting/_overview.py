@@ -1,4 +1,4 @@
-"""The whole model in one figure, and how far its components can be believed."""
+"""Plot the whole model in one figure, and how far its components can be believed."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def _line(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray) -> 
 
 
 def _bars(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray, count: int) -> None:
-    """All slices of a short mode in their own order, or else the strongest, sorted."""
+    """Draw all slices of a short mode in their own order, or else the strongest, sorted."""
     rows = np.arange(len(values))
     if len(values) > max(count, _MOST_SHOWN_WHOLE):
         rows = np.argsort(-np.abs(values), kind="stable")[: min(count, np.count_nonzero(values))]
@@ -73,7 +73,7 @@ class _Row(NamedTuple):
 
 
 def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row]:
-    """Unit columns, with a weight's sign in the first mode."""
+    """Return unit columns, with a weight's sign in the first mode."""
     factors, weights = all_to_host(model.factors), parameters_of(model).weights()
     is_bayesian = isinstance(model, BayesianLogisticCPTensor)
     spreads = all_to_host(model.factor_std) if is_bayesian else [0 * f for f in factors]
@@ -102,7 +102,7 @@ def _effects_row(model: Any, quantile: float) -> _Row:
 
 
 def _rows(model: Any, components: Any, quantile: float) -> tuple[list[_Row], int]:
-    """And how many of them are components."""
+    """Return the rows of the figure, and how many of them are components."""
     alive = np.flatnonzero(parameters_of(model).weights()).tolist()
     chosen = alive if components is None else as_list(components)
     rows = _component_rows(model, [checked_component(model, r) for r in chosen], quantile)
@@ -124,7 +124,7 @@ def plot_model(
     level: float = 0.9,
     labels: Labels | None = None,
 ) -> Any:
-    """A figure with a row for each component and a column for each mode. It returns the figure.
+    """Draw and return a figure with a row for each component and a column for each mode.
 
     An ordered mode is a line. Any other shows its slices as named bars: all of them up to 14,
     and else the ``n_members`` strongest. A Bayesian model's loadings get intervals at ``level``.
@@ -178,7 +178,7 @@ def plot_model(
 
 
 def plot_stability(result: Stability, *, labels: Labels | None = None, ax: Ax = None) -> Ax:
-    """Each component's reproducibility, with a dot for each split. ``labels`` name the components.
+    """Plot each component's reproducibility, with a dot for each split, named by ``labels``.
 
     Examples
     --------

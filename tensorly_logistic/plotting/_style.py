@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""All plots share this style."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def axes_or_new(ax: Ax, width: float = 5.5, height: float = 3.6) -> Ax:
 
 
 def room_for(labels: Sequence[Any] | np.ndarray) -> tuple[float, float]:
-    """The inches that tick labels need along their axis, and across it."""
+    """Return the inches that tick labels need along their axis, and across it."""
     longest = min(max(len(label_text(label)) for label in labels), _LONGEST_LABEL)
     along = INCHES_PER_LABEL * len(labels) if len(labels) <= MOST_LABELS else 5.0
     return along, 0.07 * longest

@@ -14,6 +14,7 @@ from tests.helpers import held_out_split, log_loss, may_lose_components, planted
     [("nations", 10, 0.208), ("kinship", 10, 0.050), ("kinship", 25, 0.040), ("umls", 25, 0.0038)],
 )
 @pytest.mark.real_data
+@may_lose_components  # 25 are more than UMLS needs
 def test_real_tensors(name, rank, limit):
     tensor = real_data(name).tensor
     train, test = held_out_split(tensor)

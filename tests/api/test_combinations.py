@@ -37,7 +37,7 @@ FITS = {
 OPTIONS = {
     "mask": ({"mask": MASK, "tensor": np.where(MASK, TENSOR, 7)}, lambda m: m.shape == MASK.shape),
     "cell_weights": (
-        {"cell_weights": 1.0 * MASK, "tensor": np.where(MASK, TENSOR, 1 - TENSOR)},
+        {"cell_weights": MASK * (1 + TENSOR / 10), "tensor": np.where(MASK, TENSOR, 1 - TENSOR)},
         lambda m: np.mean((m.logits() > 0)[~MASK] == TENSOR[~MASK]) > 0.65,
     ),
     "symmetric_modes": ({"symmetric_modes": (0, 1)}, lambda m: np.array_equal(*m.factors[:2])),

@@ -1,1 +1,1 @@
-"""Reading what users ask for into a problem and a plan."""
+"""Read what users ask for into a problem and a plan."""

@@ -1,4 +1,4 @@
-"""Reading ``ratio`` and ``bound`` into a bound for each mode and component."""
+"""Read ``ratio`` and ``bound`` into a bound for each mode and component."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def _checked(kind: type[Sparsity], bounds: np.ndarray, size: int, mode: int) -> 
 def sparsity_constraints(
     kind: type[Sparsity], name: str, value: Any, axes: Axes, free: Sequence[Group], rank: int
 ) -> dict[Group, Sparsity]:
-    """``name`` is "ratio" or "bound". One number covers all groups in ``free``."""
+    """Return each group's limits for "ratio" or "bound". One number covers all of ``free``."""
     if is_number(value):
         longest = max(axes.shape[group[0]] for group in free)
         if name == "bound":  # valid if any mode can use it; shorter modes stay dense

@@ -1,4 +1,4 @@
-"""Reading an ``init`` that is a model."""
+"""Read an ``init`` that is a model."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from ..._util.backend import all_to_host, to_host
 
 
 def grown(model: LowRankModel, axes: Axes, fixed: Collection[int]) -> Any:
-    """With loadings and effects of zero for the tensor's slices that the model lacks."""
+    """Return the model with zero loadings and effects for the tensor's slices that it lacks."""
     factors, labels = all_to_host(model.factors), list(model.labels or ())
     effects = {mode: to_host(effect) for mode, effect in model.main_effects.items()}
     for theirs, mode in enumerate(axes_of(model).order_of(axes, "The tensor", "init")):
@@ -54,7 +54,7 @@ def grown(model: LowRankModel, axes: Axes, fixed: Collection[int]) -> Any:
 def read_start(
     init: Any, rank: int, problem: Problem, axes: Axes, fixed: Collection[int]
 ) -> LogisticCPTensor:
-    """The start on the host, aligned to the tensor, with its weights' signs in a free mode."""
+    """Return the start on the host, aligned to the tensor, with any signs in a free mode."""
     model = as_cp_model(init, "init, unless it is 'svd' or 'random',")
     model = model if model.labels is None else aligned_to(grown(model, axes, fixed), axes)
     if (tuple(model.shape), model.rank) != (axes.shape, rank):
@@ -92,7 +92,7 @@ def start_parameters(model: LogisticCPTensor, problem: Problem) -> Parameters:
 
 
 def _with_ties(model: LogisticCPTensor, groups: Iterable[Group]) -> list[np.ndarray]:
-    """Balanced factors, with tied modes checked to be equal up to scale."""
+    """Return balanced factors, with tied modes checked to be equal up to scale."""
     factors = list(parameters_of(model).balanced().factors)
     signs = np.ones(model.rank)
     for first, *others in groups:

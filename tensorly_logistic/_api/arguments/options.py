@@ -1,10 +1,10 @@
-"""From users' options to a problem and a plan."""
+"""Turn users' options into a problem and a plan."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ Callback = Callable[[Any, float], bool | None]
 
 @dataclass(frozen=True)
 class Options:
-    """The options that all fits share, as the user gave them."""
+    """These are the options that all fits share, as the user gave them."""
 
     rank: Any
     n_iter_max: int
@@ -63,6 +63,11 @@ class Options:
     fused: Any = None
     cell_weights: Any = None
     with_posterior: bool = False
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Options:
+        """Pick the shared options out of a fitting function's arguments."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
 
 def mode_groups(
@@ -113,7 +118,7 @@ def _with_shared(groups: tuple[Group, ...], options: Options, axes: Axes) -> tup
 
 
 def read_rank(rank: Any, shape: tuple[int, ...]) -> int:
-    """As in parafac, "same" or a fraction sets the parameters' count relative to the cells'."""
+    """Return the rank. As in parafac, "same" or a fraction is the parameters' count per cell."""
     is_fraction = isinstance(rank, (float, np.floating)) and 0 < rank <= 1
     if is_fraction or (isinstance(rank, str) and rank == "same"):
         return max(1, round((float(rank) if is_fraction else 1) * math.prod(shape) / sum(shape)))

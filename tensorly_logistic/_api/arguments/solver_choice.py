@@ -1,4 +1,4 @@
-"""Which solver a fit uses."""
+"""Choose the solver that a fit uses."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _LARGE = 1 << 21  # observed cells, from which minibatches save time
 
 
 def _beyond_minibatches(options: Options) -> list[str]:
-    """The options that were given, and that the stochastic solver lacks."""
+    """Return the options that were given, and that the stochastic solver lacks."""
     given = {
         "link": options.link != "logit",
         "cell_weights": options.cell_weights is not None,
@@ -25,7 +25,7 @@ def _beyond_minibatches(options: Options) -> list[str]:
 
 
 def _suits_minibatches(data: Data, rank: int) -> bool:
-    """With fewer ones than loadings, a penalty that follows each slice's data predicts better."""
+    """Tell whether a graph has fewer ones than loadings, where minibatches predict better."""
     listing, cells = data.listing, data.cells
     if listing is None or listing.zero_samples != "auto":
         return False
@@ -34,7 +34,7 @@ def _suits_minibatches(data: Data, rank: int) -> bool:
 
 
 def choose_solver(options: Options, data: Data, solvers: Collection[str]) -> str:
-    """The first of ``solvers`` is what "auto" falls back on."""
+    """Return the solver's name. The first of ``solvers`` is what "auto" falls back on."""
     lacking = _beyond_minibatches(options)
     if check_choice("solver", options.solver, ["auto", *solvers]) == "stochastic" and lacking:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Reading the options that constrain factors, and refusing those that cannot combine."""
+"""Read the options that constrain factors, and refuse those that cannot combine."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from ...exceptions import LabelWarning
 
 
 def groups_touching(modes: Collection[int], groups: Iterable[Group]) -> list[Group]:
-    """An option on one tied mode holds for all of its group."""
+    """Return the groups that contain any of these modes."""
     return [group for group in groups if any(mode in modes for mode in group)]
 
 
 def flagged_groups(name: str, value: Any, axes: Axes, groups: Iterable[Group]) -> list[Group]:
-    """From True, False, or a list of modes."""
+    """Return the groups that an option of True, False or a list of modes refers to."""
     if isinstance(value, (bool, np.bool_)):
         return list(groups) if value else []
     return groups_touching(axes.modes(value, name), groups)
@@ -55,7 +55,7 @@ def with_fusion(problem: Problem, fused: Any, axes: Axes, solver: str, unit: flo
         (group,) = groups_touching([axes.mode(key, "fused")], problem.groups)
         _warn_if_alphabetical(axes, group[0])
         wanted = Fused(check_number("A strength in fused", strength) / unit)
-        if not isinstance(found := constraints.setdefault(group, wanted), Fused) or found != wanted:
+        if constraints.setdefault(group, wanted) != wanted:
             raise ValueError(
                 f"Mode {key!r} is fixed, or tied to a mode of another strength. "
                 f"Leave it out of fused."

@@ -1,4 +1,4 @@
-"""Reading a Tucker fit's ranks, modes, bounds and start."""
+"""Read a Tucker fit's ranks, modes, bounds and start."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from .options import mode_groups
 
 
 def read_ranks(rank: Any, modes: Any, axes: Axes) -> dict[int, int]:
-    """By mode, for those that get a factor."""
+    """Return the rank of each mode that gets a factor."""
     listed = range(len(axes.shape)) if modes is None else as_list(modes)
     if not axes.modes(listed, "modes"):
         raise ValueError("modes is empty. Name the modes that get a factor, or leave it out.")
@@ -88,7 +88,7 @@ def blank_point(problem: Problem, ranks: Mapping[int, int]) -> TuckerParameters:
 
 
 def row_bounds(bound: Any, blank: TuckerParameters, axes: Axes) -> dict[Group, Constraint]:
-    """One number covers all factors, of which those with fewer rows stay dense."""
+    """Return each factor's limit on its nonzero rows. One number covers all factors."""
     if is_integer(bound):
         bound = {mode: min(bound, axes.shape[mode]) for mode in blank.free_modes}
     limits: dict[Group, int] = {}

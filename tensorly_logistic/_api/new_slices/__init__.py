@@ -1,1 +1,1 @@
-"""Placing new slices in a fitted model."""
+"""Place new slices in a fitted model."""

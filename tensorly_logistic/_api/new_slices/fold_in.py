@@ -1,4 +1,4 @@
-"""Placing new slices in a fitted model."""
+"""Place new slices in a fitted model."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ _N_FOLDS = 5  # of a score, as in cross_validate
 
 
 class Folding:
-    """New slices, read against a model that has been grown to hold them."""
+    """This reads new slices against a model that has been grown to hold them."""
 
     def __init__(
         self, new_slices: Any, model: LowRankModel, mode: Any, mask: Any, **numbers: Any
@@ -203,7 +203,7 @@ def fold_in(
     exposure: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
 ) -> Any:
-    """A model for new slices along one mode, with everything else held fixed.
+    """Return a model for new slices along one mode, with everything else held fixed.
 
     Each new slice gets its own regression, under the family, ridge and signs that the model was
     fitted with, or a Bayesian model's learned variances. Its loadings are on the scale of the

@@ -1,4 +1,4 @@
-"""Where new slices go in a model, and which trials, exposure and weights they get."""
+"""Decide where new slices go in a model, and which trials, exposure and weights they get."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ..._util.notices import warn
 
 @dataclass(frozen=True)
 class Growth:
-    """New slices that replace those of one mode, or follow the old ones in all modes of a tie."""
+    """New slices replace those of one mode, or follow the old ones in all modes of a tie."""
 
     old: Axes
     new: Axes

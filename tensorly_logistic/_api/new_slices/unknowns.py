@@ -1,4 +1,4 @@
-"""What a fold-in solves for, and the penalty under which the fit would have solved for it."""
+"""A fold-in solves for these unknowns, under the penalty that the fit would have used."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def row_priors(model: LowRankModel) -> RowPriors:
 
 
 class Unknowns(ABC):
-    """An array ``z`` with the penalty ``sum(ridge * z**2) / 2``, on which a point is linear."""
+    """A point is linear in this array ``z``, whose penalty is ``sum(ridge * z**2) / 2``."""
 
     shape: tuple[int, ...]
     ridge: np.ndarray | float
@@ -75,7 +75,7 @@ class Unknowns(ABC):
 
 
 class _Rows(Unknowns):
-    """New rows of a factor. In further modes of a tie they relate to the first as old ones do."""
+    """These are new rows of a factor, which tied modes share as they do the old ones."""
 
     def __init__(
         self, growth: Growth, point: Parameters, record: FitRecord, priors: RowPriors
@@ -116,7 +116,7 @@ class _Rows(Unknowns):
 
 
 class _CoreSlices(Unknowns):
-    """New slices of a Tucker core, along a mode that has no factor."""
+    """These are new slices of a Tucker core, along a mode that has no factor."""
 
     def __init__(
         self, growth: Growth, point: Parameters, record: FitRecord, priors: RowPriors
@@ -139,7 +139,7 @@ class _CoreSlices(Unknowns):
 
 
 class _Effects(Unknowns):
-    """The new slices' main effect, which these modes have in common."""
+    """This is the new slices' main effect, which these modes have in common."""
 
     def __init__(self, growth: Growth, modes: tuple[int, ...], record: FitRecord) -> None:
         self._modes, self._n_kept, self._unit = modes, growth.n_kept, record.unit

@@ -1,1 +1,1 @@
-"""Where the observed cells are stored, and how each kind of storage is swept."""
+"""Each kind of storage for the observed cells has a class that sweeps it."""

@@ -1,4 +1,4 @@
-"""Observations that fill whole fibres, so that a pass is a few matrix products."""
+"""These observations fill whole fibres, so that a pass is a few matrix products."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from .listed import CellFilter, Listed, Listing
 
 
 class Bundle(NamedTuple):
-    """Parallel fibres as the rows of a matrix, whose columns are some slices of their mode."""
+    """Parallel fibres are the rows of this matrix, and some slices of their mode the columns."""
 
     mode: int
     slices: list[np.ndarray]  # by mode: those of the columns in ``mode``, and else of the rows
@@ -37,7 +37,7 @@ class Bundle(NamedTuple):
 
 
 class FibreIndex:
-    """The fibres along one mode that hold listed cells, with those cells grouped by fibre."""
+    """This groups the listed cells by their fibre along one mode."""
 
     def __init__(self, listing: Listing, mode: int) -> None:
         from scipy.sparse import csr_matrix
@@ -53,7 +53,7 @@ class FibreIndex:
         self.members = csr_matrix((chosen + 1, (fibre, cells[mode][chosen])), shape)
 
     def listed_in(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each listed cell of these fibres: which it is in, its slice, and its code."""
+        """Return the fibre, the slice and the code of each listed cell in these fibres."""
         place, found = find(self.keys, keys)
         members = self.members[place[found]].tocoo()
         return (
@@ -63,7 +63,7 @@ class FibreIndex:
         )
 
     def bundle(self, keys: np.ndarray, columns: np.ndarray | None = None) -> Bundle:
-        """Any fibres, in all slices or in sorted ``columns`` that include their listed cells."""
+        """Return fibres in all slices, or in sorted ``columns`` that hold their listed cells."""
         listing, mode = self._listing, self.mode
         slices = list(np.unravel_index(keys, listing.shape))
         absent = np.full((len(keys), 1), listing.absent, listing.codes.dtype)
@@ -95,7 +95,7 @@ def _sweep_bundle(
 
 
 class AlongFibres(Observations):
-    """A listing with ``zeros_along``. A cell in two open fibres belongs to the earlier mode's."""
+    """These cells have ``zeros_along``. One in two open fibres belongs to the earlier mode's."""
 
     def __init__(self, cells: Listed, bundles: Sequence[Bundle] | None = None) -> None:
         self._cells, listing = cells, cells.listing
@@ -125,7 +125,7 @@ class AlongFibres(Observations):
         return with_kernels(int(self.n_observed), run) if can_compile else run(False)
 
     def gram(self, mode: int, family: Family, mean: float) -> Operator:
-        """The zeros, being almost all cells, are almost at the mean, and are left out."""
+        """Leave out the zeros, which are almost all cells and so almost at the mean."""
         cells = self._cells.nonzero()
         stored = Stored(self.codes_at(cells), self.numbers.at(cells))
         return sparse_gram(cells, stored, self.shape, mode, family, mean)

@@ -1,4 +1,4 @@
-"""The seam between the data and the solvers."""
+"""Observations are the seam between the data and the solvers."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class Batch(NamedTuple):
-    """Some observed cells, on the host."""
+    """These are some observed cells, on the host."""
 
     indices: Indices
     codes: np.ndarray
@@ -80,7 +80,7 @@ class Observations(ABC):
 
     @property
     def histogram(self) -> Stored | None:
-        """If cells differ only in a few values, these stand for all under a constant predictor."""
+        """Return one cell for each value, with its count, if few values are all that differs."""
         if any(array.size > 1 for array in self.numbers.given) or self._code_counts is None:
             return None
         return self._code_counts._replace(numbers=self.numbers.changed(np.ravel))
@@ -91,19 +91,19 @@ class Observations(ABC):
 
     @property
     def distinct_values(self) -> np.ndarray | None:
-        """These are sorted, or None if there are thousands."""
+        """Return the sorted distinct values, or None if there are thousands."""
         return self._code_counts and self.coding.decode(self._code_counts.codes)
 
     @cached_property
     def information(self) -> float:
-        """This counts the cells without the commonest value, which among many values is 0."""
+        """Count the cells without the commonest value, which among many values is taken as 0."""
         if self._code_counts is None:
             return sum(self.map_pieces(partial(census.count_nonzero, self.coding)))
         return float(np.sort(np.asarray(self._code_counts.counts))[:-1].sum())
 
     @property
     def extremes(self) -> Cells:
-        """These cells have each combination of the least and greatest value and numbers."""
+        """Return a cell for each combination of the least and greatest value and numbers."""
 
         def corners() -> Cells:
             found = np.hstack(list(self.summaries(partial(census.ranges, self.coding))))
@@ -143,34 +143,34 @@ class Observations(ABC):
 
     @abstractmethod
     def batches(self) -> Iterator[Batch]:
-        """The observed cells, a bounded batch at a time."""
+        """Yield the observed cells, a bounded batch at a time."""
 
     @abstractmethod
     def codes_at(self, indices: Indices) -> np.ndarray:
-        """The codes of the cells at flat index arrays."""
+        """Return the codes of the cells at flat index arrays."""
 
     def held_out(self, keep: CellFilter, training: Observations) -> Observations:
         """Return the cells in ``keep``, to be scored given ``training``, which has the others."""
         return self.select(keep)
 
     def for_fitting(self, family: Family) -> Observations:
-        """These cells, perhaps with a loss that is better to minimise than to report."""
+        """Return these cells, perhaps with a loss that is better to minimise than to report."""
         return self
 
     def whole(self) -> Tensor:
-        """All codes as one array."""
+        """Return all codes as one array."""
         codes = np.zeros(self.shape, self.coding.code_of(np.nan).dtype)
         for batch in self.batches():
             codes[tuple(batch.indices)] = batch.codes
         return codes
 
     def listed(self) -> Listed:
-        """The same cells as a list, without the zeros or the missing, whichever are more."""
+        """Return the same cells as a list, without the zeros or the missing, whichever are more."""
         zero, codes = self.coding.code_of(0), np.ravel(to_host(self.whole(), None))
         absent = zero if np.count_nonzero(codes == zero) >= self.size - self.n_observed else MISSING
         keys = np.flatnonzero(codes != absent)
         return Listed(Listing(Axes(self.shape), keys, codes[keys], absent, coding=self.coding))
 
     def restrict(self, rows: Indices) -> Observations | None:
-        """The sub-tensor at these rows of each mode, or None if it would not be faster."""
+        """Return the sub-tensor at these rows of each mode, or None if it would not be faster."""
         return None

@@ -1,4 +1,4 @@
-"""Observations that are swept box by box."""
+"""These observations are swept box by box."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _LARGEST_COPY = 1 << 26  # beyond this, a selection stores bits and not a second
 
 
 def box_cells(ops: Ops, device: Any = None) -> int:
-    """NumPy tiles boxes further; other backends take a box in one step."""
+    """Return the most cells in a box. NumPy tiles it further, other backends take it whole."""
     return 1 << 26 if ops.is_accelerator(device) else 1 << 19
 
 
@@ -46,7 +46,7 @@ def _gram_product(ops: Ops, family: Family, mode: int, dtype: str) -> Callable[.
 
 
 class Boxed(Observations):
-    """Cells that can be read as codes, a box at a time."""
+    """These cells can be read as codes, a box at a time."""
 
     uncut: int | None = None  # a mode that every box holds whole
 
@@ -145,7 +145,7 @@ class Boxed(Observations):
 
 
 class InMemory(Boxed):
-    """Codes held as one array of any backend, whose device gets floats up to ``widest``."""
+    """The codes are one array of any backend, whose device gets floats up to ``widest``."""
 
     def __init__(
         self, codes: Tensor, coding: Coding, ops: Ops = NUMPY, widest: str = "float64"
@@ -210,7 +210,7 @@ class InMemory(Boxed):
 
 
 class Selected(Boxed):
-    """Part of another tensor's cells, remembered at one bit a cell."""
+    """This is part of another tensor's cells, remembered at one bit a cell."""
 
     def __init__(self, parent: Boxed, keep: CellFilter) -> None:
         self._parent, self._keep = parent, keep

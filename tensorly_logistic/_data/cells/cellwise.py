@@ -1,4 +1,4 @@
-"""Observations that are swept cell by cell, at a cost of their number times rank."""
+"""These observations are swept cell by cell, at a cost of their number times the rank."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def sparse_gram(
 
 
 class CellByCell(Observations):
-    """Distinct cells in row-major order, each perhaps standing for several."""
+    """These are distinct cells in row-major order, each perhaps standing for several."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Observations from dense arrays."""
+"""Read observations from dense arrays."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def checked_codes(
 
 
 class Mapped(Boxed):
-    """A tensor that stays on disk."""
+    """This tensor stays on disk."""
 
     def __init__(self, values: np.ndarray, mask: np.ndarray | None, coding: Coding) -> None:
         self._values, self._mask = values, mask
@@ -60,7 +60,7 @@ class Mapped(Boxed):
 def dense_observations(
     coding: Coding, ops: Ops, values: Any, mask: Any, dtype: str
 ) -> Observations:
-    """``dtype`` is the widest float type that may be made on the device."""
+    """Return an array's cells. ``dtype`` is the widest float type allowed on its device."""
     if ops is not NUMPY:
         codes = coding.encode(ops, values, observed_in(ops, mask), tuple)
         return InMemory(ops.gathered(codes), coding, ops, dtype)

@@ -1,4 +1,4 @@
-"""Observations from a Dask array. Its chunks stay on the workers, packed."""
+"""The chunks of a Dask array stay on the workers, packed."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def _look_up(indices: Indices, chunk: _Chunk) -> np.ndarray:
 
 
 def _thin(strides: Sequence[int], chunk: _Chunk) -> tuple[Box, np.ndarray]:
-    """The chunk's share of the tensor with every n-th slice kept, and its place there."""
+    """Return the chunk's share of the tensor with every n-th slice kept, and its place there."""
     pairs = list(zip(chunk.box, strides, strict=True))
     codes = chunk.codes()[tuple(slice(-rows.start % n, None, n) for rows, n in pairs)].copy()
     return tuple(slice(-(-rows.start // n), -(-rows.stop // n)) for rows, n in pairs), codes
@@ -101,7 +101,7 @@ def _compute(tasks: Sequence[Any]) -> Sequence[Any]:
 
 
 class Distributed(Observations):
-    """Uses whichever scheduler is Dask's default. A cluster recomputes any chunk it loses."""
+    """These cells use Dask's default scheduler. A cluster recomputes any chunk that it loses."""
 
     def __init__(
         self, edges: Sequence[Sequence[int]], chunks: Sequence[Any], coding: Coding
@@ -157,7 +157,7 @@ class Distributed(Observations):
         return Distributed(self._edges, self._each(partial(_select, keep)), self.coding)
 
     def with_numbers(self, numbers: Numbers) -> Observations:
-        """Each chunk keeps its own numbers, so that passes need not send them."""
+        """Give each chunk its own numbers, so that passes need not send them."""
         if not numbers.given and not self.numbers.given:
             return self
         chunks = [
@@ -180,7 +180,7 @@ class Distributed(Observations):
                 )
 
     def map_chunks(self, function: Callable[[Box, np.ndarray], np.ndarray], dtype: str) -> Any:
-        """A lazy array of ``function(box, codes)`` for each chunk."""
+        """Return a lazy array of ``function(box, codes)`` for each chunk."""
         array = optional_import("dask.array", "dask")
         pieces = np.empty(len(self._boxes), object)
         for k, task in enumerate(self._each(lambda chunk: function(chunk.box, chunk.codes()))):

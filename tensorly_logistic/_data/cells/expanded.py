@@ -1,4 +1,4 @@
-"""Observations from a listing whose absent cells are observed too."""
+"""These observations come from a listing whose absent cells are observed too."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _FEWEST_SAMPLED = 10**6
 
 
 class Expanded(Boxed):
-    """Builds each box when it is needed, so the tensor never exists whole."""
+    """Each box is built when it is needed, so the tensor never exists whole."""
 
     def __init__(self, tensor: Listing) -> None:
         self._tensor, self._indices = tensor, tensor.indices()
@@ -29,7 +29,7 @@ class Expanded(Boxed):
         super().__init__(tensor.shape, tensor.coding)
 
     def _listed_in(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """The flat positions within the box of its listed cells, and their codes."""
+        """Return the flat positions within the box of its listed cells, and their codes."""
         cells = np.arange(*np.searchsorted(self._indices[0], [box[0].start, box[0].stop]))
         for index, rows in zip(self._indices[1:], box[1:], strict=True):
             cells = cells[(index[cells] >= rows.start) & (index[cells] < rows.stop)]

@@ -1,4 +1,4 @@
-"""Fibres, the lines of cells that differ in one mode only, and sets of them."""
+"""A fibre is a line of cells that differ in one mode only."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _COUNTED_AT_ONCE = 256  # fibres
 
 
 def find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each key is among the sorted ones, and whether it is there at all."""
+    """Return where each key is among the sorted ones, and whether it is there at all."""
     if not len(sorted_keys):
         return np.zeros(keys.shape, np.intp), np.zeros(keys.shape, bool)
     place = np.searchsorted(sorted_keys, keys) % len(sorted_keys)
@@ -22,26 +22,26 @@ def find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def fibre_keys(indices: Indices, shape: Sequence[int], along: int | None = None) -> np.ndarray:
-    """One number for each cell, shared by the cells that differ only along one mode, if given."""
+    """Return a number for each cell, shared by those that differ only in mode ``along``."""
     return np.ravel_multi_index(tuple(i * (m != along) for m, i in enumerate(indices)), shape)
 
 
 class OpenFibres:
-    """The fibres along some modes that pass through any of the given cells."""
+    """These are the fibres along some modes that pass through any of the given cells."""
 
     def __init__(self, shape: Sequence[int], cells: Indices, modes: Sequence[int]) -> None:
         self._shape, self._crossings = shape, dict[tuple[int, int], Any]()
         self.keys = {mode: np.unique(fibre_keys(cells, shape, mode)) for mode in modes}
 
     def along(self, mode: int, indices: Indices) -> np.ndarray:
-        """Whether each cell lies in an open fibre along this mode."""
+        """Tell whether each cell lies in an open fibre along this mode."""
         return find(self.keys[mode], fibre_keys(indices, self._shape, mode))[1]
 
     def cover(self, indices: Indices) -> np.ndarray:
         return np.any([self.along(mode, indices) for mode in self.keys], axis=0)
 
     def _crossed_by(self, earlier: int, mode: int, keys: np.ndarray) -> tuple[Any, np.ndarray]:
-        """A sparse matrix of the places where ``earlier`` fibres cross, and each key's row in it.
+        """Return a sparse matrix of where ``earlier`` fibres cross, and each key's row in it.
 
         Fibres cross only within a plane of the two modes, so there is a row for each plane.
         """
@@ -59,7 +59,7 @@ class OpenFibres:
         return matrix, np.where(found, row, len(planes))
 
     def taken(self, mode: int, keys: np.ndarray) -> np.ndarray:
-        """For fibres along a mode, a matrix of the cells that an earlier mode's fibres cover."""
+        """Return a matrix of the cells in these fibres that an earlier mode's fibres cover."""
         taken = np.zeros((len(keys), self._shape[mode]), bool)
         for earlier in (other for other in self.keys if other < mode):
             matrix, rows = self._crossed_by(earlier, mode, keys)
@@ -68,7 +68,7 @@ class OpenFibres:
 
     @cached_property
     def n_cells(self) -> int:
-        """In all open fibres together, each counted once."""
+        """Count the cells of all open fibres, each once."""
         total, modes = 0, sorted(self.keys)
         for count, mode in enumerate(modes):
             keys = self.keys[mode]

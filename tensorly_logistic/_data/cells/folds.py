@@ -1,4 +1,4 @@
-"""Reproducible random splits of the cells, which need no tensor-sized table."""
+"""Split the cells at random, reproducibly and without a tensor-sized table."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _MOST_DEALT = 1 << 22  # cells that are dealt out one by one
 
 
 class Folds:
-    """Assigns cells to folds by a hash. Cells mirrored across tied modes hash alike."""
+    """A hash assigns cells to folds. Cells mirrored across tied modes hash alike."""
 
     def __init__(
         self,
@@ -25,7 +25,7 @@ class Folds:
         rng: np.random.Generator,
         uncut: int | None = None,
     ) -> None:
-        """The fibres along ``uncut`` stay whole."""
+        """Draw the hash, under which the fibres along ``uncut`` stay whole."""
         self.n_folds = n_folds
         self._codes: dict[int, np.ndarray] = {}
         for group in groups:
@@ -72,7 +72,7 @@ class Folds:
         return folds
 
     def split(self, cells: Observations, fold: int) -> tuple[Observations, Observations]:
-        """The training cells and the test cells of a fold."""
+        """Return the training cells and the test cells of a fold."""
         training = cells.select(_InFold(self, fold, False))
         return training, cells.held_out(_InFold(self, fold, True), training)
 

@@ -1,4 +1,4 @@
-"""A tensor given as a list of cells."""
+"""A tensor can be given as a list of cells."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ CellFilter = Callable[[Indices], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Listing:
-    """The cells that differ from the absent ones, by their sorted row-major positions.
+    """This holds the cells that differ from the absent ones, by sorted row-major position.
 
     With ``zeros_along``, absent cells are zeros only in the fibres along those modes that hold
     another value, and missing elsewhere. Listed zeros then count too.
@@ -47,7 +47,7 @@ class Listing:
     def of(
         cls, axes: Axes, keys: np.ndarray, codes: np.ndarray, absent: int, **rest: Any
     ) -> Listing:
-        """From distinct keys in any order."""
+        """Return a checked listing of distinct keys in any order."""
         return cls(axes, keys, codes, absent, **rest).checked()
 
     def checked(self) -> Listing:
@@ -70,7 +70,7 @@ class Listing:
 
     @cached_property
     def is_nonzero(self) -> np.ndarray:
-        """For each listed cell, whether it has a value other than zero."""
+        """Tell for each listed cell whether it has a value other than zero."""
         return (self.codes != MISSING) & (self.coding.decode(self.codes) != 0)
 
     @cached_property
@@ -91,7 +91,7 @@ class Listing:
         return int(np.count_nonzero(self.codes == code)) + int(unlisted)
 
     def tally(self) -> np.ndarray:
-        """Of all observed cells, listed or not."""
+        """Return the number and the sum of all observed cells, listed or not."""
         differ, absent = self.codes != self.absent, np.full(1, self.absent, self.codes.dtype)
         return self.coding.tally(NUMPY, self.codes[differ]) + self.count(
             self.absent
@@ -141,12 +141,12 @@ class Listing:
         return replace(self, codes=codes[:-1], absent=codes[-1], coding=coding)
 
     def compacted(self) -> Listing:
-        """With a byte for each value, if all are 0 or 1."""
+        """Return the listing with a byte for each value, if all are 0 or 1."""
         is_binary = np.isin(self.coding.decode(self.codes), (0, 1)).all() and not self.levels
         return self.recoded(SIGNS) if is_binary else self
 
     def moved(self, axes: Axes, order: Sequence[int], rows: Sequence[Any]) -> Listing:
-        """Placed in ``axes``: ``rows`` renumbers each mode, and ``order`` then permutes them."""
+        """Return the listing with each mode renumbered by ``rows``, then permuted by ``order``."""
         pairs = zip(self.indices(), rows, strict=True)
         indices = [index if chosen is None else chosen[index] for index, chosen in pairs]
         keys = np.ravel_multi_index(tuple(indices[mode] for mode in order), axes.shape)
@@ -154,7 +154,7 @@ class Listing:
         return replace(self, axes=axes, zeros_along=along).with_cells(keys, self.codes, self.absent)
 
     def selected(self, keep: CellFilter) -> Listing:
-        """The listed values outside ``keep`` become absent. Missing cells stay missing."""
+        """Make the listed values outside ``keep`` absent. Missing cells stay missing."""
         kept = keep(self.indices()) | (self.codes == MISSING)
         return replace(self, keys=self.keys[kept], codes=self.codes[kept])
 
@@ -166,7 +166,7 @@ class Listing:
         return self.with_cells(keys, self.codes_at(cells) * keep(cells), absent)
 
     def masked(self, mask: Listing) -> Listing:
-        """A hidden one opens no fibre."""
+        """Make the cells where the mask is 0 missing. They no longer make their fibres open."""
         if mask.has_absent_zeros:
             visible = self.selected(lambda cells: mask.coding.decode(mask.codes_at(cells)))
             return self.with_cells(mask.keys, visible.codes_at(mask.indices()), MISSING)
@@ -177,7 +177,7 @@ class Listing:
 
 
 class Listed(NamedTuple):
-    """A listing, of which only the cells that pass all filters are observed."""
+    """Only the cells of this listing that pass all filters are observed."""
 
     listing: Listing
     filters: tuple[CellFilter, ...] = ()
@@ -195,14 +195,14 @@ class Listed(NamedTuple):
         return self.listing.codes_at(indices) * self.passes(indices)
 
     def nonzero(self) -> Indices:
-        """The observed cells whose value is not zero."""
+        """Return the observed cells whose value is not zero."""
         cells = np.unravel_index(self.listing.keys[self.listing.is_nonzero], self.listing.shape)
         passed = self.passes(cells)
         return [index[passed] for index in cells]
 
 
 class ListedTensor:
-    """A tensor held as a list of cells, from :func:`from_table` or :func:`from_sparse`.
+    """This tensor is a list of cells, from :func:`from_table` or :func:`from_sparse`.
 
     Pass it wherever a tensor or a mask is expected. Its attributes are the ``shape`` and, if it
     has them, the modes' names as ``dims`` and their ``labels``.
@@ -243,7 +243,7 @@ def listing_of(tensor: ListedTensor) -> Listing:
 
 
 def read_absent(absent: Any, default: float, zeros_along: Sequence[int] = ()) -> float:
-    """The value of absent cells: 0, NaN, or else the default."""
+    """Return the value of absent cells: 0, NaN, or else the default."""
     if zeros_along and (absent is not None or default == 1):
         raise ValueError(
             "zeros_along says which absent cells are zeros and which are missing, so it cannot "

@@ -1,4 +1,4 @@
-"""Observations of a vast sparse tensor: all that are not zero, called ones here, and some zeros."""
+"""A vast sparse tensor is observed in its nonzero cells, here called ones, and some zeros."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from .listed import CellFilter, Listed, Listing
 
 
 class _Proposal:
-    """The distribution of sampled zeros. It favours cells near ones, where a model errs most.
+    """Zeros are drawn from this distribution, which favours cells near ones.
 
     There are three strata: uniform cells, cells whose indices are each as frequent as
     among the ones, and neighbours, which are ones with a single index redrawn that way.
@@ -69,7 +69,7 @@ class _Proposal:
         )
 
     def expected_draws(self, indices: Indices, own: np.ndarray) -> np.ndarray:
-        """How often each cell is drawn on average, if it is a zero.
+        """Return how often each cell is drawn on average, if it is a zero.
 
         ``own`` marks the ones, whose own part in the counts is left out.
         """

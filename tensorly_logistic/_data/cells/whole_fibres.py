@@ -1,4 +1,4 @@
-"""Observations whose sweeps and splits keep the fibres along one mode whole."""
+"""The sweeps and splits of these observations keep the fibres along one mode whole."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class WholeFibres(InMemory):
         return None
 
     def map_pieces(self, function: Callable[[Stored], Result]) -> Iterable[Result]:
-        """Each piece is a matrix whose rows are fibres."""
+        """Apply a function to pieces that are matrices whose rows are fibres."""
         as_fibres = partial(as_matrix, NUMPY, self.coding, layout=self._fibres, dtype="float64")
         return super().map_pieces(lambda piece: function(as_fibres(piece)))
 
@@ -52,7 +52,7 @@ class WholeFibres(InMemory):
         return self._fibres
 
     def _selected(self, keep: CellFilter) -> Observations:
-        """A fibre goes where its first cell does, unless fibres are whole slices."""
+        """Select each fibre by its first cell, unless fibres are whole slices."""
         if not can_spare_fibres(self.shape, self.uncut):
             return self._copy_with(keep)
         return self._copy_with(
@@ -70,7 +70,7 @@ class WholeFibres(InMemory):
 
 
 class _Remainder(WholeFibres):
-    """Parts of fibres, whose loss is what they add to that of the fibres' other cells."""
+    """The loss of these parts of fibres is what they add to that of the other parts."""
 
     def __init__(self, test: WholeFibres, whole: Observations, training: Observations) -> None:
         vars(self).update(vars(test))

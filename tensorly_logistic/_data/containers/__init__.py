@@ -1,1 +1,1 @@
-"""A reader for each kind of container, which also gives results back in that kind."""
+"""Each kind of container has a reader, which also gives results back in that kind."""

@@ -1,4 +1,4 @@
-"""Dense arrays without labels: of a backend, nested lists, masked arrays and memory maps."""
+"""Read dense arrays without labels: a backend's, nested lists, masked arrays and memory maps."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def _holds_masked(value: Any) -> bool:
 
 
 def _stacked(value: Any) -> np.ndarray:
-    """np.asarray would drop the masks of the arrays in a list."""
+    """Return an array which, unlike np.asarray's, keeps the masks of the arrays in a list."""
     if isinstance(value, (list, tuple)):
         return (
             np.ma.stack(list(map(_stacked, value))) if _holds_masked(value) else np.asarray(value)
@@ -72,7 +72,7 @@ def _numeric(value: Any, name: str) -> np.ndarray:
 
 
 class HostArray(Container):
-    """Anything that no backend owns. NumPy sweeps it, whichever backend is active."""
+    """This reads what no backend owns. NumPy sweeps it, whichever backend is active."""
 
     def __init__(self, original: Any, name: str) -> None:
         super().__init__(original, name)
@@ -106,7 +106,7 @@ class HostArray(Container):
 
 
 class BackendArray(HostArray):
-    """An array of the active backend, which sweeps it on its own device."""
+    """This reads an array of the active backend, which sweeps it on its own device."""
 
     @staticmethod
     def recognises(value: Any) -> bool:

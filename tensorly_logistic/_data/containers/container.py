@@ -1,4 +1,4 @@
-"""The seam between what users hold and the observed cells."""
+"""A container is the seam between what users hold and the observed cells."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from ..._families.codings import MISSING, Coding
 from ..._kernels.boxes import Box, Indices, box_indices
 from ..._labels.axes import Axes
-from ..._models.base import LowRankModel, filling_at, part_of
+from ..._models.base import LowRankModel, filling_at, filling_in
 from ..._util.backend import NUMPY, Placement, Tensor, to_host
 from ..._util.limits import check_dense_result
 from ..cells.base import Observations
@@ -23,7 +23,7 @@ AnyValues = TypeVar("AnyValues", bound="Values")
 
 @dataclass(frozen=True)
 class Data:
-    """Checked input: its cells, its modes, and where results belong."""
+    """This is checked input: its cells, its modes, and where results belong."""
 
     cells: Observations
     axes: Axes
@@ -39,7 +39,7 @@ class Data:
 
 @dataclass(frozen=True)
 class Values(ABC):
-    """New values for a tensor's cells, which a container gives back in its own kind."""
+    """These are new values for a tensor's cells, which a container gives back in its own kind."""
 
     coding: Coding
     placement: Placement
@@ -56,7 +56,7 @@ class Values(ABC):
 
 @dataclass(frozen=True)
 class Filler(Values):
-    """Keeps the observed cells, and predicts the missing ones."""
+    """This keeps the observed cells, and predicts the missing ones."""
 
     model: LowRankModel
     threshold: float | None
@@ -75,16 +75,12 @@ class Filler(Values):
         return self._merged(codes, filling_at(self.model, positions, self.threshold))
 
     def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
-        if self.model.link == "softmax":  # a share depends on the cells outside the box too
-            cells = np.broadcast_arrays(*box_indices(box))
-            return self._merged(codes, filling_at(self.model, cells, None))
-        part = part_of(self.model, range(len(box)), box)
-        return self._merged(codes, filling_at(part, None, self.threshold))
+        return self._merged(codes, filling_in(self.model, box, self.threshold))
 
 
 @dataclass(frozen=True)
 class Selector(Values):
-    """Keeps some observed cells, and makes the others NaN."""
+    """This keeps some observed cells, and makes the others NaN."""
 
     keep: CellFilter
 
@@ -98,7 +94,7 @@ class Selector(Values):
 
 
 class Container(ABC):
-    """One object that a user gave as a tensor or as a mask; ``name`` says which."""
+    """This wraps one object that a user gave as a tensor or as a mask; ``name`` says which."""
 
     axes: Axes
     levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
@@ -113,18 +109,18 @@ class Container(ABC):
 
     @abstractmethod
     def read(self, mask: Any, coding: Coding) -> Data:
-        """The cells, given None or the result of another container's `as_mask`."""
+        """Return the cells, given None or the result of another container's `as_mask`."""
 
     def as_mask(self, axes: Axes) -> Any:
-        """A Listing, a Dask array or an array of any backend, aligned to ``axes``."""
+        """Return a Listing, a Dask array or an array of any backend, aligned to ``axes``."""
         raise TypeError(f"A {type(self.original).__name__} cannot be a mask. Pass an array.")
 
     def holding(self, data: Data, values: Values) -> Any:
-        """A dense object of the original's kind."""
+        """Return a dense object of the original's kind."""
         return values.whole(data.cells)
 
     def completed(self, data: Data, filler: Filler) -> Any:
-        """An object of the original's kind, with the missing cells filled in."""
+        """Return an object of the original's kind, with the missing cells filled in."""
         return self.holding(data, filler)
 
     def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
@@ -135,7 +131,7 @@ class Container(ABC):
         return self.holding(data, Selector(data.cells.coding, data.placement, keep))
 
     def spanning(self, model_axes: Axes) -> Container:
-        """With the model's slices that only go unmentioned here."""
+        """Return the container with the model's slices that only go unmentioned here."""
         return self
 
 

@@ -1,4 +1,4 @@
-"""Dask arrays, which stay lazy."""
+"""Read Dask arrays, which stay lazy."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Dense containers with labels: xarray's DataArrays, and tables with a column for each slice."""
+"""Read xarray's DataArrays, and tables with a column for each slice."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from .sparse_arrays import SparseArray
 
 
 class _Labelled(Container):
-    """Labels around an array, which another container reads."""
+    """This puts labels around an array, which another container reads."""
 
     _inner: Container
 
@@ -69,7 +69,7 @@ class DataArray(_Labelled):
 
 
 class WideTable(_Labelled):
-    """A matrix whose columns have names. Only pandas also labels the rows."""
+    """This reads a matrix whose columns have names. Only pandas also labels the rows."""
 
     def __init__(self, original: Any, name: str) -> None:
         super().__init__(original, name)

@@ -1,4 +1,4 @@
-"""Tensors that list their cells: the results of from_table and from_sparse."""
+"""Read tensors that list their cells: the results of from_table and from_sparse."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class ListedInput(Container):
         return ListedTensor((self.original.selected if only_listed else self.original.hiding)(keep))
 
     def spanning(self, model_axes: Axes) -> Container:
-        """A table names only the slices that have a row, so the model's others are absent cells."""
+        """Add the model's other slices as absent cells, since a table names only some."""
         own = self.axes
         order = model_axes.order_of(own, "The tensor", "the model")
         wider = [

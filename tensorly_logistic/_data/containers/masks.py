@@ -1,4 +1,4 @@
-"""Bringing a mask to its tensor's axes, and to the form in which that tensor is held."""
+"""Bring a mask to its tensor's axes, and to the form in which that tensor is held."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def checked_shape(mask: Any, axes: Axes) -> Any:
 
 
 def aligned_mask(mask: Any, given: Axes, axes: Axes, name: str = "mask") -> Any:
-    """Slices that a listed mask does not name count as absent from it. An array needs all."""
+    """Return the mask in the tensor's order. Only a listed one may leave out slices."""
     order, rows = axes.locate(given, name, "the tensor")
     if isinstance(mask, Listing):
         if mask.count(MISSING):
@@ -37,7 +37,7 @@ def aligned_mask(mask: Any, given: Axes, axes: Axes, name: str = "mask") -> Any:
 
 
 def dense_mask(mask: Any, ops: Ops, values: Any) -> Any:
-    """An array of this backend, held beside ``values``. Masked cells of a mask count as 0."""
+    """Return the mask as an array beside ``values``. Its own masked cells count as 0."""
     if isinstance(mask, Listing):
         listed, mask = mask, np.full(mask.shape, mask.absent == ONE)
         mask.put(listed.keys, listed.codes == ONE)
@@ -49,7 +49,7 @@ def dense_mask(mask: Any, ops: Ops, values: Any) -> Any:
 
 
 def listed_mask(mask: Any, axes: Axes) -> Listing:
-    """Lists the observed cells or the others, whichever are fewer."""
+    """List the observed cells or the others, whichever are fewer."""
     if isinstance(mask, Listing):
         return mask
     observed = observed_in(NUMPY, dense_mask(mask, NUMPY, None))

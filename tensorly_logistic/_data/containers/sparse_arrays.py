@@ -1,4 +1,4 @@
-"""Sparse arrays, whose cells are listed and never made dense."""
+"""Read sparse arrays, whose cells are listed and never made dense."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class SparseArray(Container):
         zero_samples: Any = "auto",
         zeros_along: Modes = None,
     ) -> Listing:
-        """The checked cells. Values where ``mask`` is 0 need not be valid."""
+        """Return the checked cells. Values where ``mask`` is 0 need not be valid."""
         shape, (_, indices, values, fill, home) = self.axes.shape, self._stored
         if values.dtype.kind not in "biuf" or not (fill in (0, 1) or np.isnan(fill)):
             raise ValueError(

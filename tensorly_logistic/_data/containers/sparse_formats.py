@@ -1,4 +1,4 @@
-"""The stored cells of each library's sparse arrays, and arrays of that library made from cells."""
+"""Take the stored cells from each library's sparse arrays, and make such arrays from cells."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..._util.checks import package_of
 
 
 class Stored(NamedTuple):
-    """Stored zeros are included, and repeated cells are not yet merged."""
+    """These are an array's stored cells, with any zeros and repeats."""
 
     shape: tuple[int, ...]
     indices: Indices
@@ -110,7 +110,7 @@ def _is_list_of_slices(value: Any) -> bool:
 
 
 def _from_slices(slices: Any) -> Stored:
-    """The list runs along the first mode, as in np.stack."""
+    """Return the cells of a list that runs along the first mode, as in np.stack."""
     formats = list(map(format_of, slices))
     parts = [form.stored(item) for form, item in zip(formats, slices, strict=True) if form]
     if len(parts) < len(slices) or len({(tuple(p.shape), str(float(p.fill))) for p in parts}) > 1:

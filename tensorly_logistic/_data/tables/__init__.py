@@ -1,1 +1,1 @@
-"""Reading the columns of pandas, polars and Arrow tables."""
+"""Read the columns of pandas, polars and Arrow tables."""

@@ -1,4 +1,4 @@
-"""The columns of pandas, polars and pyarrow tables, read through narwhals."""
+"""Read the columns of pandas, polars and pyarrow tables through narwhals."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def _narwhals() -> Any:
 
 
 class Column(NamedTuple):
-    """A column as its distinct items, and each row's position among them, or -1 if empty."""
+    """This holds a column's distinct items, and each row's position among them or -1."""
 
     items: np.ndarray
     codes: np.ndarray
@@ -47,7 +47,7 @@ def _is_ordered(series: Any) -> bool:
 
 
 def _has_categories(series: Any) -> bool:
-    """Unordered categoricals of polars and Arrow list their categories in no useful order."""
+    """Tell whether the categories have a useful order, unlike polars' and Arrow's plain ones."""
     if package_of(series.to_native()) == "pandas":
         return str(series.to_native().dtype) == "category"
     return _is_ordered(series)
@@ -68,7 +68,7 @@ def _distinct_instants(series: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _distinct(series: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct items of a column without nulls, and each row's position among them."""
+    """Return a column's distinct items, and each row's position among them. It has no nulls."""
     if getattr(series.dtype, "time_zone", None):
         return _distinct_instants(series)
     categories = series.cat.get_categories() if _has_categories(series) else None
@@ -81,7 +81,7 @@ def _distinct(series: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Frame:
-    """A table of any library."""
+    """This wraps a table of any library."""
 
     def __init__(self, table: Any) -> None:
         table = table.compute() if package_of(table) == "dask" else table
@@ -130,7 +130,7 @@ class Frame:
         return tuple(x for x in self.column(position).items.tolist() if not means_missing(x))
 
     def levels(self, position: int) -> tuple[Any, ...]:
-        """The categories of an ordered column, unless they all stand for numbers."""
+        """Return the categories of an ordered column, unless they all stand for numbers."""
         categories = self._categories(position)
         return () if stand_for_numbers(categories) else categories
 
@@ -156,7 +156,7 @@ class Frame:
         refuse: Callable[[str], Exception],
         allowed: Callable[[float], bool] = lambda _: True,
     ) -> np.ndarray:
-        """A column's values, with NaN where they are missing. ``refuse`` makes the error."""
+        """Return a column's values, with NaN where they are missing. ``refuse`` makes the error."""
         items, codes, _ = self.column(position)
         if self.levels(position):
             numbers = self._level_numbers(position, items)
@@ -174,7 +174,7 @@ class Frame:
         return np.array([*numbers, np.nan], float)[codes]
 
     def plain_matrix(self) -> np.ndarray | None:
-        """All values at once, where pandas already holds them as NumPy numbers."""
+        """Return all values at once, where pandas already holds them as NumPy numbers."""
         if self.index is None or not all(
             isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in self._table.dtypes
         ):

@@ -1,4 +1,4 @@
-"""Noticing a table's row numbers among its columns of values."""
+"""Notice a table's row numbers among its columns of values."""
 
 from __future__ import annotations
 

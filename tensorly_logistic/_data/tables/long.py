@@ -1,4 +1,4 @@
-"""Tensors from tables with a row for each cell."""
+"""Build tensors from tables with a row for each cell."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def _open(table: Any, modes: list[Any], value: Any) -> Frame:
 
 
 def _labelled_rows(frame: Frame, columns: Mapping[Any, Column]) -> np.ndarray:
-    """The rows that are not wholly empty. Each must have all of its labels."""
+    """Return the rows that are not wholly empty. Each must have all of its labels."""
     unlabelled = np.array([column.codes < 0 for column in columns.values()])
     suspects = np.flatnonzero(unlabelled.any(axis=0))
     for position in range(len(frame.names)) if len(suspects) else ():
@@ -99,7 +99,7 @@ def _positions(
 def _merge_repeats(
     frame: Frame, rows: np.ndarray, axes: Axes, keys: np.ndarray, codes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An empty value yields to a known one, and two known ones must agree."""
+    """Merge the rows of a cell. An empty value yields to a known one, and two must agree."""
     order = np.lexsort((codes == MISSING, keys))
     distinct, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
     leaders = np.repeat(order[starts], counts)
@@ -124,7 +124,7 @@ def _first_not_binary(frame: Frame, value: Any, rows: np.ndarray, codes: np.ndar
 
 
 def _add_repeats(keys: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A cell with an empty value has no known total."""
+    """Add up the rows of a cell, whose total is unknown if any value is empty."""
     distinct, cell = np.unique(keys, return_inverse=True)
     totals = np.bincount(cell, np.where(codes == MISSING, np.nan, REALS.decode(codes)))
     return distinct, REALS.encode(NUMPY, totals, None, tuple)
@@ -142,7 +142,7 @@ def from_table(
     zeros_along: Modes = None,
     count: bool = False,
 ) -> ListedTensor:
-    """A labelled tensor from a table with a row for each cell.
+    """Build a labelled tensor from a table with a row for each cell.
 
     Empty rows are skipped, and repeated rows that agree collapse. Errors name rows by
     a pandas table's index, or else by position.

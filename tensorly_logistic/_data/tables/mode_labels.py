@@ -1,4 +1,4 @@
-"""From the columns of a long table to the labels of its modes."""
+"""Turn the columns of a long table into the labels of its modes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .columns import Column
 
 
 def typed(labels: Sequence[Any] | np.ndarray) -> np.ndarray:
-    """Numbers and times as a NumPy array of their kind, and all else as objects."""
+    """Return numbers and times as a NumPy array of their kind, and all else as objects."""
     if len(labels) and all(isinstance(x, (numbers.Real, np.bool_, np.datetime64)) for x in labels):
         kinds = {label_kind(label) for label in labels}
         return np.array(list(labels)) if len(kinds) == 1 else label_array(list(labels))
@@ -29,7 +29,7 @@ def typed(labels: Sequence[Any] | np.ndarray) -> np.ndarray:
 
 
 def _whole_as_integers(labels: np.ndarray) -> np.ndarray:
-    """Empty rows make read_csv turn a column of integers into floats."""
+    """Return whole floats as integers, which empty rows make read_csv turn into floats."""
     whole = labels.dtype.kind == "f" and (abs(labels) < 2**53).all() and (labels % 1 == 0).all()
     return labels.astype(np.int64) if whole else labels
 
@@ -40,7 +40,7 @@ def _kinds(column: Column) -> set[str]:
 
 
 def _spellings(texts: Sequence[str]) -> dict[float, set[str]]:
-    """For each number, the texts that a reader of files would have turned into it."""
+    """Return for each number the texts that a reader of files would have turned into it."""
     found = defaultdict(set)
     for text in texts:
         try:
@@ -51,7 +51,7 @@ def _spellings(texts: Sequence[str]) -> dict[float, set[str]]:
 
 
 def reconciled(columns: Mapping[Any, Column]) -> dict[Any, Column]:
-    """Shared columns with one type of label.
+    """Return shared columns with one type of label.
 
     One id such as "x7" makes a reader keep its whole column as text, while the other column
     becomes numbers. Each number then gets the spelling that it has among the texts.
@@ -78,7 +78,7 @@ def reconciled(columns: Mapping[Any, Column]) -> dict[Any, Column]:
 
 
 def found_labels(columns: Sequence[Column]) -> np.ndarray:
-    """Categories keep their order, and other labels are sorted where they can be."""
+    """Return the labels: categories in their order, and others sorted where they can be."""
     if all(c.items.dtype != object and c.items.dtype == columns[0].items.dtype for c in columns):
         return _whole_as_integers(np.unique(np.concatenate([c.items for c in columns])))
     distinct: dict[Any, Any] = {}
@@ -105,7 +105,7 @@ def warn_of_lookalikes(labels: np.ndarray, name: Any) -> None:
 
 
 def positions_among(column: Column, labels: np.ndarray) -> np.ndarray:
-    """Each row's position among the labels, or -1 if it is not there."""
+    """Return each row's position among the labels, or -1 if it is not there."""
     known = {key: place for place, key in enumerate(label_keys(labels))}
     return np.array([known.get(key, -1) for key in label_keys(column.items)], np.int64)[
         column.codes

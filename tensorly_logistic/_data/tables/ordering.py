@@ -1,4 +1,4 @@
-"""Noticing text labels that are in order only because they were sorted alphabetically."""
+"""Notice text labels that are in order only because they were sorted alphabetically."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ def _rises(values: Sequence[Any]) -> bool:
 
 
 def _reads_as_rising(texts: list[str]) -> bool:
-    """Whether the labels are numbers, or one pattern around numbers, that rise."""
+    """Tell whether the labels are numbers, or one pattern around numbers, that rise."""
     try:
         return _rises([float(text) for text in texts])
     except ValueError:
@@ -31,7 +31,7 @@ def _reads_as_rising(texts: list[str]) -> bool:
 
 
 def is_only_alphabetical(labels: Sequence[Any]) -> bool:
-    """True for week1, week10, week2, for 01/02/2024, 02/01/2024, and for Apr, Aug, Dec."""
+    """Tell whether labels go as week1, week10, week2, as 01/02/2024, 02/01/2024, or Apr, Aug."""
     if len(labels) < 3 or not all(isinstance(label, str) for label in labels):
         return False
     texts = list(labels)

@@ -1,4 +1,4 @@
-"""Values that were typed as text."""
+"""Read values that were typed as text."""
 
 from __future__ import annotations
 
