@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import tensorly_logistic as tlog
+from tensorly_logistic._kernels import jit
 
 # The paper's scenarios: shape, signal-to-noise ratios and the baseline weight.
 SCENARIOS = {
@@ -42,6 +43,7 @@ def run(description: str, parts: dict[str, Callable[[bool], None]]) -> None:
     warnings.simplefilter("ignore")
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "tensorly"))
     print(f".. {platform.machine()}, {os.cpu_count()} cores, {versions}")
+    jit.is_ready(is_forced=True)  # compiling is not timed
     for name in arguments.parts or parts:
         parts[name](arguments.quick)
 

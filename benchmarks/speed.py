@@ -183,7 +183,9 @@ def _pass_costs(shape: tuple[int, ...], rank: int) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     cells: Any = read_data(rng.integers(2, size=shape, dtype=np.uint8)).cells
     inputs = [[rng.standard_normal((size, rank + 1)) for size in shape]]  # the offset is a column
-    width = cells.box_matrix(0, squarest_layout(box_shape(cells.boxes[0]))).codes.shape[1]
+    width = cells.box_matrix(0, squarest_layout(box_shape(cells.boxes[0])), "float32").codes.shape[
+        1
+    ]
     left, right = (
         np.ones((2**15 // width, rank + 1), "float32"),
         np.ones((rank + 1, width), "float32"),

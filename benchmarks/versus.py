@@ -59,7 +59,9 @@ def _cases(group: str) -> Iterator[tuple[str, np.ndarray, int, dict[str, Any]]]:
 def _counted_passes() -> list[float]:
     """A list that gets the seconds of each pass, in either version."""
     is_new = hasattr(tlog, "logistic_tucker")
-    module = import_module(f"tensorly_logistic._observations.{'boxed' if is_new else 'tiled'}")
+    module = import_module(
+        f"tensorly_logistic.{'_data.cells.boxed' if is_new else '_observations.tiled'}"
+    )
     owner = getattr(module, "Boxed" if is_new else "Tiled")
     sweep, seconds = owner.sweep, []
 

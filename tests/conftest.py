@@ -20,8 +20,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 
 def pytest_configure(config):
     """Compile before any worker starts, so that no result depends on the order of the tests."""
-    if not jit._is_compiled():
-        jit._is_ready(is_forced=True)
+    jit.is_ready(is_forced=True)
 
 
 @pytest.fixture(params=["numpy", "pytorch", "jax"])

@@ -61,10 +61,8 @@ class _TuckerCall(FitCall):
 
     def _canonical(self, point: Parameters, l2_reg: float) -> TuckerParameters:
         """Return the canonical form, with exact zeros in the directions that the ridge removes."""
-        found, bound = (
-            cast(TuckerParameters, point).canonical(),
-            self.problem.curvature_bound,
-        )
+        found = cast(TuckerParameters, point).canonical()
+        bound = self.problem.curvature_bound
         for group in found.groups if l2_reg else ():
             is_alive = bound * found.slice_norms(group[0]) ** 2 >= NEGLIGIBLE
             found = found.with_core(multiplied(found.core, np.diag(1.0 * is_alive), group))

@@ -15,9 +15,10 @@ from .._forms.uncertainty import scaled_covariance
 from .._objective.derivatives import curvature_products
 from .._objective.problem import Group, Problem, group_sum
 from .._solvers.quasi_newton import Position, minimize
-from .._solvers.stopping import Stopping
+from .._solvers.stopping import BRIEF, CLOSE, Stopping
 from .._tuning.fitting import fit_model
 from .._tuning.plan import SearchPlan
+from .._tuning.ridge import MILD_RIDGE
 from .activity import Scaled
 from .evidence import NegativeBound, Posterior
 from .priors import Approximation, Moments, Normal, SpikeSlab, group_moments
@@ -28,12 +29,9 @@ PRIORS: dict[str, Prior] = {
     "spike_slab": SpikeSlab.near,
 }
 
-_START_RIDGE = 2.0
-_START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
 _LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives
-_CHECK_EVERY = 4  # iterations between looks for faded components
-_TRIAL = 6  # iterations in which a smaller model must catch up
-_FADED = 0.02  # the share of a component's second moment that is signal
+_CHECK_EVERY = 4  # iterations; a look for faded components costs a third of one
+_FADED = 0.02  # signal share of a square; a higher limit ends sooner, but drops weak terms
 
 
 class VariationalFit(NamedTuple):
@@ -61,7 +59,7 @@ def _initial(problem: Problem, point: Parameters, priors: Mapping[Group, Prior])
         hessian = group_moments(list(map(Moments, point.factors, hessians)), group)
         ridge = 1 / (np.mean(mean**2, axis=0) + _LEAST_SQUARE) + 1e-4 * hessian.variance
         covariance = np.linalg.inv(hessian.covariance + ridge[:, None] * np.eye(point.rank))
-        factors[group] = prior(Moments(mean, _START_SHRINK * covariance))
+        factors[group] = prior(Moments(mean, covariance))
     for group in dict.fromkeys(map(problem.effect_peers.__getitem__, point.effects)):
         variance = 1 / (group_sum(products, group)[:, -1] + problem.effect_ridge)
         effects[group] = Normal.near(
@@ -103,22 +101,23 @@ def _keeping(problem: Problem, posterior: Posterior, kept: np.ndarray) -> Poster
 
 def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> VariationalFit:
     """Maximise the bound. The status is "faded" once some component is worth dropping."""
-    bound, iteration, faded = NegativeBound(problem, posterior), count(1), False
+    bound, iteration = NegativeBound(problem, posterior), count(1)
+
+    def has_faded(x: np.ndarray) -> bool:
+        shares = _in_pairs(problem, _signal_shares(problem, bound.posterior(x)))
+        return bool(np.any(shares < _FADED))
 
     def watch(here: Position) -> bool:
-        nonlocal faded
-        if stopping.watch(lambda: bound.posterior(here.x).moments()[0], here.value):
-            return True
-        if next(iteration) % _CHECK_EVERY == 0:
-            shares = _in_pairs(problem, _signal_shares(problem, bound.posterior(here.x)))
-            faded = bool(np.any(shares < _FADED))
-        return faded
+        nonlocal is_stopped
+        is_stopped = stopping.watch(lambda: bound.posterior(here.x).moments()[0], here.value)
+        return is_stopped or (next(iteration) % _CHECK_EVERY == 0 and has_faded(here.x))
 
-    small_gain = partial(stopping.small_gain, problem)
+    is_stopped, small_gain = False, partial(stopping.small_gain, problem)
     end, history, status = minimize(
         bound, bound.flatten(posterior), stopping.n_iter_max, small_gain, watch
     )
-    return VariationalFit(bound.posterior(end.x), end.value, history, "faded" if faded else status)
+    status = "faded" if status == "stopped" and not is_stopped else status
+    return VariationalFit(bound.posterior(end.x), end.value, history, status)
 
 
 def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> Posterior | None:
@@ -130,7 +129,7 @@ def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> 
         return None
     # Dropping a component leads to another local maximum, which ascent may not reach.
     smaller = _keeping(problem, fit.posterior, shares > shares.min())
-    trial = _raise_bound(problem, smaller, stopping.rough(_TRIAL, 1e-3))
+    trial = _raise_bound(problem, smaller, stopping.rough(BRIEF))
     return trial.posterior if trial.objective < fit.objective else None
 
 
@@ -138,9 +137,9 @@ def fit_posterior(
     problem: Problem, plan: SearchPlan, priors: Mapping[Group, Prior]
 ) -> VariationalFit:
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
-    start = fit_model(
-        problem, replace(plan, l2_reg=_START_RIDGE, stopping=stopping.rough(200, 1e-4))
-    )[1].fit
+    start = fit_model(problem, replace(plan, l2_reg=MILD_RIDGE, stopping=stopping.rough(CLOSE)))[
+        1
+    ].fit
     posterior: Posterior | None = _initial(problem, start.point, priors)
     history: list[float] = []
     while posterior is not None:

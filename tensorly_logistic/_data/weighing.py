@@ -7,7 +7,6 @@ its loss by a *unit*, and any given penalty with it.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +21,6 @@ from .cells.whole_fibres import WholeFibres
 from .containers.container import Data
 from .reading import check_observed
 from .validity import check_values, with_valid_numbers
-
-
-class Weighed(NamedTuple):
-    """The summed loss of these cells, times ``unit``, is the loss under the user's weights."""
-
-    data: Data
-    unit: float
 
 
 def _weights_vary_along(fibres: Stored) -> bool:
@@ -79,8 +71,8 @@ def _spread_of_shares(cells: Observations, family: Family) -> float:
     return float(spread) if spread > 1e-9 * cells.mean else 1.0
 
 
-def weighed(data: Data, record: FitRecord) -> Weighed:
-    """Return the cells under the record's family, sizes and weights."""
+def weighed(data: Data, record: FitRecord) -> tuple[Data, float]:
+    """Return the cells under the record's family, sizes and weights, and their loss's unit."""
     cells = under_family(data, record, record.weights).cells
     mean, weights = 1.0, cells.numbers.weights
     if weights is not None:
@@ -91,4 +83,4 @@ def weighed(data: Data, record: FitRecord) -> Weighed:
         weights = (np.ones([1] * len(data.shape)) if weights is None else weights) / spread
     if weights is not cells.numbers.weights:
         cells = cells.with_numbers(cells.numbers._replace(weights=weights))
-    return Weighed(replace(data, cells=cells), float(mean * spread))
+    return replace(data, cells=cells), float(mean * spread)

@@ -19,7 +19,7 @@ from .._util.types import Labels, Mode, ModelLike
 
 _MOST_SHOWN = 12
 _MOST_CLUSTERS = 10
-_RESTARTS = 20
+_RESTARTS = 20  # of k-means; more find better clusters, slowly
 _MOST_FOR_CENTRES = 2000  # rows on which the restarts run; all then refine the best
 
 

@@ -29,7 +29,7 @@ from .._util.types import ModelLike, Modes, TensorLike
 from .candidates import Candidates
 from .top_per_query import best_per_query
 
-_LEAF_CELLS = 1 << 16
+_LEAF_CELLS = 1 << 16  # smaller leaves skip more cells, but need more bounds
 
 
 def _upper_bound(columns: Factors) -> float:

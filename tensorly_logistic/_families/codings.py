@@ -120,8 +120,8 @@ class Reals(Coding):
     def narrowed(self, ops: Ops, codes: Tensor, dtype: str) -> Tensor:
         with np.errstate(over="ignore"):
             narrow = ops.cast(codes, dtype)
-        underflows = (narrow == MISSING) & (codes != MISSING)
-        return narrow + ops.cast(underflows, dtype) * REAL_ZERO
+        lost = (narrow == MISSING) & (codes != MISSING)
+        return ops.where(lost, REAL_ZERO, narrow) if ops.any(lost) else narrow
 
 
 SIGNS, REALS = Signs(), Reals()

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 from numpy import float32 as single
 
 from .._util.compiling import inlined
@@ -17,14 +15,6 @@ _EXP2 = tuple(map(single, interpolant(np.exp2, 5, [-0.5, 0.5])))
 _LOG1P_OVER_X = tuple(map(single, interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])))
 
 
-@intrinsic
-def _float_from_bits(typing_context: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.float32))
-
-    return numba.float32(numba.int32), generate
-
-
 @inlined
 def horner(coefficients: Any, x: Any) -> Any:
     total = coefficients[0]
@@ -33,20 +23,12 @@ def horner(coefficients: Any, x: Any) -> Any:
     return total
 
 
-@intrinsic
-def _bits_of_float(typing_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(numba.int32))
-
-    return numba.int32(numba.float32), generate
-
-
 @inlined
 def exp(x: Any) -> Any:
     """Return exp(x), for x from -87 to 87."""
     power = x * single(1.4426950408889634)
     whole = np.rint(power)
-    return horner(_EXP2, power - whole) * _float_from_bits(np.int32((np.int32(whole) + 127) << 23))
+    return horner(_EXP2, power - whole) * np.int32((np.int32(whole) + 127) << 23).view(single)
 
 
 @inlined
@@ -58,8 +40,8 @@ def log1p(x: Any) -> Any:
 @inlined
 def split(x: Any) -> tuple[Any, Any]:
     """Return a and b such that log(x) = a + log1p(b), for x above 0."""
-    bits = _bits_of_float(x)
-    fraction = _float_from_bits(np.int32((bits & 0x7FFFFF) | 0x3F800000)) - single(1)
+    bits = single(x).view(np.int32)
+    fraction = np.int32((bits & 0x7FFFFF) | 0x3F800000).view(single) - single(1)
     return single(np.int32((bits >> 23) - 127)) * single(0.6931471805599453), fraction
 
 

@@ -66,10 +66,8 @@ CP = CPForm()
 
 class _ListedCP(Cellwise):
     def __init__(self, factors: Factors, compiled: bool) -> None:
-        self._stacked, self._modes = (
-            np.ascontiguousarray(np.vstack(factors)),
-            tuple(range(len(factors))),
-        )
+        self._stacked = np.ascontiguousarray(np.vstack(factors))
+        self._modes = tuple(range(len(factors)))
         self._ends = np.cumsum([len(factor) for factor in factors[:-1]])
         self._kernels = import_module(f"{__name__}_compiled") if compiled else None
 

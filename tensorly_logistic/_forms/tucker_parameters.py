@@ -15,7 +15,7 @@ from .base import Factors, Layout
 from .parameters import Parameters, peak_signs
 from .tucker import TUCKER
 
-_BALANCING_ROUNDS = 8
+_BALANCING_ROUNDS = 8  # each brings the ridge nearer its least, at some eigendecompositions
 
 
 def unfolded(core: np.ndarray, mode: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from .runs import Job, derivatives
 from .stored import Flat
 from .thin_products import ROWS, copy_columns, multiply, widened
 
-_TILE_CELLS = 1 << 15
+_TILE_CELLS = 1 << 15  # larger tiles share more overhead, but leave the cache
 _FEWEST_BLOCKS = 4  # of rows in a tile, or else adding up the columns' side dominates
 
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from .._util.notices import warn
+from .._util.sources import PACKAGE, source_digest
 from .._util.threads import call_totals
 
 Result = TypeVar("Result")
@@ -41,15 +42,13 @@ def _can_compile() -> bool:
 
 def _markers() -> list[Path]:
     """Return where a file may say that numba's cache is complete, since importing it is slow."""
-    package, numba = Path(__file__).parents[1], find_spec("numba")
-    if numba is None or numba.origin is None:
+    if (numba := find_spec("numba")) is None or numba.origin is None:
         return []
-    sources = [Path(numba.origin), *sorted(package.glob("_*/*.py"))]
-    stamps = [(str(path), path.stat().st_mtime) for path in sources]
-    digest = hashlib.sha256(repr([sys.version, platform.machine(), stamps]).encode()).hexdigest()
+    stamps = [sys.version, platform.machine(), os.path.getmtime(numba.origin), source_digest()]
+    digest = hashlib.sha256(repr(stamps).encode()).hexdigest()
     own = os.environ.get("NUMBA_CACHE_DIR")
     folders: list[str | Path] = (
-        [own] if own else [package / "__pycache__", os.path.expanduser("~/.cache/numba")]
+        [own] if own else [PACKAGE / "__pycache__", os.path.expanduser("~/.cache/numba")]
     )
     return [Path(folder, f"tensorly_logistic_{digest[:16]}.compiled") for folder in folders]
 
@@ -69,7 +68,7 @@ def _compile() -> None:
             break
 
 
-def _is_ready(is_forced: bool) -> bool:
+def is_ready(is_forced: bool) -> bool:
     """Tell whether the kernels can be used, after compiling them if this call has earned that."""
     if _is_compiled() or _compile.cache_info().currsize:
         return _can_compile()
@@ -97,7 +96,7 @@ def with_kernels(n_cells: int, work: Callable[[bool], Result]) -> Result:
             "Install it, or unset this."
         )
     try:
-        if _is_ready(setting == "1"):
+        if is_ready(setting == "1"):
             return work(True)
     except Exception as error:  # a damaged cache or compiler can raise anything
         result = work(False)  # an error that is not numba's comes up again here

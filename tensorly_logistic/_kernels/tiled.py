@@ -11,8 +11,8 @@ from .._util.backend import NUMPY
 from .rules import CURVATURE, SLOPE, Rule
 from .stored import Stored
 
-_TILE_BYTES = 1 << 19
-_FEW_COMPONENTS = 32
+_TILE_BYTES = 1 << 19  # larger tiles share more of NumPy's overhead, but leave the cache
+_FEW_COMPONENTS = 32  # up to here column-major products are faster, and beyond it slower
 
 
 def sweep_tiles(

@@ -143,10 +143,8 @@ def save(model: ModelLike, path: str | os.PathLike[str]) -> None:
 
 
 def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: Any) -> LowRankModel:
-    put, modes = (
-        Placement(active_ops(), result_dtype(arrays["factors_0"].dtype)).put,
-        range(header["order"]),
-    )
+    put = Placement(active_ops(), result_dtype(arrays["factors_0"].dtype)).put
+    modes = range(header["order"])
     kind: Any = BayesianLogisticCPTensor if "covariances_0" in arrays else LogisticCPTensor
     kind = _KINDS_OF_VERSION_2[header["model"]] if "model" in header else kind
     by_row: dict[str, Any] = {

@@ -24,10 +24,8 @@ def _frame_values(frame: Any) -> np.ndarray:
 def _axes_of(factors: Sequence[Any]) -> Axes:
     """Return the names and labels of factors that are DataFrames."""
     indexes = [f.index if package_of(f) == "pandas" else None for f in factors]
-    shape, names = (
-        tuple(int(f.shape[0]) for f in factors),
-        [getattr(i, "name", None) for i in indexes],
-    )
+    shape = tuple(int(f.shape[0]) for f in factors)
+    names = [getattr(i, "name", None) for i in indexes]
     if all(index is None for index in indexes):
         return Axes(shape)
     named = None not in names and len(set(names)) == len(names)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._families.base import LONGEST_STEP
 
-_MOST_STEPS = 50
+_MOST_STEPS = 50  # only a loss without a minimum takes more
 _PRECISION = 1e-5  # of the last step, which single precision can still resolve
 
 

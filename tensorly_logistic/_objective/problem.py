@@ -22,7 +22,7 @@ from .penalty import Penalty
 Group = tuple[int, ...]  # modes that share one factor matrix
 
 SINGLE_PRECISION_TOL = 1e-6  # the tightest tolerance that float32 sweeps can resolve
-_FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, float32 saves nothing
+FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, overhead outweighs any saving in a pass
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Problem:
 
     def precise_to(self, tol: float) -> Problem:
         single = tol >= SINGLE_PRECISION_TOL and (
-            self.cells.size >= _FEWEST_FOR_SINGLE or self.cells.size * self.effort >= FEWEST_CELLS
+            self.cells.size >= FEWEST_FOR_SINGLE or self.cells.size * self.effort >= FEWEST_CELLS
         )
         single = single and not self.family.needs_double(self.cells.extremes)
         return replace(self, dtype="float32" if single else "float64")
@@ -168,10 +168,8 @@ class Problem:
         """Return both, with a gradient for each mode. That of a tied group is their sum."""
         loss, slope = self.loss_and_gradient(point, part)
         slope = self.penalty.added_to(slope, part or point)
-        offset, effects = (
-            slope.offset if self.fit_offset else 0.0,
-            feasible_effects(self, slope.effects),
-        )
+        offset = slope.offset if self.fit_offset else 0.0
+        effects = feasible_effects(self, slope.effects)
         return loss + self.penalty(point), replace(slope, offset=offset, effects=effects)
 
 

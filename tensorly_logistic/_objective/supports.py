@@ -14,11 +14,10 @@ import numpy as np
 from .._forms.parameters import Parameters
 from .._kernels.stored import Stored
 from .._util.backend import NUMPY
-from .problem import Problem
+from .problem import FEWEST_FOR_SINGLE, Problem
 from .problem_variants import sparsities
 
 _LARGEST_SHARE = 0.5  # of the cells; above this, copying them costs more than it saves
-_FEWEST_CELLS = 1 << 15
 
 
 def _without(whole: Any, part: Any) -> Stored:
@@ -36,7 +35,7 @@ class Supports:
         self._rows: list[np.ndarray] | None = None
         sparse = [mode for group in sparsities(problem) for mode in group]
         cells = problem.cells
-        if not sparse or point.effects or cells.size < _FEWEST_CELLS:
+        if not sparse or point.effects or cells.size < FEWEST_FOR_SINGLE:
             return
         if (everything := cells.histogram) is None or problem.floor:
             return

@@ -17,7 +17,7 @@ from .quasi_newton import Landscape, Position, minimize
 from .stopping import Fit, Stopping
 
 RESOLUTION = {"float32": 2e-8, "float64": 1e-16}
-_REMEASURE_EVERY = 12  # iterations between sweeps for the curvature
+_REMEASURE_EVERY = 12  # iterations; fresher curvature saves some, but costs a pass
 
 
 class _Surface(Landscape):

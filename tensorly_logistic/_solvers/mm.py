@@ -18,7 +18,7 @@ from .._objective.problem_variants import moving_groups
 from .stopping import Fit, Stopping
 
 _MOST_INNER_SWEEPS = 5  # later ones gain far less than a fresh anchor does
-_MOST_HALVINGS = 12
+_MOST_HALVINGS = 12  # each costs a pass, and later steps are too short to matter
 # The paper's stopping thresholds, as multiples of its relative tolerance of 1e-5.
 _ABSOLUTE_GAIN, _FACTOR_CHANGE = 1e3, 10.0
 

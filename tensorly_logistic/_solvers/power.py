@@ -17,7 +17,7 @@ from .projected import project
 from .stopping import Fit, Stopping
 
 _SAME_VECTOR = 0.5  # unit vectors this close, up to sign, lead to the same component
-_MOST_STARTS = 30
+_MOST_STARTS = 30  # the paper's rank**3 starts gain little beyond this, at a fit each
 _EXTRA_STARTS = 3  # for a component that clustering does not supply
 
 
@@ -78,7 +78,7 @@ def power_method(
 ) -> Fit:
     """Return the fit. Its history is the leading term's, then a value for each added term."""
     problem = problem.precise_to(stopping.tol)
-    quiet = stopping.rough(stopping.n_iter_max, stopping.tol)
+    quiet = stopping.rough((stopping.n_iter_max, stopping.tol))
 
     def padded(point: Parameters) -> Parameters:
         return point.joined(problem.null_model(rank - point.rank))
@@ -109,7 +109,7 @@ def power_from(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
     for _ in range(stopping.n_iter_max):
         before = fit
         for r in range(start.rank):
-            step = stopping.rough(1, stopping.tol)
+            step = stopping.rough((1, stopping.tol))
             fit = majorise_minimise(for_columns(problem, [r]), fit.point, step, slice(r, r + 1))
         fit = fit._replace(history=[*before.history, fit.objective], status="exhausted")
         if stopping.reports(fit.point, fit.objective):

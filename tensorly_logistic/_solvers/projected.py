@@ -25,13 +25,12 @@ from .._objective.sparsity import L0
 from .._objective.supports import Supports, sparse_objective
 from .lbfgs import descend
 from .preconditioner import penalised_curvature
-from .stopping import Fit, Stopping
+from .stopping import BRIEF, Fit, Stopping
 
-_ROUND = 20  # L-BFGS iterations between choices of face
-_MOST_HALVINGS = 6
-_MOST_REORDERINGS = 4
+_MOST_HALVINGS = 6  # of a projected step; more rarely find a better face, at a pass each
+_MOST_REORDERINGS = 4  # each costs a fit, and the order may never settle
 _ROUNDING = 0.01  # smaller differences in loss may be rounding error
-_TIGHTENING = 0.8  # the share of its entries that a column keeps in one stage
+_TIGHTENING = 0.8  # the share kept in a stage; gentler stages fit better, but are more
 
 
 def secant_curvature(problem: Problem, point: Parameters) -> Parameters:
@@ -118,7 +117,7 @@ def refine(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
     fit = Fit(start, sparse_objective(problem, start), [], "exhausted")
     while len(fit.history) < stopping.n_iter_max:
         point, before = _choose_faces(problem, fit.point), fit.objective
-        budget = min(_ROUND, stopping.n_iter_max - len(fit.history))
+        budget = min(BRIEF[0], stopping.n_iter_max - len(fit.history))
         latest = descend(problem, point, replace(stopping, n_iter_max=budget))
         fit = latest.after(fit)
         allowance = len(latest.history) * stopping.small_gain(problem, fit.objective)

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MEMORY = 12
-_SUFFICIENT_DECREASE = 1e-4
-_MOST_TRIALS = 25
+_MEMORY = 12  # pairs; more save passes, but cost memory and time in each iteration
+_SUFFICIENT_DECREASE = 1e-4  # the usual constant in Armijo's condition
 _WINDOW = 3  # iterations whose mean gain decides convergence, as one short step can be chance
 
 
@@ -86,30 +85,15 @@ class _Memory:
 
 def _line_search(landscape: Landscape, here: Position, direction: np.ndarray) -> Position | None:
     """Backtrack by quadratic interpolation until Armijo's condition holds; None if it cannot."""
-
-    def visit(length: float) -> Position:
-        x = landscape.move(here.x, length * direction)
-        return Position(x, *landscape.evaluate(x))
-
     slope, length = float(here.gradient.dot(direction)), 1.0
-    for _ in range(_MOST_TRIALS):
-        if not -slope * length > landscape.resolution * abs(here.value):
-            return None
-        trial = visit(length)
+    while np.inf > -slope * length > landscape.resolution * max(abs(here.value), 1):
+        x = landscape.move(here.x, length * direction)
+        trial = Position(x, *landscape.evaluate(x))
         if trial.value <= here.value + _SUFFICIENT_DECREASE * length * slope:
-            break
+            return trial
         bend = 2 * (trial.value - here.value - slope * length)
-        length *= min(max(-slope * length / bend, 0.1), 0.5) if np.isfinite(bend) else 0.1
-    else:
-        return None
-    # Near a saddle the slope steepens along the way, and a longer step pays.
-    while 1 <= length < 1000 and trial.gradient.dot(direction) < 0.9 * slope:
-        length *= 3
-        further = visit(length)
-        if not further.value < trial.value:
-            break
-        trial = further
-    return trial
+        length *= min(max(-slope * length / bend, 0.1), 0.5) if 0 < bend < np.inf else 0.1
+    return None
 
 
 def _positions(landscape: Landscape, here: Position) -> Iterator[Position]:

@@ -13,6 +13,12 @@ from .._objective.problem import Problem
 Watcher = Callable[[Callable[[], Parameters], float], bool]
 
 
+# A preparatory fit trades passes for precision, by its iterations and its tolerance.
+BRIEF = (15, 1e-3)  # enough to settle after one change
+STAGE = (100, 3e-4)  # enough to compare held-out losses
+CLOSE = (300, 1e-4)  # enough to compare objectives
+
+
 def _unwatched(point: Callable[[], Parameters], objective: float) -> bool:
     return False
 
@@ -24,9 +30,9 @@ class Stopping:
     watch: Watcher = _unwatched  # sees the iterations that make up the reported fit
     tick: Watcher = _unwatched  # sees those of preparatory fits
 
-    def rough(self, n_iter_max: int, tol: float) -> Stopping:
+    def rough(self, effort: tuple[int, float]) -> Stopping:
         """Return the rule for a preparatory fit, which must not depend on the user's ``tol``."""
-        return Stopping(min(self.n_iter_max, n_iter_max), tol, self.tick, self.tick)
+        return Stopping(min(self.n_iter_max, effort[0]), effort[1], self.tick, self.tick)
 
     def reports(self, point: Parameters, objective: float) -> bool:
         """Show the watcher an iteration, and return whether it asks to stop."""

@@ -33,10 +33,10 @@ from .._util.backend import NUMPY, Ops, Placement, Tensor
 from .._util.threads import map_in_order
 from .minibatches import Minibatch, Minibatches
 
-_RATE = 0.2
+_RATE = 0.2  # longer steps need fewer epochs, but end noisier
 _FIRST_SQUARES = 1e-2  # keeps the first steps of rows with little data short
-_STRIP_CELLS = 1 << 18
-_BUILT_AT_ONCE = 8  # batches
+_STRIP_CELLS = 1 << 18  # smaller strips keep more threads busy, at more overhead
+_BUILT_AT_ONCE = 8  # batches; more keep more threads busy, but take memory
 
 
 class _Sent(NamedTuple):
@@ -226,12 +226,10 @@ class Adagrad:
         return tuple(m for m in self._first_rows if (m == second) != (mode == second))
 
     def _take_step(self, built: Minibatch, l2_reg: float, rate: float) -> float:
-        ops, problem, batch, mode = (
-            self._ops,
-            self._problem,
-            self._on_device(built),
-            built.bundle.mode,
-        )
+        ops = self._ops
+        problem = self._problem
+        batch = self._on_device(built)
+        mode = built.bundle.mode
 
         def propose(compiled: bool) -> Any:
             step = _prepared(ops, problem.family, compiled, mode, self._swapped(mode))

@@ -14,8 +14,8 @@ from .._objective.problem import Problem
 from .._util.threads import map_in_order
 from .minibatches import directions
 
-_MOST_HELD_OUT = 2000
-_FEWEST_FOLDS = 10
+_MOST_HELD_OUT = 2000  # more judge a round more surely, but take longer to rank
+_FEWEST_FOLDS = 10  # so that small graphs keep nine tenths of their ones for training
 _BLOCK_CELLS = 1 << 24  # a byte each
 _TILE_FIBRES, _TILE_SLICES = 128, 2048  # so that one reading of a long factor serves many fibres
 

@@ -19,9 +19,9 @@ from .._families.codings import MISSING
 
 _MOST_FIBRES = 500  # in a batch; enough for efficient matrix products
 _MOST_LISTED = 1 << 13  # cells in a batch, which bounds its sample of slices
-_FEWEST_BATCHES = 24  # in an epoch
-_MOST_UNSAMPLED = 4096  # slices
-_UNIFORM_DRAWS = 500
+_FEWEST_BATCHES = 24  # in an epoch; more steps learn faster, but use BLAS worse
+_MOST_UNSAMPLED = 4096  # slices; scoring all is exact, but costs in step with their number
+_UNIFORM_DRAWS = 500  # more sample the easy zeros better, but widen each batch
 
 
 class Order(NamedTuple):

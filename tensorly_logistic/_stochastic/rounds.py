@@ -25,13 +25,13 @@ from .adagrad import Adagrad
 from .held_out_ones import HeldOutOnes
 from .minibatches import Minibatches
 
-_FIRST_PENALTY = 0.1
-_PENALTY_STEP = 2.0
-_ROUND = 3  # epochs
+_FIRST_PENALTY = 0.1  # each doubling away from the best one costs a round
+_PENALTY_STEP = 2.0  # smaller steps end nearer the best, but differ by less than noise
+_ROUND = 3  # epochs; longer rounds compare more surely, but adapt more slowly
 _PATIENCE = 3  # rounds, which together must gain a standard error
-_FINAL_SHARE = 0.25  # of all epochs
-_START_SCALE = 0.05
-_MOST_SPECTRAL = 16  # components
+_FINAL_SHARE = 0.25  # of all epochs, which see the held-out ones but cannot be judged
+_START_SCALE = 0.05  # larger starts leave noise in rare rows, and smaller ones stall
+_MOST_SPECTRAL = 16  # components; beyond, a spectral start costs more than it saves
 
 
 class _State(NamedTuple):

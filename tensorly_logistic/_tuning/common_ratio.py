@@ -12,6 +12,7 @@ from .._objective.derivatives import without_negligible
 from .._objective.problem import Problem, group_sum
 from .._objective.problem_variants import constrained_like, sparsities, unconstrained
 from .._solvers.projected import project, refine, secant_curvature
+from .._solvers.stopping import STAGE
 from .exchange import escape
 from .plan import SearchPlan
 from .ridge import MILD_RIDGE, ramp
@@ -44,7 +45,7 @@ def choose_ratio(
     AIC presumes a fit near the maximum likelihood, so unless a ridge is given it is mild.
     """
     l2_reg = MILD_RIDGE if plan.l2_reg is None else plan.l2_reg
-    stopping, rng = plan.stopping.rough(40, 3e-4), plan.rng(3)
+    stopping, rng = plan.stopping.rough(STAGE), plan.rng(3)
     dense = replace(unconstrained(problem_at(1.0)), l2_reg=l2_reg)
     point = ramp(refine, dense, next(plan.starts(dense)), plan.stopping)
     scored: list[tuple[float, float, Parameters]] = []

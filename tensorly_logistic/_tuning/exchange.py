@@ -9,7 +9,6 @@ component is always such a one. The result is kept if its objective is lower.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import cycle, islice
 from typing import Any, NamedTuple
 
@@ -20,15 +19,12 @@ from .._objective.derivatives import without_negligible
 from .._objective.problem import Problem
 from .._objective.problem_variants import for_columns, is_sparse
 from .._solvers.projected import matched_to_bounds, refine
-from .._solvers.stopping import Fit, Stopping
+from .._solvers.stopping import BRIEF, CLOSE, STAGE, Fit, Stopping
 from .jumps import Jump, jumps_for
 from .residual import CLEAR, GLANCE, THOROUGH, Overlaps, Terms, noise_levels, residual_terms
 
-_NEW_TERMS = 2  # in a round, beside half of the vanished components
-_COPY = 0.8  # a component with a smaller share of its own largely repeats others
-_WORTH_A_ROUND = 3e-4  # a gain, relative as `tol` is, after which the search goes on
-_ROUGH_LANDSCAPE = 5e-3  # of the loss; see `_has_rival_optima`
-_FEWEST_JUMPS = 6  # that are allowed, if they keep succeeding
+_COPY = 0.8  # a smaller share of its own marks a copy; a higher limit tries more exchanges
+_ROUGH_LANDSCAPE = 5e-3  # of the loss; a lower limit restarts more fits, mostly in vain
 
 
 class SearchResult(NamedTuple):
@@ -78,11 +74,11 @@ def _grown_and_pruned(
 ) -> tuple[Parameters, np.ndarray]:
     """Return a start with some components exchanged, and their places."""
     rank, n_vanished = point.rank, int(np.sum(point.weights() == 0))
-    terms = seen.terms.point.components(slice(_NEW_TERMS + n_vanished // 2))
+    terms = seen.terms.point.components(slice(1 + n_vanished))
     larger = for_columns(problem, [*range(rank), *[seen.weakest_place] * terms.rank])
     # Each Newton weight ignores the other terms, and an overshoot would send them all to zero.
-    start = min((point.joined(terms.scaled(share)) for share in (1, 0.6, 0.3)), key=larger.loss)
-    grown = refine(larger, start, stopping.rough(15, 1e-3)).point
+    start = point.joined(terms.scaled(0.5))
+    grown = refine(larger, start, stopping.rough(BRIEF)).point
     pruned = _pruned(larger, without_negligible(larger, grown), rank)
     newcomers = rank + np.flatnonzero(pruned.weights()[rank:])
     places, order = np.flatnonzero(pruned.weights()[:rank] == 0)[: len(newcomers)], np.arange(rank)
@@ -106,12 +102,12 @@ def _exchanges(
         yield start, kinds[places].tolist()
     if "copy" in kinds:  # two halves of one component can each look strong
         rest = overlaps.without(int(overlaps.own_shares.argmin()))
-        rest = refine(problem, rest, stopping.rough(15, 1e-3)).point
+        rest = refine(problem, rest, stopping.rough(BRIEF)).point
         yield _grown_and_pruned(problem, rest, _inspect(problem, rest, rng), stopping)[0], ["copy"]
 
 
 def _settled(problem: Problem, start: Parameters, stopping: Stopping) -> Fit:
-    stopping = stopping.rough(300, 1e-4)
+    stopping = stopping.rough(CLOSE)
     fit = refine(problem, matched_to_bounds(problem, start, stopping), stopping)
     return fit._replace(point=without_negligible(problem, fit.point))
 
@@ -142,8 +138,7 @@ class _Searcher:
         return max(luck, self._small_gain())
 
     def _small_gain(self) -> float:
-        stopping = replace(self._stopping, tol=_WORTH_A_ROUND)
-        return stopping.small_gain(self.problem, self.fit.objective)
+        return self._stopping.rough(STAGE).small_gain(self.problem, self.fit.objective)
 
     def improved_by(self, start: Parameters, replaced: list[str], keeps_any: bool = False) -> bool:
         """Fit from a start, and tell whether it gains clearly. ``keeps_any`` keeps less too."""
@@ -169,7 +164,7 @@ class _Searcher:
     def jump(self, jumps: Sequence[Jump]) -> bool:
         """Take the jumps in turn, until all have failed in a row or a round is well over."""
         n_before, n_failed = len(self.exchanges), 0
-        for jump in islice(cycle(jumps), max(len(jumps) + 2, _FEWEST_JUMPS)):
+        for jump in islice(cycle(jumps), len(jumps) + 2):
             start = jump.start(self.fit.point)
             n_failed = (
                 0

@@ -19,15 +19,14 @@ from .._kernels.stored import Stored
 from .._objective.problem import Problem
 from .._solvers.additive import base_model, fit_additive
 from .._solvers.projected import refine
-from .._solvers.stopping import Fit, Stopping
+from .._solvers.stopping import BRIEF, CLOSE, Fit, Stopping
 from .._util.backend import NUMPY, Placement
 from .exchange import SearchResult
 from .plan import SearchPlan
 
-_MOST_CELLS = 1 << 17  # beyond, an even sample of the cells serves
+_MOST_CELLS = 1 << 17  # a larger sample gives more precise parameters, but slower updates
 _RESOLUTION = 1 / 32  # of pooled predictors; the bias in a parameter is about its square / 12
-_TURN = 15  # iterations between updates
-_MOST_SEARCHES = 4
+_MOST_SEARCHES = 4  # each costs a whole fit, and the parameters settle in two or three
 _SETTLED = 0.1  # the change in a parameter, on its free scale, that is not worth a new search
 
 
@@ -103,11 +102,11 @@ def in_turns(problem: Problem, start: Parameters, stopping: Stopping) -> tuple[P
     """Refit the family and the factors in turns, reporting whole negative log likelihoods."""
     objective = problem.precise_to(stopping.tol).objective(start) + problem.saturated_loss
     fit = Fit(start, objective, [], "exhausted")
-    while (budget := min(_TURN, stopping.n_iter_max - len(fit.history))) > 0:
+    while (budget := min(BRIEF[0], stopping.n_iter_max - len(fit.history))) > 0:
         before, problem = fit.objective, refitted(problem, fit.point)
         turn, shifted = whole_scale(problem, replace(stopping, n_iter_max=budget))
         fit = shifted(refine(problem, fit.point, turn)).after(fit)
-        least = _TURN * stopping.small_gain(problem, fit.objective - problem.saturated_loss)
+        least = BRIEF[0] * stopping.small_gain(problem, fit.objective - problem.saturated_loss)
         if fit.status == "stopped" or (
             fit.status == "converged" and before - fit.objective <= least
         ):
@@ -124,12 +123,12 @@ def solve_and_learn(
         watched, shifted = whole_scale(problem, stopping)
         solved, search, settings = solve(problem, replace(plan, stopping=watched))
         return solved, search._replace(fit=shifted(search.fit)), settings
-    plan = replace(plan, stopping=stopping.rough(stopping.n_iter_max, 1e-4))
+    plan = replace(plan, stopping=stopping.rough(CLOSE))
     start = plan.given or base_model(problem.quick())
     problem = refitted(problem, start)
     for _ in range(_MOST_SEARCHES):
         solved, search, settings = solve(problem, plan)
-        solved, fit = in_turns(solved, search.fit.point, stopping.rough(2 * _TURN, 1e-3))
+        solved, fit = in_turns(solved, search.fit.point, stopping.rough(BRIEF))
         if np.abs(solved.family.free() - problem.family.free()).max() < _SETTLED:
             break
         problem, plan = replace(problem, family=solved.family), replace(plan, earlier=fit.point)

@@ -17,7 +17,7 @@ from .._solvers.irls import block_relaxation
 from .._solvers.mm import majorise_minimise
 from .._solvers.power import power_from
 from .._solvers.projected import matched_to_bounds, project, refine, tighten
-from .._solvers.stopping import Fit, Solver
+from .._solvers.stopping import BRIEF, CLOSE, STAGE, Fit, Solver
 from .exchange import SearchResult, escape
 from .pilot import pilot_problem, scaled_up
 from .plan import SearchPlan, run_power_method
@@ -27,7 +27,6 @@ from .ridge import (
     choose_ridge,
     has_ample_data,
     ramp,
-    stage_stopping,
     stands_above_noise,
 )
 from .starts import Starts
@@ -57,11 +56,11 @@ def _prepared(problem: Problem, plan: SearchPlan, start: Parameters) -> Paramete
             l2_reg=max(problem.l2_reg / RIDGE_STEP, min(problem.l2_reg, MILD_RIDGE)),
         )
         dense = unconstrained(milder)
-        start = refine(dense, ramp(refine, dense, start, stopping), stopping.rough(60, 1e-4)).point
-        return tighten(milder, start, stopping.rough(15, 1e-3))
+        start = refine(dense, ramp(refine, dense, start, stopping), stopping.rough(STAGE)).point
+        return tighten(milder, start, stopping.rough(BRIEF))
     if _is_relaxable(problem):
         mild = replace(problem.quick(), l2_reg=min(problem.l2_reg, MILD_RIDGE))
-        start = project(mild, refine(unconstrained(mild), start, stopping.rough(15, 1e-3)).point)
+        start = project(mild, refine(unconstrained(mild), start, stopping.rough(BRIEF)).point)
     return ramp(solver, problem, start, stopping)
 
 
@@ -69,7 +68,7 @@ def _start_for_fold(plan: SearchPlan, problem: Problem) -> Parameters:
     starts = [_prepared(problem, plan, start) for start in plan.starts(problem)]
     if len(starts) == 1:
         return starts[0]
-    fits = (refine(problem, start, stage_stopping(plan.stopping)) for start in starts)
+    fits = (refine(problem, start, plan.stopping.rough(STAGE)) for start in starts)
     return min(fits, key=lambda fit: fit.objective).point
 
 
@@ -105,7 +104,7 @@ def _searched(problem: Problem, plan: SearchPlan, start: Parameters) -> SearchRe
     stopping = plan.stopping
     if not plan.searches or problem.shared:  # an exchange would part a pair of columns
         return SearchResult(SOLVERS[plan.solver](problem, start, stopping), [])
-    fit = refine(problem, matched_to_bounds(problem, start, stage_stopping(stopping)), stopping)
+    fit = refine(problem, matched_to_bounds(problem, start, stopping.rough(STAGE)), stopping)
 
     def new_start(rng: np.random.Generator) -> Parameters:
         starts = Starts(problem.quick(), plan.rank, plan.svd, rng)
@@ -154,7 +153,7 @@ def _from_pilot(problem: Problem, plan: SearchPlan) -> tuple[Problem, SearchResu
     is_free = plan.searches and plan.l2_reg is None and not problem.shared
     if not is_free or (pilot := pilot_problem(problem, plan.rank, plan.rng(6))) is None:
         return None
-    pilot, first = fit_model(pilot, replace(plan, stopping=plan.stopping.rough(300, 1e-4)))
+    pilot, first = fit_model(pilot, replace(plan, stopping=plan.stopping.rough(CLOSE)))
     if not first.fit.point.weights().any():  # all slices together may still show something
         return None
     l2_reg, start = scaled_up(problem, pilot.l2_reg, first.fit.point)

@@ -15,15 +15,14 @@ from .._objective.problem import Problem
 from .._objective.problem_variants import for_columns, is_sparse
 from .._solvers.lbfgs import descend
 from .._solvers.projected import refine, tighten
-from .._solvers.stopping import Stopping
-from .residual import GLANCE, THOROUGH, Overlaps, residual_terms
+from .._solvers.stopping import BRIEF, STAGE, Stopping
+from .residual import GLANCE, SAME, THOROUGH, Overlaps, residual_terms
 
 # Times the ridge: cells then saturate less, and shallow optima merge. The second serves only if
 # all components survive it.
 _SMOOTHING = (3.0, 7.0)
-_TIGHTNESS = 0.3  # to which bounds are let out, between none (0) and in force (1)
-_FEWEST_RIVALS = 8
-_SAME = 0.8  # the cosine above which a term is the component that it was to replace
+_TIGHTNESS = 0.3  # of loosened bounds: at 0 supports start anew, and at 1 they cannot move
+_FEWEST_RIVALS = 8  # at a low rank, more find weaker sparse signals, at a fit each
 
 
 class Jump(NamedTuple):
@@ -34,7 +33,7 @@ class Jump(NamedTuple):
 def _smoothed(problem: Problem, stopping: Stopping, point: Parameters) -> Parameters:
     for factor in _SMOOTHING:
         smoother = replace(problem, l2_reg=factor * problem.l2_reg)
-        fit = refine(smoother, point, stopping.rough(60, 1e-3))
+        fit = refine(smoother, point, stopping.rough(STAGE))
         if factor > _SMOOTHING[0] and not without_negligible(smoother, fit.point).weights().all():
             break
         point = fit.point
@@ -43,8 +42,8 @@ def _smoothed(problem: Problem, stopping: Stopping, point: Parameters) -> Parame
 
 def _loosened(problem: Problem, stopping: Stopping, point: Parameters) -> Parameters:
     loose = {g: c.loosened(point.shape[g[0]], _TIGHTNESS) for g, c in problem.constraints.items()}
-    point = refine(replace(problem, constraints=loose), point, stopping.rough(20, 1e-3)).point
-    return tighten(problem, point, stopping.rough(15, 1e-3))
+    point = refine(replace(problem, constraints=loose), point, stopping.rough(BRIEF)).point
+    return tighten(problem, point, stopping.rough(BRIEF))
 
 
 def _with_rival(
@@ -58,12 +57,12 @@ def _with_rival(
     strengths = Overlaps(problem, point).strengths
     r = int(np.argsort(strengths)[place])
     rest = descend(
-        problem, point.scaled(1.0 * (np.arange(point.rank) != r)), stopping.rough(4, 1e-3)
+        problem, point.scaled(1.0 * (np.arange(point.rank) != r)), stopping.rough(BRIEF)
     ).point
     effort = THOROUGH if strengths[r] < 1 else GLANCE
     terms = residual_terms(for_columns(problem, [r]), rest, effort, rng).point
     new, old = ([unit_columns(f) for f in p.factors] for p in (terms, point))
-    rivals = np.flatnonzero(np.abs(cross_gram(new, old)[:, r]) < _SAME)
+    rivals = np.flatnonzero(np.abs(cross_gram(new, old)[:, r]) < SAME)
     if len(rivals) <= choice:
         return None
     order = np.arange(point.rank)

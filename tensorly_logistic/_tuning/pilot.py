@@ -16,9 +16,9 @@ from .._objective.derivatives import diagonal_curvature
 from .._objective.problem import Problem
 from .._solvers.preconditioner import row_inverse
 
-_CELLS_PER_LOADING = 200  # informative ones, for each loading of the other modes
-_FEWEST_CELLS = 1 << 18
-_LEAST_SAVING = 4
+_CELLS_PER_LOADING = 200  # for other modes; fewer make a quicker but noisier pilot
+_FEWEST_CELLS = 1 << 18  # in a smaller pilot, overhead would outweigh the passes saved
+_LEAST_SAVING = 4  # times; a smaller saving does not pay for the second fit
 
 
 def pilot_problem(problem: Problem, rank: int, rng: np.random.Generator) -> Problem | None:

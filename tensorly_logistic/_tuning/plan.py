@@ -16,7 +16,7 @@ from .._solvers.stopping import Fit, Stopping
 from .starts import Starts
 from .subspaces import SvdMethod
 
-_REVERSE = 0.1  # the first weight of a pair's second component, relative to that of its first
+_REVERSE = 0.1  # a pair's second weight at the start; at 0 it could never grow
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,8 @@ def _paired_starts(
 ) -> Iterator[Parameters]:
     """Yield untied starts of half the rank, each term paired with a small reverse."""
     groups = sorted([*(g for g in problem.groups if g is not shared), *((m,) for m in shared)])
-    untied, half = (
-        replace(problem, groups=tuple(groups), constraints={}),
-        replace(plan, rank=(plan.rank + 1) // 2),
-    )
+    untied = replace(problem, groups=tuple(groups), constraints={})
+    half = replace(plan, rank=(plan.rank + 1) // 2)
     for start in half.starts(untied, first):
         entities = np.stack([start.factors[mode] for mode in shared], axis=2).reshape(
             start.shape[shared[0]], -1

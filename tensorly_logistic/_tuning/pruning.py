@@ -21,8 +21,8 @@ from .._objective.sparsity import L0
 from .._solvers.lbfgs import descend
 from .._solvers.preconditioner import penalised_curvature
 from .._solvers.projected import refine
-from .._solvers.stopping import Stopping
-from .ridge import AS_GOOD, MILD_RIDGE, RIDGE_STEP, stage_stopping, weakening_cost
+from .._solvers.stopping import CLOSE, STAGE, Stopping
+from .ridge import AS_GOOD, MILD_RIDGE, RIDGE_STEP, weakening_cost
 from .validation import Validation
 
 _FIRST_SHARE = 0.74  # the first step drops a good quarter of the loadings,
@@ -105,7 +105,7 @@ def pruning_step(
     for group in groups:
         point = point.with_factor(group, target.factors[group[0]] * (worth[group] > prices[group]))
     problem = bounded_by_supports(problem, point.balanced(), groups)
-    fit = descend(problem.quick(), point, stopping.rough(25, 1e-4))
+    fit = descend(problem.quick(), point, stopping.rough(CLOSE))
     return Pruned(problem, without_negligible(problem, fit.point), float(price))
 
 
@@ -132,7 +132,7 @@ class _Path:
         self._problem, self._groups = dense.problem, groups
         self._validation, self._stopping = validation, stopping
         self._dense = [
-            Pruned(train, refine(train, dense.point, stage_stopping(stopping)).point)
+            Pruned(train, refine(train, dense.point, stopping.rough(STAGE)).point)
             for train in validation.training(dense.problem)
         ]
         points = [fold.point for fold in self._dense]

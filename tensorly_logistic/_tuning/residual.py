@@ -22,8 +22,8 @@ from .._objective.problem_variants import can_flip, for_columns, is_sparse
 
 CLEAR = 1.5  # a component below this strength may be fitting noise
 _INERTIA = 0.5  # of a column's last value; without it, updating all modes at once oscillates
-_FEWEST_CANDIDATES = 8
-_SAME = 0.7  # the cosine above which two terms count as one
+_FEWEST_CANDIDATES = 8  # for a matrix, where more only make each pass wider
+SAME = 0.7  # the cosine from which terms count as one; a higher one refits near copies
 
 
 class Effort(NamedTuple):
@@ -32,7 +32,7 @@ class Effort(NamedTuple):
     is_gradual: bool = False  # sparse terms too move with inertia, which suits the faintest signals
 
 
-GLANCE, THOROUGH, PATIENT = Effort(16, 2), Effort(64, 8), Effort(64, 10, True)
+GLANCE, THOROUGH = Effort(16, 2), Effort(64, 8)  # more finds weaker terms, but costs passes
 
 
 class Terms(NamedTuple):
@@ -119,7 +119,7 @@ def _distinct(terms: Parameters, scores: np.ndarray) -> list[int]:
     cosines = np.abs(cross_gram(terms.factors, terms.factors))
     chosen: list[int] = []
     for k in np.argsort(-scores, kind="stable"):
-        if scores[k] > 0 and cosines[k, chosen].max(initial=0) < _SAME:
+        if scores[k] > 0 and cosines[k, chosen].max(initial=0) < SAME:
             chosen.append(int(k))
     return chosen
 
@@ -147,10 +147,8 @@ def residual_terms(
     if not is_sparse(problem):  # rival optima come from the other modes than the two longest
         count = min(count, max(_FEWEST_CANDIDATES, 2 * sum(sorted(point.shape)[:-2])))
     problem = for_columns(problem, list(range(count)))
-    residual, terms = (
-        _Residual(problem, point),
-        _random_terms(problem, point, count, rng),
-    )
+    residual = _Residual(problem, point)
+    terms = _random_terms(problem, point, count, rng)
     by_length = cycle(sorted(problem.groups, key=lambda group: -point.shape[group[0]]))
     for _ in range(effort.passes_per_mode * len(point.shape) - 1):
         if (

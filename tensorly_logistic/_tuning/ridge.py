@@ -15,23 +15,16 @@ from .._objective.problem import Problem
 from .._objective.problem_variants import sparsities
 from .._solvers.additive import base_model
 from .._solvers.projected import refine, tighten
-from .._solvers.stopping import Solver, Stopping
+from .._solvers.stopping import BRIEF, STAGE, Solver, Stopping
 from .residual import CLEAR, noise_levels
 from .validation import EVIDENCE, Validation, with_validated_terms
 
 MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
-RIDGE_STEP = 1.5
-_WEAKEST = 0.02
-_HURRIED_TOL = 1e-3
-_SCOUTING = 10  # iterations before the first penalty is estimated
-_CLEAR_RISE = 0.01  # of the validation loss: no need to look one step further
+RIDGE_STEP = 1.5  # smaller steps find a better penalty, but each costs a fit
+_WEAKEST = 0.02  # a weaker ridge suits noiseless data, but lets components diverge
+_CLEAR_RISE = 0.01  # of the held-out loss; ending at once saves a fit, but may miss a dip
 AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
-_WEAKENING_COST = 3.0  # nats for each factor of e
-_CELLS_PER_PARAMETER = 30
-
-
-def stage_stopping(stopping: Stopping) -> Stopping:
-    return stopping.rough(100, 3e-4)
+_CELLS_PER_PARAMETER = 30  # with more, a search would gain less than it costs
 
 
 def ramp(solver: Solver, problem: Problem, point: Parameters, stopping: Stopping) -> Parameters:
@@ -42,7 +35,7 @@ def ramp(solver: Solver, problem: Problem, point: Parameters, stopping: Stopping
     l2_reg = MILD_RIDGE
     while l2_reg < problem.l2_reg and point.weights().any():
         milder = replace(problem, l2_reg=l2_reg)
-        point = without_negligible(milder, solver(milder, point, stage_stopping(stopping)).point)
+        point = without_negligible(milder, solver(milder, point, stopping.rough(STAGE)).point)
         l2_reg *= 2
     return point
 
@@ -65,7 +58,7 @@ def stands_above_noise(problem: Problem, point: Parameters) -> bool:
 
 def weakening_cost(l2_reg: float, usual: float) -> float:
     """Return the held-out gain that a ridge below the usual one must bring."""
-    return _WEAKENING_COST * math.log(usual / l2_reg) if l2_reg < usual else 0.0
+    return EVIDENCE * math.log(usual / l2_reg) if l2_reg < usual else 0.0
 
 
 def _lowest_likely_ridge(problem: Problem, point: Parameters) -> float:
@@ -112,8 +105,8 @@ class _Path:
         self._is_hurried = is_hurried
         self._problem, self._validation = problem, validation
         # The path must be free to shrink components, however few iterations the user allows.
-        stopping = stage_stopping(replace(stopping, n_iter_max=max(stopping.n_iter_max, 5)))
-        self._stopping = replace(stopping, tol=_HURRIED_TOL) if is_hurried else stopping
+        stopping = replace(stopping, n_iter_max=max(stopping.n_iter_max, 5)).rough(STAGE)
+        self._stopping = replace(stopping, tol=BRIEF[1]) if is_hurried else stopping
         self.training = validation.training(replace(problem, l2_reg=MILD_RIDGE))
         self.bases = list(map(base_model, self.training))
         self._base_loss = validation.training_loss(problem, self.bases)
@@ -144,7 +137,7 @@ class _Path:
 
     def stages(self, starts: list[Parameters]) -> list[_Stage]:
         """Walk upwards, and downwards too if that did not help. Return the mildest stage first."""
-        l2_reg, brief = MILD_RIDGE, self._stopping.rough(_SCOUTING, _HURRIED_TOL)
+        l2_reg, brief = MILD_RIDGE, self._stopping.rough(BRIEF)
         if self._is_hurried:
             starts = [
                 refine(t, start, brief).point
@@ -214,7 +207,7 @@ def choose_ridge(
             train, test, path.bases[0].joined(null), list(sparsities(problem)), rng
         )
         if start is not None and sparsities(problem):
-            start = tighten(train, start, stopping.rough(15, 1e-3))
+            start = tighten(train, start, stopping.rough(BRIEF))
             return ridge_keeping_components(problem, validation, start, stopping)
         if start is not None:
             chosen = path.chosen(path.stages([start] * len(path.training)))

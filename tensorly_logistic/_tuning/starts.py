@@ -21,9 +21,9 @@ from .._objective.problem import Problem
 from .._solvers.additive import base_model, fit_additive
 from .subspaces import SvdMethod, leading_vectors, with_positive_peaks
 
-_MOST_PROBES = 640  # columns in the one sweep that compresses the tensor
-_SLICE_ITERATIONS = 12
-_CORE_ITERATIONS = 30
+_MOST_PROBES = 640  # columns in the compressing pass: more keep more directions, slowly
+_SLICE_ITERATIONS = 12  # each sharpens the singular pair, at a pass
+_CORE_ITERATIONS = 30  # more polish a start that the solver polishes anyway
 _CORE_RIDGE = 1e-3  # keeps components from growing to cancel one another
 
 

@@ -17,8 +17,8 @@ SvdMethod = str | Callable[..., Any]
 
 # By method: the largest mode whose Gram matrix is formed, and the power iterations beyond.
 SVD_METHODS = {"truncated_svd": (256, 4), "symeig_svd": (np.inf, 0), "randomized_svd": (0, 2)}
-_OVERSAMPLING = 8
-_LARGEST_GRAM = 10_000
+_OVERSAMPLING = 8  # further vectors make a sketch more exact, and each pass wider
+_LARGEST_GRAM = 10_000  # rows, at which the matrix takes 800 MB
 
 
 def leading_vectors(

@@ -16,7 +16,7 @@ from .plan import SearchPlan
 from .starts import stretched
 from .subspaces import leading_vectors
 
-_ITERATIONS = 3
+_ITERATIONS = 3  # each sharpens the subspaces, at two passes
 _FLOOR = 0.02  # of the core's typical entry: the gradient vanishes in a slice of zeros
 
 

@@ -17,13 +17,13 @@ from .._objective.derivatives import residual_products
 from .._objective.problem import Group, Problem
 from .._objective.problem_variants import with_sparsity
 from .._objective.sparsity import L0
-from .residual import PATIENT, Overlaps, newton_steps, residual_terms
+from .residual import THOROUGH, Overlaps, newton_steps, residual_terms
 
 EVIDENCE = 3.0  # in nats: a held-out gain that luck rarely gives
-_N_FOLDS = 8
-_ENOUGH_VALIDATION = 150  # cells of the rarer outcome; smaller tensors use several folds
-_CAUTION = 0.5  # standard errors that a bolder fit must win by
-_SHORTLIST = 3  # terms that held-out cells choose among, beyond one for each free place
+_N_FOLDS = 8  # a smaller test share trains more like the final fit, but judges more noisily
+_ENOUGH_VALIDATION = 150  # rarer outcomes; with fewer, more folds pay for their time
+_CAUTION = 0.5  # standard errors to win by; more guards tiny tensors, but underfits
+_SHORTLIST = 3  # further terms to choose among; each raises the bar for all
 _SHARES = np.geomspace(0.05, 0.5, 8)  # of a mode, that the candidates for a sparse term keep
 
 
@@ -103,7 +103,9 @@ def with_validated_terms(
     spare = np.flatnonzero(Overlaps(train, point).strengths < 1)
     if not len(spare):
         return None
-    terms = residual_terms(_thinned(train, sparse), point, PATIENT, rng).point
+    terms = residual_terms(
+        _thinned(train, sparse), point, THOROUGH._replace(is_gradual=True), rng
+    ).point
     terms = terms.components(slice(_SHORTLIST + len(spare)))
     rivals = point.components(spare).joined(terms)
     kept = point.scaled(1.0 * ~np.isin(np.arange(point.rank), spare))

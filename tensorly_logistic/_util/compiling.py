@@ -5,10 +5,8 @@ Kernels release the GIL and start no threads: `threads` spreads the boxes over t
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -27,7 +25,7 @@ def kernel(function: Callable[..., Any], compiler: Any = numba.njit) -> Any:
     in the name makes it watch every file whose code or constants the kernel can contain.
     """
     try:
-        function.__qualname__ += "_" + source_digest(Path(inspect.getfile(function)))
+        function.__qualname__ += "_" + source_digest()
         return compiler(cache=True, **_FLAGS)(function)
     except (OSError, RuntimeError):  # there are no sources to read, or no folder to cache in
         return compiler(**_FLAGS)(function)

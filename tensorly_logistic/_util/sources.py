@@ -1,28 +1,18 @@
-"""Fingerprint a module's source and all that it imports from its own package."""
+"""Fingerprint the sources from which the numba kernels are built."""
 
 from __future__ import annotations
 
-import ast
 import hashlib
 from functools import cache
 from pathlib import Path
 
-
-@cache
-def _imported_files(path: Path) -> list[Path]:
-    """Return the files that a module's top-level relative imports refer to."""
-    found = []
-    for node in ast.parse(path.read_bytes()).body:
-        if isinstance(node, ast.ImportFrom) and node.level:
-            target = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            found += [target.with_suffix(".py"), *(target / f"{n.name}.py" for n in node.names)]
-    return [file for file in found if file.is_file()]
+PACKAGE = Path(__file__).parents[1]
 
 
 @cache
-def source_digest(path: Path) -> str:
-    """Return a hash that changes when the file, or any that it imports even indirectly, does."""
-    files = [path]
-    for file in files:
-        files += [new for new in dict.fromkeys(_imported_files(file)) if new not in files]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+def source_digest() -> str:
+    """Return a hash of the contents and dates of all files that a kernel can contain."""
+    folders = ("_kernels", "_families", "_forms")
+    paths = sorted(path for folder in folders for path in (PACKAGE / folder).glob("*.py"))
+    stamps = [path.read_bytes() + str(path.stat().st_mtime).encode() for path in paths]
+    return hashlib.sha256(b"".join(stamps)).hexdigest()[:12]

@@ -98,11 +98,9 @@ def plot_component(
     >>> ax = tlog.plotting.plot_component(model, 1, modes=(1, 2), labels=data.ticks)
     """
     fitted = as_cp_model(model)
-    axes, point, r = (
-        axes_of(fitted).relabelled(labels),
-        parameters_of(fitted),
-        checked_component(fitted, component),
-    )
+    axes = axes_of(fitted).relabelled(labels)
+    point = parameters_of(fitted)
+    r = checked_component(fitted, component)
     if len(axes.modes(modes, "modes")) != 2:
         raise ValueError(f"modes must name two modes, for the rows and the columns, not {modes!r}.")
     shown = [axes.mode(mode) for mode in modes]

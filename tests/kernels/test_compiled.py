@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -17,7 +18,7 @@ from tensorly_logistic._kernels.jit import SWITCH
 from tensorly_logistic._kernels.request import Sweep
 from tensorly_logistic._kernels.rules import Curvature, ExpectedSlope, Slope
 from tensorly_logistic._kernels.stored import Numbers
-from tensorly_logistic._util import compiling
+from tensorly_logistic._util import sources
 from tests.helpers import planted, random_mask
 
 
@@ -177,16 +178,16 @@ def test_a_disabled_compiler_is_not_used(monkeypatch):
 
 
 def test_the_cache_notices_a_change_in_a_file_that_a_kernel_calls(tmp_path):
-    (package := tmp_path / "kernels").mkdir()
-    header = f"from {compiling.__name__} import kernel\n"
-    (package / "outer.py").write_text(
-        f"{header}from .inner import inner\n@kernel\ndef outer():\n    return inner()"
+    package = tmp_path / "tensorly_logistic"
+    shutil.copytree(sources.PACKAGE, package, ignore=shutil.ignore_patterns("*.nb?"))
+    (package / "_kernels" / "outer.py").write_text(
+        "from .._forms.number import N\nfrom .._util.compiling import kernel\n"
+        "@kernel\ndef outer():\n    return N"
     )
-    (package / "inner.py").write_text(
-        f"{header}from .number import N\n@kernel\ndef inner():\n    return N"
-    )
-    script = "from kernels.outer import outer as f; print(f(), len(f.stats.cache_hits))"
+    script = "from tensorly_logistic._kernels.outer import outer as f;"
+    script += "print(f(), len(f.stats.cache_hits))"
     for number, expected in [(1, "1 0"), (1, "1 1"), (2, "2 0")]:
-        (package / "number.py").write_text(f"N = {number}")
+        (package / "_forms" / "number.py").write_text(f"N = {number}")
+        os.utime(package / "_forms" / "number.py", (0, 0))
         command = [sys.executable, "-B", "-c", script]
         assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == expected

@@ -83,10 +83,8 @@ class Folding:
     def _grown_record(
         self, record: FitRecord, trials: Any, exposure: Any, cell_weights: Any
     ) -> FitRecord:
-        growth, axes = (
-            self._growth,
-            self.data.axes.filled_from(self._growth.new.taken(self._order, self._rows)),
-        )
+        growth = self._growth
+        axes = self.data.axes.filled_from(self._growth.new.taken(self._order, self._rows))
         sizes = self._in_model(read_sizes(record.family, axes, trials, exposure))
         weights = self._in_model(cell_numbers(cell_weights, "cell_weights", axes))
         replaced = () if growth.n_kept else growth.modes

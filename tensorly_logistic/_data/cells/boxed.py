@@ -35,10 +35,9 @@ def box_cells(ops: Ops, device: Any = None) -> int:
 
 
 @lru_cache(maxsize=16)
-def _gram_product(ops: Ops, family: Family, mode: int, dtype: str) -> Callable[..., Tensor]:
-    def product(box: Stored, mean: float, vectors: Tensor | None) -> Tensor:
-        scores = centred_scores(ops, family, box, mean, dtype)
-        fibres = ops.reshape(ops.moveaxis(scores, mode, 0), (scores.shape[mode], -1))
+def _gram_product(ops: Ops, family: Family, dtype: str) -> Callable[..., Tensor]:
+    def product(unfolded: Stored, mean: float, vectors: Tensor | None) -> Tensor:
+        fibres = centred_scores(ops, family, unfolded, mean, dtype)
         right = ops.transpose(fibres)
         return ops.matmul(fibres, right if vectors is None else ops.matmul(right, vectors))
 
@@ -114,19 +113,17 @@ class Boxed(Observations):
         boxes = boxes[:: -(-self.size // _MOST_FOR_START)]
 
         is_fine = ops.dtype(self.read(boxes[0])) == "float64" and family.needs_double(self.extremes)
-        product = _gram_product(ops, family, mode, "float64" if is_fine else "float32")
-
-        def stored(box: Box) -> Stored:
-            numbers = self.numbers._replace(weights=None).within(box)
-            sent = numbers.changed(lambda array: ops.send(array.astype("float32"), self.device))
-            return Stored(self.read(box), sent)
+        product = _gram_product(ops, family, dtype := "float64" if is_fine else "float32")
+        layout = Layout((mode,), tuple(m for m in range(len(self.shape)) if m != mode))
 
         def multiply(vectors: np.ndarray) -> np.ndarray:
             sent = ops.send(vectors.astype("float32"), self.device)
             whole = 2 * vectors.shape[1] >= size  # then the Gram matrix itself is cheaper
 
             def part(box: Box) -> np.ndarray:
-                return ops.fetch(product(stored(box), mean, None if whole else sent))
+                stored = Stored(self.read(box), self.numbers._replace(weights=None).within(box))
+                unfolded = as_matrix(ops, self.coding, stored, layout, dtype)
+                return ops.fetch(product(unfolded, mean, None if whole else sent))
 
             total = sum(self._map(part, boxes), np.zeros((size, size) if whole else vectors.shape))
             return total @ vectors if whole else total

@@ -21,7 +21,7 @@ from .base import Batch, Observations, Operator
 from .fibres import fibre_keys, find
 from .listed import CellFilter, Listed, Listing
 
-_BATCH = 1 << 17
+_BATCH = 1 << 17  # cells; larger batches share more overhead, but leave threads idle
 
 
 def sparse_gram(

@@ -16,8 +16,8 @@ from .cellwise import CellByCell
 from .listed import Listed, Listing
 from .sampled import Sampled
 
-_MOST_STREAMED = 10**8
-_FEWEST_SAMPLED = 10**6
+_MOST_STREAMED = 10**8  # cells; exact passes over more would take too long
+_FEWEST_SAMPLED = 10**6  # zeros; fewer make quicker passes, but noisier sums
 
 
 class Expanded(Boxed):
