@@ -170,12 +170,9 @@ class SpikeSlab(Approximation):
         return (total + 1e-200) / (self._chance.sum(axis=0) + 1e-200)
 
     def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
-        centre = self._centre
-        spread = self._spread
-        chance = self._chance
-        count = self._chance.sum(0)
+        centre, spread, chance = self._centre, self._spread, self._chance
         square, prior = centre**2 + spread, self._slab_variance()
-        rate = (count + 1) / (self.size + 2)
+        rate = (chance.sum(axis=0) + 1) / (self.size + 2)
         slab = (np.log(prior / spread) + square / prior - 1) / 2
         included = log_expit(self._odds) - np.log(rate)
         excluded = log_expit(-self._odds) - np.log1p(-rate)

@@ -137,10 +137,8 @@ def fit_posterior(
     problem: Problem, plan: SearchPlan, priors: Mapping[Group, Prior]
 ) -> VariationalFit:
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
-    start = fit_model(problem, replace(plan, l2_reg=MILD_RIDGE, stopping=stopping.rough(CLOSE)))[
-        1
-    ].fit
-    posterior: Posterior | None = _initial(problem, start.point, priors)
+    _, start = fit_model(problem, replace(plan, l2_reg=MILD_RIDGE, stopping=stopping.rough(CLOSE)))
+    posterior: Posterior | None = _initial(problem, start.fit.point, priors)
     history: list[float] = []
     while posterior is not None:
         fit = _raise_bound(problem, posterior, stopping.spent(len(history)))

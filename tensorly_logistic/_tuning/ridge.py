@@ -167,9 +167,8 @@ class _Path:
 
     def result(self, stage: _Stage) -> tuple[float, Parameters]:
         refit = replace(self._problem.quick(), l2_reg=stage.l2_reg)
-        return stage.l2_reg, min(stage.points, key=refit.objective) if stage.points[
-            1:
-        ] else stage.points[0]
+        first, *others = stage.points
+        return stage.l2_reg, min(stage.points, key=refit.objective) if others else first
 
 
 def ridge_keeping_components(
