@@ -48,11 +48,15 @@ def random_shape(order: int, rng: np.random.Generator) -> tuple[int, ...]:
     return tuple(map(int, np.ceil(sizes * (10 ** rng.uniform(5, 6) / sizes.prod()) ** (1 / order))))
 
 
+def local_tensor(name: str) -> np.ndarray | None:
+    path = Path(os.environ.get("TENSORLY_LOGISTIC_DATA", ""), "checks", f"{name}.npz")
+    return np.load(path)["x"].astype(float) if path.exists() else None
+
+
 def real_tensors() -> Iterator[tuple[str, np.ndarray, int]]:
     """Each name, tensor and rank."""
     for name, rank in _PUBLIC.items():
         yield name, real_tensor(name), rank
     for name, rank in _LOCAL.items():
-        path = Path(os.environ.get("TENSORLY_LOGISTIC_DATA", ""), "checks", f"{name}.npz")
-        if path.exists():
-            yield name, np.load(path)["x"].astype(float), rank
+        if (tensor := local_tensor(name)) is not None:
+            yield name, tensor, rank

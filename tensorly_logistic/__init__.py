@@ -40,8 +40,10 @@ from ._models.tucker import LogisticTuckerTensor
 from .exceptions import (
     ConvergenceWarning,
     DispersionWarning,
+    EmptySliceWarning,
     GridEdgeWarning,
     LabelWarning,
+    MainEffectsWarning,
     RankLimitWarning,
     ZeroComponentWarning,
 )
@@ -55,6 +57,7 @@ __all__ = [
     "BayesianLogisticCPTensor",
     "ConvergenceWarning",
     "DispersionWarning",
+    "EmptySliceWarning",
     "GeneralizedCP",
     "GeneralizedCPTensor",
     "GridEdgeWarning",
@@ -64,6 +67,7 @@ __all__ = [
     "LogisticCPTensor",
     "LogisticTucker",
     "LogisticTuckerTensor",
+    "MainEffectsWarning",
     "RankLimitWarning",
     "SparseLogisticCP",
     "ZeroComponentWarning",

@@ -23,3 +23,11 @@ class LabelWarning(UserWarning):
 
 class DispersionWarning(UserWarning):
     """Counts vary clearly more around a Poisson fit than Poisson counts would."""
+
+
+class EmptySliceWarning(UserWarning):
+    """Some slices have no observed cell, so nothing is known of them but what others suggest."""
+
+
+class MainEffectsWarning(UserWarning):
+    """A matrix's rows or columns differ in their means, so ``main_effects=True`` would help."""

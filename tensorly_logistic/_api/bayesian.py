@@ -113,6 +113,7 @@ def bayesian_logistic_parafac(
             call.problem,
             solver="lbfgs",
             priors=priors,
+            slice_counts=tuple(call.problem.cells.slice_counts(call.problem.family)),
             undetected_std=undetected_std(call.problem, alive),
         )
         return call.hand_back(model)

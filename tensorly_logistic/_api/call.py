@@ -20,21 +20,26 @@ from .._models.base import LowRankModel, record_of, recorded
 from .._models.cp import LogisticCPTensor
 from .._models.fit_record import FitRecord, Ridge, as_tuples
 from .._objective.problem import Problem
-from .._objective.problem_variants import fixed_groups
+from .._objective.problem_variants import fixed_groups, is_sparse
+from .._pooling.shrinking import group_counts, pooled, pooled_groups
+from .._solvers.stopping import Fit
 from .._stochastic.adagrad import stochastic_row_priors
 from .._tuning.exchange import SearchResult
+from .._tuning.missing_effects import effects_that_would_help
 from .._tuning.plan import SearchPlan
 from .._util.backend import all_to_host
 from .._util.limits import check_fit_size
 from .._util.notices import progress_bar, warn
 from .._util.threads import threaded
-from ..exceptions import ConvergenceWarning, ZeroComponentWarning
+from ..exceptions import ConvergenceWarning, MainEffectsWarning, ZeroComponentWarning
 from .arguments.options import Options, read_options, read_rank, read_ridge
 from .arguments.solver_choice import choose_solver
 from .arguments.structure import with_fusion, with_signs
+from .empty_slices import warn_of_empty
 from .presentation import present, with_principal_axes
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
+_AS_PUBLISHED = ("als", "power", "irls")  # solvers whose result is left as it is
 Fitted = TypeVar("Fitted", bound=LowRankModel)
 PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
@@ -178,11 +183,15 @@ class FitCall:
             residual_strength=strength,
             rank_too_low=None if strength is None else strength > 1,
         )
-        ridge = self._ridge or Ridge(problem.l2_reg * self._unit, self._unit)
+        ridge = self._ridge or Ridge(problem.l2_reg * self._unit, self._unit, is_chosen=True)
+        if self._ridge is None and self.plan.searches and not is_sparse(problem):
+            info["main_effects_would_help"] = self._lacks_effects(problem, point)
+        point, of_pooling = self._pooled(problem, fit._replace(point=point), ridge)
         self._warn_of_vanished(point, ridge.factors)
         settings: dict[str, Any] = {
             "solver": self.plan.solver,
             "ridge": ridge,
+            **of_pooling,
             "bounds": as_tuples(bound),
         }
         model = self._present(problem, point, info)
@@ -192,6 +201,38 @@ class FitCall:
                 problem, fit.point, all_to_host(model.factors)
             )
         return self.hand_back(self.recorded(model, problem, **settings))
+
+    def _lacks_effects(self, problem: Problem, point: Parameters) -> bool:
+        """Tell whether main effects would help, and warn of it in a matrix."""
+        modes = effects_that_would_help(problem, point)
+        if modes and len(point.shape) == 2:
+            warn(
+                f"The slices of {' and '.join(map(self.data.axes.name, modes))} differ in their "
+                "means, which the ridge shrinks along with the components. main_effects=True "
+                "would probably predict better.",
+                MainEffectsWarning,
+            )
+        return bool(modes)
+
+    def _pooled(
+        self, problem: Problem, fit: Fit, ridge: Ridge
+    ) -> tuple[Parameters, dict[str, Any]]:
+        """Pool the slices if the fit chose its penalty, and return what to record of that."""
+        counts, solver = problem.cells.slice_counts(problem.family), self.plan.solver
+        is_cut_short = fit.status == "stopped" or not self.options.n_iter_max
+        pools = ridge.is_chosen and solver not in _AS_PUBLISHED and not is_cut_short
+        is_empty = {g[0]: group_counts(counts, g) == 0 for g in pooled_groups(problem)}
+        warn_of_empty(self.data.axes, is_empty, pools)
+        if not pools:
+            return fit.point, {}
+        if solver == "stochastic":  # its penalty already follows each slice's number of ones
+            counts = [np.where(each > 0, each.mean(), 0) for each in counts]
+        dispersion = problem.dispersion(fit.point)
+        point = pooled(problem.precise_to(self.plan.stopping.tol), fit.point, counts, dispersion)
+        if point is not fit.point:
+            point = with_principal_axes(problem, point)
+        recorded_counts = tuple(each * self._unit for each in counts if solver != "stochastic")
+        return point, {"slice_counts": recorded_counts, "dispersion": dispersion}
 
     def hand_back(self, model: Fitted) -> Fitted | tuple[Fitted, list[float]]:
         return (model, list(model.info["history"])) if self.options.return_errors else model

@@ -80,7 +80,8 @@ def logistic_parafac(
         It broadcasts to the tensor's shape, and a labelled one is aligned to it.
     l2_reg : "auto" or float
         "auto" picks the penalty that best predicts some cells set aside, and reports it
-        as ``info.l2_reg``. 0 is plain maximum likelihood, which often diverges.
+        as ``info.l2_reg``. Slices with fewer cells than usual are then shrunk towards the others,
+        except by "als", "power" and "irls". 0 is plain maximum likelihood, which often diverges.
     fit_offset : bool
         Whether to fit :math:`\mu` or hold it at zero.
     symmetric_modes : tuple of modes, or list of such tuples, optional
@@ -138,7 +139,7 @@ def logistic_parafac(
 
     Warns
     -----
-    ConvergenceWarning, ZeroComponentWarning
+    ConvergenceWarning, ZeroComponentWarning, EmptySliceWarning, MainEffectsWarning
 
     Examples
     --------

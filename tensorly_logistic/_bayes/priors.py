@@ -15,6 +15,7 @@ from scipy.special import expit, log_expit
 
 from .._forms.parameters import as_in_mode
 from .._objective.problem import Group
+from .columns import normal_columns
 
 
 class Moments(NamedTuple):
@@ -73,8 +74,7 @@ class Approximation(ABC):
 class Normal(Approximation):
     """The prior is normal with a variance for each column, and each row's posterior Gaussian.
 
-    A column's loadings are centred on zero or, if that fits better, on a level that is itself
-    drawn like a loading and integrated out.
+    A column's loadings are centred on a level, which has a variance of its own.
 
     The state holds the means, then the lower triangles of the covariances' Cholesky factors.
     """
@@ -110,17 +110,11 @@ class Normal(Approximation):
 
     def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
         mean, root, diagonal = self._mean, self._root, np.einsum("irr->ir", self._root)
-        size, spread = self.size, np.einsum("irs,irs->r", root, root)
-        level, square = mean.sum(axis=0) / (size + 1), np.sum(mean**2, axis=0) + spread
-        centred = square - (size + 1) * level**2 - spread / (size + 1)
-        costs = size * np.log([square, centred]) + [[0], [np.log(size + 1)]]
-        has_level = costs[1] < costs[0]
-        precision = size / np.where(has_level, centred, square)
-        by_root = (2 * slope.covariance + np.diag(precision * (1 - has_level / (size + 1)))) @ root
+        prior = normal_columns(mean, np.einsum("irs,irs->ir", root, root))
+        by_root = 2 * slope.covariance @ root + 2 * prior.by_variance[..., None] * root
         np.einsum("irr->ir", by_root)[:] -= 1 / diagonal
-        by_mean = slope.mean + (mean - has_level * level) * precision
-        divergence = np.sum(costs.min(axis=0) - size * np.log(size)) / 2
-        return float(divergence - np.log(np.abs(diagonal)).sum()), self._pack(by_mean, by_root)
+        divergence = prior.cost - np.log(np.abs(diagonal)).sum()
+        return float(divergence), self._pack(slope.mean + prior.by_mean, by_root)
 
     def natural(self) -> Callable[[np.ndarray], np.ndarray]:
         root, transposed = self._root, np.ascontiguousarray(self._root.transpose(0, 2, 1))

@@ -102,6 +102,7 @@ def _keeping(problem: Problem, posterior: Posterior, kept: np.ndarray) -> Poster
 def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> VariationalFit:
     """Maximise the bound. The status is "faded" once some component is worth dropping."""
     bound, iteration = NegativeBound(problem, posterior), count(1)
+    is_stopped = False
 
     def has_faded(x: np.ndarray) -> bool:
         shares = _in_pairs(problem, _signal_shares(problem, bound.posterior(x)))
@@ -112,7 +113,7 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
         is_stopped = stopping.watch(lambda: bound.posterior(here.x).moments()[0], here.value)
         return is_stopped or (next(iteration) % _CHECK_EVERY == 0 and has_faded(here.x))
 
-    is_stopped, small_gain = False, partial(stopping.small_gain, problem)
+    small_gain = partial(stopping.small_gain, problem)
     end, history, status = minimize(
         bound, bound.flatten(posterior), stopping.n_iter_max, small_gain, watch
     )

@@ -11,6 +11,7 @@ import numpy as np
 from .._families.codings import REALS
 from .cells.base import Batch
 from .cells.folds import Folds
+from .cells.holes import Holes, InUnits, Units
 from .cells.whole_fibres import can_spare_fibres
 from .containers.container import Data
 
@@ -34,6 +35,18 @@ def folds_of(
     folds.stratify(data.cells)
     for fold in range(n_folds):
         yield Split(data, *(replace(data, cells=part) for part in folds.split(data.cells, fold)))
+
+
+def folds_of_units(
+    data: Data, groups: Sequence[Sequence[int]], n_folds: int, seed: int, holes: Holes
+) -> Iterator[Split]:
+    """Yield each fold of whole slices or fibres."""
+    units = Units(data.cells, groups, holes, np.random.default_rng(seed))
+    units.check_count(n_folds, "Use fewer folds, or a smaller keep.")
+    for fold in range(n_folds):
+        test = InUnits(units, fold / n_folds, (fold + 1) / n_folds)
+        parts = map(data.cells.select, (replace(test, is_test=False), test))
+        yield Split(data, *(replace(data, cells=part) for part in parts))
 
 
 def distinct_values(batches: Iterable[Batch], most: int) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,10 @@ from typing import Any
 from .._api.arguments.options import mode_groups, read_rank
 from .._api.estimators import Estimator, LogisticTucker
 from .._api.model_problem import held_out_loss
+from .._data.cells.holes import Holes, read_holes
 from .._data.containers.container import Container, Data
 from .._data.reading import check_learnable, open_tensor, read_cells
-from .._data.splits import Split, distinct_values, folds_of
+from .._data.splits import Split, distinct_values, folds_of, folds_of_units
 from .._families.codings import REALS, SIGNS
 from .._families.ordinal import MOST_LEVELS
 from .._models.base import LowRankModel, coding_of, record_of
@@ -20,7 +22,8 @@ from .._models.table import Table
 from .._util.checks import RandomState, check_integer, seed_from
 from .._util.limits import check_fit_size
 from .._util.threads import threaded
-from .._util.types import TensorLike
+from .._util.types import Modes, TensorLike
+from ..exceptions import EmptySliceWarning
 from .criteria import measures
 from .predictions import Predictions
 
@@ -38,7 +41,11 @@ def read_for_options(container: Container, mask: Any, options: Mapping[str, Any]
 
 
 def splits(
-    data: Data, n_folds: int, options: Mapping[str, Any], random_state: RandomState
+    data: Data,
+    n_folds: int,
+    options: Mapping[str, Any],
+    random_state: RandomState,
+    holes: Holes | None = None,
 ) -> Iterator[Split]:
     """Return the folds that suit a fit with these options."""
     check_learnable(data.cells)
@@ -48,6 +55,8 @@ def splits(
             "outcome, so some folds would have none. Use fewer folds."
         )
     groups, along = mode_groups(options.get("symmetric_modes"), data.axes), options.get("along")
+    if holes is not None:
+        return folds_of_units(data, groups, n_folds, seed_from(random_state), holes)
     share_mode = None if along is None else data.axes.mode(along, "along")
     return folds_of(data, groups, n_folds, seed_from(random_state), share_mode)
 
@@ -96,6 +105,8 @@ def cross_validate(
     estimator: Estimator,
     *,
     n_folds: int = 5,
+    hold_out: Modes = None,
+    keep: int = 0,
     mask: TensorLike | None = None,
     random_state: RandomState = None,
 ) -> Table:
@@ -111,6 +122,9 @@ def cross_validate(
     estimator : LogisticCP, or any other of this package
         It is copied, and stays as it is.
     n_folds : int
+    hold_out, keep : optional
+        Deal whole slices or fibres to the folds, as in :func:`train_test_split`. An entity of
+        ``symmetric_modes`` is held out in all its roles.
     mask : array-like, optional
         1 where observed. The default is the estimator's mask.
     random_state : int, Generator or RandomState, optional
@@ -135,7 +149,10 @@ def cross_validate(
         shape = container.axes.shape
         check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
     data, rows = read_for_options(container, mask, options := estimator.get_params()), []
-    for split in splits(data, n_folds, options, random_state):
-        model = copy.copy(estimator).set_params(mask=None).fit_transform(split.train)
+    holes = read_holes(hold_out, keep, data.axes)
+    for split in splits(data, n_folds, options, random_state, holes):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", EmptySliceWarning)  # the split empties them
+            model = copy.copy(estimator).set_params(mask=None).fit_transform(split.train)
         rows.append(_scores(split, model))
     return Table.from_rows(rows)

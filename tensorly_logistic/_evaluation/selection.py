@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.cells.holes import read_holes
 from .._data.reading import open_tensor
 from .._models.base import LowRankModel, record_of
 from .._models.table import Table
@@ -163,6 +164,8 @@ def select_model(
     search: str = "auto",
     sparse_modes: Modes = None,
     n_folds: int | None = None,
+    hold_out: Modes = None,
+    keep: int = 0,
     mask: TensorLike | None = None,
     random_state: RandomState = None,
     verbose: int = 0,
@@ -199,6 +202,8 @@ def select_model(
         The modes that the ratios apply to; by default all.
     n_folds : int, optional
         For "cv", where the default is 5.
+    hold_out, keep : optional
+        For "cv": hold out whole slices or fibres, as in :func:`cross_validate`.
     mask, random_state, verbose, **options
         As in :func:`logistic_parafac`, or with ``family`` as in :func:`generalized_parafac`.
         In ``fused``, a list of strengths is searched too.
@@ -223,7 +228,7 @@ def select_model(
     ranks, search = _read_ranks(ranks, search, penalty)
     run = _SEARCHES[search]
     ratios = _read_ratios(penalty, ratios, search, sparse_modes)
-    _check_options(options, ranks, criterion, n_folds)
+    _check_options(options, ranks, criterion, {"n_folds": n_folds, "hold_out": hold_out})
     container = open_tensor(tensor)
     check_fit_size(container.axes.shape, int(np.max(ranks)), by_minibatches=True)
     if (modes := list(map(container.axes.mode, as_list(options.get("modes"))))) != sorted(modes):
@@ -232,7 +237,8 @@ def select_model(
         ranks = feasible_tuples(ranks, are_ranges, container.axes, options)
     data, seed = read_for_options(container, mask, options), seed_from(random_state)
     n_folds = 5 if n_folds is None else n_folds
-    folds = list(splits(data, n_folds, options, seed)) if criterion == "cv" else []
+    holes = read_holes(hold_out, keep, data.axes)
+    folds = list(splits(data, n_folds, options, seed, holes)) if criterion == "cv" else []
     options |= {"random_state": seed, "sparse_modes": data.axes.modes(sparse_modes, "sparse_modes")}
     options |= {"penalty": penalty} if penalty else {}
     path: list[Settings] = [{"ratio": ratio} for ratio in ratios] or [{}]
@@ -256,7 +262,7 @@ def select_model(
 
 
 def _check_options(
-    options: dict[str, Any], ranks: list[Any], criterion: str, n_folds: int | None
+    options: dict[str, Any], ranks: list[Any], criterion: str, for_cv: Mapping[str, Any]
 ) -> None:
     if not ranks:
         raise ValueError("ranks is empty. Give the ranks to compare, such as range(1, 6).")
@@ -271,5 +277,7 @@ def _check_options(
         raise TypeError(f"select_model does not take {name}. Use {_SET_BY_SEARCH[name]}.")
     if criterion == "cv":
         refuse_fitted_start(options.get("init"))
-    elif n_folds is not None:
-        raise ValueError(f"n_folds has no effect on criterion={criterion!r}. Use criterion='cv'.")
+    elif given := [name for name, value in for_cv.items() if value is not None]:
+        raise ValueError(
+            f"{given[0]} has no effect on criterion={criterion!r}. Use criterion='cv'."
+        )

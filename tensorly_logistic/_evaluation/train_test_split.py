@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.cells.base import Batch
 from .._data.cells.fibres import find
+from .._data.cells.holes import Holes, InUnits, Units, read_holes
 from .._data.containers.container import Data
 from .._data.reading import open_tensor, read_cells
 from .._data.splits import distinct_values
@@ -21,7 +22,7 @@ from .._labels.keys import label_keys, name_the_same_entities
 from .._util.checks import RandomState, check_number, seed_from
 from .._util.notices import warn
 from .._util.threads import threaded
-from .._util.types import TensorLike
+from .._util.types import Modes, TensorLike
 
 _MOST_COUNTED = 1 << 24  # cells; among more, the random keys alone give the right share
 _LONGEST_SCALE = 21  # values, as in marks from 0 to 20; more are taken for counts, not for levels
@@ -72,6 +73,10 @@ class _Side:
         return ((keys <= np.uint64(self.threshold)) & ~find(self.reserved, keys)[1]) == self.is_test
 
 
+def _is_vast(data: Data) -> bool:
+    return data.cells.size > _MOST_COUNTED or data.cells.is_sample
+
+
 def _splits_only_listed(data: Data) -> bool:
     """Tell whether the listed cells are split, and not all observed ones.
 
@@ -81,7 +86,7 @@ def _splits_only_listed(data: Data) -> bool:
         return False
     if listing.absent == MISSING or listing.compacted().coding == SIGNS:
         return True
-    if is_vast := data.cells.size > _MOST_COUNTED or data.cells.is_sample:
+    if is_vast := _is_vast(data):
         warn(
             "This sparse tensor is too large to mark held-out cells as missing, so each part is "
             "zero at the other's values. That suits ranking, but biases a fit to counts: score "
@@ -127,9 +132,47 @@ def _test_side(data: Data, only_listed: bool, test_size: float, rng: np.random.G
     return replace(side, threshold=int(free[-1]))
 
 
+def _symmetric_groups(data: Data) -> list[list[int]]:
+    """Group the modes that can be swapped without changing any observed value."""
+    entities, groups = _entity_numbers(data.axes), list[list[int]]()
+
+    def can_swap(first: int, second: int) -> bool:
+        order = list(range(len(entities)))
+        order[first], order[second] = second, first
+        return np.array_equal(entities[first], entities[second]) and all(
+            np.all((mirrors == codes) | (mirrors == MISSING))
+            for indices, codes, _ in data.cells.batches()
+            for mirrors in [data.cells.codes_at([indices[mode] for mode in order])]
+        )
+
+    for mode in range(len(entities)):
+        if group := next((group for group in groups if can_swap(group[0], mode)), None):
+            group.append(mode)
+        else:
+            groups.append([mode])
+    return groups
+
+
+def _test_units(data: Data, holes: Holes, test_size: float, rng: np.random.Generator) -> InUnits:
+    if data.listing and data.listing.has_absent_zeros and _is_vast(data):
+        raise ValueError(
+            "This sparse tensor is too large to mark whole slices or fibres as missing, and "
+            "dropping their values would make them zeros. Use cross_validate with hold_out."
+        )
+    units = Units(data.cells, _symmetric_groups(data), holes, rng)
+    units.check_count(2, "Hold out along a longer mode, or use a smaller keep.")
+    count = min(max(round(test_size * len(units)), 1), len(units) - 1)
+    return InUnits(units, 0, count / len(units))
+
+
 @threaded()
 def train_test_split(
-    tensor: TensorLike, test_size: float = 0.2, *, random_state: RandomState = None
+    tensor: TensorLike,
+    test_size: float = 0.2,
+    *,
+    hold_out: Modes = None,
+    keep: int = 0,
+    random_state: RandomState = None,
 ) -> tuple[Any, Any]:
     """Split the cells at random into a training and a test tensor, of the kind given.
 
@@ -148,7 +191,14 @@ def train_test_split(
     tensor : array-like
         Any input that a fit takes.
     test_size : float
-        The share of the cells, strictly between 0 and 1.
+        The share of the cells, strictly between 0 and 1. With ``hold_out``, it is that of the
+        slices or fibres.
+    hold_out : modes, optional
+        ``(0,)`` holds out whole slices of mode 0, and ``(0, 2)`` whole fibres, one for each pair
+        of indices in those modes. Their cells become missing in any kind of input, and no entity
+        or value is sure to stay. If the tensor is symmetric, their mirrors are held out too.
+    keep : int
+        How many random cells of each of those stay in training.
     random_state : int, Generator or RandomState, optional
         By default the split is the same each time.
 
@@ -162,7 +212,13 @@ def train_test_split(
         raise ValueError("test_size must lie strictly between 0 and 1, such as 0.2.")
     container = open_tensor(tensor)
     data = read_cells(container, None, REALS)
-    only_listed, rng = _splits_only_listed(data), np.random.default_rng(seed_from(random_state))
-    test = _test_side(data, only_listed, float(test_size), rng)
+    rng = np.random.default_rng(seed_from(random_state))
+    test: _Side | InUnits
+    if (holes := read_holes(hold_out, keep, data.axes)) is None:
+        only_listed = _splits_only_listed(data)
+        test = _test_side(data, only_listed, float(test_size), rng)
+    else:
+        only_listed = data.listing is not None and data.listing.absent == MISSING
+        test = _test_units(data, holes, float(test_size), rng)
     train = replace(test, is_test=False)
     return container.part(data, train, only_listed), container.part(data, test, only_listed)

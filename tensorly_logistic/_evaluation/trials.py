@@ -25,7 +25,7 @@ from .._models.cp import LogisticCPTensor
 from .._tuning.pruning import column_prices, share_of_loadings, worths
 from .._tuning.residual import THOROUGH, residual_terms
 from .._util.checks import as_list
-from ..exceptions import ZeroComponentWarning
+from ..exceptions import EmptySliceWarning, ZeroComponentWarning
 from .criteria import degrees_of_freedom, measures
 from .cross_validation import mean_test_loss
 
@@ -126,6 +126,8 @@ class Trials:
         function = generalized_parafac if "family" in options else function
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them
+            if data is not self.data:
+                warnings.simplefilter("ignore", EmptySliceWarning)
             return function(data, **options)
 
     def _start_from_lower_rank(self, settings: Settings, fold: int) -> Settings:

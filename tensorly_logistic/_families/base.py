@@ -69,6 +69,7 @@ class Family(ABC):
     sized_by: ClassVar[str | None] = None  # the option that gives each cell's size
     unit: float = 1.0  # of the predictor, in which a fit counts it
     has_own_offset: ClassVar[bool] = False  # whether its parameters take the offset's place
+    may_overdisperse: ClassVar[bool] = False  # whether cells are counts with no dispersion to learn
     in_place: ClassVar[Sequence[Callable[..., Any]]] = ()  # faster NumPy slopes and curvatures
 
     @abstractmethod

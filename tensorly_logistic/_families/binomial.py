@@ -37,6 +37,7 @@ class Binomial(Family):
     """Each trial is a Bernoulli cell with the logit link."""
 
     name, link, sized_by = "binomial", "logit", "trials"
+    may_overdisperse = True
     needs = "whole numbers from 0 to the cell's trials"
 
     def admits(self, cells: Cells) -> np.ndarray:

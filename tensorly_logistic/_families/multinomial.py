@@ -32,6 +32,7 @@ class Multinomial(Family):
     """The formulas take matrices whose rows are whole fibres."""
 
     name, link, needs = "multinomial", "softmax", "numbers of at least 0"
+    may_overdisperse = True
 
     along: int = -1
 

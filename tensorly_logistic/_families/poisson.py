@@ -38,6 +38,7 @@ class Poisson(Family):
     """A count y has the excess mean - y - y log(mean / y)."""
 
     name, link, sized_by = "poisson", "log", "exposure"
+    may_overdisperse = True
     needs = "whole numbers of at least 0"
 
     def admits(self, cells: Cells) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 from itertools import accumulate, pairwise
 from typing import Any, ClassVar
 
@@ -142,6 +142,19 @@ class Parameters:
     def gram_without(self, mode: int) -> np.ndarray:
         """Return the inner products of what multiplies each column of a mode's factor."""
         return cross_gram(self.factors, self.factors, skip=mode)
+
+    def multipliers(self, mode: int, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """Return, for each of these cells, what multiplies each column of a mode's factor."""
+        rows = (self.factors[m][index] for m, index in enumerate(indices) if m != mode)
+        return reduce(np.multiply, rows)
+
+    def with_rows_for(self, mode: int) -> Parameters:
+        """Return the point with all that a mode's slices have of their own in its factor."""
+        return self
+
+    def without_rows_for(self, mode: int) -> Parameters:
+        """Undo `with_rows_for`."""
+        return self
 
     def weights(self) -> np.ndarray:
         return np.prod([column_norms(factor) for factor in self.factors], axis=0)

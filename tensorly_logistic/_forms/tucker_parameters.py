@@ -11,7 +11,7 @@ import numpy as np
 
 from .._util.backend import Placement, Tensor
 from .._util.limits import check_dense_result
-from .base import Factors, Layout
+from .base import BATCH_ENTRIES, Factors, Layout
 from .parameters import Parameters, peak_signs
 from .tucker import TUCKER
 
@@ -87,6 +87,32 @@ class TuckerParameters(Parameters):
         for other in set(self.free_modes) - {mode}:
             weighted = multiplied(weighted, self.factors[other].T @ self.factors[other], [other])
         return unfolded(weighted, mode) @ unfolded(self.core, mode).T
+
+    def multipliers(self, mode: int, indices: Sequence[np.ndarray]) -> np.ndarray:
+        core = np.moveaxis(self.core, mode, -1)
+        first, *rest = (self.factors[m][index] for m, index in enumerate(indices) if m != mode)
+        pieces = []
+        for cells in np.array_split(
+            range(len(first)), 1 + len(first) * core[0].size // BATCH_ENTRIES
+        ):
+            left = np.tensordot(first[cells], core, 1)
+            for rows in rest:
+                left = np.einsum("cr,cr...->c...", rows[cells], left)
+            pieces.append(left)
+        return np.vstack(pieces)
+
+    def with_rows_for(self, mode: int) -> Parameters:
+        """Make the core's slices orthonormal in a mode that has no factor, keeping the ridge."""
+        if mode in self.free_modes:
+            return self
+        left, values, _ = np.linalg.svd(unfolded(self.core, mode), full_matrices=False)
+        inverse = np.divide(1, values, np.zeros(len(values)), where=values > 1e-9 * values[0])
+        return self._rebased([mode], left * values, (left * inverse).T)
+
+    def without_rows_for(self, mode: int) -> Parameters:
+        if mode in self.free_modes:
+            return self
+        return self._rebased([mode], np.eye(self.shape[mode]), self.factors[mode])
 
     def weights(self) -> np.ndarray:
         square = np.vdot(self.factors[0] @ self.gram_without(0), self.factors[0])

@@ -84,6 +84,14 @@ class Loss(Rule):
         return None, [self._excess(ops, cells, inputs[0])]
 
 
+class Count(Rule):
+    """The output is how many observations a cell stands for: its weight times its trials."""
+
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        trials = 1 if cells.trials is None else cells.trials
+        return None, [cells.weighted(0 * inputs[0] + trials)]
+
+
 @dataclass(frozen=True)
 class TemperedLoss(Rule):
     """A cell's loss d counts as it is up to the limit c, and as c (1 + log(d / c)) beyond it."""

@@ -19,7 +19,7 @@ from .given_parts import plain_cp, read_parts
 from .tucker import LogisticTuckerTensor
 
 
-class LogisticCPTensor(LowRankModel, CPTensor):
+class LogisticCPTensor(CPTensor, LowRankModel):
     """This is a CP model of a binary tensor's log-odds, with an offset.
 
     It unpacks as ``weights, factors = model`` and works wherever a ``CPTensor`` does.
@@ -63,6 +63,8 @@ class LogisticCPTensor(LowRankModel, CPTensor):
     """
 
     _SHARED_ARRAYS = ("weights",)
+    # CPTensor must be the first base for `__setattr__` to work, and would then hide these.
+    to_vec, to_unfolded = LowRankModel.to_vec, LowRankModel.to_unfolded
 
     def __init__(
         self,

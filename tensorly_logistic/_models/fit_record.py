@@ -21,6 +21,7 @@ class Ridge:
 
     factors: float = 1.0
     effects: float = 1.0
+    is_chosen: bool = False  # by the fit itself, which then also pools slices with few cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,11 @@ class FitRecord:
     priors: tuple[str, ...] = ()
     #: What undetected components add to a Bayesian model's intervals; None if nothing widens them.
     undetected_std: float | None = None
+
+    #: By mode, each slice's number of cells, if the fit pooled the slices that have few.
+    slice_counts: tuple[np.ndarray, ...] = ()
+    #: How many times as much as their family says its cells varied, if it pooled them.
+    dispersion: float = 1.0
 
     #: The modes whose slices a fold-in has replaced.
     folded_modes: ModeTuple = ()

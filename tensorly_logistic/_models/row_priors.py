@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._forms.parameters import Factors, column_scales, matched_columns
+from .pool import Pool
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,8 @@ class RowPriors:
     factors: Factors  # whose columns the bases refer to
     symmetric_core: tuple[tuple[int, ...], ...] = ()  # groups of modes, in a Tucker model
     power: int | None = None
+    #: In the same coordinates, the pool of each mode whose own slices a fold-in has replaced.
+    pools: Mapping[int, Pool] = field(default_factory=dict)
 
     def following(self, factors: Factors, may_reorder: bool) -> RowPriors | None:
         """Return the same priors for rescaled or reordered columns, or None after a resizing."""
@@ -35,4 +39,7 @@ class RowPriors:
             basis[order][:, order] * column_scales(old[:, order], new)
             for basis, old, new in zip(self.bases, self.factors, factors, strict=True)
         ]
-        return replace(self, bases=bases, ridges=[r[order] for r in self.ridges], factors=factors)
+        ridges, pools = [ridge[order] for ridge in self.ridges], self.pools
+        if isinstance(order, np.ndarray):
+            pools = {mode: pool.reordered(order) for mode, pool in pools.items()}
+        return replace(self, bases=bases, ridges=ridges, factors=factors, pools=pools)

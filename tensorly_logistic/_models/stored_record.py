@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import astuple, fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .base import LowRankModel, parts_of, record_of
 from .fit_record import FitRecord, Ridge
+from .pool import Pool
 from .row_priors import RowPriors
 
 _NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors")
+_OF_POOL = ("centre", "scatter", "floor", "typical")
 
 
 def record_header(record: FitRecord) -> dict[str, Any]:
@@ -33,6 +35,8 @@ def record_arrays(model: LowRankModel) -> dict[str, np.ndarray]:
         if priors := record.row_priors.following(point.factors, not point.cores):
             arrays |= {f"row_bases_{mode}": basis for mode, basis in enumerate(priors.bases)}
             arrays |= {f"row_ridges_{mode}": ridge for mode, ridge in enumerate(priors.ridges)}
+            for mode, pool in priors.pools.items():
+                arrays |= {f"pool_{n}_{mode}": np.asarray(getattr(pool, n)) for n in _OF_POOL}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -42,12 +46,17 @@ def restored_record(
     """Return the saved record of a model that already has its family and its sizes."""
     settings: dict[str, Any] = {**header, "ridge": Ridge(*header["ridge"])}
     of_priors, priors = settings.pop("row_priors"), None
+    modes = range(len(model.shape))
+    settings["slice_counts"] = tuple(map(np.array, header["slice_counts"]))
     if "row_bases_0" in arrays:
         factors = parts_of(model)[0].factors
-        bases, ridges = (
-            [arrays[f"row_{name}_{m}"] for m in range(len(factors))] for name in ("bases", "ridges")
-        )
-        priors = RowPriors(bases, ridges, factors, *of_priors)
+        bases, ridges = ([arrays[f"row_{name}_{m}"] for m in modes] for name in ("bases", "ridges"))
+        pools = {
+            m: Pool(*(cast(Any, arrays[f"pool_{name}_{m}"])[()] for name in _OF_POOL))
+            for m in modes
+            if f"pool_centre_{m}" in arrays
+        }
+        priors = replace(RowPriors(bases, ridges, factors, *of_priors), pools=pools)
     return replace(
         record_of(model), weights=arrays.get("cell_weights"), row_priors=priors, **settings
     )

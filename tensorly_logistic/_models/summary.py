@@ -68,6 +68,8 @@ def summarise(
         ),
         *["The residual still holds a clear term: try a higher rank."]
         * bool(info.get("rank_too_low")),
+        *["The slices' means are still in the residual: try main_effects=True."]
+        * bool(info.get("main_effects_would_help")),
         *["Fitted to a sample of the zeros."] * bool(info.get("is_estimate")),
     ]
     if point.effects:

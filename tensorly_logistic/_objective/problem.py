@@ -143,6 +143,12 @@ class Problem:
         inside = self.sweep(Slope, point, []).loss
         return float(inside + self.outside_terms(point.offset)[0])
 
+    def dispersion(self, point: Parameters) -> float:
+        """Return how many times as much as their family says the cells vary, and at least 1."""
+        if not self.family.may_overdisperse:
+            return 1.0
+        return max(2 * self.quick().loss(point) / self.cells.n_observed, 1.0)
+
     def loss_and_gradient(
         self, point: Parameters, part: Parameters | None = None
     ) -> tuple[float, Parameters]:

@@ -92,15 +92,16 @@ def test_the_divergence_is_that_from_the_best_of_the_priors():
     rows = family(Normal.near, 6, 2, rng)
 
     def column_prior(draws):
-        """The first column has a shared level, and the second has none."""
-        shapes = np.eye(6) + 1, np.eye(6)
-        by_variance = [
-            [multivariate_normal(cov=v * shape).logpdf(draws[:, :, r]) for v in variances]
-            for r, shape in enumerate(shapes)
-        ]
-        return sum(max(densities, key=np.mean) for densities in by_variance)
+        """Each column has the best of a grid of variances, for its entries and for their level."""
+        total = 0
+        for column in draws.transpose(2, 0, 1):
+            priors = [multivariate_normal(cov=a * np.eye(6) + c) for a in own for c in of_level]
+            total += max(priors, key=lambda prior: prior.logpdf(column[:2000]).mean()).logpdf(
+                column
+            )
+        return total
 
-    variances = np.geomspace(0.1, 10, 60)
+    own, of_level = np.geomspace(0.1, 10, 30), [0, *np.geomspace(0.1, 30, 14)]
     expected = sampled_divergence(rows.moments(), column_prior, rng)
     no_loss = Moments(np.zeros((6, 2)), np.zeros((6, 2, 2)))
     assert rows.divergence_and_gradient(no_loss)[0] == pytest.approx(expected, abs=0.03)

@@ -238,6 +238,27 @@ def the_default_predicts(kind):
 
 
 @law
+def an_empty_slice_is_an_average_one(kind):
+    """In the fit and in a fold-in, it is much nearer the mean of the others than those are."""
+    mode = "b" if any(map(kind.options.get, ("fused", "bound", "along"))) else "c"
+    axis, empty = "abc".index(mode), kind.tensor[mode] == COORDS[mode][1]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = kind.by_default().fit_transform(kind.tensor.where(~empty))
+    named = [str(w.message) for w in caught if w.category is tlog.EmptySliceWarning]
+    assert "prior" in kind.options or f"{COORDS[mode][1]} of {mode}" in named[0]
+    found = np.moveaxis(means(model), axis, 0)
+    average, spread = np.delete(found, 1, 0).mean(axis=0), np.delete(found, 1, 0).var(axis=0).mean()
+    assert ((found[1] - average) ** 2).mean() < spread / 3
+    if kind.options.get("solver") == "stochastic":  # its fold-in keeps to the penalty by ones
+        return
+    for _ in range(2):  # the second time, the model's own slices are gone
+        with pytest.warns(tlog.EmptySliceWarning, match=COORDS[mode][1]):
+            model = saved(kind, fold(kind, kind.tensor.where(~empty), model, mode))
+        assert ((means(model).take(1, axis) - average) ** 2).mean() < spread / 3
+
+
+@law
 def selection_finds_the_rank(kind):
     is_tucker = isinstance(kind.estimator, tlog.LogisticTucker)
     options = kind.penalised(tol=1e-4).get_params()

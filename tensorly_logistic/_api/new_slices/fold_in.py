@@ -33,8 +33,10 @@ from ..._util.backend import all_to_host
 from ..._util.threads import threaded
 from ..._util.types import Mode, ModelLike, TensorLike
 from ..arguments.options import mode_groups
+from ..empty_slices import warn_of_empty
 from ..model_problem import held_out_loss
 from .growth import grown_numbers, growth_for
+from .peers import pool_of_peers
 from .unknowns import row_priors, unknowns_for
 
 _N_FOLDS = 5  # of a score, as in cross_validate
@@ -59,6 +61,8 @@ class Folding:
         self._blank, self._priors = growth.blank(point), row_priors(model)
         self._unknowns = unknowns_for(model, growth, self._priors)
         self._spans = consecutive(int(np.prod(each.shape)) for each in self._unknowns)
+        kept = None if growth.n_kept else self._priors.pools.get(growth.modes[0])
+        self._pool = kept or pool_of_peers(model, growth, self._unknowns)
         blank = recorded(rebuilt(model, self._blank, growth.new, placement_of(model)), record)
         self.data = read_for_model(new_slices, mask, blank)
         self._order, rows = growth.new.locate(self.data.axes, "new_slices", "the model")
@@ -96,6 +100,10 @@ class Folding:
             bounds=tuple(None if m in growth.modes else b for m, b in enumerate(record.bounds)),
             folded_modes=tuple(sorted({*record.folded_modes, *replaced})),
             undetected_std=None,
+            slice_counts=tuple(  # new slices do not join the pool
+                growth.padded(each) if m in growth.modes else each
+                for m, each in enumerate(record.slice_counts if self._pool else ())
+            ),
         )
 
     def _point(self, flat: np.ndarray) -> Parameters:
@@ -140,31 +148,60 @@ class Folding:
             power[self._spans[0]] = self._priors.power
         return ridge, power
 
-    def _solved(self, data: Data) -> Parameters:
-        """Return the point that minimises the fit's objective over the unknowns."""
+    def _problem(self, data: Data) -> tuple[Problem, float]:
+        """Return the problem on these cells, and the unit of its loss."""
         in_data = self._record.taken(dict(zip(self._order, self._rows, strict=True)))
         data, unit = weighed(data, in_data)
-        problem = Problem(data.cells.for_fitting(in_data.family), in_data.family, groups=())
-        ridge, power = self._penalty(data)
-        ridge /= unit
+        return Problem(data.cells.for_fitting(in_data.family), in_data.family, groups=()), unit
+
+    def _counts(self, problem: Problem) -> np.ndarray:
+        """Return the number of cells of each new slice, in all its roles."""
+        counts, growth = problem.cells.slice_counts(problem.family), self._growth
+        size, in_data = growth.n_kept + growth.n_new, map(self._order.index, growth.modes)
+        by_role = [np.bincount(self._rows[k], counts[k], size) for k in in_data]
+        return np.sum(by_role, axis=0)[growth.n_kept :]
+
+    def _by_slice(self) -> np.ndarray:
+        """Return the positions among the flat unknowns, with a row for each new slice."""
+        flat, pairs = np.arange(self._spans[-1].stop), zip(self._unknowns, self._spans, strict=True)
+        return np.hstack([each.by_slice(flat[span].reshape(each.shape)) for each, span in pairs])
+
+    def _solved(self, data: Data) -> Parameters:
+        """Return the point that minimises the fit's objective over the unknowns."""
+        (problem, unit), (ridge, power) = self._problem(data), self._penalty(data)
+        pool, by_slice, start = self._pool, self._by_slice(), np.zeros(len(ridge))
         curvature = self._pulled(diagonal_curvature(problem, self._on_data(self._blank)), 2)
-        scales = (curvature + ridge + 1e-8) ** -0.5
+        scales = (curvature + ridge / unit + 1e-8) ** -0.5
+        if pool is not None:
+            shares = pool.shares(self._counts(problem) * unit)
+            ridge[by_slice] *= shares[:, None]
+            start[by_slice] = np.outer(1 - shares, pool.centre)
 
         def evaluate(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             flat = scaled * scales
             loss, slope = problem.loss_and_gradient(self._on_data(self._point(flat)))
             pull = ridge * flat * np.abs(flat) ** (power - 2)
-            return loss + pull @ (flat / power), (self._pulled(slope, 1) + pull) * scales
+            penalty = pull @ (flat / power)
+            if pool is not None:
+                by_pool, towards_pool = pool.pull(flat[by_slice], shares)
+                penalty += by_pool
+                pull[by_slice] += towards_pool
+            return loss + penalty / unit, (self._pulled(slope, 1) + pull / unit) * scales
 
         found = scipy.optimize.minimize(
             evaluate,
-            np.zeros(len(scales)),
+            np.maximum(start, self._flat("lowest")) / scales,
             jac=True,
             method="L-BFGS-B",
             bounds=scipy.optimize.Bounds(self._flat("lowest")),
             options={"ftol": 1e-13, "gtol": 1e-5, "maxiter": 1000},
         )
         return self._point(found.x * scales)
+
+    def warn_of_empty(self) -> None:
+        """Warn of the new slices that have no observed cell."""
+        is_empty = np.pad(self._counts(self._problem(self.data)[0]) == 0, (self._growth.n_kept, 0))
+        warn_of_empty(self._growth.new, {self._growth.modes[0]: is_empty}, self._pool is not None)
 
     def fitted_to(self, data: Data) -> LowRankModel:
         """Return the grown model, with the new slices fitted to these of their cells."""
@@ -174,6 +211,8 @@ class Folding:
             bases, ridges = list(priors.bases), list(priors.ridges)
             bases[mode], ridges[mode] = point.factors[mode], np.zeros(self._growth.n_new)
             priors = replace(priors, bases=bases, ridges=ridges)
+        if self._pool is not None and not self._growth.n_kept:
+            priors = replace(priors, pools={**priors.pools, mode: self._pool})
         priors = replace(priors, factors=all_to_host(model.factors))
         return recorded(model, replace(self._record, row_priors=priors))
 
@@ -204,7 +243,8 @@ def fold_in(
     """Return a model for new slices along one mode, with everything else held fixed.
 
     Each new slice gets its own regression, under the family, ridge and signs that the model was
-    fitted with, or a Bayesian model's learned variances. Its loadings are on the scale of the
+    fitted with, or a Bayesian model's learned variances. If the fit chose its own penalty, a
+    slice with few cells is shrunk towards the model's slices. New loadings are on the scale of the
     old ones, so the two can be compared. They are point estimates, and are not made sparse or
     fused. The result is a whole model: it can be scored, saved and folded into again.
 
@@ -239,4 +279,5 @@ def fold_in(
     """
     numbers = {"trials": trials, "exposure": exposure, "cell_weights": cell_weights}
     folding = Folding(new_slices, as_model(model), mode, mask, **numbers)
+    folding.warn_of_empty()
     return folding.fitted_to(folding.data)

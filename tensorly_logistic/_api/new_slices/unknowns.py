@@ -15,17 +15,24 @@ from ..._forms.parameters import (
     column_scales,
     peak_signs,
 )
-from ..._forms.tucker_parameters import multiplied, symmetrised
+from ..._forms.tucker_parameters import multiplied, symmetrised, unfolded
 from ..._models.base import LowRankModel, loading_variances, parts_of, record_of
 from ..._models.fit_record import FitRecord
 from ..._models.row_priors import RowPriors
 from ..._objective.penalty import Penalty
+from ..._objective.problem import Group
+from ..._pooling.slices import effect_sets
 from .growth import Growth
 
 
 def _shared(record: FitRecord, point: Parameters) -> SharedModes | None:
     kind = SharedRoles if point.cores else SharedModes
     return kind(record.shared_modes) if record.shared_modes else None
+
+
+def growing_group(growth: Growth, point: Parameters, record: FitRecord) -> Group:
+    """Return the modes that grow, as the kind of tie that they are."""
+    return (growth.modes == record.shared_modes and _shared(record, point)) or growth.modes
 
 
 def row_priors(model: LowRankModel) -> RowPriors:
@@ -64,6 +71,15 @@ class Unknowns(ABC):
     shape: tuple[int, ...]
     ridge: np.ndarray | float
     lowest = -np.inf
+    axis = 0  # along which the slices lie
+
+    def by_slice(self, z: np.ndarray) -> np.ndarray:
+        """Return an array like ``z`` with a row for each slice."""
+        return unfolded(z, self.axis)
+
+    @abstractmethod
+    def of(self, point: Parameters) -> np.ndarray:
+        """Return the ``z`` that would give all the slices of this point."""
 
     @abstractmethod
     def placed(self, point: Parameters, z: np.ndarray) -> Parameters:
@@ -81,9 +97,7 @@ class _Rows(Unknowns):
         self, growth: Growth, point: Parameters, record: FitRecord, priors: RowPriors
     ) -> None:
         first, self._n_kept = growth.modes[0], growth.n_kept
-        self._group = (
-            growth.modes == record.shared_modes and _shared(record, point)
-        ) or growth.modes
+        self._group = growing_group(growth, point, record)
         self._basis, self.shape = priors.bases[first], (growth.n_new, len(priors.bases[first]))
         ridges = [as_in_mode(self._group, mode, priors.ridges[mode]) for mode in growth.modes]
         self.ridge = np.sum(ridges, axis=0) if record.has_ridge else ridges[0]
@@ -98,6 +112,9 @@ class _Rows(Unknowns):
                     f"The factors of the tied modes {growth.modes} no longer match, so new "
                     "entities have no place in both. Fold into the model as it was fitted."
                 )
+
+    def of(self, point: Parameters) -> np.ndarray:
+        return point.factors[self._group[0]] @ np.linalg.pinv(self._basis)
 
     def placed(self, point: Parameters, z: np.ndarray) -> Parameters:
         for mode, scales in self._scales.items():
@@ -123,7 +140,14 @@ class _CoreSlices(Unknowns):
     ) -> None:
         self.shape, self.ridge = growth.blank(point).cores[0].shape, record.ridge.factors
         self._changes = {mode: np.linalg.pinv(priors.bases[mode]) for mode in point.free_modes}
-        self._symmetric = priors.symmetric_core
+        self._symmetric, self._bases = priors.symmetric_core, priors.bases
+        self.axis = growth.modes[0]
+
+    def of(self, point: Parameters) -> np.ndarray:
+        core = point.cores[0]
+        for mode in self._changes:
+            core = multiplied(core, self._bases[mode], [mode])
+        return core
 
     def placed(self, point: Parameters, z: np.ndarray) -> Parameters:
         core = symmetrised(z, self._symmetric)
@@ -145,6 +169,9 @@ class _Effects(Unknowns):
         self._modes, self._n_kept, self._unit = modes, growth.n_kept, record.unit
         self.shape, self.ridge = (growth.n_new,), len(modes) * record.ridge.effects
 
+    def of(self, point: Parameters) -> np.ndarray:
+        return point.effects[self._modes[0]] / self._unit
+
     def placed(self, point: Parameters, z: np.ndarray) -> Parameters:
         new = {m: np.append(point.effects[m][: self._n_kept], z * self._unit) for m in self._modes}
         return replace(point, effects=point.effects | new)
@@ -158,9 +185,7 @@ def unknowns_for(model: LowRankModel, growth: Growth, priors: RowPriors) -> list
     """Return all that the new slices have of their own."""
     record, point = record_of(model), parts_of(model)[0]
     kind = _Rows if growth.modes[0] in point.free_modes else _CoreSlices
-    with_effects = tuple(mode for mode in growth.modes if mode in point.effects)
-    are_roles = growth.modes == record.shared_modes  # a sender's effect is not a receiver's
-    peers = [(mode,) for mode in with_effects] if are_roles else [with_effects] * bool(with_effects)
+    peers = effect_sets(point, growing_group(growth, point, record))
     return [
         kind(growth, point, record, priors),
         *(_Effects(growth, each, record) for each in peers),

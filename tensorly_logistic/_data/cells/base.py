@@ -15,6 +15,7 @@ from ..._families.base import Cells, Family, ones
 from ..._families.codings import MISSING, ONE, SIGNS, ZERO, Coding
 from ..._kernels.boxes import Indices
 from ..._kernels.request import Sums, Sweep
+from ..._kernels.rules import Count
 from ..._kernels.stored import NO_NUMBERS, Numbers, Stored
 from ..._labels.axes import Axes
 from ..._util.backend import Tensor, to_host
@@ -126,6 +127,14 @@ class Observations(ABC):
         """Apply a function to all cells, a bounded piece at a time, as NumPy arrays."""
         pieces = (Stored(b.codes, self.numbers.at(b.indices), b.counts) for b in self.batches())
         return map(function, pieces)
+
+    def slice_counts(self, family: Family) -> list[np.ndarray]:
+        """Return by mode the number of cells in each slice, counted by weight and trials."""
+        if self.n_observed == self.size and not self.numbers.given:
+            return [np.full(size, self.size / size) for size in self.shape]
+        ones = [[np.ones((size, 1)) for size in self.shape]]
+        (totals,) = self.sweep(Sweep(Count(family), ones, ones, "float32")).products
+        return [total[:, 0] for total in totals]
 
     @abstractmethod
     def sweep(self, request: Sweep) -> Sums: ...

@@ -19,6 +19,8 @@ from .fibres import OpenFibres, find
 
 CellFilter = Callable[[Indices], np.ndarray]
 
+_PROBES = 32  # cells of a slice; if filters drop them all, the slice is taken as dropped
+
 
 @dataclass(frozen=True, eq=False)
 class Listing:
@@ -89,6 +91,15 @@ class Listing:
             n_absent = self.open_fibres.n_cells - int(self.open_fibres.cover(self.indices()).sum())
         unlisted = n_absent * (code == self.absent) + (n_unlisted - n_absent) * (code == MISSING)
         return int(np.count_nonzero(self.codes == code)) + int(unlisted)
+
+    def slice_counts(self, mode: int) -> np.ndarray:
+        """Count each slice's zeros and other values. Where open fibres cross, each counts."""
+        size, count = self.shape[mode], np.zeros(self.shape[mode])
+        for along, keys in self.open_fibres.keys.items() if self.zeros_along else ():
+            through = np.bincount(np.unravel_index(keys, self.shape)[mode], minlength=size)
+            count += len(keys) if along == mode else through * self.shape[along]
+        whole = count if self.zeros_along else math.prod(self.shape) / size
+        return np.maximum(whole - np.bincount(self.indices(MISSING)[mode], minlength=size), 0)
 
     def tally(self) -> np.ndarray:
         """Return the number and the sum of all observed cells, listed or not."""
@@ -193,6 +204,16 @@ class Listed(NamedTuple):
 
     def codes_at(self, indices: Indices) -> np.ndarray:
         return self.listing.codes_at(indices) * self.passes(indices)
+
+    def slice_counts(self, mode: int) -> np.ndarray:
+        """Count as if the filters took whole slices, or else an even share, as folds do."""
+        counts, shape = self.listing.slice_counts(mode), self.listing.shape
+        if not self.filters:
+            return counts
+        rng = np.random.default_rng(0)
+        cells = [rng.integers(size, size=(_PROBES, shape[mode])) for size in shape]
+        cells[mode] = np.arange(shape[mode])[None]
+        return counts * self.passes(cells).any(axis=0)
 
     def nonzero(self) -> Indices:
         """Return the observed cells whose value is not zero."""

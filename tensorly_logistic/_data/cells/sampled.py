@@ -145,6 +145,10 @@ class Sampled(CellByCell):
         loss, products = super().sweep(request)
         return Sums(loss + self._constant, products)
 
+    def slice_counts(self, family: Family) -> list[np.ndarray]:
+        """Count from the listing, since a sample misses most of a slice. Weights are left out."""
+        return [self._cells.slice_counts(mode) for mode in range(len(self.shape))]
+
     def _selected(self, keep: CellFilter) -> Observations:
         # A fresh sample, since this one's strata show where the dropped ones are.
         cells = Sampled(self._cells.where(keep), self._n_samples)

@@ -1,0 +1,38 @@
+"""Tell users which slices have no observed cell, and what is predicted there."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._labels.axes import Axes
+from .._labels.keys import label_text
+from .._util.notices import warn
+from ..exceptions import EmptySliceWarning
+
+_MOST_NAMED = 5
+
+
+def _named(axes: Axes, mode: int, slices: np.ndarray) -> str:
+    names = ", ".join(map(label_text, axes.ticks(mode)[slices[:_MOST_NAMED]]))
+    more = f" and {len(slices) - _MOST_NAMED} more" * (len(slices) > _MOST_NAMED)
+    return f"{names}{more} of {axes.name(mode)}"
+
+
+def warn_of_empty(axes: Axes, is_empty: Mapping[int, np.ndarray], is_pooled: bool) -> None:
+    """Warn once of all slices that are marked as empty, by mode."""
+    found = [_named(axes, m, np.flatnonzero(marks)) for m, marks in is_empty.items() if marks.any()]
+    if not found:
+        return
+    outcome = (
+        "Each is predicted as an average slice."
+        if is_pooled
+        else "Their loadings say nothing. With the default l2_reg and solver, each is predicted as "
+        "an average slice."
+    )
+    warn(
+        f"These slices have no observed cell: {'; '.join(found)}. {outcome} "
+        "bayesian_logistic_parafac also averages over what such a slice might be.",
+        EmptySliceWarning,
+    )

@@ -1,0 +1,126 @@
+"""Hold out whole slices or fibres, here called units, as real holes fall."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels.boxes import Indices
+from ..._labels.axes import Axes
+from ..._util.checks import check_integer
+from .base import Observations
+from .fibres import find
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Holes(NamedTuple):
+    """A unit has one index in each of ``modes``, and leaves ``keep`` cells in training."""
+
+    modes: tuple[int, ...]
+    keep: int
+
+
+def read_holes(hold_out: Any, keep: Any, axes: Axes) -> Holes | None:
+    """Check the two arguments. None stands for single cells."""
+    keep = check_integer("keep", keep, 0)
+    if hold_out is None:
+        if keep:
+            raise ValueError("keep needs hold_out, such as hold_out=(0,) for slices of mode 0.")
+        return None
+    modes = axes.modes(hold_out, "hold_out")
+    if not 0 < len(set(modes)) == len(modes) < len(axes.shape):
+        raise ValueError(
+            f"hold_out must name some modes once each, but not all, and is {hold_out!r}. "
+            "Leave it out to hold out single cells."
+        )
+    return Holes(tuple(modes), keep)
+
+
+def _mixed(keys: np.ndarray) -> np.ndarray:
+    return (keys ^ (keys >> np.uint64(32))) * _MIXER
+
+
+class Units:
+    """Each unit with a cell to spare has a place in [0, 1), evenly spaced and in random order.
+
+    An entity of tied modes is one unit in all its roles, so a cell can lie in several units.
+    """
+
+    def __init__(
+        self,
+        cells: Observations,
+        groups: Sequence[Sequence[int]],
+        holes: Holes,
+        rng: np.random.Generator,
+    ) -> None:
+        if holes.keep and cells.is_sample:
+            raise ValueError(
+                "This sparse tensor's zeros are only sampled, so keep cannot draw from its cells. "
+                "Use keep=0, or zero_samples='all'."
+            )
+        self._keep, self._codes = holes.keep, dict[int, np.ndarray]()
+        for group in groups:
+            codes = rng.integers(1 << 64, size=cells.shape[group[0]], dtype=np.uint64)
+            self._codes.update(dict.fromkeys(group, codes))
+        choices = (combinations(g, len(set(g) & set(holes.modes))) for g in groups)
+        self._roles = [sum(choice, ()) for choice in product(*choices)]
+        self._keys, self._first_spared = self._census(cells)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def _key(self, indices: Indices, modes: Sequence[int]) -> np.ndarray:
+        first, *rest = (self._codes[mode][indices[mode]] for mode in modes)
+        return _mixed(sum(rest, first))
+
+    def _census(self, cells: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """Return the units' sorted keys, and in each the lowest cell key that is not kept."""
+        (units, keys), rank = np.empty((2, 0), np.uint64), np.empty(0, int)
+        for indices, _, _ in cells.batches():
+            own = self._key(indices, range(len(indices)))
+            units = np.concatenate([units, *(self._key(indices, modes) for modes in self._roles)])
+            keys = np.concatenate([keys, *[own] * len(self._roles)])
+            order = np.lexsort((keys, units))
+            units, keys = units[order], keys[order]
+            is_new = np.ones(len(keys), bool)  # a cell and its mirror count as one
+            is_new[1:] = (keys[1:] != keys[:-1]) | (units[1:] != units[:-1])
+            units, keys = units[is_new], keys[is_new]
+            rank = np.arange(len(units)) - np.searchsorted(units, units)
+            units, keys, rank = (each[rank <= self._keep] for each in (units, keys, rank))
+        return units[rank == self._keep], keys[rank == self._keep]
+
+    def places(self, indices: Indices) -> Iterator[np.ndarray]:
+        """Yield by role the place of each cell's unit, or -1 where the cell stays in training."""
+        own = self._key(indices, range(len(indices)))
+        for modes in self._roles:
+            at, is_known = find(self._keys, keys := self._key(indices, modes))
+            # A sample of cells misses some units, whose random keys then serve as places.
+            places = np.where(is_known, (at + 0.5) / len(self), keys / 2.0**64)
+            is_spared = (is_known & (own >= self._first_spared[at])) | (self._keep == 0)
+            yield np.where(is_spared, places, -1)
+
+    def check_count(self, least: int, advice: str) -> None:
+        if len(self) < least:
+            raise ValueError(
+                f"Only {len(self)} of the slices or fibres that hold_out names have more than "
+                f"keep={self._keep} observed cells, and {least} are needed. {advice}"
+            )
+
+
+@dataclass(frozen=True)
+class InUnits:
+    """This filter passes the cells whose units lie between two places, or all the others."""
+
+    units: Units
+    start: float
+    stop: float
+    is_test: bool = True
+
+    def __call__(self, indices: Indices) -> np.ndarray:
+        inside = [(self.start <= each) & (each < self.stop) for each in self.units.places(indices)]
+        return np.any(inside, axis=0) == self.is_test

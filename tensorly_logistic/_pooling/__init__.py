@@ -1,0 +1,1 @@
+"""Slices with few cells borrow from the other slices of their mode."""
