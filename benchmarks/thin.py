@@ -61,9 +61,11 @@ def _mean_of_others(train: np.ndarray, test: np.ndarray, mode: int) -> np.ndarra
 
 
 def others(quick: bool) -> None:
+    hangzhou = 1.0 * tlog.datasets.fetch_hangzhou().tensor
     cases = [
-        ("hangzhou", 1.0 * tlog.datasets.fetch_hangzhou().tensor, 5, "poisson"),
-        ("microbiome", local_tensor("microbiome"), 3, "poisson"),
+        ("hangzhou", hangzhou, 5, "poisson"),
+        ("hangzhou", hangzhou, 5, "negative_binomial"),
+        ("microbiome", local_tensor("microbiome"), 3, "negative_binomial"),
         ("incarmusic", local_tensor("incarmusic"), 3, "ordinal"),
     ]
 

@@ -91,7 +91,8 @@ class Units:
             is_new[1:] = (keys[1:] != keys[:-1]) | (units[1:] != units[:-1])
             units, keys = units[is_new], keys[is_new]
             rank = np.arange(len(units)) - np.searchsorted(units, units)
-            units, keys, rank = (each[rank <= self._keep] for each in (units, keys, rank))
+            is_low = rank <= self._keep
+            units, keys, rank = units[is_low], keys[is_low], rank[is_low]
         return units[rank == self._keep], keys[rank == self._keep]
 
     def places(self, indices: Indices) -> Iterator[np.ndarray]:
