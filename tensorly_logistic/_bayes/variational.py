@@ -18,7 +18,6 @@ from .._solvers.quasi_newton import Position, minimize
 from .._solvers.stopping import BRIEF, CLOSE, Stopping
 from .._tuning.fitting import fit_model
 from .._tuning.plan import SearchPlan
-from .._tuning.ridge import MILD_RIDGE
 from .activity import Scaled
 from .evidence import NegativeBound, Posterior
 from .priors import Approximation, Moments, Normal, SpikeSlab, group_moments
@@ -29,6 +28,8 @@ PRIORS: dict[str, Prior] = {
     "spike_slab": SpikeSlab.near,
 }
 
+_START_RIDGE = 2.0  # a milder one keeps more weak terms, but lets rare ones saturate
+_START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
 _LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives
 _CHECK_EVERY = 4  # iterations; a look for faded components costs a third of one
 _FADED = 0.02  # signal share of a square; a higher limit ends sooner, but drops weak terms
@@ -59,7 +60,7 @@ def _initial(problem: Problem, point: Parameters, priors: Mapping[Group, Prior])
         hessian = group_moments(list(map(Moments, point.factors, hessians)), group)
         ridge = 1 / (np.mean(mean**2, axis=0) + _LEAST_SQUARE) + 1e-4 * hessian.variance
         covariance = np.linalg.inv(hessian.covariance + ridge[:, None] * np.eye(point.rank))
-        factors[group] = prior(Moments(mean, covariance))
+        factors[group] = prior(Moments(mean, _START_SHRINK * covariance))
     for group in dict.fromkeys(map(problem.effect_peers.__getitem__, point.effects)):
         variance = 1 / (group_sum(products, group)[:, -1] + problem.effect_ridge)
         effects[group] = Normal.near(
@@ -138,7 +139,9 @@ def fit_posterior(
     problem: Problem, plan: SearchPlan, priors: Mapping[Group, Prior]
 ) -> VariationalFit:
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
-    _, start = fit_model(problem, replace(plan, l2_reg=MILD_RIDGE, stopping=stopping.rough(CLOSE)))
+    _, start = fit_model(
+        problem, replace(plan, l2_reg=_START_RIDGE, stopping=stopping.rough(CLOSE))
+    )
     posterior: Posterior | None = _initial(problem, start.fit.point, priors)
     history: list[float] = []
     while posterior is not None:

@@ -24,6 +24,7 @@ RIDGE_STEP = 1.5  # smaller steps find a better penalty, but each costs a fit
 _WEAKEST = 0.02  # a weaker ridge suits noiseless data, but lets components diverge
 _CLEAR_RISE = 0.01  # of the held-out loss; ending at once saves a fit, but may miss a dip
 AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
+_SCOUTING = (10, BRIEF[1])  # a longer first fit shrinks, and the estimate may then pass the best
 _CELLS_PER_PARAMETER = 30  # with more, a search would gain less than it costs
 
 
@@ -137,7 +138,7 @@ class _Path:
 
     def stages(self, starts: list[Parameters]) -> list[_Stage]:
         """Walk upwards, and downwards too if that did not help. Return the mildest stage first."""
-        l2_reg, brief = MILD_RIDGE, self._stopping.rough(BRIEF)
+        l2_reg, brief = MILD_RIDGE, self._stopping.rough(_SCOUTING)
         if self._is_hurried:
             starts = [
                 refine(t, start, brief).point
