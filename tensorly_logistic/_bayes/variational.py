@@ -31,6 +31,7 @@ PRIORS: dict[str, Prior] = {
 _START_RIDGE = 2.0  # a milder one keeps more weak terms, but lets rare ones saturate
 _START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
 _LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives
+_TRIAL = (6, BRIEF[1])  # a longer one drops more weak terms, which still help to predict
 _CHECK_EVERY = 4  # iterations; a look for faded components costs a third of one
 _FADED = 0.02  # signal share of a square; a higher limit ends sooner, but drops weak terms
 
@@ -131,7 +132,7 @@ def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> 
         return None
     # Dropping a component leads to another local maximum, which ascent may not reach.
     smaller = _keeping(problem, fit.posterior, shares > shares.min())
-    trial = _raise_bound(problem, smaller, stopping.rough(BRIEF))
+    trial = _raise_bound(problem, smaller, stopping.rough(_TRIAL))
     return trial.posterior if trial.objective < fit.objective else None
 
 
