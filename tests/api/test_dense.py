@@ -179,13 +179,19 @@ def test_estimators_mirror_the_functions(kind, function):
 
 
 def test_a_search_on_a_sample_of_a_long_mode_predicts_as_well(monkeypatch):
-    monkeypatch.setattr(pilot, "_FEWEST_CELLS", 1 << 15)
     tensor = planted((8000, 6, 5), 2, spread=1.5)[0]
     test = ~random_mask(tensor.shape)
-    sampled = tlog.logistic_parafac(tensor, 2, mask=~test, main_effects=[1])
-    monkeypatch.setattr(pilot, "_FEWEST_CELLS", 1 << 30)
-    whole = tlog.logistic_parafac(tensor, 2, mask=~test, main_effects=[1])
-    assert 0 < abs(np.log(sampled.info.l2_reg / whole.info.l2_reg)) < np.log(1.5)
-    assert match(sampled.factors[1:], whole.factors[1:]) > 0.99
-    losses = [tlog.metrics.log_loss(tensor, model, test) for model in (sampled, whole)]
+
+    def fits(fewest):  # either search may miss the best ridge by a step, so one fit is no test
+        monkeypatch.setattr(pilot, "_FEWEST_CELLS", fewest)
+        options = {"mask": ~test, "main_effects": [1]}
+        return [tlog.logistic_parafac(tensor, 2, random_state=s, **options) for s in range(5)]
+
+    sampled, whole = fits(1 << 15), fits(1 << 30)
+    assert 0 < abs(np.log(sampled[0].info.l2_reg / whole[0].info.l2_reg)) < np.log(1.5)
+    assert match(sampled[0].factors[1:], whole[0].factors[1:]) > 0.99
+    losses = [
+        np.mean([tlog.metrics.log_loss(tensor, model, test) for model in models])
+        for models in (sampled, whole)
+    ]
     assert losses[0] == pytest.approx(losses[1], rel=2e-3)
