@@ -10,8 +10,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._bayes.evidence import Posterior
+from .._bayes.sparse.ascent import ascend
+from .._bayes.sparse.search import best_posterior, evidence_for
+from .._bayes.sparse.state import State
 from .._bayes.undetected import undetected_std
-from .._bayes.variational import PRIORS, fit_posterior, reported_moments
+from .._bayes.variational import VariationalFit, fit_posterior, reported_moments
 from .._forms.parameters import Parameters, column_norms
 from .._forms.uncertainty import scaled_covariance
 from .._models.base import extras_of
@@ -24,8 +27,11 @@ from .._util.types import ModelLike, Modes, Returning, TensorLike
 from ..exceptions import RankLimitWarning, ZeroComponentWarning
 from .arguments.bounds import by_mode
 from .arguments.options import Callback, Options
-from .call import FitCall, fitting
+from .call import NO_COMPONENT, FitCall, fitting
 from .presentation import as_presented, column_signs, with_principal_axes
+from .sparse_by_evidence import dense_start
+
+_PRIORS = ("normal", "spike_slab")
 
 
 @Returning(BayesianLogisticCPTensor)
@@ -88,7 +94,8 @@ def bayesian_logistic_parafac(
     options = Options.among(locals() | {"with_posterior": True})
     with fitting(tensor, mask, options, ("lbfgs",)) as call:
         names = _priors_by_group(prior, call)
-        fit = fit_posterior(call.problem, call.plan, {g: PRIORS[n] for g, n in names.items()})
+        sparse = [group for group, name in names.items() if name == "spike_slab"]
+        fit = _sparse_posterior(call, sparse) if sparse else fit_posterior(call.problem, call.plan)
         mean = reported_moments(call.problem, fit.posterior)[0]
         alive = mean.components(mean.weights() > 0)
         n_kept = alive.rank
@@ -97,10 +104,7 @@ def bayesian_logistic_parafac(
             "n_components": n_kept,
         }
         if n_kept == 0:
-            warn(
-                "The data support no component, so the model has only its offset.",
-                ZeroComponentWarning,
-            )
+            warn(NO_COMPONENT, ZeroComponentWarning)
         elif fit.posterior.rank == call.plan.rank:
             warn(
                 f"All {call.plan.rank} components were kept. The data may support more: "
@@ -119,11 +123,20 @@ def bayesian_logistic_parafac(
         return call.hand_back(model)
 
 
+def _sparse_posterior(call: FitCall, sparse: Sequence[Group]) -> VariationalFit:
+    problem, search, _ = dense_start(call.problem, call.plan)
+    evidence, stopping = evidence_for(problem, search.fit.point, sparse), call.plan.stopping
+    posterior = best_posterior(evidence, search.fit.point, call.plan).posterior
+    precise = replace(evidence, problem=problem.precise_to(stopping.tol))
+    state, history, status = ascend(State(precise, posterior), stopping)
+    return VariationalFit(state.posterior, state.objective, history, status)
+
+
 def _priors_by_group(prior: Any, call: FitCall) -> dict[Group, str]:
     axes, names = call.data.axes, {}
     given = by_mode("prior", [prior] * len(axes.shape) if isinstance(prior, str) else prior, axes)
     for group in call.problem.groups:
-        chosen = {check_choice("prior", given[mode], PRIORS) for mode in group if mode in given}
+        chosen = {check_choice("prior", given[mode], _PRIORS) for mode in group if mode in given}
         if len(chosen) > 1:
             raise ValueError(f"Tied modes {group} share a factor, so they need the same prior.")
         names[group] = chosen.pop() if chosen else "normal"

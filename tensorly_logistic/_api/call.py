@@ -19,6 +19,7 @@ from .._labels.axes import Axes
 from .._models.base import LowRankModel, record_of, recorded
 from .._models.cp import LogisticCPTensor
 from .._models.fit_record import FitRecord, Ridge, as_tuples
+from .._models.inclusion import Inclusion
 from .._objective.problem import Problem
 from .._objective.problem_variants import fixed_groups, is_sparse
 from .._pooling.shrinking import group_counts, pooled, pooled_groups
@@ -36,9 +37,10 @@ from .arguments.options import Options, read_options, read_rank, read_ridge
 from .arguments.solver_choice import choose_solver
 from .arguments.structure import with_fusion, with_signs
 from .empty_slices import warn_of_empty
-from .presentation import present, with_principal_axes
+from .presentation import component_order, present, with_principal_axes
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
+NO_COMPONENT = "The data support no component, so the model has only its offset."
 _AS_PUBLISHED = ("als", "power", "irls")  # solvers whose result is left as it is
 Fitted = TypeVar("Fitted", bound=LowRankModel)
 PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
@@ -167,9 +169,17 @@ class FitCall:
         }
 
     def finish(
-        self, problem: Problem, search: SearchResult, bound: Any = (), **findings: Any
+        self,
+        problem: Problem,
+        search: SearchResult,
+        bound: Callable[[Parameters], Any] | None = None,
+        inclusion: Inclusion | None = None,
+        **findings: Any,
     ) -> Any:
-        """Return what the fitting function returns. ``findings`` go to ``info``."""
+        """Return what the fitting function returns. ``findings`` go to ``info``.
+
+        ``bound`` gives the limits on sparsity that describe the final point.
+        """
         fit, strength = search.fit, search.residual_strength
         point = with_principal_axes(problem, fit.point)
         # That rotation can only lower the ridge, which is no part of the stochastic objective.
@@ -187,12 +197,18 @@ class FitCall:
         if self._ridge is None and self.plan.searches and not is_sparse(problem):
             info["main_effects_would_help"] = self._lacks_effects(problem, point)
         point, of_pooling = self._pooled(problem, fit._replace(point=point), ridge)
-        self._warn_of_vanished(point, ridge.factors)
+        if inclusion is None:
+            self._warn_of_vanished(point, ridge.factors)
+        elif not point.weights().any():  # with evidence, the rank is only an upper limit
+            warn(NO_COMPONENT, ZeroComponentWarning)
         settings: dict[str, Any] = {
             "solver": self.plan.solver,
             "ridge": ridge,
             **of_pooling,
-            "bounds": as_tuples(bound),
+            "bounds": as_tuples(bound(point.components(component_order(problem, point))))
+            if bound
+            else (),
+            "inclusion": inclusion,
         }
         model = self._present(problem, point, info)
         if self.plan.solver == "stochastic":  # its penalty cannot be told from the factors later

@@ -216,6 +216,7 @@ class SparseLogisticCP(_Penalised):
     penalty: str = "l0"
     ratio: str | Limits = None
     bound: Limits = None
+    fdr: float | None = None
     solver: str = "auto"
 
 
@@ -288,4 +289,5 @@ class GeneralizedCP(_Penalised, _OfFamily):
     penalty: str = "l0"
     ratio: str | Limits = None
     bound: Limits = None
+    fdr: float | None = None
     solver: str = "auto"

@@ -28,7 +28,7 @@ from .._util.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
 from ..exceptions import DispersionWarning
 from .arguments.options import Callback, Options
 from .call import FitCall, fitting
-from .sparse import sparse_fit
+from .sparse import chosen_fit, limited_fit, refuse_fdr
 
 _CLEAR_OVERDISPERSION = 2.0  # times Poisson's variance
 
@@ -114,6 +114,7 @@ def generalized_parafac(
     along: Mode | None = None,
     ratio: str | Limits = None,
     bound: Limits = None,
+    fdr: float | None = None,
     penalty: str = "l0",
     solver: str = "auto",
     mask: TensorLike | None = None,
@@ -151,9 +152,9 @@ def generalized_parafac(
         For "poisson" and "negative_binomial": multiplies each cell's mean.
     along : mode
         For "multinomial": the mode over which the shares add up to 1.
-    ratio, bound, penalty : optional
+    ratio, bound, fdr, penalty : optional
         As in :func:`sparse_logistic_parafac`, but factors are dense unless ``ratio`` or ``bound``
-        is given. ``ratio="auto"`` chooses as that function does by default.
+        is given. ``ratio="auto"`` chooses by evidence, as that function does by default.
     solver : {"auto", "lbfgs"}
         These are the same.
 
@@ -184,11 +185,14 @@ def generalized_parafac(
             call.problem = problem
             if ratio is None and bound is None:
                 return *fit_model(problem, plan), {}
-            is_auto = isinstance(ratio, str) and ratio == "auto" and bound is None
-            return sparse_fit(call, plan, penalty, None if is_auto else ratio, bound)
+            return limited_fit(call, plan, penalty, ratio, bound)
 
         call.constrain(non_negative, fused)
-        solved, search, settings = solve_and_learn(call.problem, call.plan, solve)
+        if isinstance(ratio, str) and ratio == "auto" and bound is None:
+            solved, search, settings = chosen_fit(call, penalty, fdr)
+        else:
+            refuse_fdr(fdr, "Give ratio='auto' and leave out bound")
+            solved, search, settings = solve_and_learn(call.problem, call.plan, solve)
         if isinstance(family, str) and family == "poisson":
             settings["overdispersion"] = _overdispersion(solved, search.fit.point)
         return call.finish(solved, search, **settings)

@@ -11,21 +11,21 @@ import numpy as np
 from .._forms.parameters import Parameters, as_in_mode, unit_columns
 from .._models.cp import LogisticCPTensor
 from .._objective.constraints import Sparsity
-from .._objective.problem import Problem
+from .._objective.problem import Group, Problem
 from .._objective.problem_variants import sparsities, with_sparsity
 from .._objective.sparsity import L1, SPARSITY, L1OnSupport
 from .._tuning.common_ratio import choose_ratio
-from .._tuning.exchange import SearchResult
+from .._tuning.family_parameters import Solution
 from .._tuning.fitting import fit_model
-from .._tuning.own_bounds import fit_with_own_bounds
 from .._tuning.plan import SearchPlan
-from .._tuning.pruning import share_of_loadings
+from .._tuning.pruning import bounded_by_supports, share_of_loadings
 from .._tuning.subspaces import SvdMethod
-from .._util.checks import RandomState, check_choice, is_number
+from .._util.checks import RandomState, check_choice, check_number, is_number
 from .._util.types import Limits, ModelLike, Modes, Returning, TensorLike
 from .arguments.bounds import sparsity_constraints
 from .arguments.options import Callback, Options
 from .call import FitCall, PointEstimate, fitting
+from .sparse_by_evidence import fit_by_evidence
 
 
 @Returning(LogisticCPTensor)
@@ -38,6 +38,7 @@ def sparse_logistic_parafac(
     penalty: str = "l0",
     ratio: str | Limits = None,
     bound: Limits = None,
+    fdr: float | None = None,
     solver: str = "auto",
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
@@ -61,8 +62,9 @@ def sparse_logistic_parafac(
 ) -> PointEstimate:
     """Fit a logistic CP decomposition with exact zeros in the factors.
 
-    The objective, and every parameter not listed here, are those of
-    :func:`logistic_parafac`.
+    By default the evidence chooses which loadings are zero, as :doc:`/sparse` describes, and
+    ``rank`` is an upper limit: spare components come back as zeros. With ``ratio`` or ``bound``
+    the objective is that of :func:`logistic_parafac`, as are all parameters not listed here.
 
     Parameters
     ----------
@@ -78,8 +80,11 @@ def sparse_logistic_parafac(
         "common" chooses one ratio for all modes by AIC, as the paper does.
     bound : number, list or dict, optional
         The limit itself, in the same forms. With neither ``ratio`` nor ``bound``, "joint"
-        chooses the number of nonzero entries of each column, alike for both penalties, and
-        "power" takes ``ratio="common"``.
+        chooses by evidence, alike for both penalties, and "power" takes ``ratio="common"``.
+    fdr : float, optional
+        Keep the largest set of loadings whose expected share of false ones is at most this.
+        Without it, those are kept that are more likely in than out. It excludes ``ratio`` and
+        ``bound``.
     solver : {"auto", "joint", "power"}
         "joint", which "auto" stands for, tightens a dense fit, then refines all components
         together. "power" is the paper's MM-TTP for "l0" and MM-TSP for "l1".
@@ -90,11 +95,17 @@ def sparse_logistic_parafac(
         Column r obeys the r-th limit. If no fit is found whose weights also fall in
         that order, the limits decide the order. ``info.bound`` holds the limits, and
         ``info.ratio`` the common ratio or, by default, the share of loadings that are kept.
+        A default fit has ``inclusion_probabilities``, and ``info.support_from`` is "evidence",
+        or "curvature" if the input was too large for that.
     errors : list of float
         Only with ``return_errors=True``.
 
     Examples
     --------
+    >>> data = tlog.datasets.simulate((30, 20, 20), 1, weights=150, ratio=0.25, random_state=0)
+    >>> model = tlog.sparse_logistic_parafac(data.tensor, rank=3)
+    >>> int(np.count_nonzero(model.weights))
+    1
     >>> tensor = tlog.datasets.load_serology().tensor
     >>> model = tlog.sparse_logistic_parafac(tensor, rank=2, bound={2: 4})
     >>> np.count_nonzero(model.factors[2], axis=0)
@@ -103,47 +114,71 @@ def sparse_logistic_parafac(
     options = Options.among(locals())
     with fitting(tensor, mask, options, ("joint", "power")) as call:
         call.constrain(non_negative, fused)
-        solved, search, settings = sparse_fit(call, call.plan, penalty, ratio, bound)
+        if ratio is None and bound is None and call.plan.solver != "power":
+            solved, search, settings = chosen_fit(call, penalty, fdr)
+        else:
+            refuse_fdr(fdr, "Leave out ratio, bound and solver='power'")
+            solved, search, settings = limited_fit(call, call.plan, penalty, ratio, bound)
         return call.finish(solved, search, **settings)
 
 
-def sparse_fit(
-    call: FitCall, plan: SearchPlan, penalty: str, ratio: Any, bound: Any
-) -> tuple[Problem, SearchResult, dict[str, Any]]:
-    """Return the problem with its bounds, the fit, and the settings to report."""
-    problem, axes, is_joint = call.problem, call.data.axes, plan.solver != "power"
-    kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
-    kind = L1OnSupport if kind is L1 and is_joint else kind
-    if ratio is not None and bound is not None:
-        raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
+def refuse_fdr(fdr: float | None, fix: str) -> None:
+    if fdr is not None:
+        raise ValueError(
+            f"fdr needs a fit that chooses its support by evidence. {fix}, or leave out fdr."
+        )
+
+
+def _free_groups(problem: Problem) -> list[Group]:
     taken = [g for g, c in problem.constraints.items() if c.is_fixed or c.is_fused]
     if not (free := [group for group in problem.groups if group not in taken]):
         raise ValueError(
             "Every mode is fixed or fused, so none can be sparse. Use logistic_parafac."
         )
+    return free
+
+
+def chosen_fit(call: FitCall, penalty: str, fdr: float | None) -> Solution:
+    """Return the fit whose support the evidence chooses, with the limits that describe it."""
+    kind, free = SPARSITY[check_choice("penalty", penalty, SPARSITY)], _free_groups(call.problem)
+    fdr = None if fdr is None else check_number("fdr", fdr, 0, 1)
+    solved, search, findings = fit_by_evidence(call.problem, call.plan, free, fdr)
+    point = search.fit.point
+    return (
+        solved,
+        search,
+        findings
+        | {
+            "penalty": penalty,
+            "ratio": share_of_loadings(point, free),
+            "bound": lambda final: _bounds(bounded_by_supports(solved, final, free), final, kind),
+        },
+    )
+
+
+def limited_fit(call: FitCall, plan: SearchPlan, penalty: str, ratio: Any, bound: Any) -> Solution:
+    """Return the fit under given limits, or under the best common ratio."""
+    problem, axes, is_joint = call.problem, call.data.axes, plan.solver != "power"
+    kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
+    kind = L1OnSupport if kind is L1 and is_joint else kind
+    if ratio is not None and bound is not None:
+        raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
+    free, starts = _free_groups(problem), []
 
     def limited(name: str, value: Any) -> Problem:
         return with_sparsity(
             problem, sparsity_constraints(kind, name, value, axes, free, plan.rank)
         )
 
-    if ratio is None and bound is None and is_joint:
-        solved, search = fit_with_own_bounds(problem, plan, free)
-        ratio = share_of_loadings(search.fit.point, free)
-    else:
-        starts = []
-        if bound is None and (ratio is None or isinstance(ratio, str)):
-            check_choice("ratio", ratio or "common", ["common"])
-            ratio, start = choose_ratio(partial(limited, "ratio"), plan)
-            starts = [start] if is_joint else []
-        call.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
-        solved, search = fit_model(call.problem, plan, starts)
+    if bound is None and (ratio is None or isinstance(ratio, str)):
+        check_choice("ratio", ratio or "common", ["common"])
+        ratio, start = choose_ratio(partial(limited, "ratio"), plan)
+        starts = [start] if is_joint else []
+    call.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
+    solved, search = fit_model(call.problem, plan, starts)
     share = float(cast(float, ratio)) if is_number(ratio) else None
-    return (
-        solved,
-        search,
-        {"penalty": penalty, "ratio": share, "bound": _bounds(solved, search.fit.point, kind)},
-    )
+    limits = partial(_bounds, solved, kind=kind)
+    return solved, search, {"penalty": penalty, "ratio": share, "bound": limits}
 
 
 def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[list[float] | None]:
@@ -151,7 +186,7 @@ def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[l
     limits: dict[int, list[float]] = {}
     for group, constraint in sparsities(problem).items():
         bounds = constraint.bounds
-        if not isinstance(constraint, kind):  # the path counts loadings, whatever the penalty
+        if not isinstance(constraint, kind):  # a support counts loadings, whatever the penalty
             bounds = np.abs(unit_columns(point.factors[group[0]])).sum(axis=0).clip(1)
         limits |= {mode: as_in_mode(group, mode, bounds).tolist() for mode in group}
     return [limits.get(mode) for mode in range(len(point.shape))]

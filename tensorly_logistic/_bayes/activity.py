@@ -64,8 +64,5 @@ class Scaled(Approximation):
         own, for_rows = np.append(self._spread, np.full(self.size, 2.0)), self._rows.natural()
         return lambda vector: np.append(own * vector[: len(own)], for_rows(vector[len(own) :]))
 
-    def columns(self, chosen: np.ndarray) -> Approximation:
+    def columns(self, chosen: np.ndarray) -> Scaled:
         return Scaled(self._rows.columns(chosen), self._scales)
-
-    def inclusion(self) -> np.ndarray:
-        return self._rows.inclusion()

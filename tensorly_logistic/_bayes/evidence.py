@@ -4,34 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._forms.parameters import Parameters, as_in_mode
+from .._forms.parameters import Parameters, SharedModes, as_in_mode
 from .._forms.uncertainty import by_covariance, squared_columns
 from .._kernels.request import Sweep
 from .._kernels.rules import ExpectedSlope
 from .._objective.problem import Group, Problem, shared_among
 from .._solvers.lbfgs import RESOLUTION
 from .._solvers.quasi_newton import Landscape
-from .priors import Approximation, Moments, group_moments
+from .priors import Approximation, Marginals, Moments, group_moments
+
+Factor = TypeVar("Factor", bound=Marginals)
 
 
 @dataclass(frozen=True)
-class Posterior:
+class Posterior(Generic[Factor]):
     """Rows and groups are independent in this posterior, and the offset is a point estimate."""
 
     offset: float
-    factors: dict[Group, Approximation]
-    effects: dict[Group, Approximation]  # each of one column
+    factors: dict[Group, Factor]
+    effects: dict[Group, Factor]  # each of one column
 
     @property
-    def families(self) -> list[Approximation]:
+    def families(self) -> list[Factor]:
         return [*self.factors.values(), *self.effects.values()]
 
     @property
     def rank(self) -> int:
         return self.families[0].rank
+
+    @property
+    def shared(self) -> SharedModes | None:
+        return shared_among(self.factors)
 
     @property
     def _groups(self) -> list[Group]:
@@ -49,7 +56,7 @@ class Posterior:
     def inclusion(self) -> list[np.ndarray]:
         return [as_in_mode(g, m, self.factors[g].inclusion()) for m, g in enumerate(self._groups)]
 
-    def components(self, chosen: np.ndarray) -> Posterior:
+    def components(self, chosen: np.ndarray) -> Posterior[Factor]:
         return replace(
             self, factors={g: family.columns(chosen) for g, family in self.factors.items()}
         )
@@ -61,7 +68,7 @@ class Posterior:
         effects = {mode: effect for group, effect in by_group.items() for mode in group}
         centred = {mode: effect.mean[:, 0] - effect.mean.mean() for mode, effect in effects.items()}
         means = [factor.mean for factor in factors]
-        mean = Parameters(self.offset, means, centred, shared_among(self.factors))
+        mean = Parameters(self.offset, means, centred, self.shared)
         extra = (0, len(effects) + 1)
         covariances = [np.pad(factor.covariance, [(0, 0), extra, extra]) for factor in factors]
         for mode, effect in effects.items():
@@ -73,7 +80,7 @@ class Posterior:
 class NegativeBound(Landscape):
     """This is minus the evidence bound, over the approximations' states and then the offset."""
 
-    def __init__(self, problem: Problem, like: Posterior) -> None:
+    def __init__(self, problem: Problem, like: Posterior[Approximation]) -> None:
         self._problem, self._like, self.resolution = problem, like, RESOLUTION[problem.dtype]
         self._ends = np.cumsum([len(family.state) for family in like.families])
         self._offset_scale = 1 / (problem.null_curvature * problem.cells.size)

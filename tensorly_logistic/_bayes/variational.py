@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -20,13 +19,7 @@ from .._tuning.fitting import fit_model
 from .._tuning.plan import SearchPlan
 from .activity import Scaled
 from .evidence import NegativeBound, Posterior
-from .priors import Approximation, Moments, Normal, SpikeSlab, group_moments
-
-Prior = Callable[[Moments], Approximation]  # gives its family, near these moments
-PRIORS: dict[str, Prior] = {
-    "normal": lambda moments: Scaled.around(Normal.near(moments)),
-    "spike_slab": SpikeSlab.near,
-}
+from .priors import Approximation, Moments, Normal, group_moments
 
 _START_RIDGE = 2.0  # a milder one keeps more weak terms, but lets rare ones saturate
 _START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
@@ -43,25 +36,26 @@ class VariationalFit(NamedTuple):
     status: str
 
 
-def _in_pairs(problem: Problem, by_component: np.ndarray) -> np.ndarray:
+def in_pairs(problem: Problem, by_component: np.ndarray) -> np.ndarray:
     """Return the larger value of each pair in shared modes, whose two stay or go together."""
     if problem.shared is None:
         return by_component
     return np.maximum(by_component, by_component[partners(len(by_component))])
 
 
-def _initial(problem: Problem, point: Parameters, priors: Mapping[Group, Prior]) -> Posterior:
-    point = point.components(_in_pairs(problem, point.weights()) > 0)
+def _initial(problem: Problem, point: Parameters) -> Posterior:
+    point = point.components(in_pairs(problem, point.weights()) > 0)
     probe = [np.column_stack([pair_columns(f), np.ones(len(f))]) for f in point.factors]
     products = curvature_products(problem, point, probe)
     hessians = [from_pairs(product[:, :-1], point.rank) for product in products]
-    factors, effects = {}, {}
-    for group, prior in priors.items():
+    factors: dict[Group, Approximation] = {}
+    effects: dict[Group, Approximation] = {}
+    for group in problem.groups:
         mean = point.factors[group[0]]
         hessian = group_moments(list(map(Moments, point.factors, hessians)), group)
         ridge = 1 / (np.mean(mean**2, axis=0) + _LEAST_SQUARE) + 1e-4 * hessian.variance
         covariance = np.linalg.inv(hessian.covariance + ridge[:, None] * np.eye(point.rank))
-        factors[group] = prior(Moments(mean, _START_SHRINK * covariance))
+        factors[group] = Scaled.around(Normal.near(Moments(mean, _START_SHRINK * covariance)))
     for group in dict.fromkeys(map(problem.effect_peers.__getitem__, point.effects)):
         variance = 1 / (group_sum(products, group)[:, -1] + problem.effect_ridge)
         effects[group] = Normal.near(
@@ -83,13 +77,18 @@ def _signal_shares(problem: Problem, posterior: Posterior) -> np.ndarray:
     return (squares.prod(axis=0) - _levels(problem, moments) ** 2) / whole
 
 
+def has_faded(problem: Problem, posterior: Posterior) -> np.ndarray:
+    """Tell for each component whether it is nearly all doubt, and no signal."""
+    return _signal_shares(problem, posterior) < _FADED
+
+
 def reported_moments(problem: Problem, posterior: Posterior) -> tuple[Parameters, list[np.ndarray]]:
     """Return the moments, with zero for a faded component that stayed for its partner."""
     mean, covariances = posterior.moments(as_reported=True)
     if problem.shared is None:
         return mean, covariances
     shares = _signal_shares(problem, posterior)
-    kept = (shares >= _FADED) | (shares == _in_pairs(problem, shares))
+    kept = (shares >= _FADED) | (shares == in_pairs(problem, shares))
     for mode in set(mean.free_modes) - set(problem.shared):
         mean = mean.with_factor([mode], mean.factors[mode] * kept)
         covariances[mode] = scaled_covariance(covariances[mode], kept)
@@ -106,14 +105,14 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
     bound, iteration = NegativeBound(problem, posterior), count(1)
     is_stopped = False
 
-    def has_faded(x: np.ndarray) -> bool:
-        shares = _in_pairs(problem, _signal_shares(problem, bound.posterior(x)))
+    def can_drop(x: np.ndarray) -> bool:
+        shares = in_pairs(problem, _signal_shares(problem, bound.posterior(x)))
         return bool(np.any(shares < _FADED))
 
     def watch(here: Position) -> bool:
         nonlocal is_stopped
         is_stopped = stopping.watch(lambda: bound.posterior(here.x).moments()[0], here.value)
-        return is_stopped or (next(iteration) % _CHECK_EVERY == 0 and has_faded(here.x))
+        return is_stopped or (next(iteration) % _CHECK_EVERY == 0 and can_drop(here.x))
 
     small_gain = partial(stopping.small_gain, problem)
     end, history, status = minimize(
@@ -125,7 +124,7 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
 
 def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> Posterior | None:
     """Return a posterior with fewer components, if that is at least as good."""
-    shares = _in_pairs(problem, _signal_shares(problem, fit.posterior))
+    shares = in_pairs(problem, _signal_shares(problem, fit.posterior))
     if np.any(shares < _FADED):
         return _keeping(problem, fit.posterior, shares >= _FADED)
     if len(shares) == 0:
@@ -136,14 +135,13 @@ def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> 
     return trial.posterior if trial.objective < fit.objective else None
 
 
-def fit_posterior(
-    problem: Problem, plan: SearchPlan, priors: Mapping[Group, Prior]
-) -> VariationalFit:
+def fit_posterior(problem: Problem, plan: SearchPlan) -> VariationalFit:
+    """Fit under the normal prior in every mode."""
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
     _, start = fit_model(
         problem, replace(plan, l2_reg=_START_RIDGE, stopping=stopping.rough(CLOSE))
     )
-    posterior: Posterior | None = _initial(problem, start.fit.point, priors)
+    posterior: Posterior | None = _initial(problem, start.fit.point)
     history: list[float] = []
     while posterior is not None:
         fit = _raise_bound(problem, posterior, stopping.spent(len(history)))

@@ -195,8 +195,8 @@ def select_model(
         truncation, and then to neighbours while they are better.
         "grid" tries every combination. "two_stage" chooses the ratio at the middle rank,
         then the rank at that ratio. "per_component" chooses the rank at the loosest
-        ratio, then a ratio for each component in turn. "path" prunes as
-        :func:`sparse_logistic_parafac` does by default: at each ``price``, every column keeps
+        ratio, then a ratio for each component in turn. "path" prunes a dense fit
+        step by step: at each ``price``, every column keeps
         the loadings worth about that many nats, and the table has the share ``kept``.
     sparse_modes : sequence of modes, optional
         The modes that the ratios apply to; by default all.
@@ -243,7 +243,7 @@ def select_model(
     options |= {"penalty": penalty} if penalty else {}
     path: list[Settings] = [{"ratio": ratio} for ratio in ratios] or [{}]
     if search == "path":
-        path = [{"price": price} for price in (0.0, *PRICES[::2])]
+        path = [{"price": price} for price in (0.0, *PRICES)]
     if strengths := _read_strengths(options.get("fused")):
         path = [settings | {"strength": strength} for settings in path for strength in strengths]
     total = len(ranks) * len(path) if run is _grid else None

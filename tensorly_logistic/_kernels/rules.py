@@ -64,17 +64,35 @@ class ExpectedSlope(Rule):
     """
 
     task = EXPECTED_SLOPE
+    raw: ClassVar[float] = 1.0  # how much of the squared mean the second input includes
 
     def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
         (mean, square), centre = inputs, cells.shifted(inputs[0])
-        spread = ops.sqrt(ops.abs(square - mean * mean) + LEAST_VARIANCE)
+        spread = ops.sqrt(ops.abs(square - self.raw * mean * mean) + LEAST_VARIANCE)
         loss = by_mean = by_spread = 0.0
         for node, mass in QUADRATURE:
             excess, slope = self.family.excess_and_slope(ops, cells, centre + node * spread)
             loss, by_mean = loss + mass * excess, by_mean + mass * slope
             by_spread = by_spread + (mass * node) * slope
         by_square = cells.weighted(by_spread) / (2 * spread)
-        return cells.weighted(loss), [cells.weighted(by_mean) - 2 * mean * by_square, by_square]
+        by_mean = cells.weighted(by_mean) - (2 * self.raw) * mean * by_square
+        return cells.weighted(loss), [by_mean, by_square]
+
+
+class CentredSlope(ExpectedSlope):
+    """This is `ExpectedSlope` with the variance in the place of the mean square."""
+
+    raw = 0.0
+
+
+class SecondOrderSlope(Rule):
+    """This approximates `CentredSlope` by the curvature, where a loss is not one cell's alone."""
+
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        centre = cells.shifted(inputs[0])
+        excess, slope = self.family.excess_and_slope(ops, cells, centre)
+        half = self.family.curvature(ops, cells, centre) / 2
+        return cells.weighted(excess + half * inputs[1]), [*map(cells.weighted, (slope, half))]
 
 
 class Loss(Rule):

@@ -19,7 +19,7 @@ from .._families.codings import REAL_ZERO
 from .._families.compiled import RUN, TABLE_SIZE, TRIALS, VALUE, WEIGHT, plain_logit
 from .._families.links import QUADRATURE
 from .._util.compiling import c_function, inlined, kernel
-from .rules import CURVATURE, EXPECTED_SLOPE, LEAST_VARIANCE, Rule
+from .rules import CURVATURE, LEAST_VARIANCE, ExpectedSlope, Rule
 from .stored import Flat, Stored
 
 # The task, the address and the parameters of a family's kernel, and whether that is the logit.
@@ -87,7 +87,9 @@ def derivatives(job: Job, cells: Flat, first: int, predictors: np.ndarray) -> fl
 
 
 @kernel
-def _expectations(job: Job, cells: Flat, means: np.ndarray, squares: np.ndarray) -> float:
+def _expectations(
+    job: Job, cells: Flat, raw: np.float32, means: np.ndarray, squares: np.ndarray
+) -> float:
     """Overwrite the inputs of `rules.ExpectedSlope` with its outputs."""
     table, scratch, total = np.ones(TABLE_SIZE, single), np.empty((5, RUN), single), 0.0
     for start in range(0, len(means), RUN):
@@ -96,7 +98,7 @@ def _expectations(job: Job, cells: Flat, means: np.ndarray, squares: np.ndarray)
         x, centre, spread = scratch[0, :n], scratch[1, :n], scratch[2, :n]
         by_mean, by_spread = scratch[3, :n], scratch[4, :n]
         for i in range(n):
-            spread[i] = np.sqrt(abs(square[i] - mean[i] * mean[i]) + single(LEAST_VARIANCE))
+            spread[i] = np.sqrt(abs(square[i] - raw * mean[i] * mean[i]) + single(LEAST_VARIANCE))
             centre[i], by_mean[i], by_spread[i] = mean[i], 0, 0
         _load(cells, start, centre, table)
         for node, mass in _QUADRATURE:
@@ -108,13 +110,13 @@ def _expectations(job: Job, cells: Flat, means: np.ndarray, squares: np.ndarray)
                 by_spread[i] += mass * node * x[i]
         for i in range(n):
             square[i] = by_spread[i] / (single(2) * spread[i])
-            mean[i] = by_mean[i] - single(2) * mean[i] * square[i]
+            mean[i] = by_mean[i] - single(2) * raw * mean[i] * square[i]
     return total
 
 
 def on_tile(rule: Rule, tile: Stored, inputs: list[np.ndarray]) -> tuple[float, list[np.ndarray]]:
     """Return a rule's summed loss and its outputs, which overwrite the inputs."""
     job, cells = job_of(rule), tile.flattened()
-    if rule.task == EXPECTED_SLOPE:
-        return _expectations(job, cells, *map(np.ravel, inputs)), inputs
+    if isinstance(rule, ExpectedSlope):
+        return _expectations(job, cells, single(rule.raw), *map(np.ravel, inputs)), inputs
     return derivatives(job, cells, 0, inputs[0].ravel()), inputs

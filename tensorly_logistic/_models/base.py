@@ -16,7 +16,7 @@ from .._families.links import LINKS
 from .._forms.parameters import Parameters, unit_columns
 from .._labels.axes import Axes
 from .._labels.indexing import At, Positions, cell_positions
-from .._util.backend import NUMPY, Placement, Tensor, to_host
+from .._util.backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .._util.checks import optional_import
 from .._util.record import Record
 from .fit_record import FitRecord, Rows
@@ -205,6 +205,12 @@ def parts_of(model: LowRankModel) -> tuple[Parameters, np.ndarray]:
 def loading_variances(model: LowRankModel, mode: int) -> np.ndarray:
     """Return the posterior variance of each loading, which is zero in a point estimate."""
     return model._loading_variances(mode)
+
+
+def inclusion_of(model: LowRankModel) -> list[np.ndarray] | None:
+    """Return by mode the chances that loadings are not zero, if evidence chose the support."""
+    kept = model._record.inclusion
+    return None if kept is None else kept.following(all_to_host(model.factors))
 
 
 def record_of(model: LowRankModel) -> FitRecord:

@@ -14,7 +14,7 @@ from .._forms.parameters import Parameters, column_norms, cross_gram, unit_colum
 from .._util.backend import Placement, Tensor, all_to_host, to_host
 from .._util.checks import mode_operand
 from .._util.types import ModelLike
-from .base import LowRankModel, axes_of, parameters_of, placement_of
+from .base import LowRankModel, axes_of, inclusion_of, parameters_of, placement_of
 from .given_parts import plain_cp, read_parts
 from .tucker import LogisticTuckerTensor
 
@@ -99,6 +99,21 @@ class LogisticCPTensor(CPTensor, LowRankModel):
 
     def _describe(self) -> str:
         return f"Rank-{self.rank} {self.link} CP model"
+
+    @property
+    def inclusion_probabilities(self) -> list[Tensor]:
+        """These are, by mode, the chances that loadings are not zero, shaped like ``factors``.
+
+        A sparse fit has them if it chose its support by evidence, as it does by default. They
+        are 0 in a component of zero weight.
+        """
+        if (chances := inclusion_of(self)) is None:
+            raise AttributeError(
+                "This model has no inclusion_probabilities. They come from sparse_logistic_parafac "
+                "without ratio and bound, or from generalized_parafac with ratio='auto', and do "
+                "not pass through fold_in."
+            )
+        return list(map(placement_of(self).put, chances))
 
     def to_tensor(self) -> Tensor:
         """Return the CP part alone, **without the offset**. See :meth:`logits`."""

@@ -26,6 +26,7 @@ from .stored_record import record_arrays, record_header, restored_record
 from .tucker import LogisticTuckerTensor
 
 _FORMAT, _VERSION = "tensorly-logistic", 3
+_MARKS_OF_VERSION_3 = {"cell_weights", "row_bases_0", "inclusion_0"}  # arrays that 2 lacks
 # By their name in the header. A file has the lowest version that can hold its model.
 _KINDS_OF_VERSION_2: dict[str, Any] = {
     "tucker": LogisticTuckerTensor,
@@ -107,7 +108,7 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
     kind = next((name for name, k in _KINDS_OF_VERSION_2.items() if isinstance(model, k)), None)
     header = {
         "format": _FORMAT,
-        "version": 3 if {"cell_weights", "row_bases_0"} & set(arrays) else 2 if kind else 1,
+        "version": 3 if _MARKS_OF_VERSION_3 & set(arrays) else 2 if kind else 1,
         **({"model": kind} if kind else {}),
         "order": len(model.shape),
         "offset": model.offset,
@@ -185,6 +186,9 @@ def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None)
     record = record_of(model)
     for numbers in (each for each in (record.sizes, record.weights) if each is not None):
         shapes.append((np.broadcast_shapes(numbers.shape, sizes), sizes))
+    if inclusion := record.inclusion:
+        pairs = zip(inclusion.chances, inclusion.factors, strict=True)
+        shapes += [(chances.shape, factor.shape) for chances, factor in pairs]
     if priors := record.row_priors:
         for factor, basis, ridge in zip(model.factors, priors.bases, priors.ridges, strict=True):
             shapes.append(((*basis.shape, *ridge.shape), (factor.shape[1],) * 3))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._families.base import Family
+from .inclusion import Inclusion
 from .row_priors import RowPriors
 
 ModeTuple = tuple[int, ...]
@@ -50,6 +51,8 @@ class FitRecord:
     fused: tuple[tuple[int, float], ...] = ()
     #: By mode, the limits on sparsity or None. A dense CP model has no entries.
     bounds: tuple[Any, ...] = ()
+    #: The chances that loadings are not zero, if evidence chose the support.
+    inclusion: Inclusion | None = None
 
     #: The algorithm, or None if no fit made the model.
     solver: str | None = None

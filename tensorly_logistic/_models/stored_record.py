@@ -8,12 +8,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from .base import LowRankModel, parts_of, record_of
+from .base import LowRankModel, inclusion_of, parts_of, record_of
 from .fit_record import FitRecord, Ridge
+from .inclusion import Inclusion
 from .pool import Pool
 from .row_priors import RowPriors
 
-_NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors")
+_NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors", "inclusion")
 _OF_POOL = ("centre", "scatter", "floor", "typical")
 
 
@@ -30,6 +31,8 @@ def record_arrays(model: LowRankModel) -> dict[str, np.ndarray]:
     """Return the record's arrays by name, with row priors that refer to today's factors."""
     record = record_of(model)
     arrays = {"sizes": record.sizes, "cell_weights": record.weights}
+    if record.inclusion is not None:
+        arrays |= {f"inclusion_{m}": each for m, each in enumerate(inclusion_of(model) or ())}
     if record.row_priors is not None:
         point = parts_of(model)[0]
         if priors := record.row_priors.following(point.factors, not point.cores):
@@ -48,6 +51,9 @@ def restored_record(
     of_priors, priors = settings.pop("row_priors"), None
     modes = range(len(model.shape))
     settings["slice_counts"] = tuple(map(np.array, header["slice_counts"]))
+    if "inclusion_0" in arrays:
+        chances = [arrays[f"inclusion_{mode}"] for mode in modes]
+        settings["inclusion"] = Inclusion(parts_of(model)[0].factors, chances)
     if "row_bases_0" in arrays:
         factors = parts_of(model)[0].factors
         bases, ridges = ([arrays[f"row_{name}_{m}"] for m in modes] for name in ("bases", "ridges"))

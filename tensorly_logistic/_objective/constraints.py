@@ -16,6 +16,7 @@ import numpy as np
 class Constraint(ABC):
     can_flip = True  # whether a column's negative is feasible too
     sparsity: Sparsity | None = None
+    support: np.ndarray | None = None  # the only entries that may differ from zero
     fusion = 0.0  # the strength of a fused-lasso penalty
     is_fixed = is_non_negative = is_fused = False
     has_faces = True  # if not, `tangent` and `retract` reach every feasible point
@@ -107,6 +108,20 @@ class Unconstrained(Constraint):
 
 
 @dataclass(frozen=True)
+class OnSupport(Constraint):
+    """Entries outside a chosen support are zero."""
+
+    support: np.ndarray
+    has_faces = False
+
+    def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        return target * self.support
+
+    def tangent(self, at: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return direction * self.support
+
+
+@dataclass(frozen=True)
 class NonNegative(Constraint):
     """This forbids negative entries on top of another constraint. A step may leave zero."""
 
@@ -114,7 +129,7 @@ class NonNegative(Constraint):
     can_flip, is_non_negative = False, True
 
     def __post_init__(self) -> None:
-        inherited = ("has_faces", "is_fused", "fusion", "sparsity")
+        inherited = ("has_faces", "is_fused", "fusion", "sparsity", "support")
         vars(self).update({name: getattr(self.inner, name) for name in inherited})
 
     def priced(self, prices: np.ndarray) -> Constraint:

@@ -26,7 +26,7 @@ def unconstrained(problem: Problem) -> Problem:
     return replace(problem, constraints={g: problem.constraints[g] for g in fixed_groups(problem)})
 
 
-def with_sparsity(problem: Problem, sparsities: Mapping[Group, Sparsity]) -> Problem:
+def with_sparsity(problem: Problem, sparsities: Mapping[Group, Constraint]) -> Problem:
     """Return the problem with these limits in place of any others, and its signs kept."""
     new = {g: s if can_flip(problem, g) else NonNegative(s) for g, s in sparsities.items()}
     return replace(problem, constraints={**problem.constraints, **new})
@@ -37,8 +37,10 @@ def sparsities(problem: Problem) -> dict[Group, Sparsity]:
 
 
 def is_sparse(problem: Problem) -> bool:
-    """Tell whether some bound is tight enough to bind."""
+    """Tell whether there is a chosen support, or some bound is tight enough to bind."""
     sizes = problem.cells.shape
+    if any(c.support is not None for c in problem.constraints.values()):
+        return True
     return any(np.any(s.bounds < s.loosest(sizes[g[0]])) for g, s in sparsities(problem).items())
 
 

@@ -98,7 +98,10 @@ class _Regressions(Landscape):
         self._slope_at_fit = self._loss_and_gradient(self._fitted)[1]
         constraint = self._problem.constraints.get(slices.group, Unconstrained())
         self._lowest[:n] = 0 if constraint.is_non_negative else -np.inf
-        rows = self._minimised(centre + self._shares[:, None] * (self._fitted - centre))
+        if constraint.support is not None:
+            self._free[:, :n] = constraint.support[self.open]
+        start = centre + self._shares[:, None] * (self._fitted - centre)
+        rows = self._minimised(start * self._free)
         if constraint.sparsity is None:
             return rows
         importance = np.broadcast_to(self._gram.diagonal()[:n] + 1e-100, (len(rows), n))

@@ -162,7 +162,8 @@ def can_be_sorted(problem: Problem, point: Parameters) -> bool:
 
 
 def _admitted(problem: Problem, point: Parameters) -> bool:
-    return all(c.admits(point.factors[group[0]]) for group, c in problem.constraints.items())
+    by_place = {g: c for g, c in problem.constraints.items() if c.support is None}
+    return all(c.admits(point.factors[group[0]]) for group, c in by_place.items())
 
 
 def matched_to_bounds(problem: Problem, point: Parameters, stopping: Stopping) -> Parameters:

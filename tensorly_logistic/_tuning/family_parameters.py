@@ -50,9 +50,14 @@ def _some_cells(cells: Observations) -> tuple[list[np.ndarray], Cells]:
     return joined, Stored(codes, cells.numbers.at(joined), counts).unpacked(NUMPY, cells.coding)
 
 
+def some_cells(cells: Observations) -> tuple[list[np.ndarray], Cells]:
+    """Return the indices and the cells of a bounded, even sample, which is the same each time."""
+    return cells.remembered("sample", partial(_some_cells, cells))
+
+
 def sampled_predictions(problem: Problem, point: Parameters) -> tuple[Cells, np.ndarray]:
     """Return a bounded, even sample of the cells, and their predictors with the offsets."""
-    indices, cells = problem.cells.remembered("sample", partial(_some_cells, problem.cells))
+    indices, cells = some_cells(problem.cells)
     return cells, cells.shifted(point.predictor(indices, Placement(NUMPY)))
 
 

@@ -21,7 +21,7 @@ from .validation import EVIDENCE, Validation, with_validated_terms
 
 MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
 RIDGE_STEP = 1.5  # smaller steps find a better penalty, but each costs a fit
-_WEAKEST = 0.02  # a weaker ridge suits noiseless data, but lets components diverge
+WEAKEST_RIDGE = 0.02  # a weaker ridge suits noiseless data, but lets components diverge
 _CLEAR_RISE = 0.01  # of the held-out loss; ending at once saves a fit, but may miss a dip
 AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter
 _SCOUTING = (10, BRIEF[1])  # a longer first fit shrinks, and the estimate may then pass the best
@@ -127,7 +127,7 @@ class _Path:
     def walk(self, first: _Stage, step: float, to_beat: float) -> list[_Stage]:
         """Multiply the penalty by ``step`` until the held-out loss has passed its minimum."""
         stages, best = [first], first
-        while stages[-1].l2_reg * step >= _WEAKEST and stages[-1].n_alive:
+        while stages[-1].l2_reg * step >= WEAKEST_RIDGE and stages[-1].n_alive:
             stages.append(last := self.visit(stages[-1].l2_reg * step, stages[-1].points))
             turned = stages[-2] is not best or last.score > (1 + _CLEAR_RISE) * best.score
             if last.score < best.score:

@@ -81,6 +81,15 @@ def check_fit_size(
     )
 
 
+def holds_posterior(shape: Sequence[int], rank: int) -> bool:
+    """Tell whether a fit with a matrix of rank by rank for each slice is within the limits."""
+    try:
+        check_fit_size(shape, rank, with_posterior=True)
+    except (ValueError, MemoryError):
+        return False
+    return True
+
+
 def check_core_size(n_entries: int, n_loadings: int) -> None:
     _check_memory(
         8 * _WORKING_COPIES * (n_entries + n_loadings),

@@ -8,7 +8,6 @@ import tensorly_logistic as tlog
 from tensorly_logistic._bayes.activity import Scaled
 from tensorly_logistic._bayes.evidence import NegativeBound, Posterior
 from tensorly_logistic._bayes.priors import Moments, Normal
-from tensorly_logistic._bayes.variational import PRIORS
 from tensorly_logistic._data.reading import read_data
 from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._families.links import LINKS, Logit
@@ -23,7 +22,8 @@ TENSOR, MASK = planted(SHAPE, 2)[0], random_mask(SHAPE)
 UNTIED = ((0,), (1,), (2,))
 
 
-NORMAL, SPIKE_SLAB = PRIORS["normal"], PRIORS["spike_slab"]
+def scaled(moments):
+    return Scaled.around(Normal.near(moments))
 
 
 def family(kind, size, rank, rng, spread=0.15):
@@ -49,9 +49,9 @@ def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
 @pytest.mark.parametrize(
     ("kinds", "groups", "effects"),
     [
-        ((NORMAL, SPIKE_SLAB, NORMAL), UNTIED, ()),
-        ((SPIKE_SLAB, NORMAL), ((0, 1), (2,)), ((0, 1), (2,))),
-        ((NORMAL, NORMAL), (SharedModes((0, 1)), (2,)), ((0,), (1,))),
+        ((scaled, Normal.near, scaled), UNTIED, ()),
+        ((Normal.near, scaled), ((0, 1), (2,)), ((0, 1), (2,))),
+        ((scaled, scaled), (SharedModes((0, 1)), (2,)), ((0,), (1,))),
     ],
 )
 def test_gradient_matches_finite_differences(backend, kinds, groups, effects, link):
@@ -123,7 +123,7 @@ def test_the_compiled_expectation_matches_the_generic_one(monkeypatch):
     results = [
         bound.evaluate(bound.flatten(posterior))
         for bound, posterior in (
-            setting([NORMAL] * 3, UNTIED, dtype=t) for t in ("float32", "float64")
+            setting([scaled] * 3, UNTIED, dtype=t) for t in ("float32", "float64")
         )
     ]
     assert results[0][0] == pytest.approx(results[1][0], rel=1e-5)

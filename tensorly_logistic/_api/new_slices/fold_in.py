@@ -100,6 +100,7 @@ class Folding:
             bounds=tuple(None if m in growth.modes else b for m, b in enumerate(record.bounds)),
             folded_modes=tuple(sorted({*record.folded_modes, *replaced})),
             undetected_std=None,
+            inclusion=None,
             slice_counts=tuple(  # new slices do not join the pool
                 growth.padded(each) if m in growth.modes else each
                 for m, each in enumerate(record.slice_counts if self._pool else ())

@@ -1,0 +1,1 @@
+"""Spike-and-slab priors choose by evidence which loadings are not zero."""

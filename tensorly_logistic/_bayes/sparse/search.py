@@ -1,0 +1,119 @@
+"""Search for the best posterior: from several starts, and by adding and dropping terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+
+import numpy as np
+
+from ..._forms.parameters import Parameters
+from ..._objective.constraints import Unconstrained
+from ..._objective.problem import Group, Problem
+from ..._solvers.stopping import BRIEF, Stopping
+from ..._tuning.plan import SearchPlan
+from ..variational import in_pairs
+from .ascent import ascend, started
+from .loadings import DENSE, SPARSE, Choice
+from .state import Evidence, State, mean_point
+from .temperature import temperature
+from .terms import removal_gains, with_new_terms, without
+
+_MOST_TURNS = 50  # of varimax, which only has to give a start
+_TRIAL = (4, BRIEF[1])  # sweeps in which a rival must catch up
+_OBJECTIVE = attrgetter("objective")
+
+
+def varimax(loadings: np.ndarray) -> np.ndarray:
+    """Return the rotation under which the squared loadings vary most (Kaiser, 1958)."""
+    rotation = np.eye(loadings.shape[1])
+    for _ in range(_MOST_TURNS):
+        turned = loadings @ rotation
+        left, _, right = np.linalg.svd(loadings.T @ (turned**3 - turned * np.mean(turned**2, 0)))
+        rotation = left @ right
+    return rotation
+
+
+def _rotated(evidence: Evidence, point: Parameters) -> Iterator[Parameters]:
+    """Yield a matrix's components mixed so that one side is sparse, which fits just as well."""
+    problem = evidence.problem
+    if len(point.shape) != 2 or point.rank < 2 or problem.constraints:
+        return
+    for group in problem.groups:
+        if len(group) == 2:
+            yield point.with_factor(group, point.factors[0] @ varimax(point.factors[0]))
+            continue
+        own, other = point.factors[group[0]], point.factors[1 - group[0]]
+        basis, triangle = np.linalg.qr(own)
+        turn = varimax(basis)
+        turned = point.with_factor(group, basis @ turn)
+        yield turned.with_factor([1 - group[0]], other @ triangle.T @ turn).balanced()
+
+
+def _pruned(state: State, trial: Stopping | None) -> State | None:
+    """Return a better state with fewer terms. Given ``trial``, the others may first adapt."""
+    if state.posterior.rank == 0:
+        return None
+    gains = removal_gains(state)
+    if gains.max() <= 0 and trial is None:
+        return None
+    for dropped in [gains > 0] * int(np.sum(gains > 0) > 1) + [gains == gains.max()]:
+        if (smaller := State(state.evidence, without(state, dropped))).objective < state.objective:
+            return smaller
+    if trial is not None:
+        smaller = ascend(smaller, trial).state
+    return smaller if smaller.objective < state.objective else None
+
+
+def _settled(state: State, stopping: Stopping) -> State:
+    """Ascend, and drop terms for as long as that helps."""
+    state, trial = ascend(state, stopping).state, stopping.rough(_TRIAL)
+    while (smaller := _pruned(state, trial)) is not None:
+        state = smaller
+    return state
+
+
+def _grown(state: State, rank: int, stopping: Stopping, rng: np.random.Generator) -> State:
+    """Add terms while there is room, until a search brings none."""
+    while (n_terms := state.posterior.rank) < rank:
+        if (larger := with_new_terms(state, rank - n_terms, rng)) is not None:
+            state = min(state, _settled(State(state.evidence, larger), stopping), key=_OBJECTIVE)
+        if state.posterior.rank <= n_terms:
+            break
+    return state
+
+
+def _best_start(evidence: Evidence, dense: Parameters, stopping: Stopping) -> State:
+    """Return the best posterior that the dense fit leads to, in any of its rotations."""
+    starts = [started(evidence, start) for start in list(_rotated(evidence, dense)) or [dense]]
+    if len(starts) > 1:
+        starts = [ascend(start, stopping.rough(_TRIAL)).state for start in starts]
+    best = _settled(min(starts, key=_OBJECTIVE), stopping)
+    # Components of noise spoil a rotation, so turn again without them.
+    again = (
+        _rotated(evidence, mean_point(best.posterior)) if best.posterior.rank < dense.rank else ()
+    )
+    return min([best, *(_settled(started(evidence, p), stopping) for p in again)], key=_OBJECTIVE)
+
+
+def _choice(problem: Problem, group: Group, may_be_sparse: bool) -> Choice:
+    constraint = problem.constraints.get(group, Unconstrained())
+    if constraint.is_fixed or constraint.is_fused:
+        return Choice(())
+    return Choice(SPARSE if may_be_sparse else DENSE, constraint.is_non_negative)
+
+
+def evidence_for(problem: Problem, dense: Parameters, sparse: Sequence[Group]) -> Evidence:
+    """Return the problem with priors that allow zeros in the ``sparse`` groups."""
+    choices = {group: _choice(problem, group, group in sparse) for group in problem.groups}
+    return Evidence(problem.quick(), choices, temperature(problem, dense))
+
+
+def best_posterior(evidence: Evidence, dense: Parameters, plan: SearchPlan) -> State:
+    """Search from a dense fit, for a posterior that has nearly converged."""
+    problem, stopping = evidence.problem, plan.stopping.rough(BRIEF)
+    dense = dense.components(in_pairs(problem, dense.weights()) > 0)
+    # A new term would have no partner in shared modes, and no column in a known factor.
+    if not plan.searches or problem.shared or len(evidence.learned) < len(problem.groups):
+        return _settled(started(evidence, dense), stopping)
+    return _grown(_best_start(evidence, dense, stopping), plan.rank, stopping, plan.rng(5))

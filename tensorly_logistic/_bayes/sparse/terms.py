@@ -1,0 +1,108 @@
+"""Add the terms that the bound pays for, and drop those that it does not."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ..._families.base import LONGEST_STEP
+from ..._forms.parameters import Factors, Parameters, cross_gram, partners, unit_columns
+from ..._objective.problem import Group, group_sum
+from ..._objective.problem_variants import with_sparsity
+from ..._objective.sparsity import L0
+from ..._tuning.residual import THOROUGH, residual_terms
+from ..evidence import Posterior
+from .loadings import Known, Learned, slabs_for
+from .slabs import Sites
+from .state import Evidence, State, by_mode, mean_point, with_ones
+
+_SHARES = np.geomspace(0.05, 1, 8)  # of a mode, that the candidates for a term keep
+_SHORTLIST = 8  # candidates that get a posterior; more find little, and widen each pass
+_SWEEPS = 6  # in which a candidate's support settles
+_OVERLAP = 0.2  # a cosine; terms that overlap more would explain the same cells twice
+
+
+def removal_gains(state: State) -> np.ndarray:
+    """Return roughly by how much the bound would rise without each term, or pair of terms."""
+    posterior, problem = state.posterior, state.evidence.problem
+    rank, first = posterior.rank, with_ones(by_mode(posterior.factors, "mean"))[0]
+    slopes = np.sum(state.slopes[0] * first, axis=0)
+    hessian = np.einsum("irs,ir,is->rs", state.hessians(0), first, first)
+    squares = np.sum(state.precisions((0,)) * by_mode(posterior.factors, "square")[0], axis=0)
+    by_offset = (slopes[-1] - hessian[-1, :rank]) ** 2 / max(hessian[-1, -1], 1e-12) / 2
+    gains = slopes[:rank] - hessian.diagonal()[:rank] + squares / 2 + problem.fit_offset * by_offset
+    gains = gains + sum(each.divergence for each in posterior.factors.values())
+    return gains if problem.shared is None else gains + gains[partners(rank)]
+
+
+def without(state: State, dropped: np.ndarray) -> Posterior:
+    """Return the posterior without these terms, whose level goes to the offset."""
+    posterior, first = state.posterior, by_mode(state.posterior.factors, "mean")[0]
+    edge = state.hessians(0)[:, -1]
+    levels = np.sum(edge[:, :-1] * first, axis=0) / max(edge[:, -1].sum(), 1e-12)
+    offset = posterior.offset + state.evidence.problem.fit_offset * levels[dropped].sum()
+    return replace(posterior.components(np.flatnonzero(~dropped)), offset=float(offset))
+
+
+def _candidates(evidence: Evidence, point: Parameters, rng: np.random.Generator) -> Parameters:
+    """Return rank-one terms of several widths that stand out in the residual."""
+    problem, shape = evidence.problem, point.shape
+    limits = {g: L0(np.ceil(_SHARES * shape[g[0]]).clip(2)) for g in evidence.learned}
+    thinned = with_sparsity(problem, limits)
+    effort = THOROUGH._replace(is_gradual=True)
+    point = point.joined(problem.null_model(1))  # a pass needs at least one column
+    return residual_terms(thinned, point, effort, rng).point.components(slice(_SHORTLIST))
+
+
+def _fitted_alone(state: State, starts: Parameters) -> tuple[dict[Group, Learned], np.ndarray]:
+    """Fit each term as if it alone were added, and return them with their gains in the bound."""
+    evidence = state.evidence
+    known = {group: Known(starts.factors[group[0]]) for group in evidence.choices}
+    terms: dict[Group, Learned] = {}
+
+    def sites_of(group: Group) -> Sites:
+        probes = (by_mode({**known, **terms}, name) for name in ("mean", "square"))
+        slopes, curvatures = evidence.products(state.posterior, *probes).products
+        return Sites(np.maximum(group_sum(curvatures, group), 0), -group_sum(slopes, group))
+
+    for number, group in product(range(_SWEEPS), known):
+        old, sites = terms.get(group, known[group]), sites_of(group)
+        if isinstance(old, Learned):
+            sites = old.sites.towards(sites, 1 / len(group))
+        slabs = slabs_for(old, evidence.choices[group], sites, reconsiders=number % 2 == 0)
+        terms[group] = Learned(slabs, sites)
+    (precision, pull), last = sites_of(group), terms[group]
+    gains = np.sum(pull * last.mean - precision * last.square / 2, axis=0) / len(group)
+    return terms, gains - sum(each.divergence for each in terms.values())
+
+
+def _best_apart(means: Factors, gains: np.ndarray) -> list[int]:
+    """Return the terms that gain, best first, without those that overlap a better one."""
+    units = list(map(unit_columns, means))
+    cosines = np.abs(cross_gram(units, units))
+    chosen: list[int] = []
+    for k in np.argsort(-gains):
+        if gains[k] > 0 and cosines[k, chosen].max(initial=0) < _OVERLAP:
+            chosen.append(int(k))
+    return chosen
+
+
+def with_new_terms(state: State, room: int, rng: np.random.Generator) -> Posterior | None:
+    """Return the posterior with up to ``room`` more terms, or None if no term pays its way."""
+    old: Posterior = state.posterior
+    starts = _candidates(state.evidence, mean_point(old), rng)
+    if starts.rank == 0:
+        return None
+    terms, gains = _fitted_alone(state, starts)
+    means = by_mode(terms, "mean")
+    if not (chosen := _best_apart(means, gains)[:room]):
+        return None
+    # The quadratic says little of long steps, and overshoots where ones are rare.
+    peaks = np.prod([np.abs(mean[:, chosen]).max(axis=0) for mean in means], axis=0)
+    scales = np.minimum(LONGEST_STEP / peaks, 1) ** (1 / len(means))
+    new = {group: each.columns(chosen).scaled(scales) for group, each in terms.items()}
+    return replace(
+        old, factors={g: old.factors[g].joined(new[g]) for g in new} if old.rank else new
+    )
