@@ -118,6 +118,7 @@ def bayesian_logistic_parafac(
             solver="lbfgs",
             priors=priors,
             slice_counts=tuple(call.problem.cells.slice_counts(call.problem.family)),
+            dispersion=fit.temperature,
             undetected_std=undetected_std(call.problem, alive),
         )
         return call.hand_back(model)
@@ -129,7 +130,7 @@ def _sparse_posterior(call: FitCall, sparse: Sequence[Group]) -> VariationalFit:
     posterior = best_posterior(evidence, search.fit.point, call.plan).posterior
     precise = replace(evidence, problem=problem.precise_to(stopping.tol))
     state, history, status = ascend(State(precise, posterior), stopping)
-    return VariationalFit(state.posterior, state.objective, history, status)
+    return VariationalFit(state.posterior, state.objective, history, status, evidence.temperature)
 
 
 def _priors_by_group(prior: Any, call: FitCall) -> dict[Group, str]:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._bayes.sparse.ascent import ascend
-from .._bayes.sparse.search import best_posterior, evidence_for
+from .._bayes.sparse.search import best_posterior, can_add_terms, evidence_for
 from .._bayes.sparse.state import State
 from .._bayes.sparse.support import Beliefs, Projection, from_curvature, from_posterior, on_support
+from .._bayes.variational import START_RIDGE
 from .._forms.parameters import Parameters, unit_columns
 from .._models.inclusion import Inclusion
 from .._objective.constraints import FixedDirections
@@ -28,6 +29,8 @@ from .._util.limits import holds_posterior
 def dense_start(problem: Problem, plan: SearchPlan) -> Solution:
     """Return the dense fit from which the search for a posterior starts."""
     rough = replace(plan, stopping=plan.stopping.rough(CLOSE))
+    if plan.l2_reg is None and not can_add_terms(problem, plan):  # a lost term would stay lost
+        rough = replace(rough, l2_reg=START_RIDGE)
     return solve_and_learn(problem, rough, lambda *task: (*fit_model(*task), {}))
 
 
@@ -84,7 +87,8 @@ def fit_by_evidence(
     problem, start = on_support(problem, beliefs, fdr)
     has_penalty = plan.l2_reg is not None or any(c.is_fused for c in problem.constraints.values())
     if state is None or has_penalty:
-        problem, fit = _penalised(problem, start, plan.stopping)
+        l2_reg = _own_ridge(problem, start) if plan.l2_reg is None else plan.l2_reg
+        problem, fit = _penalised(replace(problem, l2_reg=l2_reg), start, plan.stopping)
     else:
         problem, fit = _projected(problem, start, state, plan.stopping)
     findings["inclusion"] = Inclusion(

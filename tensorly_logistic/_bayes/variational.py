@@ -21,7 +21,7 @@ from .activity import Scaled
 from .evidence import NegativeBound, Posterior
 from .priors import Approximation, Moments, Normal, group_moments
 
-_START_RIDGE = 2.0  # a milder one keeps more weak terms, but lets rare ones saturate
+START_RIDGE = 2.0  # a milder one keeps more weak terms, but lets rare ones saturate
 _START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
 _LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives
 _TRIAL = (6, BRIEF[1])  # a longer one drops more weak terms, which still help to predict
@@ -34,6 +34,7 @@ class VariationalFit(NamedTuple):
     objective: float  # minus the evidence bound
     history: list[float]
     status: str
+    temperature: float = 1.0  # by which the loss was divided
 
 
 def in_pairs(problem: Problem, by_component: np.ndarray) -> np.ndarray:
@@ -138,9 +139,7 @@ def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> 
 def fit_posterior(problem: Problem, plan: SearchPlan) -> VariationalFit:
     """Fit under the normal prior in every mode."""
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
-    _, start = fit_model(
-        problem, replace(plan, l2_reg=_START_RIDGE, stopping=stopping.rough(CLOSE))
-    )
+    _, start = fit_model(problem, replace(plan, l2_reg=START_RIDGE, stopping=stopping.rough(CLOSE)))
     posterior: Posterior | None = _initial(problem, start.fit.point)
     history: list[float] = []
     while posterior is not None:

@@ -27,6 +27,8 @@ class RowPriors:
     power: int | None = None
     #: In the same coordinates, the pool of each mode whose own slices a fold-in has replaced.
     pools: Mapping[int, Pool] = field(default_factory=dict)
+    #: For each spike-and-slab mode, each column's share, centre, variance and mirroring, as rows.
+    slabs: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     def following(self, factors: Factors, may_reorder: bool) -> RowPriors | None:
         """Return the same priors for rescaled or reordered columns, or None after a resizing."""
@@ -42,4 +44,5 @@ class RowPriors:
         ridges, pools = [ridge[order] for ridge in self.ridges], self.pools
         if isinstance(order, np.ndarray):
             pools = {mode: pool.reordered(order) for mode, pool in pools.items()}
-        return replace(self, bases=bases, ridges=ridges, factors=factors, pools=pools)
+        slabs = {mode: numbers[:, order] for mode, numbers in self.slabs.items()}
+        return replace(self, bases=bases, ridges=ridges, factors=factors, pools=pools, slabs=slabs)

@@ -38,6 +38,7 @@ def record_arrays(model: LowRankModel) -> dict[str, np.ndarray]:
         if priors := record.row_priors.following(point.factors, not point.cores):
             arrays |= {f"row_bases_{mode}": basis for mode, basis in enumerate(priors.bases)}
             arrays |= {f"row_ridges_{mode}": ridge for mode, ridge in enumerate(priors.ridges)}
+            arrays |= {f"row_slabs_{mode}": slabs for mode, slabs in priors.slabs.items()}
             for mode, pool in priors.pools.items():
                 arrays |= {f"pool_{n}_{mode}": np.asarray(getattr(pool, n)) for n in _OF_POOL}
     return {name: array for name, array in arrays.items() if array is not None}
@@ -62,7 +63,8 @@ def restored_record(
             for m in modes
             if f"pool_centre_{m}" in arrays
         }
-        priors = replace(RowPriors(bases, ridges, factors, *of_priors), pools=pools)
+        slabs = {m: arrays[f"row_slabs_{m}"] for m in modes if f"row_slabs_{m}" in arrays}
+        priors = replace(RowPriors(bases, ridges, factors, *of_priors), pools=pools, slabs=slabs)
     return replace(
         record_of(model), weights=arrays.get("cell_weights"), row_priors=priors, **settings
     )

@@ -117,6 +117,8 @@ KINDS = {
     "shared": Kind(tlog.LogisticCP(2, shared_modes=(0, 1), main_effects=True)),
     "stochastic": Kind(tlog.LogisticCP(2, 24, solver="stochastic", tol=None), STOCHASTIC, 0.1),
     "sparse": Kind(tlog.SparseLogisticCP(2, bound={"c": 5})),
+    "sparse by evidence": Kind(tlog.SparseLogisticCP(2), slack=0.1),  # new rows have no zeros
+    "sparse counts": Kind(family("poisson", ratio="auto"), NOT_BINARY),
     "Bayesian": Kind(tlog.BayesianLogisticCP(3), BAYESIAN, 0.1),
     "spike and slab": Kind(tlog.BayesianLogisticCP(3, prior="spike_slab"), BAYESIAN, 0.1),
     "Tucker": Kind(tlog.LogisticTucker(2), TUCKER),

@@ -266,7 +266,7 @@ def selection_finds_the_rank(kind):
         options |= {"ratios": [0.9], "sparse_modes": list(bound)}
     else:
         options.pop("penalty", None)
-    options = {k: v for k, v in options.items() if k not in ("rank", "ratio")}
+    options = {k: v for k, v in options.items() if k not in ("rank", "ratio", "fdr")}
     ranks = [(r,) * len(options["modes"] or "abc") for r in (1, 2)] if is_tucker else [1, 2]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tlog.GridEdgeWarning)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from ..._bayes.sparse.slabs import Sites
 from ..._data.cell_numbers import cell_numbers, read_sizes
 from ..._data.containers.container import Data
 from ..._data.reading import open_tensor, read_for_model
@@ -37,6 +38,7 @@ from ..empty_slices import warn_of_empty
 from ..model_problem import held_out_loss
 from .growth import grown_numbers, growth_for
 from .peers import pool_of_peers
+from .slab_rows import posterior_rows
 from .unknowns import row_priors, unknowns_for
 
 _N_FOLDS = 5  # of a score, as in cross_validate
@@ -197,7 +199,25 @@ class Folding:
             bounds=scipy.optimize.Bounds(self._flat("lowest")),
             options={"ftol": 1e-13, "gtol": 1e-5, "maxiter": 1000},
         )
-        return self._point(found.x * scales)
+        return self._point(self._under_slabs(problem, found.x * scales))
+
+    def _under_slabs(self, problem: Problem, flat: np.ndarray) -> np.ndarray:
+        """Return the unknowns with the loadings moved to suit their slabs, if they have any."""
+        if (slabs := self._priors.slabs.get(self._growth.modes[0])) is None:
+            return flat
+        span, shape = self._spans[0], self._unknowns[0].shape
+
+        def sites_at(rows: np.ndarray) -> Sites:
+            point = self._on_data(self._point(np.append(rows, flat[span.stop :])))
+            found = diagonal_curvature(problem, point), problem.loss_and_gradient(point)[1]
+            precision, slope = (
+                self._pulled(each, power)[span].reshape(shape) / self._record.dispersion
+                for each, power in zip(found, (2, 1), strict=True)
+            )
+            return Sites(precision, precision * rows - slope)
+
+        rows = posterior_rows(slabs, flat[span].reshape(shape), sites_at)
+        return np.append(rows, flat[span.stop :])
 
     def warn_of_empty(self) -> None:
         """Warn of the new slices that have no observed cell."""

@@ -23,6 +23,7 @@ from ..._objective.penalty import Penalty
 from ..._objective.problem import Group
 from ..._pooling.slices import effect_sets
 from .growth import Growth
+from .slab_rows import slabs_of
 
 
 def _shared(record: FitRecord, point: Parameters) -> SharedModes | None:
@@ -60,8 +61,9 @@ def row_priors(model: LowRankModel) -> RowPriors:
             bases[mode].diagonal() != 0, bases[mode].diagonal() ** 2 / (squares + 1e-100), 1
         )
 
+    ridges = list(map(ridge, range(len(bases))))
     return RowPriors(
-        bases, list(map(ridge, range(len(bases)))), point.factors, record.symmetric_modes
+        bases, ridges, point.factors, record.symmetric_modes, slabs=slabs_of(model, bases)
     )
 
 

@@ -17,7 +17,7 @@ from .ascent import ascend, started
 from .loadings import DENSE, SPARSE, Choice
 from .state import Evidence, State, mean_point
 from .temperature import temperature
-from .terms import removal_gains, with_new_terms, without
+from .terms import removal_gains, with_idle_partners_silenced, with_new_terms, without
 
 _MOST_TURNS = 50  # of varimax, which only has to give a start
 _TRIAL = (4, BRIEF[1])  # sweeps in which a rival must catch up
@@ -70,6 +70,8 @@ def _settled(state: State, stopping: Stopping) -> State:
     state, trial = ascend(state, stopping).state, stopping.rough(_TRIAL)
     while (smaller := _pruned(state, trial)) is not None:
         state = smaller
+    if (quieter := with_idle_partners_silenced(state)) is not None:
+        return min(state, ascend(State(state.evidence, quieter), trial).state, key=_OBJECTIVE)
     return state
 
 
@@ -109,11 +111,16 @@ def evidence_for(problem: Problem, dense: Parameters, sparse: Sequence[Group]) -
     return Evidence(problem.quick(), choices, temperature(problem, dense))
 
 
+def can_add_terms(problem: Problem, plan: SearchPlan) -> bool:
+    """Tell whether a new term is wanted, and would need no partner and no known column."""
+    has_known = any(c.is_fixed or c.is_fused for c in problem.constraints.values())
+    return plan.searches and not problem.shared and not has_known
+
+
 def best_posterior(evidence: Evidence, dense: Parameters, plan: SearchPlan) -> State:
     """Search from a dense fit, for a posterior that has nearly converged."""
     problem, stopping = evidence.problem, plan.stopping.rough(BRIEF)
     dense = dense.components(in_pairs(problem, dense.weights()) > 0)
-    # A new term would have no partner in shared modes, and no column in a known factor.
-    if not plan.searches or problem.shared or len(evidence.learned) < len(problem.groups):
+    if not can_add_terms(problem, plan):
         return _settled(started(evidence, dense), stopping)
     return _grown(_best_start(evidence, dense, stopping), plan.rank, stopping, plan.rng(5))

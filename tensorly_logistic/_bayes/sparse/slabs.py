@@ -32,14 +32,14 @@ class Sites(NamedTuple):
 class Slabs(NamedTuple):
     """A loading is 0 with the chance ``1 - share``, and else normal around ``centre``.
 
-    A mirrored slab is as likely to lie around minus that centre, and a positive one is cut off at
-    zero. A share of 1 and a centre of 0 are not learned, but held.
+    The slab lies around minus that centre instead with the chance ``mirroring / 2``, and a positive
+    one is cut off at zero. A share of 1 and a centre of 0 are not learned, but held.
     """
 
     share: np.ndarray
     centre: np.ndarray
     variance: np.ndarray
-    is_mirrored: np.ndarray
+    mirroring: np.ndarray
     is_positive: np.ndarray
 
     def columns(self, chosen: Columns) -> Slabs:
@@ -85,7 +85,7 @@ class Mixture:
     def _weigh(self, odds: np.ndarray) -> None:
         slabs = self.slabs
         with np.errstate(divide="ignore"):
-            second = slabs.share * slabs.is_mirrored / 2
+            second = slabs.share * slabs.mirroring / 2
             odds = odds + np.log([slabs.share - second, second])[:, None]
             spike = np.log1p(-slabs.share)
         peak = np.maximum(np.maximum(*odds), spike)
@@ -121,7 +121,7 @@ class Mixture:
         # No slab is narrower than the doubt about its centre. A mirrored one is no narrower than
         # that about one loading, or it would cut down large loadings, whose cells saturate.
         least = 1 / (np.sum(chance * self.sites.precision, axis=0) + 1 / prior)
-        least = least * np.where(slabs.is_mirrored, np.maximum(count, 1), 1)
+        least = least * np.where(slabs.mirroring, np.maximum(count, 1), 1)
         centre = np.clip(centre, *np.sort([slabs.centre / 2, slabs.centre * 2], axis=0))  # 0 stays
         return slabs._replace(
             share=np.where(slabs.share < 1, (count + 0.5) / (len(chance) + 1), 1),

@@ -24,17 +24,33 @@ _SWEEPS = 6  # in which a candidate's support settles
 _OVERLAP = 0.2  # a cosine; terms that overlap more would explain the same cells twice
 
 
-def removal_gains(state: State) -> np.ndarray:
-    """Return roughly by how much the bound would rise without each term, or pair of terms."""
+def _loss_savings(state: State) -> np.ndarray:
+    """Return roughly how much the expected loss would fall without each term."""
     posterior, problem = state.posterior, state.evidence.problem
     rank, first = posterior.rank, with_ones(by_mode(posterior.factors, "mean"))[0]
     slopes = np.sum(state.slopes[0] * first, axis=0)
     hessian = np.einsum("irs,ir,is->rs", state.hessians(0), first, first)
     squares = np.sum(state.precisions((0,)) * by_mode(posterior.factors, "square")[0], axis=0)
     by_offset = (slopes[-1] - hessian[-1, :rank]) ** 2 / max(hessian[-1, -1], 1e-12) / 2
-    gains = slopes[:rank] - hessian.diagonal()[:rank] + squares / 2 + problem.fit_offset * by_offset
-    gains = gains + sum(each.divergence for each in posterior.factors.values())
-    return gains if problem.shared is None else gains + gains[partners(rank)]
+    return slopes[:rank] - hessian.diagonal()[:rank] + squares / 2 + problem.fit_offset * by_offset
+
+
+def removal_gains(state: State) -> np.ndarray:
+    """Return roughly by how much the bound would rise without each term, or pair of terms."""
+    posterior = state.posterior
+    gains = _loss_savings(state) + sum(each.divergence for each in posterior.factors.values())
+    return gains if posterior.shared is None else gains + gains[partners(posterior.rank)]
+
+
+def with_idle_partners_silenced(state: State) -> Posterior | None:
+    """Shrink to nothing the terms that stay only for their partners, if there are any."""
+    posterior: Posterior = state.posterior
+    own = {g: posterior.factors[g] for g in state.evidence.learned if g is not posterior.shared}
+    is_idle = _loss_savings(state) + sum(each.divergence for each in own.values()) > 0
+    if posterior.shared is None or not is_idle.any():
+        return None
+    silenced = {g: each.scaled(np.where(is_idle, 1e-3, 1)) for g, each in own.items()}
+    return replace(posterior, factors=posterior.factors | silenced)
 
 
 def without(state: State, dropped: np.ndarray) -> Posterior:
@@ -49,7 +65,10 @@ def without(state: State, dropped: np.ndarray) -> Posterior:
 def _candidates(evidence: Evidence, point: Parameters, rng: np.random.Generator) -> Parameters:
     """Return rank-one terms of several widths that stand out in the residual."""
     problem, shape = evidence.problem, point.shape
-    limits = {g: L0(np.ceil(_SHARES * shape[g[0]]).clip(2)) for g in evidence.learned}
+    # The longest mode's slices have the fewest cells, so half the candidates leave it whole.
+    longest = max(problem.groups, key=lambda group: shape[group[0]] * (len(group) == 1))
+    shares = {g: np.append(_SHARES, _SHARES ** (g != longest)) for g in problem.groups}
+    limits = {g: L0(np.ceil(each * shape[g[0]]).clip(2)) for g, each in shares.items()}
     thinned = with_sparsity(problem, limits)
     effort = THOROUGH._replace(is_gradual=True)
     point = point.joined(problem.null_model(1))  # a pass needs at least one column
