@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import tensorly_logistic as tlog
 
@@ -60,3 +61,32 @@ def real_tensors() -> Iterator[tuple[str, np.ndarray, int]]:
     for name, rank in _LOCAL.items():
         if (tensor := local_tensor(name)) is not None:
             yield name, tensor, rank
+
+
+def planted_sparse(
+    kind: str, shape: tuple[int, ...], rank: int, weight: float, rng: np.random.Generator
+) -> tuple[np.ndarray, tlog.LogisticCPTensor]:
+    """A tensor and its truth, of a kind that ``doc/sparse.rst`` describes."""
+
+    def factor(size: int) -> np.ndarray:
+        is_in = rng.random((size, rank)).argsort(axis=0) < max(size // 4, 3)
+        if kind == "away":
+            return is_in * rng.uniform(0.7, 1.3, is_in.shape) * rng.choice([-1, 1], is_in.shape)
+        return is_in * (rng.standard_normal(is_in.shape) if kind == "normal" else 1.0)
+
+    cp = np.full(rank, weight), list(map(factor, shape))
+    truth = tlog.LogisticCPTensor(cp, -2.0 if kind == "blocks" else 0.0)
+    return 1.0 * (rng.random(shape) < truth.probabilities()), truth
+
+
+def found_and_false(model: tlog.LogisticCPTensor, truth: tlog.LogisticCPTensor) -> list[float]:
+    """The share of the true loadings that a model has, and the share of its own that are false."""
+    alive = np.asarray(model.weights) > 0
+    pairs = [
+        (t, np.asarray(f)[:, alive]) for t, f in zip(truth.factors, model.factors, strict=True)
+    ]
+    cosines = [np.abs(t.T @ f) / np.linalg.norm(t, axis=0)[:, None] for t, f in pairs]
+    planted, fitted = linear_sum_assignment(np.prod(cosines, axis=0), maximize=True)
+    n_right = sum(np.count_nonzero(t[:, planted] * f[:, fitted]) for t, f in pairs)
+    n_true, n_kept = np.sum([list(map(np.count_nonzero, pair)) for pair in pairs], axis=0)
+    return [n_right / n_true, (n_kept - n_right) / max(n_kept, 1)]

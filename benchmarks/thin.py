@@ -20,11 +20,9 @@ KEPT = (0, 5, 50)
 def _splits(tensor: np.ndarray, keep: int, quick: bool) -> Iterator[tuple[int, Any, Any]]:
     """Each mode, training tensor and test tensor. Slices may be too small to spare a cell."""
     for mode, size in enumerate(tensor.shape):
-        for seed in range(1 if quick else 2) if np.isfinite(tensor).sum() > keep * size else ():
-            yield (
-                mode,
-                *tlog.train_test_split(tensor, 0.3, hold_out=mode, keep=keep, random_state=seed),
-            )
+        if np.isfinite(tensor).sum() > keep * size and not (quick and mode):
+            parts = tlog.train_test_split(tensor, 0.3, hold_out=mode, keep=keep, random_state=0)
+            yield mode, *parts
 
 
 def _spread(ratios: Any) -> str:

@@ -1,26 +1,37 @@
-"""Fit the dense and the sparse model to the serology tensor. Run by ``make demo``."""
+"""Show what the sparse fit finds in planted blocks and in real data. Run by ``make demo``."""
 
 import numpy as np
 
 import tensorly_logistic as tlog
 
-tensor = tlog.datasets.load_serology().tensor
-held_out = np.random.default_rng(0).random(tensor.shape) < 0.2
-training = ~held_out
-print(f"Serology tensor {tensor.shape}: {tensor.mean():.0%} ones, 20% of the cells held out\n")
+TOPICS = ["chess", "jazz", "films", "poems", "maps", "birds", "bread", "golf", "tea", "opera"]
+DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+LABELS = [[f"u{number}" for number in range(60)], TOPICS, DAYS]
+BLOCKS = [(range(8), [0, 4, 8], [0, 1, 2, 3, 4]), (range(30, 40), [1, 2, 9], [4, 5, 6])]
 
-models = {
-    "dense": tlog.logistic_parafac(tensor, rank=3, mask=training),
-    "sparse": tlog.sparse_logistic_parafac(tensor, rank=3, bound={2: 5}, mask=training),
-}
-print(
-    f"{'rank 3':<9}{'parameters':>11}{'explained deviance':>20}{'BIC':>9}{'held-out log loss':>19}"
-)
-for name, model in models.items():
-    explained = tlog.explained_deviance(tensor, model, training).cumulative[-1]
-    log_loss = -tlog.log_likelihood(tensor, model, held_out) / held_out.sum()
-    freedom, bic = tlog.degrees_of_freedom(model), tlog.bic(tensor, model, training)
-    print(f"{name:<9}{freedom:>11}{explained:>20.1%}{bic:>9.0f}{log_loss:>19.3f}")
+rng, chances = np.random.default_rng(0), np.full((60, 10, 7), 0.1)
+print("Simulated clicks of 60 users on 10 topics on 7 days, with two planted blocks:")
+for block in BLOCKS:
+    chances[np.ix_(*block)] = 0.7
+    members = (" ".join(np.take(names, rows)) for names, rows in zip(LABELS, block, strict=True))
+    print("  " + " | ".join(members))
+blocks = tlog.sparse_logistic_parafac(rng.random(chances.shape) < chances, rank=5)
+blocks.dims = ("users", "topics", "days")
+print("\nThe sparse fit, allowed up to five components:")
+print(*tlog.coclusters(blocks, labels=LABELS), sep="\n")
 
-constant = np.where(tensor[held_out] == 1, tensor[training].mean(), 1 - tensor[training].mean())
-print(f"\nPredicting a constant scores {-np.log(constant).mean():.3f}; lower is better.")
+data = tlog.datasets.load_serology()
+test = rng.random(data.tensor.shape) < 0.2
+dense = tlog.logistic_parafac(data.tensor, rank=3, mask=~test)
+sparse = tlog.sparse_logistic_parafac(data.tensor, rank=3, mask=~test)
+sparse.dims = ("samples", "antigens", "receptors")
+print(f"\nReal serology data {data.tensor.shape} at rank 3, with a fifth of the cells held out.")
+print(f"These data are mostly dense: the evidence keeps {sparse.info.ratio:.0%} of the loadings.")
+for name, factor in zip(sparse.dims, sparse.factors, strict=True):
+    print(f"  {name} in each component: {np.count_nonzero(factor, axis=0)} of {len(factor)}")
+for name, model in {"dense": dense, "sparse": sparse}.items():
+    loss = tlog.metrics.log_loss(data.tensor, model, test)
+    print(f"Held-out log loss of the {name} fit: {loss:.3f}")
+print("\nThe strongest members of each component:")
+sparse.labels = [None, *map(np.array, data.ticks[1:])]
+print(*repr(sparse.summary()).splitlines()[2:], sep="\n")

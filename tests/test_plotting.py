@@ -100,3 +100,13 @@ def test_a_data_set_comes_labelled():
     model = tlog.logistic_parafac(data.labelled, 1, l2_reg=1)
     assert model.labels[2].tolist() == list(data.ticks[2])
     assert data.labelled.samples_group.values.tolist() == list(data.ticks[0])
+
+
+def test_the_overview_shows_inclusion_probabilities():
+    model = tlog.sparse_logistic_parafac(planted((12, 10, 56), 1, density=0.4)[0], 1)
+    figure = plotting.plot_model(model, ordered=[2])
+    shown = [float(text.get_text().rstrip("%")) / 100 for text in figure.axes[0].texts]
+    np.testing.assert_allclose(shown, model.inclusion_probabilities[0][:, 0], atol=0.005)
+    assert min(shown) < 0.5
+    assert len(figure.axes[2].collections) == 1
+    assert not plotting.plot_model(MODEL).axes[0].texts

@@ -26,7 +26,7 @@ def warn_of_empty(axes: Axes, is_empty: Mapping[int, np.ndarray], is_pooled: boo
     if not found:
         return
     outcome = (
-        "Each is predicted as an average slice."
+        "Each is predicted as an average slice, as far as any constraints allow."
         if is_pooled
         else "Their loadings say nothing. With the default l2_reg and solver, each is predicted as "
         "an average slice."

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._bayes.sparse.ascent import ascend
+from .._bayes.sparse.projection import Projection
 from .._bayes.sparse.search import best_posterior, can_add_terms, evidence_for
 from .._bayes.sparse.state import State
-from .._bayes.sparse.support import Beliefs, Projection, from_curvature, from_posterior, on_support
+from .._bayes.sparse.support import Beliefs, from_curvature, from_posterior, on_support
 from .._bayes.variational import START_RIDGE
 from .._forms.parameters import Parameters, unit_columns
 from .._models.inclusion import Inclusion

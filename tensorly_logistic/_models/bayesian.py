@@ -19,6 +19,7 @@ from .._util.checks import check_number
 from .._util.types import ModelLike
 from .base import axes_of, extras_of, placement_of, with_record
 from .cp import LogisticCPTensor
+from .inclusion import discoveries
 
 
 def normal_quantile(level: float) -> float:
@@ -178,7 +179,7 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
             raise ValueError("sparse_model needs a fit with prior='spike_slab' on some mode.")
         chances, factors = all_to_host(self.inclusion_probabilities), all_to_host(self.factors)
         kept = [
-            factor * _discoveries(chance, fdr)
+            factor * np.apply_along_axis(discoveries, 0, chance, fdr)
             for factor, chance in zip(factors, chances, strict=True)
         ]
         weights = to_host(self.weights) * np.prod([column_norms(factor) for factor in kept], axis=0)
@@ -187,10 +188,3 @@ class BayesianLogisticCPTensor(LogisticCPTensor):
         model = LogisticCPTensor(cp, self.offset, **extras_of(self))
         model.info.fdr = float(fdr)
         return with_record(model, self._record)
-
-
-def _discoveries(chances: np.ndarray, fdr: float) -> np.ndarray:
-    order = np.argsort(-chances, axis=0, kind="stable")
-    false = np.cumsum(1 - np.take_along_axis(chances, order, axis=0), axis=0)
-    within = false <= fdr * np.arange(1, len(chances) + 1)[:, None]
-    return np.take_along_axis(within, np.argsort(order, axis=0), axis=0)

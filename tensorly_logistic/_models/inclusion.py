@@ -20,3 +20,10 @@ class Inclusion:
             return None
         order = matched_columns(self.factors, factors)
         return [chances[:, order] for chances in self.chances]
+
+
+def discoveries(chances: np.ndarray, fdr: float) -> np.ndarray:
+    """Mark the most entries of a vector whose expected false share is within ``fdr``."""
+    order = np.argsort(-chances, kind="stable")
+    is_within = np.cumsum(1 - chances[order]) <= fdr * np.arange(1, len(order) + 1)
+    return is_within[np.argsort(order)] & (chances > 0)

@@ -16,7 +16,7 @@ from .._labels.keys import label_text
 from .._util.checks import check_integer
 from .table import PLAIN_TEXT, Table
 
-_SHOWN = ("solver", "l2_reg", "penalty", "ratio", "evidence_bound", "n_iter", "converged")
+_SHOWN = ("solver", "l2_reg", "penalty", "ratio", "fdr", "evidence_bound", "n_iter", "converged")
 
 
 @dataclass(frozen=True, repr=False)

@@ -17,7 +17,17 @@ from .._util.backend import all_to_host, to_host
 from .._util.checks import as_list, check_integer, optional_import
 from .._util.types import Labels, ModelLike, Modes
 from ._heatmaps import checked_component
-from ._style import BLUE, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, shortened, tidy
+from ._style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Ax,
+    axes_or_new,
+    checked_labels,
+    label_ticks,
+    shortened,
+    tidy,
+)
 
 _MOST_SHOWN_WHOLE = 14  # slices
 _LABEL_LENGTH = 24
@@ -36,13 +46,23 @@ def _has_order(axes: Axes, mode: int) -> bool:
     return values.dtype.kind in "iufMm" and bool(np.all(values[1:] > values[:-1]))
 
 
-def _line(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray) -> None:
+class _Panel(NamedTuple):
+    values: np.ndarray
+    reach: np.ndarray  # of the intervals
+    chances: np.ndarray | None = None  # that the values are not zero
+
+
+def _line(ax: Ax, labels: np.ndarray, panel: _Panel) -> None:
+    values, reach, chances = panel
     is_axis = labels.dtype.kind in "iufM"
     places = labels if is_axis else np.arange(len(labels))
     ax.axhline(0, color="black", lw=0.6)
     ax.plot(places, values, color=BLUE, lw=1.3)
     if reach.any():
         ax.fill_between(places, values - reach, values + reach, color=BLUE, alpha=0.25, lw=0)
+    if chances is not None:
+        shade = {"color": GREY, "alpha": 0.2, "lw": 0, "step": "mid", "zorder": 0}
+        ax.fill_between(places, chances, transform=ax.get_xaxis_transform(), **shade)
     if labels.dtype.kind == "M":
         dates = optional_import("matplotlib.dates", "plot")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
@@ -51,9 +71,9 @@ def _line(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray) -> 
         ax.set_xticks(shown, [shortened(labels[k], 12) for k in shown], parse_math=False)
 
 
-def _bars(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray, count: int) -> None:
+def _bars(ax: Ax, labels: np.ndarray, panel: _Panel, count: int) -> None:
     """Draw all slices of a short mode in their own order, or else the strongest, sorted."""
-    rows = np.arange(len(values))
+    (values, reach, chances), rows = panel, np.arange(len(labels))
     if len(values) > max(count, _MOST_SHOWN_WHOLE):
         rows = np.argsort(-np.abs(values), kind="stable")[: min(count, np.count_nonzero(values))]
         rows = rows[np.argsort(-values[rows], kind="stable")]
@@ -65,11 +85,24 @@ def _bars(ax: Ax, labels: np.ndarray, values: np.ndarray, reach: np.ndarray, cou
     )
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
+    if chances is not None:
+        style = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": 6.5}
+        for place, chance in enumerate(chances[rows]):
+            ax.text(1.01, place, f"{chance:.0%}", color="black" if chance > 0.5 else GREY, **style)
 
 
 class _Row(NamedTuple):
     title: str
-    panels: dict[int, tuple[np.ndarray, np.ndarray]]  # by mode: values, and their intervals' reach
+    panels: dict[int, _Panel]  # by mode
+
+
+def _chances(model: Any) -> dict[int, np.ndarray]:
+    """Return the inclusion probabilities of the modes whose zeros the evidence chose."""
+    record = record_of(model)
+    modes = [mode for mode, name in enumerate(record.priors) if name == "spike_slab"]
+    modes += [mode for mode, bounds in enumerate(record.bounds) if bounds is not None]
+    found = getattr(model, "inclusion_probabilities", None)
+    return {} if found is None else {mode: to_host(found[mode]) for mode in modes}
 
 
 def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row]:
@@ -77,6 +110,7 @@ def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row
     factors, weights = all_to_host(model.factors), parameters_of(model).weights()
     is_bayesian = isinstance(model, BayesianLogisticCPTensor)
     spreads = all_to_host(model.factor_std) if is_bayesian else [0 * f for f in factors]
+    chances = _chances(model)
     factors[0] *= np.where(to_host(model.weights) < 0, -1, 1)
     scaled = [
         np.array([factor, quantile * spread]) / (column_norms(factor) + 1e-300)
@@ -85,7 +119,10 @@ def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row
     return [
         _Row(
             f"Component {r}\nweight {weights[r]:{',.0f' if weights[r] >= 1000 else '.3g'}}",
-            {mode: (both[0, :, r], both[1, :, r]) for mode, both in enumerate(scaled)},
+            {
+                m: _Panel(each[0, :, r], each[1, :, r], chances[m][:, r] if m in chances else None)
+                for m, each in enumerate(scaled)
+            },
         )
         for r in chosen
     ]
@@ -97,7 +134,7 @@ def _effects_row(model: Any, quantile: float) -> _Row:
         variance = np.zeros(len(effect))
         if isinstance(model, BayesianLogisticCPTensor):
             variance = to_host(model.covariances[mode][:, column, column])
-        panels[mode] = to_host(effect), quantile * np.sqrt(variance)
+        panels[mode] = _Panel(to_host(effect), quantile * np.sqrt(variance))
     return _Row("Main effects", panels)
 
 
@@ -128,6 +165,7 @@ def plot_model(
 
     An ordered mode is a line. Any other shows its slices as named bars: all of them up to 14,
     and else the ``n_members`` strongest. A Bayesian model's loadings get intervals at ``level``.
+    Inclusion probabilities stand beside the bars, and are the height of the shading behind a line.
 
     Parameters
     ----------
@@ -165,14 +203,17 @@ def plot_model(
             if mode not in row.panels:
                 ax.set(frame_on=False, xticks=[], yticks=[])
             elif mode in lines:
-                _line(ax, axes.ticks(mode), *row.panels[mode])
+                _line(ax, axes.ticks(mode), row.panels[mode])
             else:
-                _bars(ax, axes.ticks(mode), *row.panels[mode], count)
+                _bars(ax, axes.ticks(mode), row.panels[mode], count)
             tidy(ax).tick_params(labelsize=7)
         cells[0].set_ylabel(row.title, fontsize=9)
     for mode, ax in enumerate(grid[0]):
         note = f" (top {count} of {axes.shape[mode]:,})" * is_cut[mode]
         ax.set_title(axes.name(mode) + note, fontsize=10, parse_math=False)
+    if _chances(fitted):
+        shown = "Percentages and grey shading" if lines else "Percentages"
+        figure.supxlabel(f"{shown}: the probability that a loading is not zero", fontsize=8)
     figure.align_ylabels(grid[:, 0])
     return figure
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -15,39 +15,13 @@ from ..._tuning.plan import SearchPlan
 from ..variational import in_pairs
 from .ascent import ascend, started
 from .loadings import DENSE, SPARSE, Choice
+from .matrix_starts import as_blocks, rotated
 from .state import Evidence, State, mean_point
 from .temperature import temperature
 from .terms import removal_gains, with_idle_partners_silenced, with_new_terms, without
 
-_MOST_TURNS = 50  # of varimax, which only has to give a start
 _TRIAL = (4, BRIEF[1])  # sweeps in which a rival must catch up
 _OBJECTIVE = attrgetter("objective")
-
-
-def varimax(loadings: np.ndarray) -> np.ndarray:
-    """Return the rotation under which the squared loadings vary most (Kaiser, 1958)."""
-    rotation = np.eye(loadings.shape[1])
-    for _ in range(_MOST_TURNS):
-        turned = loadings @ rotation
-        left, _, right = np.linalg.svd(loadings.T @ (turned**3 - turned * np.mean(turned**2, 0)))
-        rotation = left @ right
-    return rotation
-
-
-def _rotated(evidence: Evidence, point: Parameters) -> Iterator[Parameters]:
-    """Yield a matrix's components mixed so that one side is sparse, which fits just as well."""
-    problem = evidence.problem
-    if len(point.shape) != 2 or point.rank < 2 or problem.constraints:
-        return
-    for group in problem.groups:
-        if len(group) == 2:
-            yield point.with_factor(group, point.factors[0] @ varimax(point.factors[0]))
-            continue
-        own, other = point.factors[group[0]], point.factors[1 - group[0]]
-        basis, triangle = np.linalg.qr(own)
-        turn = varimax(basis)
-        turned = point.with_factor(group, basis @ turn)
-        yield turned.with_factor([1 - group[0]], other @ triangle.T @ turn).balanced()
 
 
 def _pruned(state: State, trial: Stopping | None) -> State | None:
@@ -87,13 +61,17 @@ def _grown(state: State, rank: int, stopping: Stopping, rng: np.random.Generator
 
 def _best_start(evidence: Evidence, dense: Parameters, stopping: Stopping) -> State:
     """Return the best posterior that the dense fit leads to, in any of its rotations."""
-    starts = [started(evidence, start) for start in list(_rotated(evidence, dense)) or [dense]]
+    starts = [
+        started(evidence, start) for start in list(rotated(evidence.problem, dense)) or [dense]
+    ]
     if len(starts) > 1:
         starts = [ascend(start, stopping.rough(_TRIAL)).state for start in starts]
     best = _settled(min(starts, key=_OBJECTIVE), stopping)
     # Components of noise spoil a rotation, so turn again without them.
     again = (
-        _rotated(evidence, mean_point(best.posterior)) if best.posterior.rank < dense.rank else ()
+        rotated(evidence.problem, mean_point(best.posterior))
+        if best.posterior.rank < dense.rank
+        else ()
     )
     return min([best, *(_settled(started(evidence, p), stopping) for p in again)], key=_OBJECTIVE)
 
@@ -123,4 +101,6 @@ def best_posterior(evidence: Evidence, dense: Parameters, plan: SearchPlan) -> S
     dense = dense.components(in_pairs(problem, dense.weights()) > 0)
     if not can_add_terms(problem, plan):
         return _settled(started(evidence, dense), stopping)
-    return _grown(_best_start(evidence, dense, stopping), plan.rank, stopping, plan.rng(5))
+    best = _grown(_best_start(evidence, dense, stopping), plan.rank, stopping, plan.rng(5))
+    blocks = as_blocks(problem, mean_point(best.posterior), plan.rank, stopping)
+    return min([best, *(_settled(started(evidence, p), stopping) for p in blocks)], key=_OBJECTIVE)

@@ -24,7 +24,16 @@ def _copies(problem: Problem, group: Group) -> float:
     return 1 + (math.factorial(len(group)) - 1) * is_seen.sum() / is_apart.sum()
 
 
+def _unevenness(problem: Problem) -> float:
+    """Return Kish's design effect: the weights' mean square over their squared mean."""
+    if problem.cells.numbers.weights is None:
+        return 1.0
+    weights = np.asarray(problem.cells.numbers.at(some_cells(problem.cells)[0]).weights, float)
+    return float(np.mean(weights**2) / np.mean(weights) ** 2) if weights.any() else 1.0
+
+
 def temperature(problem: Problem, point: Parameters) -> float:
-    """Return the factor by which overdispersion and mirrored cells overstate the evidence."""
+    """Return the factor by which overdispersion, weights and mirrored cells overstate evidence."""
     tied = [g for g in problem.groups if len(g) > 1 and not isinstance(g, SharedModes)]
-    return problem.dispersion(point) * math.prod(_copies(problem, group) for group in tied)
+    copies = math.prod(_copies(problem, group) for group in tied)
+    return problem.dispersion(point) * _unevenness(problem) * copies
