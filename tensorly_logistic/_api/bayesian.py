@@ -10,8 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._bayes.evidence import Posterior
-from .._bayes.sparse.ascent import ascend
-from .._bayes.sparse.search import best_posterior, evidence_for
+from .._bayes.sparse.search import best_posterior, converged, evidence_for
 from .._bayes.sparse.state import State
 from .._bayes.undetected import undetected_std
 from .._bayes.variational import VariationalFit, fit_posterior, reported_moments
@@ -129,7 +128,7 @@ def _sparse_posterior(call: FitCall, sparse: Sequence[Group]) -> VariationalFit:
     evidence, stopping = evidence_for(problem, search.fit.point, sparse), call.plan.stopping
     posterior = best_posterior(evidence, search.fit.point, call.plan).posterior
     precise = replace(evidence, problem=problem.precise_to(stopping.tol))
-    state, history, status = ascend(State(precise, posterior), stopping)
+    state, history, status = converged(State(precise, posterior), stopping)
     return VariationalFit(state.posterior, state.objective, history, status, evidence.temperature)
 
 

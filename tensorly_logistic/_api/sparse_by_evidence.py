@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._bayes.sparse.ascent import ascend
 from .._bayes.sparse.projection import Projection
-from .._bayes.sparse.search import best_posterior, can_add_terms, evidence_for
+from .._bayes.sparse.search import best_posterior, can_add_terms, converged, evidence_for
 from .._bayes.sparse.state import State
 from .._bayes.sparse.support import Beliefs, from_curvature, from_posterior, on_support
 from .._bayes.variational import START_RIDGE
@@ -82,7 +81,7 @@ def fit_by_evidence(
     evidence = evidence_for(problem, dense, free)
     findings: dict[str, Any] = {"support_from": "curvature", "fdr": fdr}
     if holds_posterior(dense.shape, plan.rank):
-        state = ascend(best_posterior(evidence, dense, plan), plan.stopping.rough(STAGE)).state
+        state = converged(best_posterior(evidence, dense, plan), plan.stopping.rough(STAGE)).state
         findings |= {"support_from": "evidence", "evidence_bound": -state.objective}
     beliefs = from_curvature(evidence, dense) if state is None else from_posterior(state, dense)
     problem, start = on_support(problem, beliefs, fdr)

@@ -27,7 +27,7 @@ def drawn(kind="blocks", shape=SHAPE, weight=2.5, seed=1):
 @cache
 def weak():
     """A tensor whose support is in some doubt, its truth, and the default fit."""
-    tensor, truth = drawn("normal", weight=4)
+    tensor, truth = drawn("normal", (48, 40, 32), weight=4)
     return tensor, truth, fit(tensor, 4)
 
 
@@ -39,12 +39,13 @@ def assert_support(model, truth):
 
 
 @pytest.mark.parametrize("kind", ["blocks", "away"])
-@pytest.mark.parametrize("shape", [(200, 150), SHAPE, (24, 20, 16, 12), (10, 10, 9, 9, 8)], ids=str)
+@pytest.mark.parametrize("shape", [(200, 150), SHAPE, (24, 20, 16, 12), (8,) * 5], ids=str)
 def test_spare_components_are_zero_and_the_others_have_the_true_support(kind, shape):
     tensor, truth = drawn(kind, shape)
     model = fit(tensor, 7)
     assert_support(model, truth)
-    errors = [tlog.metrics.logit_rmse(m, truth) for m in (model, tlog.logistic_parafac(tensor, 3))]
+    unpruned = tlog.logistic_parafac(tensor, 3, init=truth, l2_reg=3)
+    errors = [tlog.metrics.logit_rmse(each, truth) for each in (model, unpruned)]
     assert errors[0] < 0.7 * errors[1]
     assert (model.rank, model.info.support_from) == (7, "evidence")
 
@@ -178,7 +179,7 @@ def test_fdr_keeps_the_largest_set_within_it(fdr):
 
 
 def test_the_share_of_false_loadings_is_about_the_one_asked_for():
-    draws = [drawn("normal", weight=4, seed=seed) for seed in range(5)]
+    draws = [drawn("normal", (60, 50, 40), seed=seed) for seed in range(5)]
     shares = [found_and_false(fit(tensor, 3, fdr=0.1), truth)[1] for tensor, truth in draws]
     assert 0.04 < np.mean(shares) < 0.15
 

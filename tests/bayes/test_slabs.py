@@ -47,7 +47,7 @@ def test_the_posterior_of_a_loading_matches_a_grid(numbers, precision, pull):
         Slabs(*(np.array([each]) for each in numbers)),
         Sites(*np.reshape([precision, pull], (2, 1, 1))),
     )
-    divergence = masses @ likelihood - np.log(total) + found.slabs.n_parameters[0]
+    divergence = masses @ likelihood - np.log(total) + found.slabs.charge[0]
     np.testing.assert_allclose(
         [each.item() for each in (found.inclusion(), found.mean, found.square, found.divergence)],
         [masses.sum(), masses @ GRID, masses @ GRID**2, divergence],
@@ -82,7 +82,7 @@ def test_a_column_learns_the_prior_it_was_drawn_from(
 
 
 def first_state(groups=UNTIED):
-    tensor, truth = planted_sparse("away", (14, 14, 12), 2, 4, np.random.default_rng(0))
+    tensor, truth = planted_sparse("blocks", (20, 20, 16), 2, 4, np.random.default_rng(0))
     mask, point = random_mask(tensor.shape), parameters_of(truth).balanced()
     problem = Problem(read_data(tensor, mask).cells, Bernoulli("logit"), groups)
     point = point.with_factor(groups[0], point.factors[0])

@@ -57,7 +57,7 @@ def best_slabs(choice: Choice, sites: Sites, mean: np.ndarray, old: Slabs | None
     sites = sites.columns(np.arange(len(slabs.share)) % rank)
     for _ in range(_STEPS):
         slabs = Mixture(slabs, sites).better_slabs()
-    scores = Mixture(slabs, sites).log_evidence.sum(axis=0) - slabs.n_parameters
+    scores = Mixture(slabs, sites).log_evidence.sum(axis=0) - slabs.charge
     return slabs.columns(scores.reshape(-1, rank).argmax(axis=0) * rank + np.arange(rank))
 
 
@@ -118,7 +118,7 @@ class Learned(Loadings):
     def divergence(self) -> np.ndarray:
         expected = self.sites.pull * self.mean - self.sites.precision * self.square / 2
         own = np.sum(expected - self._mixture.log_evidence, axis=0)
-        return own + self.slabs.n_parameters
+        return own + self.slabs.charge
 
     def inclusion(self) -> np.ndarray:
         return self._mixture.chance

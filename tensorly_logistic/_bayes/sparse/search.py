@@ -13,7 +13,7 @@ from ..._objective.problem import Group, Problem
 from ..._solvers.stopping import BRIEF, Stopping
 from ..._tuning.plan import SearchPlan
 from ..variational import in_pairs
-from .ascent import ascend, started
+from .ascent import Ascent, ascend, started
 from .loadings import DENSE, SPARSE, Choice
 from .matrix_starts import as_blocks, rotated
 from .state import Evidence, State, mean_point
@@ -47,6 +47,15 @@ def _settled(state: State, stopping: Stopping) -> State:
     if (quieter := with_idle_partners_silenced(state)) is not None:
         return min(state, ascend(State(state.evidence, quieter), trial).state, key=_OBJECTIVE)
     return state
+
+
+def converged(state: State, stopping: Stopping) -> Ascent:
+    """Ascend to the end, and go on without any term that has faded on the way."""
+    state, history, status = ascend(state, stopping)
+    while status == "converged" and (smaller := _pruned(state, None)) is not None:
+        state, more, status = ascend(smaller, stopping.spent(len(history)))
+        history += more
+    return Ascent(state, history, status)
 
 
 def _grown(state: State, rank: int, stopping: Stopping, rng: np.random.Generator) -> State:
@@ -89,6 +98,15 @@ def evidence_for(problem: Problem, dense: Parameters, sparse: Sequence[Group]) -
     return Evidence(problem.quick(), choices, temperature(problem, dense))
 
 
+def _levelled(problem: Problem, point: Parameters) -> Parameters:
+    """Give the columns along a mode of shares a median of zero, as no share sees their level."""
+    for group in set(problem.groups) - set(problem.constraints):
+        if group == (problem.family.share_mode,):
+            columns = point.factors[group[0]]
+            point = point.with_factor(group, columns - np.median(columns, axis=0))
+    return point
+
+
 def can_add_terms(problem: Problem, plan: SearchPlan) -> bool:
     """Tell whether a new term is wanted, and would need no partner and no known column."""
     has_known = any(c.is_fixed or c.is_fused for c in problem.constraints.values())
@@ -99,6 +117,7 @@ def best_posterior(evidence: Evidence, dense: Parameters, plan: SearchPlan) -> S
     """Search from a dense fit, for a posterior that has nearly converged."""
     problem, stopping = evidence.problem, plan.stopping.rough(BRIEF)
     dense = dense.components(in_pairs(problem, dense.weights()) > 0)
+    dense = _levelled(problem, dense)
     if not can_add_terms(problem, plan):
         return _settled(started(evidence, dense), stopping)
     best = _grown(_best_start(evidence, dense, stopping), plan.rank, stopping, plan.rng(5))

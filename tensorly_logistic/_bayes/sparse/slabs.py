@@ -46,9 +46,12 @@ class Slabs(NamedTuple):
         return Slabs(*(each[chosen] for each in self))
 
     @property
-    def n_parameters(self) -> np.ndarray:
-        """This counts the learned numbers. As in AIC, the bound is charged a nat for each."""
-        return 1.0 + (self.share < 1) + (self.centre != 0)
+    def charge(self) -> np.ndarray:
+        """This is what learning costs the bound: as in AIC, a nat for each number.
+
+        A spike costs one more, since it gets to choose among several kinds of slab.
+        """
+        return 1.0 + 2 * (self.share < 1) + (self.centre != 0)
 
 
 def _hazard(z: np.ndarray) -> np.ndarray:

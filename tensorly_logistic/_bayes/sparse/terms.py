@@ -70,7 +70,9 @@ def _candidates(evidence: Evidence, point: Parameters, rng: np.random.Generator)
     shares = {g: np.append(_SHARES, _SHARES ** (g != longest)) for g in problem.groups}
     limits = {g: L0(np.ceil(each * shape[g[0]]).clip(2)) for g, each in shares.items()}
     thinned = with_sparsity(problem, limits)
-    effort = THOROUGH._replace(is_gradual=True)
+    # With each further mode, a random start is less likely to lead to a given term.
+    count = THOROUGH.n_candidates * 2 ** min(len(shape) - 2, 2)
+    effort = THOROUGH._replace(n_candidates=count, is_gradual=True)
     point = point.joined(problem.null_model(1))  # a pass needs at least one column
     return residual_terms(thinned, point, effort, rng).point.components(slice(_SHORTLIST))
 
