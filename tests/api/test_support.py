@@ -41,7 +41,7 @@ def assert_support(model, truth):
 @pytest.mark.parametrize("kind", ["blocks", "away"])
 @pytest.mark.parametrize("shape", [(200, 150), SHAPE, (24, 20, 16, 12), (8,) * 5], ids=str)
 def test_spare_components_are_zero_and_the_others_have_the_true_support(kind, shape):
-    tensor, truth = drawn(kind, shape)
+    tensor, truth = drawn(kind, shape, 4 if len(shape) == 5 else 2.5)  # 243 cells each at order 5
     model = fit(tensor, 7)
     assert_support(model, truth)
     unpruned = tlog.logistic_parafac(tensor, 3, init=truth, l2_reg=3)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -24,19 +24,19 @@ _TRIAL = (4, BRIEF[1])  # sweeps in which a rival must catch up
 _OBJECTIVE = attrgetter("objective")
 
 
-def _pruned(state: State, trial: Stopping | None) -> State | None:
-    """Return a better state with fewer terms. Given ``trial``, the others may first adapt."""
-    if state.posterior.rank == 0:
-        return None
+def _rivals(state: State, trial: Stopping | None) -> Iterator[State]:
+    """Yield states with fewer terms. The gains are only estimates, so each may need a try."""
     gains = removal_gains(state)
-    if gains.max() <= 0 and trial is None:
-        return None
-    for dropped in [gains > 0] * int(np.sum(gains > 0) > 1) + [gains == gains.max()]:
-        if (smaller := State(state.evidence, without(state, dropped))).objective < state.objective:
-            return smaller
-    if trial is not None:
-        smaller = ascend(smaller, trial).state
-    return smaller if smaller.objective < state.objective else None
+    levels = np.unique(gains[gains > 0])[::-1]  # the terms of a pair have one gain
+    for dropped in [gains > 0] * (len(levels) > 1) + [gains == level for level in levels]:
+        yield State(state.evidence, without(state, dropped))
+    if trial is not None and len(gains):  # the others may yet make up for the weakest
+        yield ascend(State(state.evidence, without(state, gains == gains.max())), trial).state
+
+
+def _pruned(state: State, trial: Stopping | None) -> State | None:
+    """Return a better state with fewer terms, if there is one."""
+    return next((each for each in _rivals(state, trial) if each.objective < state.objective), None)
 
 
 def _settled(state: State, stopping: Stopping) -> State:
