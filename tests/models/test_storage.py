@@ -14,6 +14,7 @@ import tensorly as tl
 import xarray as xr
 
 import tensorly_logistic as tlog
+from tensorly_logistic._models.base import record_of
 from tests.helpers import host, planted
 
 TENSOR = planted((12, 10, 8), 2)[0].astype("float32")
@@ -171,3 +172,12 @@ def test_malformed_members_get_the_error_of_load(changes, tmp_path):
                 bad.writestr(name, content)
     with pytest.raises(ValueError, match="truncated or damaged"):
         tlog.load(tmp_path / "bad")
+
+
+def test_a_version_3_file_opens_whole():
+    model = tlog.load(VERSION_1.with_name("version_3_sparse.npz"))
+    assert model.info.support_from == "evidence"
+    members = [np.flatnonzero(p[:, 0] > 0.5).tolist() for p in model.inclusion_probabilities]
+    assert members == [[0, 1, 2, 3, 4, 5], [0, 1, 2, 3], [0, 1, 2]]
+    np.testing.assert_allclose(model.probabilities(([0, 9], [0, 9], [0, 5])), [0.9, 0.1], atol=0.06)
+    assert record_of(model).weights.ravel().tolist() == [1, 1, 1, 2, 2, 2]
