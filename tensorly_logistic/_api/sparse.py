@@ -102,7 +102,7 @@ def sparse_logistic_parafac(
 
     Examples
     --------
-    >>> data = tlog.datasets.simulate((30, 20, 20), 1, weights=150, ratio=0.25, random_state=0)
+    >>> data = tlog.datasets.simulate((40, 30, 30), 1, weights=150, ratio=0.25, random_state=0)
     >>> model = tlog.sparse_logistic_parafac(data.tensor, rank=3)
     >>> int(np.count_nonzero(model.weights))
     1

@@ -220,7 +220,7 @@ def test_selection_finds_the_rank(name):
     ("options", "holds"),
     [
         ({"bound": {0: 5}}, lambda m: np.count_nonzero(m.factors[0], axis=0).max() == 5),
-        ({"ratio": "auto"}, lambda m: 0.3 < m.info.ratio < 1),
+        ({"ratio": "auto"}, lambda m: m.info.ratio > 0.9),  # the truth is dense
         ({"non_negative": [0]}, lambda m: m.factors[0].min() == 0),
         ({"symmetric_modes": (0, 1)}, lambda m: np.array_equal(*m.factors[:2])),
         ({"shared_modes": (0, 1)}, lambda m: np.array_equal(m.factors[0], m.factors[1][:, ::-1])),

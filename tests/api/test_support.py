@@ -45,8 +45,10 @@ def test_spare_components_are_zero_and_the_others_have_the_true_support(kind, sh
     model = fit(tensor, 7)
     assert_support(model, truth)
     unpruned = tlog.logistic_parafac(tensor, 3, init=truth, l2_reg=3)
-    errors = [tlog.metrics.logit_rmse(each, truth) for each in (model, unpruned)]
-    assert errors[0] < 0.7 * errors[1]
+    # At order 5 a component's cells are all saturated, which leaves their log-odds open.
+    scale = "probabilities" if len(shape) == 5 else "logits"
+    ours, theirs, wanted = (getattr(each, scale)() for each in (model, unpruned, truth))
+    assert np.linalg.norm(ours - wanted) < 0.7 * np.linalg.norm(theirs - wanted)
     assert (model.rank, model.info.support_from) == (7, "evidence")
 
 
