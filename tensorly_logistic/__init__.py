@@ -1,9 +1,10 @@
 """Fit CP and Tucker decompositions to tensors of 0 and 1, counts and ratings, for TensorLy."""
 
 from . import _old_pickles, datasets, families, metrics, plotting
-from ._api.bayesian import bayesian_logistic_parafac
+from ._api.bayesian import bayesian_logistic_parafac, bayesian_parafac
 from ._api.dense import logistic_parafac
 from ._api.estimators import (
+    BayesianCP,
     BayesianLogisticCP,
     GeneralizedCP,
     LogisticCP,
@@ -32,7 +33,7 @@ from ._evaluation.most_probable import most_probable
 from ._evaluation.selection import select_model
 from ._evaluation.stability import stability
 from ._evaluation.train_test_split import train_test_split
-from ._models.bayesian import BayesianLogisticCPTensor
+from ._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
 from ._models.cp import LogisticCPTensor
 from ._models.files import load, save
 from ._models.generalized import GeneralizedCPTensor
@@ -53,6 +54,8 @@ _old_pickles.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "BayesianCP",
+    "BayesianCPTensor",
     "BayesianLogisticCP",
     "BayesianLogisticCPTensor",
     "ConvergenceWarning",
@@ -73,6 +76,7 @@ __all__ = [
     "ZeroComponentWarning",
     "aic",
     "bayesian_logistic_parafac",
+    "bayesian_parafac",
     "bic",
     "cluster_mode",
     "coclusters",

@@ -111,8 +111,10 @@ def logit_rmse(model: ModelLike, truth: ModelLike) -> float:
     0.5
     """
     fitted, known = _comparable(model, truth)
-    if "probit" in (fitted.link, known.link):  # then the log-odds have no low rank to exploit
-        return float(np.sqrt(np.mean((to_host(fitted.logits()) - to_host(known.logits())) ** 2)))
+    if "probit" in (fitted.link, known.link) or fitted.coefficients or known.coefficients:
+        # These log-odds have no low rank to exploit.
+        found, true = (getattr(each, "predictor", each.logits)() for each in (fitted, known))
+        return float(np.sqrt(np.mean((to_host(found) - to_host(true)) ** 2)))
     ours, theirs = parameters_of(fitted).cp_columns(), parameters_of(known).cp_columns()
     squares = (cross_gram(ours, ours).sum() + cross_gram(theirs, theirs).sum()) - 2 * cross_gram(
         ours, theirs

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.cell_numbers import cell_numbers
 from .._data.containers.container import Container
+from .._data.covariates import read_covariates
 from .._data.reading import check_learnable, open_tensor, read_cells
 from .._data.weighing import weighed
 from .._families.bernoulli import Bernoulli
@@ -28,20 +29,20 @@ from .._stochastic.adagrad import stochastic_row_priors
 from .._tuning.exchange import SearchResult
 from .._tuning.missing_effects import effects_that_would_help
 from .._tuning.plan import SearchPlan
+from .._tuning.turns import Watched
 from .._util.backend import all_to_host
 from .._util.limits import check_fit_size
 from .._util.notices import progress_bar, warn
 from .._util.threads import threaded
 from ..exceptions import ConvergenceWarning, MainEffectsWarning, ZeroComponentWarning
 from .arguments.options import Options, read_options, read_rank, read_ridge
-from .arguments.solver_choice import choose_solver
+from .arguments.solver_choice import AS_PUBLISHED, choose_solver
 from .arguments.structure import with_fusion, with_signs
 from .empty_slices import warn_of_empty
 from .presentation import component_order, present, with_principal_axes
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
 NO_COMPONENT = "The data support no component, so the model has only its offset."
-_AS_PUBLISHED = ("als", "power", "irls")  # solvers whose result is left as it is
 Fitted = TypeVar("Fitted", bound=LowRankModel)
 PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
@@ -68,6 +69,9 @@ class FitCall:
         options = replace(
             options,
             cell_weights=self.data.cells.numbers.weights,
+            covariates=read_covariates(
+                options.covariates, dict(container.covariates), container.axes
+            ),
             l2_reg="auto" if ridge is None else ridge.factors / self._unit,
         )
         options = replace(options, solver=choose_solver(options, self.data, solvers))
@@ -88,13 +92,15 @@ class FitCall:
     def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
         return read_options(options, self.data, self._family)
 
-    def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
+    def present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
+        """Return a point as the kind of model that users get, still without its record."""
         return present(problem, point, self.data, self.options, info)
 
     def _record_for(self, problem: Problem, **settings: Any) -> FitRecord:
         constraints, unit = problem.constraints.items(), self._unit
         return replace(
             self._record,
+            covariates=problem.covariates and problem.covariates.times(problem.family.unit),
             fit_offset=problem.fit_offset,
             symmetric_modes=tuple(
                 g for g in problem.groups if len(g) > 1 and g is not problem.shared
@@ -108,9 +114,9 @@ class FitCall:
 
     def recorded(self, model: Fitted, problem: Problem, **settings: Any) -> Fitted:
         """Give a presented model the record of this fit, with some further fields."""
-        return recorded(
-            model, self._record_for(problem, family=record_of(model).family, **settings)
-        )
+        record = self._record_for(problem, family=record_of(model).family, **settings)
+        model.offset -= record.level  # users' covariates are not centred
+        return recorded(model, record)
 
     def _warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
         n_alive = np.count_nonzero(point.weights())
@@ -144,7 +150,9 @@ class FitCall:
         self._advance("Fitting", objective)
         if self.options.callback is None:
             return False
-        model = self.recorded(self._present(self.problem, point(), {}), self.problem)
+        latest = point.problem if isinstance(point, Watched) else self.problem
+        problem = replace(self.problem, family=latest.family, covariates=latest.covariates)
+        model = self.recorded(self.present(problem, point(), {}), problem)
         answer = self.options.callback(model, objective * self._unit)
         return isinstance(answer, (bool, np.bool_)) and bool(answer)
 
@@ -210,7 +218,7 @@ class FitCall:
             else (),
             "inclusion": inclusion,
         }
-        model = self._present(problem, point, info)
+        model = self.present(problem, point, info)
         if self.plan.solver == "stochastic":  # its penalty cannot be told from the factors later
             problem = replace(problem, l2_reg=ridge.factors)
             settings["row_priors"] = stochastic_row_priors(
@@ -236,7 +244,7 @@ class FitCall:
         """Pool the slices if the fit chose its penalty, and return what to record of that."""
         counts, solver = problem.cells.slice_counts(problem.family), self.plan.solver
         is_cut_short = fit.status == "stopped" or not self.options.n_iter_max
-        pools = ridge.is_chosen and solver not in _AS_PUBLISHED and not is_cut_short
+        pools = ridge.is_chosen and solver not in AS_PUBLISHED and not is_cut_short
         is_empty = {g[0]: group_counts(counts, g) == 0 for g in pooled_groups(problem)}
         warn_of_empty(self.data.axes, is_empty, pools)
         if not pools:

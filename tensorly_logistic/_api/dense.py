@@ -12,8 +12,8 @@ from .._families.links import LINKS
 from .._models.cp import LogisticCPTensor
 from .._stochastic.rounds import fit_by_minibatches
 from .._tuning.exchange import SearchResult
-from .._tuning.fitting import fit_model
 from .._tuning.subspaces import SvdMethod
+from .._tuning.turns import solve_and_learn
 from .._util.checks import RandomState, check_number
 from .._util.types import ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options
@@ -30,6 +30,7 @@ def logistic_parafac(
     solver: str = "auto",
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
+    covariates: Mapping[Any, TensorLike] | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
@@ -78,6 +79,9 @@ def logistic_parafac(
     cell_weights : array-like, optional
         Multiplies each cell's loss, so that a weight of 2 counts it twice and 0 leaves it out.
         It broadcasts to the tensor's shape, and a labelled one is aligned to it.
+    covariates : dict, optional
+        ``{name: array}``. Each broadcasts like ``cell_weights``, and adds a coefficient times its
+        value to the predictor; see :doc:`/side`. It may be NaN where the tensor is missing.
     l2_reg : "auto" or float
         "auto" picks the penalty that best predicts some cells set aside, and reports it
         as ``info.l2_reg``. Slices with fewer cells than usual are then shrunk towards the others,
@@ -159,4 +163,4 @@ def logistic_parafac(
         if call.plan.solver == "stochastic":
             problem, fit = fit_by_minibatches(call.problem, call.plan, call.data.placement)
             return call.finish(problem, SearchResult(fit, []))
-        return call.finish(*fit_model(call.problem, call.plan))
+        return call.finish(*solve_and_learn(call.problem, call.plan)[:2])

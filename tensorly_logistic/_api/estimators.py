@@ -12,15 +12,23 @@ from .._util.checks import RandomState
 from .._util.threads import threaded
 from .._util.types import Limits, Mode, ModelLike, Modes, TensorLike
 from .arguments.options import Callback
-from .bayesian import bayesian_logistic_parafac
+from .bayesian import bayesian_logistic_parafac, bayesian_parafac
 from .dense import logistic_parafac
 from .generalized import generalized_parafac
-from .new_slices.fold_in import Folding, fold_in
+from .new_slices.fold_in import fold_in
+from .new_slices.folding import Folding
 from .sparse import sparse_logistic_parafac
 from .tucker import RowBounds, logistic_tucker
 
 Self = TypeVar("Self", bound="Estimator")
 _NUMBERS = ("cell_weights", "trials", "exposure")
+_BY_NAME = ("covariates", "features", "similarity", "positions")  # dicts, which cannot be split
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_shown(item)}" for key, item in value.items()) + "}"
+    return "..." if getattr(value, "shape", None) else repr(value)
 
 
 def _refuse_mask_as_target(tensor: Any, y: Any) -> None:
@@ -37,6 +45,7 @@ class Estimator:
     init: str | ModelLike = "svd"
     _: KW_ONLY
     mask: TensorLike | None = None
+    covariates: Mapping[Any, TensorLike] | None = None
     fit_offset: bool = True
     symmetric_modes: Modes = None
     main_effects: bool | Modes = False
@@ -70,8 +79,8 @@ class Estimator:
     ) -> Any:
         """Fit, and return the model. ``y`` is only there for scikit-learn, and is not used.
 
-        A ``mask``, ``cell_weights``, ``trials`` or ``exposure`` given here replaces the
-        constructor's.
+        A ``mask``, ``cell_weights``, ``trials``, ``exposure`` or side information given here
+        replaces the constructor's.
         """
         _refuse_mask_as_target(tensor, y)
         given = {k: v for k, v in self._checked(by_cell | {"mask": mask}).items() if v is not None}
@@ -97,10 +106,11 @@ class Estimator:
         return [name for name in ("mask", *_NUMBERS) if name in self.get_params()]
 
     def _checked(self, by_cell: dict[str, Any]) -> dict[str, Any]:
-        if unknown := sorted(set(by_cell) - set(self._cell_options())):
+        allowed = self._cell_options() + [name for name in _BY_NAME if name in self.get_params()]
+        if unknown := sorted(set(by_cell) - set(allowed)):
             raise TypeError(
                 f"{type(self).__name__} takes no {unknown[0]}. Beside a tensor, it takes "
-                f"{', '.join(self._cell_options())}."
+                f"{', '.join(allowed)}."
             )
         return by_cell
 
@@ -136,8 +146,8 @@ class Estimator:
         rank does not win merely by fitting more. The arguments are those of :meth:`transform`.
         """
         _refuse_mask_as_target(new_slices, y)
-        numbers = dict.fromkeys(_NUMBERS) | self._checked(by_cell)
-        return Folding(new_slices, self._fitted(), mode, mask, **numbers).held_out_log_likelihood()
+        folding = Folding(new_slices, self._fitted(), mode, mask, self._checked(by_cell))
+        return folding.held_out_log_likelihood()
 
     def get_metadata_routing(self) -> Any:
         """Ask scikit-learn to split ``mask`` and the numbers by cell along with the tensor."""
@@ -162,7 +172,7 @@ class Estimator:
     def __repr__(self) -> str:
         values = [(field, getattr(self, field.name)) for field in fields(self)]
         changed = [
-            f"{field.name}={'...' if hasattr(value, 'shape') and value.shape else repr(value)}"
+            f"{field.name}={_shown(value)}"
             for field, value in values
             if field.default is MISSING or repr(value) != repr(field.default)
         ]
@@ -221,7 +231,17 @@ class SparseLogisticCP(_Penalised):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class BayesianLogisticCP(Estimator):
+class _Bayesian(Estimator):
+    prior: str | Sequence[str] | Mapping[Any, str] = "normal"
+    features: Mapping[Any, Any] | None = None
+    similarity: Mapping[Any, Any] | None = None
+    positions: Mapping[Any, Any] | Modes = None
+    shared_modes: Modes = None
+    tol: float | None = 5e-4
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class BayesianLogisticCP(_Bayesian):
     """This is :func:`bayesian_logistic_parafac` as an estimator, with the same parameters.
 
     Examples
@@ -232,10 +252,6 @@ class BayesianLogisticCP(Estimator):
     """
 
     _function = staticmethod(bayesian_logistic_parafac)
-
-    prior: str | Sequence[str] | Mapping[Any, str] = "normal"
-    shared_modes: Modes = None
-    tol: float | None = 5e-4
 
 
 @dataclass(eq=False, repr=False)
@@ -291,3 +307,21 @@ class GeneralizedCP(_Penalised, _OfFamily):
     bound: Limits = None
     fdr: float | None = None
     solver: str = "auto"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class BayesianCP(_Bayesian, _OfFamily):
+    """This is :func:`bayesian_parafac` as an estimator, with the same parameters.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> values = np.outer(rng.normal(size=30), rng.normal(size=20)) + rng.normal(size=(30, 20))
+    >>> tlog.BayesianCP(4, "gaussian").fit(values).decomposition_.rank
+    1
+    """
+
+    _function = staticmethod(bayesian_parafac)
+
+    trials: TensorLike | None = None
+    exposure: TensorLike | None = None

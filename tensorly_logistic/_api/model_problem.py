@@ -34,6 +34,7 @@ def _problem(cells: Observations, record: FitRecord, point: Parameters, unit: fl
         record.fit_offset,
         effect_modes=tuple(point.effects),
         effect_ridge=record.ridge.effects / unit,
+        covariates=record.covariates and record.covariates.times(1 / record.unit),
     )
 
 

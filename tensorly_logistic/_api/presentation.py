@@ -11,7 +11,6 @@ import numpy as np
 
 from .._data.containers.container import Data
 from .._forms.parameters import (
-    Factors,
     Parameters,
     as_in_mode,
     column_norms,
@@ -90,18 +89,7 @@ def present(
     problem: Problem, point: Parameters, data: Data, options: Options, info: Mapping[str, Any]
 ) -> LogisticCPTensor:
     point = point.components(component_order(problem, point))
-    return as_presented(problem, point, column_signs(problem, point), data, options, info)
-
-
-def as_presented(
-    problem: Problem,
-    point: Parameters,
-    signs: Factors,
-    data: Data,
-    options: Options,
-    info: Mapping[str, Any],
-) -> LogisticCPTensor:
-    """Return the model of a point that is in order, with its columns flipped by ``signs``."""
+    signs = column_signs(problem, point)
     flipped = [factor * flips for factor, flips in zip(point.factors, signs, strict=True)]
     weights, factors = point.weights(), unit_factors(Parameters(0.0, flipped))
     if shared := problem.shared:  # equal to the last bit

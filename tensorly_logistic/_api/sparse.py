@@ -15,11 +15,11 @@ from .._objective.problem import Group, Problem
 from .._objective.problem_variants import sparsities, with_sparsity
 from .._objective.sparsity import L1, SPARSITY, L1OnSupport
 from .._tuning.common_ratio import choose_ratio
-from .._tuning.family_parameters import Solution
 from .._tuning.fitting import fit_model
 from .._tuning.plan import SearchPlan
 from .._tuning.pruning import bounded_by_supports, share_of_loadings
 from .._tuning.subspaces import SvdMethod
+from .._tuning.turns import Solution, solve_and_learn
 from .._util.checks import RandomState, check_choice, check_number, is_number
 from .._util.types import Limits, ModelLike, Modes, Returning, TensorLike
 from .arguments.bounds import sparsity_constraints
@@ -42,6 +42,7 @@ def sparse_logistic_parafac(
     solver: str = "auto",
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
+    covariates: Mapping[Any, TensorLike] | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
@@ -118,7 +119,7 @@ def sparse_logistic_parafac(
             solved, search, settings = chosen_fit(call, penalty, fdr)
         else:
             refuse_fdr(fdr, "Leave out ratio, bound and solver='power'")
-            solved, search, settings = limited_fit(call, call.plan, penalty, ratio, bound)
+            solved, search, settings = limited_fit(call, penalty, ratio, bound)
         return call.finish(solved, search, **settings)
 
 
@@ -156,9 +157,15 @@ def chosen_fit(call: FitCall, penalty: str, fdr: float | None) -> Solution:
     )
 
 
-def limited_fit(call: FitCall, plan: SearchPlan, penalty: str, ratio: Any, bound: Any) -> Solution:
+def limited_fit(call: FitCall, penalty: str, ratio: Any, bound: Any) -> Solution:
     """Return the fit under given limits, or under the best common ratio."""
-    problem, axes, is_joint = call.problem, call.data.axes, plan.solver != "power"
+    return solve_and_learn(call.problem, call.plan, partial(_limited, call, penalty, ratio, bound))
+
+
+def _limited(
+    call: FitCall, penalty: str, ratio: Any, bound: Any, problem: Problem, plan: SearchPlan
+) -> Solution:
+    axes, is_joint = call.data.axes, plan.solver != "power"
     kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
     kind = L1OnSupport if kind is L1 and is_joint else kind
     if ratio is not None and bound is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._bayes.sparse.projection import Projection
+from .._bayes.sparse.rounds import converged_with_parameters
 from .._bayes.sparse.search import best_posterior, can_add_terms, converged, evidence_for
 from .._bayes.sparse.state import State
 from .._bayes.sparse.support import Beliefs, from_curvature, from_posterior, on_support
@@ -19,10 +20,10 @@ from .._objective.constraints import FixedDirections
 from .._objective.problem import Group, Problem
 from .._solvers.projected import refine
 from .._solvers.stopping import BRIEF, CLOSE, STAGE, Fit, Stopping
-from .._tuning.family_parameters import Solution, in_turns, refitted, solve_and_learn, whole_scale
-from .._tuning.fitting import fit_model
+from .._tuning.family_parameters import refitted
 from .._tuning.plan import SearchPlan
 from .._tuning.ridge import AS_GOOD, WEAKEST_RIDGE
+from .._tuning.turns import Solution, in_turns, solve_and_learn, whole_scale
 from .._util.limits import holds_posterior
 
 
@@ -31,20 +32,13 @@ def dense_start(problem: Problem, plan: SearchPlan) -> Solution:
     rough = replace(plan, stopping=plan.stopping.rough(CLOSE))
     if plan.l2_reg is None and not can_add_terms(problem, plan):  # a lost term would stay lost
         rough = replace(rough, l2_reg=START_RIDGE)
-    return solve_and_learn(problem, rough, lambda *task: (*fit_model(*task), {}))
+    return solve_and_learn(problem, rough)
 
 
 def _own_ridge(problem: Problem, point: Parameters) -> float:
     """Return the precision of the kept loadings, which is the ridge for new slices."""
     kept = np.concatenate([factor[factor != 0] for factor in point.factors])
     return float(len(kept) / (kept @ kept)) if len(kept) else problem.l2_reg
-
-
-def _penalised(problem: Problem, start: Parameters, stopping: Stopping) -> tuple[Problem, Fit]:
-    if len(problem.family.free()):
-        return in_turns(problem, start, stopping)
-    watched, shifted = whole_scale(problem, stopping)
-    return problem, shifted(refine(problem, start, watched))
 
 
 def _rescaled(problem: Problem, point: Parameters, stopping: Stopping) -> Parameters:
@@ -68,7 +62,7 @@ def _projected(
         and projection.quick().objective(plain) < (1 + AS_GOOD) * fit.objective
     ):
         fit = fit._replace(point=plain)
-    problem = refitted(problem, fit.point) if len(problem.family.free()) else problem
+    problem = refitted(problem, fit.point)
     return replace(problem, l2_reg=_own_ridge(problem, fit.point)), shifted(fit)
 
 
@@ -82,13 +76,16 @@ def fit_by_evidence(
     findings: dict[str, Any] = {"support_from": "curvature", "fdr": fdr}
     if holds_posterior(dense.shape, plan.rank):
         state = converged(best_posterior(evidence, dense, plan), plan.stopping.rough(STAGE)).state
+        if problem.covariates is not None:  # the dense fit's ridge has shrunk their effects too
+            state = converged_with_parameters(state, plan.stopping.rough(STAGE)).state
+            problem = replace(state.evidence.problem, dtype=problem.dtype)
         findings |= {"support_from": "evidence", "evidence_bound": -state.objective}
     beliefs = from_curvature(evidence, dense) if state is None else from_posterior(state, dense)
     problem, start = on_support(problem, beliefs, fdr)
     has_penalty = plan.l2_reg is not None or any(c.is_fused for c in problem.constraints.values())
     if state is None or has_penalty:
         l2_reg = _own_ridge(problem, start) if plan.l2_reg is None else plan.l2_reg
-        problem, fit = _penalised(replace(problem, l2_reg=l2_reg), start, plan.stopping)
+        problem, fit = in_turns(replace(problem, l2_reg=l2_reg), start, plan.stopping)
     else:
         problem, fit = _projected(problem, start, state, plan.stopping)
     findings["inclusion"] = Inclusion(

@@ -17,10 +17,10 @@ from .._models.tucker import LogisticTuckerTensor
 from .._objective.derivatives import NEGLIGIBLE
 from .._objective.problem import Problem
 from .._objective.problem_variants import sparsities
-from .._tuning.fitting import fit_model
 from .._tuning.plan import SearchPlan
 from .._tuning.subspaces import SvdMethod
 from .._tuning.tucker_plan import TuckerPlan
+from .._tuning.turns import solve_and_learn
 from .._util.checks import RandomState
 from .._util.notices import warn
 from .._util.types import ModelLike, Modes, Returning, TensorLike
@@ -68,7 +68,7 @@ class _TuckerCall(FitCall):
             found = found.with_core(multiplied(found.core, np.diag(1.0 * is_alive), group))
         return found
 
-    def _present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
+    def present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
         found, put = self._canonical(point, problem.l2_reg), self.data.placement.put
         return LogisticTuckerTensor(
             (put(found.core), list(map(put, found.factors))),
@@ -110,6 +110,7 @@ def logistic_tucker(
     bound: RowBounds = None,
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
+    covariates: Mapping[Any, TensorLike] | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     main_effects: bool | Modes = False,
@@ -166,4 +167,4 @@ def logistic_tucker(
     """
     options = Options.among(locals())
     with fitting(tensor, mask, options, ["lbfgs"], partial(_TuckerCall, modes, bound)) as call:
-        return call.finish(*fit_model(call.problem, call.plan))
+        return call.finish(*solve_and_learn(call.problem, call.plan)[:2])

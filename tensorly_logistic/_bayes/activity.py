@@ -7,9 +7,11 @@ As a factor, and not as the rows' variance, they cost the bound nothing in slice
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from .._models.side.priors import ColumnFits
 from .priors import Approximation, Moments
 
 _FIRST_VARIANCE = 0.1  # of the log scale of a row that the data say nothing of
@@ -41,20 +43,36 @@ class Scaled(Approximation):
         square = self._variance + self._mean**2
         return Moments(self._mean[:, None] * mean, square[:, None, None] * covariance + along)
 
+    @property
+    def learns(self) -> bool:
+        return self._rows.learns
+
+    @property
+    def _prior(self) -> float:
+        return float(np.mean(self._centre**2 + self._spread))
+
+    def _for_rows(self, slope: Moments) -> tuple[Moments, np.ndarray]:
+        """Return the slope in the unscaled moments, and that in the covariance times their mean."""
+        turned = (slope.covariance @ self._unscaled.mean[:, :, None])[:, :, 0]
+        by_mean = self._mean[:, None] * slope.mean + 2 * self._variance[:, None] * turned
+        square = self._variance + self._mean**2
+        return Moments(by_mean, square[:, None, None] * slope.covariance), turned
+
+    def relearned(self, slope: Moments) -> Scaled:
+        return Scaled(self._rows.relearned(self._for_rows(slope)[0]), self._scales)
+
+    def side_fits(self) -> ColumnFits | None:
+        fits = self._rows.side_fits()
+        return fits and replace(fits, log_spread=np.full(self.rank, self._prior))
+
     def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
         (mean, covariance), square = self._unscaled, self._variance + self._mean**2
-        turned = (slope.covariance @ mean[:, :, None])[:, :, 0]
-        divergence, by_rows = self._rows.divergence_and_gradient(
-            Moments(
-                self._mean[:, None] * slope.mean + 2 * self._variance[:, None] * turned,
-                square[:, None, None] * slope.covariance,
-            )
-        )
+        (for_rows, turned), prior = self._for_rows(slope), self._prior
+        divergence, by_rows = self._rows.divergence_and_gradient(for_rows)
         # The derivatives in the logarithms of the scale's mean and of its mean square.
         along = np.sum(turned * mean, axis=1)
         first = self._mean * (np.sum(slope.mean * mean, axis=1) - 2 * self._mean * along)
         second = square * (np.einsum("irs,irs->i", slope.covariance, covariance) + along)
-        prior = np.mean(self._centre**2 + self._spread)
         by_centre = first + 2 * second + self._centre / prior
         by_spread = (self._spread * (first + 4 * second + 1 / prior) - 1) / 2
         divergence += np.log(prior / self._spread).sum() / 2

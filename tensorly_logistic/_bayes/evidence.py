@@ -84,6 +84,7 @@ class NegativeBound(Landscape):
         self._problem, self._like, self.resolution = problem, like, RESOLUTION[problem.dtype]
         self._ends = np.cumsum([len(family.state) for family in like.families])
         self._offset_scale = 1 / (problem.null_curvature * problem.cells.size)
+        self._latest: tuple[np.ndarray | None, list[Moments]] = (None, [])
 
     def flatten(self, posterior: Posterior) -> np.ndarray:
         return np.concatenate(
@@ -115,18 +116,27 @@ class NegativeBound(Landscape):
                 axis=0,
             )
             slopes.append(Moments((slope - slope.mean())[:, None], own[:, None, None]))
-        return loss, by_mean.offset if problem.fit_offset else 0.0, slopes
+        return loss - problem.floor, by_mean.offset if problem.fit_offset else 0.0, slopes
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):  # a trial step may overflow; the line search rejects it
             posterior = self.posterior(x)
             loss, by_offset, slopes = self._expected_loss(posterior)
+            self._latest = x, slopes
             terms = [
                 f.divergence_and_gradient(s)
                 for f, s in zip(posterior.families, slopes, strict=True)
             ]
         value = loss + sum(divergence for divergence, _ in terms)
         return value, np.concatenate([*(gradient for _, gradient in terms), [by_offset]])
+
+    def relearned(self, x: np.ndarray) -> Posterior:
+        """Return the posterior at ``x`` with better priors, where gradients do not move those."""
+        posterior, (at, slopes) = self.posterior(x), self._latest
+        each = iter(slopes if at is x else self._expected_loss(posterior)[2])
+        factors = {g: family.relearned(next(each)) for g, family in posterior.factors.items()}
+        effects = {g: family.relearned(next(each)) for g, family in posterior.effects.items()}
+        return Posterior(posterior.offset, factors, effects)
 
     def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
         naturals = [family.natural() for family in self.posterior(x).families]

@@ -1,7 +1,7 @@
 """Each prior for a factor matrix comes with a class that approximates its posterior.
 
-A family's state is a flat vector. The prior's own parameters are always at their best
-for that state (empirical Bayes), so they need no variables and add nothing to gradients.
+Its state is a flat vector. The prior's own parameters are at their best for that state (empirical
+Bayes), or are relearned between rounds. So they need no variables, and add nothing to gradients.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._forms.parameters import as_in_mode
+from .._models.side.priors import ColumnFits
 from .._objective.problem import Group
-from .columns import normal_columns
+from .columns import PriorCost, normal_columns
 
 Self = TypeVar("Self", bound="Marginals")
 
@@ -62,6 +63,10 @@ class Marginals(ABC):
     def inclusion(self) -> np.ndarray:
         """Return the probability that each loading is not zero."""
 
+    def side_fits(self) -> ColumnFits | None:
+        """Return what was learned from side information, if the prior has any."""
+        return None
+
 
 class Approximation(Marginals):
     """This posterior has a state in which gradients can raise the bound."""
@@ -84,6 +89,15 @@ class Approximation(Marginals):
     @abstractmethod
     def natural(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return multiplication by the inverse Fisher information."""
+
+    @property
+    def learns(self) -> bool:
+        """Tell whether the prior has parameters that only `relearned` changes."""
+        return False
+
+    def relearned(self, slope: Moments) -> Approximation:
+        """Return the approximation with better priors, given the loss's slope in its moments."""
+        return self
 
     def inclusion(self) -> np.ndarray:
         return np.ones((self.size, self.rank))
@@ -126,9 +140,11 @@ class Normal(Approximation):
     def moments(self) -> Moments:
         return Moments(self._mean, self._root @ np.ascontiguousarray(self._root.transpose(0, 2, 1)))
 
-    def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
+    def divergence_and_gradient(
+        self, slope: Moments, cost: Callable[[np.ndarray, np.ndarray], PriorCost] = normal_columns
+    ) -> tuple[float, np.ndarray]:
         mean, root, diagonal = self._mean, self._root, np.einsum("irr->ir", self._root)
-        prior = normal_columns(mean, np.einsum("irs,irs->ir", root, root))
+        prior = cost(mean, np.einsum("irs,irs->ir", root, root))
         by_root = 2 * slope.covariance @ root + 2 * prior.by_variance[..., None] * root
         np.einsum("irr->ir", by_root)[:] -= 1 / diagonal
         divergence = prior.cost - np.log(np.abs(diagonal)).sum()

@@ -12,7 +12,7 @@ from .._tuning.residual import Overlaps
 _FURTHER = 3  # components that are expected beyond those found, before the data rule them out
 
 
-def undetected_std(problem: Problem, mean: Parameters) -> float:
+def undetected_std(problem: Problem, mean: Parameters, most: int) -> float:
     """Return the root mean square of the sum of the undetected components.
 
     A further component is weaker than all k that were found with the chance 1 / (k + 1), and

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -9,27 +11,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._forms.parameters import Parameters, from_pairs, pair_columns, partners
+from .._forms.parameters import Parameters, partners
 from .._forms.uncertainty import scaled_covariance
-from .._objective.derivatives import curvature_products
-from .._objective.problem import Group, Problem, group_sum
+from .._objective.problem import Problem
 from .._solvers.quasi_newton import Position, minimize
 from .._solvers.stopping import BRIEF, CLOSE, Stopping
-from .._tuning.fitting import fit_model
 from .._tuning.plan import SearchPlan
-from .activity import Scaled
+from .._tuning.turns import own_parameters, solve_and_learn, whole_scale
 from .evidence import NegativeBound, Posterior
-from .priors import Approximation, Moments, Normal, group_moments
+from .first_posterior import first_posterior
+from .known_parameters import KnownParameters
+from .priors import Moments
+from .side.informing import Informer
 
 START_RIDGE = 2.0  # a milder one keeps more weak terms, but lets rare ones saturate
-_START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
-_LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives
+_ROUND = 8  # iterations after which priors and parameters are relearned, which restarts L-BFGS
 _TRIAL = (6, BRIEF[1])  # a longer one drops more weak terms, which still help to predict
 _CHECK_EVERY = 4  # iterations; a look for faded components costs a third of one
 _FADED = 0.02  # signal share of a square; a higher limit ends sooner, but drops weak terms
 
 
 class VariationalFit(NamedTuple):
+    problem: Problem  # with the family's parameters and the covariates' effects
     posterior: Posterior
     objective: float  # minus the evidence bound
     history: list[float]
@@ -42,27 +45,6 @@ def in_pairs(problem: Problem, by_component: np.ndarray) -> np.ndarray:
     if problem.shared is None:
         return by_component
     return np.maximum(by_component, by_component[partners(len(by_component))])
-
-
-def _initial(problem: Problem, point: Parameters) -> Posterior:
-    point = point.components(in_pairs(problem, point.weights()) > 0)
-    probe = [np.column_stack([pair_columns(f), np.ones(len(f))]) for f in point.factors]
-    products = curvature_products(problem, point, probe)
-    hessians = [from_pairs(product[:, :-1], point.rank) for product in products]
-    factors: dict[Group, Approximation] = {}
-    effects: dict[Group, Approximation] = {}
-    for group in problem.groups:
-        mean = point.factors[group[0]]
-        hessian = group_moments(list(map(Moments, point.factors, hessians)), group)
-        ridge = 1 / (np.mean(mean**2, axis=0) + _LEAST_SQUARE) + 1e-4 * hessian.variance
-        covariance = np.linalg.inv(hessian.covariance + ridge[:, None] * np.eye(point.rank))
-        factors[group] = Scaled.around(Normal.near(Moments(mean, _START_SHRINK * covariance)))
-    for group in dict.fromkeys(map(problem.effect_peers.__getitem__, point.effects)):
-        variance = 1 / (group_sum(products, group)[:, -1] + problem.effect_ridge)
-        effects[group] = Normal.near(
-            Moments(point.effects[group[0]][:, None], variance[:, None, None])
-        )
-    return Posterior(point.offset, factors, effects)
 
 
 def _levels(problem: Problem, moments: list[Moments]) -> np.ndarray:
@@ -101,10 +83,15 @@ def _keeping(problem: Problem, posterior: Posterior, kept: np.ndarray) -> Poster
     return replace(posterior.components(np.flatnonzero(kept)), offset=offset)
 
 
-def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> VariationalFit:
-    """Maximise the bound. The status is "faded" once some component is worth dropping."""
+def _raise_bound(
+    problem: Problem, posterior: Posterior, stopping: Stopping
+) -> tuple[VariationalFit, Callable[[], Posterior]]:
+    """Maximise the bound. The status is "faded" once some component is worth dropping.
+
+    The function that is returned too gives the posterior with relearned priors.
+    """
     bound, iteration = NegativeBound(problem, posterior), count(1)
-    is_stopped = False
+    watcher, shift, is_stopped = whole_scale(problem, stopping)[0], problem.saturated_loss, False
 
     def can_drop(x: np.ndarray) -> bool:
         shares = in_pairs(problem, _signal_shares(problem, bound.posterior(x)))
@@ -112,19 +99,47 @@ def _raise_bound(problem: Problem, posterior: Posterior, stopping: Stopping) -> 
 
     def watch(here: Position) -> bool:
         nonlocal is_stopped
-        is_stopped = stopping.watch(lambda: bound.posterior(here.x).moments()[0], here.value)
+        is_stopped = watcher.watch(lambda: bound.posterior(here.x).moments()[0], here.value)
         return is_stopped or (next(iteration) % _CHECK_EVERY == 0 and can_drop(here.x))
 
     small_gain = partial(stopping.small_gain, problem)
-    end, history, status = minimize(
+    end, values, status = minimize(
         bound, bound.flatten(posterior), stopping.n_iter_max, small_gain, watch
     )
     status = "faded" if status == "stopped" and not is_stopped else status
-    return VariationalFit(bound.posterior(end.x), end.value, history, status)
+    history = [value + shift for value in values]
+    fit = VariationalFit(problem, bound.posterior(end.x), end.value + shift, history, status)
+    return fit, partial(bound.relearned, end.x)
 
 
-def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> Posterior | None:
+def _in_rounds(
+    problem: Problem, posterior: Posterior, stopping: Stopping, known: KnownParameters
+) -> VariationalFit:
+    """Raise the bound, in turns with relearning all that its gradient leaves alone."""
+    if not len(own_parameters(problem)) and not any(each.learns for each in posterior.families):
+        return _raise_bound(problem, posterior, stopping)[0]
+    before, history = math.inf, list[float]()
+    while True:
+        budget = min(_ROUND, stopping.n_iter_max - len(history))
+        fit, relearned = _raise_bound(problem, posterior, replace(stopping, n_iter_max=budget))
+        fit = fit._replace(history=(history := history + fit.history))
+        small_gain = stopping.small_gain(problem, fit.objective - problem.saturated_loss)
+        if fit.status in ("stopped", "faded"):
+            return fit
+        if before - fit.objective <= _ROUND * small_gain:
+            return fit._replace(status="converged")
+        if len(history) >= stopping.n_iter_max:
+            return fit._replace(status="exhausted")
+        before, problem, posterior = (
+            fit.objective,
+            known.refitted(problem, fit.posterior),
+            relearned(),
+        )
+
+
+def _without_weak(fit: VariationalFit, stopping: Stopping) -> Posterior | None:
     """Return a posterior with fewer components, if that is at least as good."""
+    problem = fit.problem
     shares = in_pairs(problem, _signal_shares(problem, fit.posterior))
     if np.any(shares < _FADED):
         return _keeping(problem, fit.posterior, shares >= _FADED)
@@ -132,19 +147,22 @@ def _without_weak(problem: Problem, fit: VariationalFit, stopping: Stopping) -> 
         return None
     # Dropping a component leads to another local maximum, which ascent may not reach.
     smaller = _keeping(problem, fit.posterior, shares > shares.min())
-    trial = _raise_bound(problem, smaller, stopping.rough(_TRIAL))
+    trial = _raise_bound(problem, smaller, stopping.rough(_TRIAL))[0]
     return trial.posterior if trial.objective < fit.objective else None
 
 
-def fit_posterior(problem: Problem, plan: SearchPlan) -> VariationalFit:
-    """Fit under the normal prior in every mode."""
+def fit_posterior(problem: Problem, plan: SearchPlan, informer: Informer) -> VariationalFit:
+    """Fit under normal priors, which side information may inform."""
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
-    _, start = fit_model(problem, replace(plan, l2_reg=START_RIDGE, stopping=stopping.rough(CLOSE)))
-    posterior: Posterior | None = _initial(problem, start.fit.point)
-    history: list[float] = []
-    while posterior is not None:
-        fit = _raise_bound(problem, posterior, stopping.spent(len(history)))
+    rough = replace(plan, l2_reg=START_RIDGE, stopping=stopping.rough(CLOSE))
+    problem, search, _ = solve_and_learn(problem, rough)
+    problem, point = problem.precise_to(stopping.tol), search.fit.point
+    alive = point.components(in_pairs(problem, point.weights()) > 0)
+    posterior = first_posterior(problem, alive, informer)
+    known, history = KnownParameters(problem, posterior), list[float]()
+    while True:
+        fit = _in_rounds(problem, posterior, stopping.spent(len(history)), known)
         history += fit.history
-        finished = fit.status in ("stopped", "exhausted")
-        posterior = None if finished else _without_weak(problem, fit, stopping)
-    return fit._replace(history=history)
+        if fit.status in ("stopped", "exhausted") or not (smaller := _without_weak(fit, stopping)):
+            return fit._replace(history=history)
+        problem, posterior = fit.problem, smaller

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._families.codings import SIGNS, Coding
-from .._models.base import LowRankModel, aligned_to, axes_of, coding_of, record_of
-from .._models.cp import as_model
+from .._models.base import LowRankModel, axes_of, coding_of, record_of
 from .._util.limits import check_shape
 from .cells.base import Observations
 from .containers.arrays import BackendArray, HostArray, PyttbTensor
@@ -23,6 +22,7 @@ class _AlreadyRead(Container):
     def __init__(self, original: Data, name: str) -> None:
         super().__init__(original, name)
         self.axes, self.levels, self.scale = original.axes, original.levels, original.scale
+        self.covariates = original.covariates
 
     @staticmethod
     def recognises(value: Any) -> bool:
@@ -84,13 +84,6 @@ def read_for_model(tensor: Any, mask: Any, model: LowRankModel) -> Data:
     if lists_labels or sorted(given.axes.shape) != sorted(container.axes.shape):
         container = container.spanning(model_axes)
     return container.read(given.as_mask(container.axes), coding)
-
-
-def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LowRankModel]:
-    """Read a tensor, and a model aligned to the same cells."""
-    fitted = as_model(model)
-    data = read_for_model(tensor, mask, fitted)
-    return data, aligned_to(fitted, data.axes)
 
 
 def check_learnable(cells: Observations) -> None:

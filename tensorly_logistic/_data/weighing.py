@@ -13,6 +13,7 @@ import numpy as np
 from .._families.base import Cells, Family, ones
 from .._families.poisson import are_counts
 from .._kernels.stored import Stored
+from .._models.covariates import Covariates
 from .._models.fit_record import FitRecord
 from .._util.backend import NUMPY, ops_of
 from .._util.limits import available_memory
@@ -45,11 +46,22 @@ def _in_whole_fibres(data: Data, cells: Observations, mode: int) -> Observations
     return cells
 
 
+def with_covariates(
+    cells: Observations, covariates: Covariates | None, family: Family
+) -> Observations:
+    """Return the cells with the covariates' shifts added to their offsets."""
+    if covariates is None:
+        return cells
+    shifts, own = covariates.shifts() / family.unit, cells.numbers.offsets
+    return cells.with_numbers(cells.numbers._replace(offsets=shifts + (0 if own is None else own)))
+
+
 def under_family(data: Data, record: FitRecord, weights: np.ndarray | None = None) -> Data:
-    """Return the checked cells with the record's trials or exposure, and these weights."""
+    """Return the checked cells with the record's sizes and covariates, and these weights."""
     check_observed(data.cells)
     cells = with_valid_numbers(data.cells, record.family, record.sizes, weights)
     check_values(cells, record.family)
+    cells = with_covariates(cells, record.covariates, record.family)
     if (mode := record.family.share_mode) is not None:
         cells = _in_whole_fibres(data, cells, mode % len(data.shape))
     return replace(data, cells=cells)

@@ -10,13 +10,14 @@ import numpy as np
 
 from .._api.model_problem import as_scored
 from .._data.cell_numbers import read_sizes
-from .._data.reading import check_learnable, read_pair
+from .._data.pairs import read_pair
+from .._data.reading import check_learnable
 from .._forms.parameters import Parameters
 from .._forms.tucker_parameters import TuckerParameters
 from .._models.base import LowRankModel, axes_of, parameters_of, record_of, with_record
 from .._models.cp import as_cp_model, as_model
 from .._objective.problem import Problem
-from .._tuning.family_parameters import null_loss
+from .._tuning.turns import null_loss
 from .._util.backend import to_host
 from .._util.threads import threaded
 from .._util.types import ModelLike, TensorLike
@@ -168,7 +169,8 @@ def degrees_of_freedom(model: ModelLike) -> int:
 
     Tied or shared modes count once. Fixed modes, components of zero weight, and the offset under
     ``fit_offset=False`` do not count. In a fused mode each run of equal loadings counts
-    once. A main effect adds its mode's size less one, and a family its own parameters.
+    once. A main effect adds its mode's size less one, a covariate 1, and a family its own
+    parameters.
 
     A Tucker model counts its core and its factors' nonzero rows, less the square of each
     factor's rank for the changes of basis. Directions that shrank to zero do not count.
@@ -185,7 +187,7 @@ def degrees_of_freedom(model: ModelLike) -> int:
     if record.folded_modes:
         return _folded_freedom(fitted)
     copies = [mode for group in record.symmetric_modes for mode in group[1:]]
-    total = int(record.fit_offset) + len(record.family.free())
+    total = int(record.fit_offset) + len(record.family.free()) + len(fitted.coefficients)
     total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
     if isinstance(point, TuckerParameters):
         return total + point.freedom()
@@ -226,8 +228,8 @@ def explained_deviance(
 ) -> ExplainedDeviance:
     """Return the share of the deviance that the components explain, in their order.
 
-    The null model is the best one without components, which has main effects if the
-    model does. It has cut points of its own, but the model's dispersion, in units of which
+    The null model is the best one without components, which has main effects and covariates if
+    the model does. It has cut points of its own, but the model's dispersion, in units of which
     deviances are measured. Partial models keep the fitted offset and main effects,
     so where components correct one another a marginal share can be negative.
     The parameters are those of :func:`log_likelihood`.

@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from .._data.cells.listed import CellFilter
 from .._data.containers.container import Data
-from .._data.reading import read_pair
+from .._data.pairs import read_pair
 from .._forms.cp import whole_tensor
 from .._forms.parameters import Factors
 from .._kernels.boxes import Indices

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._data.cells.base import Observations
-from .._data.reading import check_observed, read_pair
+from .._data.pairs import read_pair
+from .._data.reading import check_observed
 from .._models.base import LowRankModel, check_binary, log_odds_at
 
 _MOST_RANKED = 1 << 22  # of each outcome; beyond that an even sample stands in

@@ -18,9 +18,9 @@ from .._data.reading import open_tensor
 from .._forms.parameters import cross_gram, unit_columns
 from .._labels.indexing import At
 from .._models.base import parameters_of, record_of
-from .._models.bayesian import BayesianLogisticCPTensor
 from .._models.cp import LogisticCPTensor
 from .._models.table import Table
+from .._models.uncertain import UncertainCP
 from .._util.backend import NUMPY, Tensor, all_to_host
 from .._util.checks import RandomState, as_list, check_integer, seed_from
 from .._util.notices import progress_bar
@@ -69,7 +69,7 @@ def _directions(model: LogisticCPTensor) -> list[np.ndarray]:
 
 
 def _supports(model: LogisticCPTensor) -> list[np.ndarray]:
-    if isinstance(model, BayesianLogisticCPTensor):
+    if isinstance(model, UncertainCP):
         return [chances > 0.5 for chances in all_to_host(model.inclusion_probabilities)]
     return [direction != 0 for direction in _directions(model)]
 

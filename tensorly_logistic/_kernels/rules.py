@@ -95,6 +95,11 @@ class SecondOrderSlope(Rule):
         return cells.weighted(excess + half * inputs[1]), [*map(cells.weighted, (slope, half))]
 
 
+def expectation_rule(family: Family) -> Rule:
+    """Return the rule for a family's expected loss, given a predictor's mean and variance."""
+    return (CentredSlope if family.share_mode is None else SecondOrderSlope)(family)
+
+
 class Loss(Rule):
     """The output is the loss itself, so that a probe of ones totals it by slice."""
 

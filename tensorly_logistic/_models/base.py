@@ -20,6 +20,7 @@ from .._util.backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .._util.checks import optional_import
 from .._util.record import Record
 from .fit_record import FitRecord, Rows
+from .side.priors import Sides
 from .summary import Summary, summarise
 
 AnyModel = TypeVar("AnyModel", bound="LowRankModel")
@@ -80,9 +81,33 @@ class LowRankModel(ABC):
                 raise ValueError(f"This family has the link {self.link!r}. Leave out link.")
             self._record = replace(self._record, family=Bernoulli(name))
 
+    @property
+    def coefficients(self) -> dict[Any, float]:
+        """These are, by covariate, what one more of its own unit adds to a cell's predictor."""
+        if (covariates := self._record.covariates) is None:
+            return {}
+        return dict(zip(covariates.names, covariates.coefficients.tolist(), strict=True))
+
     def _parameters(self) -> Parameters:
+        """Return the predictor at average covariates."""
         point, weights = self._parts()
+        point = replace(point, offset=point.offset + self._record.level)
         return point.with_factor([0], point.factors[0] * weights)
+
+    def _low_rank_parameters(self) -> Parameters:
+        """Return the whole predictor, unless covariates keep it from having a low rank."""
+        if self._record.covariates is not None:
+            raise ValueError(
+                "This model's predictor includes covariates, so it is no low-rank tensor. "
+                "Use logits() or predictor() for all of it, or to_tensor() for the components."
+            )
+        return self._parameters()
+
+    def _shifted(self, predictor: Tensor, positions: Positions, placement: Placement) -> Tensor:
+        """Return a predictor at average covariates as one at the cells' own."""
+        if (covariates := self._record.covariates) is None:
+            return predictor
+        return predictor + placement.put(covariates.shifts(positions))
 
     @abstractmethod
     def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
@@ -93,7 +118,8 @@ class LowRankModel(ABC):
         """Return the point with the factors as users see them, and the weights that it lacks."""
 
     def _predictor(self, positions: Positions, placement: Placement) -> Tensor:
-        return self._parameters().predictor(positions, placement)
+        predictor = self._parameters().predictor(positions, placement)
+        return self._shifted(predictor, positions, placement)
 
     def _keep(self, rows: Rows) -> None:  # noqa: B027
         """Bring what is not listed by mode to these modes, in this order, and these rows."""
@@ -127,7 +153,7 @@ class LowRankModel(ABC):
         return LINKS[self.link].log_odds(NUMPY, self._predictor(positions, Placement(NUMPY)))
 
     def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
-        """Return the log-odds of a one, offset and main effects included, in all cells or in some.
+        """Return the log-odds of a one, with all terms included, in all cells or in some.
 
         Parameters
         ----------
@@ -177,9 +203,13 @@ class LowRankModel(ABC):
 
     def summary(self, n_members: int = 4) -> Summary:
         """Return the settings and each component's strongest members, as text or HTML."""
-        return summarise(
-            self._describe(), self._terms(), self._parameters(), axes_of(self), self.info, n_members
-        )
+        point, axes = self._parts()[0], axes_of(self)
+        found = summarise(self._describe(), self._terms(), point, axes, self.info, n_members)
+        return replace(found, heading=[*found.heading, *self._notes()])
+
+    def _notes(self) -> list[str]:
+        """Return the summary's lines on what the fit used besides the tensor."""
+        return [f"Coefficient of {name}: {value:.4g}" for name, value in self.coefficients.items()]
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -211,6 +241,12 @@ def inclusion_of(model: LowRankModel) -> list[np.ndarray] | None:
     """Return by mode the chances that loadings are not zero, if evidence chose the support."""
     kept = model._record.inclusion
     return None if kept is None else kept.following(all_to_host(model.factors))
+
+
+def sides_of(model: LowRankModel) -> Sides | None:
+    """Return what side information says of the model's columns as they are now."""
+    kept = model._record.sides
+    return kept and kept.following(all_to_host(model.factors))
 
 
 def record_of(model: LowRankModel) -> FitRecord:

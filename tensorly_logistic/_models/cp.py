@@ -129,7 +129,7 @@ class LogisticCPTensor(CPTensor, LowRankModel):
 
         Each main effect becomes a further component, and the offset the last.
         """
-        extras = [matrix[:, self.rank :] for matrix in self._parameters().columns()]
+        extras = [matrix[:, self.rank :] for matrix in self._low_rank_parameters().columns()]
         weights = np.append(
             to_host(self.weights), np.prod([column_norms(m) for m in extras], axis=0)
         )

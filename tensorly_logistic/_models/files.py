@@ -19,16 +19,18 @@ from .._util.backend import Placement, active_ops, result_dtype, to_host
 from .._util.checks import optional_import, package_of
 from .._util.types import ModelLike
 from .base import LowRankModel, array_names, record_of, with_record
-from .bayesian import BayesianLogisticCPTensor
+from .bayesian import BayesianCPTensor, BayesianLogisticCPTensor
 from .cp import LogisticCPTensor, as_model
 from .generalized import GeneralizedCPTensor
 from .stored_record import record_arrays, record_header, restored_record
 from .tucker import LogisticTuckerTensor
+from .uncertain import UncertainCP
 
 _FORMAT, _VERSION = "tensorly-logistic", 3
-_MARKS_OF_VERSION_3 = {"cell_weights", "row_bases_0", "inclusion_0"}  # arrays that 2 lacks
+_NEW_IN_VERSION_3 = ("cell_weights", "row_bases", "inclusion_0", "covariates.", "sides.")  # arrays
 # By their name in the header. A file has the lowest version that can hold its model.
-_KINDS_OF_VERSION_2: dict[str, Any] = {
+_KINDS: dict[str, Any] = {
+    "bayesian": BayesianCPTensor,
     "tucker": LogisticTuckerTensor,
     "generalized": GeneralizedCPTensor,
 }
@@ -105,10 +107,11 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
     labels = [
         None if f"labels_{m}" in arrays else item for m, item in enumerate(model.labels or [])
     ]
-    kind = next((name for name, k in _KINDS_OF_VERSION_2.items() if isinstance(model, k)), None)
+    kind = next((name for name, k in _KINDS.items() if isinstance(model, k)), None)
+    is_new = kind == "bayesian" or any(name.startswith(_NEW_IN_VERSION_3) for name in arrays)
     header = {
         "format": _FORMAT,
-        "version": 3 if _MARKS_OF_VERSION_3 & set(arrays) else 2 if kind else 1,
+        "version": 3 if is_new else 2 if kind else 1,
         **({"model": kind} if kind else {}),
         "order": len(model.shape),
         "offset": model.offset,
@@ -117,7 +120,7 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
         "dims": _encode(model.dims),
         "labels": _encode(labels),
         "info": _encode(model.info),
-        "record": _encode(record_header(record_of(model))),
+        "record": _encode(record_header(model)),
         "arrays": list(arrays),
     }
     if isinstance(model, GeneralizedCPTensor):
@@ -147,7 +150,7 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: A
     put = Placement(active_ops(), result_dtype(arrays["factors_0"].dtype)).put
     modes = range(header["order"])
     kind: Any = BayesianLogisticCPTensor if "covariances_0" in arrays else LogisticCPTensor
-    kind = _KINDS_OF_VERSION_2[header["model"]] if "model" in header else kind
+    kind = _KINDS[header["model"]] if "model" in header else kind
     by_row: dict[str, Any] = {
         name: [put(arrays[f"{name}_{mode}"]) for mode in modes] for name in array_names(kind)[1]
     }
@@ -184,7 +187,12 @@ def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None)
         raise ValueError(f"arrays are lost or misnamed: {sorted(odd)}")
     shapes: list[Any] = [(e.shape, (sizes[m],)) for m, e in model.main_effects.items()]
     record = record_of(model)
-    for numbers in (each for each in (record.sizes, record.weights) if each is not None):
+    by_cell = (
+        record.sizes,
+        record.weights,
+        *(record.covariates.values if record.covariates else ()),
+    )
+    for numbers in (each for each in by_cell if each is not None):
         shapes.append((np.broadcast_shapes(numbers.shape, sizes), sizes))
     if inclusion := record.inclusion:
         pairs = zip(inclusion.chances, inclusion.factors, strict=True)
@@ -192,7 +200,7 @@ def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None)
     if priors := record.row_priors:
         for factor, basis, ridge in zip(model.factors, priors.bases, priors.ridges, strict=True):
             shapes.append(((*basis.shape, *ridge.shape), (factor.shape[1],) * 3))
-    if isinstance(model, BayesianLogisticCPTensor):
+    if isinstance(model, UncertainCP):
         width = model.rank + len(model.main_effects)
         for size, spread, chance in zip(
             sizes, model.covariances, model.inclusion_probabilities, strict=True

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._families.base import Family
+from .covariates import Covariates
 from .inclusion import Inclusion
 from .row_priors import RowPriors
+from .side.priors import Sides
 
 ModeTuple = tuple[int, ...]
 Rows = Mapping[int, np.ndarray | slice]  # by mode, in a new order of the modes: the slices kept
@@ -39,6 +41,8 @@ class FitRecord:
     level_names: tuple[Any, ...] = ()
     #: The data's spread, by which a Gaussian fit divides the predictor before it penalises it.
     unit: float = 1.0
+    #: Numbers by cell that add to the predictor, with their coefficients.
+    covariates: Covariates | None = None
 
     fit_offset: bool = True
     symmetric_modes: tuple[ModeTuple, ...] = ()
@@ -59,6 +63,8 @@ class FitRecord:
     ridge: Ridge = Ridge()
     #: By mode, the name of a Bayesian fit's prior.
     priors: tuple[str, ...] = ()
+    #: What a Bayesian fit learned from features, similarities and positions.
+    sides: Sides | None = None
     #: What undetected components add to a Bayesian model's intervals; None if nothing widens them.
     undetected_std: float | None = None
 
@@ -76,6 +82,11 @@ class FitRecord:
     def ties(self) -> tuple[ModeTuple, ...]:
         """Return the groups of several modes that have one factor."""
         return (*self.symmetric_modes, *[self.shared_modes] * bool(self.shared_modes))
+
+    @property
+    def level(self) -> float:
+        """Return what average covariates add to the predictor."""
+        return 0.0 if self.covariates is None else self.covariates.level
 
     @property
     def has_ridge(self) -> bool:
@@ -105,6 +116,7 @@ class FitRecord:
             numbers_at(self.weights, rows),
             self.level_names,
             self.unit,
+            self.covariates and self.covariates.changed(lambda each: numbers_at(each, rows)),
             self.fit_offset,
             tuple(filter(None, map(still_tied, self.symmetric_modes))),
             ridge=self.ridge,

@@ -8,29 +8,43 @@ from typing import Any, cast
 
 import numpy as np
 
-from .base import LowRankModel, inclusion_of, parts_of, record_of
+from .base import LowRankModel, inclusion_of, parts_of, record_of, sides_of
 from .fit_record import FitRecord, Ridge
 from .inclusion import Inclusion
+from .nested import put_together, taken_apart
 from .pool import Pool
 from .row_priors import RowPriors
+from .side.priors import Sides
 
-_NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors", "inclusion")
+_NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors", "inclusion", "covariates", "sides")
 _OF_POOL = ("centre", "scatter", "floor", "typical")
 
 
-def record_header(record: FitRecord) -> dict[str, Any]:
+def _nested(model: LowRankModel, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Return the covariates and the side information's priors, whose arrays go to ``arrays``."""
+    sides = sides_of(model)
+    parts = {
+        "covariates": record_of(model).covariates,
+        "sides": sides and (*sides.by_mode.items(),),
+    }
+    return {name: taken_apart(part, name, arrays) for name, part in parts.items() if part}
+
+
+def record_header(model: LowRankModel) -> dict[str, Any]:
     """Return the settings as plain values."""
+    record = record_of(model)
     plain = {
         f.name: getattr(record, f.name) for f in fields(record) if f.name not in _NOT_IN_HEADER
     }
     priors = record.row_priors and (record.row_priors.symmetric_core, record.row_priors.power)
-    return plain | {"ridge": astuple(record.ridge), "row_priors": priors}
+    return plain | {"ridge": astuple(record.ridge), "row_priors": priors} | _nested(model, {})
 
 
 def record_arrays(model: LowRankModel) -> dict[str, np.ndarray]:
     """Return the record's arrays by name, with row priors that refer to today's factors."""
     record = record_of(model)
     arrays = {"sizes": record.sizes, "cell_weights": record.weights}
+    _nested(model, arrays)
     if record.inclusion is not None:
         arrays |= {f"inclusion_{m}": each for m, each in enumerate(inclusion_of(model) or ())}
     if record.row_priors is not None:
@@ -52,6 +66,11 @@ def restored_record(
     of_priors, priors = settings.pop("row_priors"), None
     modes = range(len(model.shape))
     settings["slice_counts"] = tuple(map(np.array, header["slice_counts"]))
+    if "covariates" in header:
+        settings["covariates"] = put_together(header["covariates"], arrays)
+    if "sides" in header:
+        by_mode = dict(put_together(header["sides"], arrays))
+        settings["sides"] = Sides(by_mode, parts_of(model)[0].factors)
     if "inclusion_0" in arrays:
         chances = [arrays[f"inclusion_{mode}"] for mode in modes]
         settings["inclusion"] = Inclusion(parts_of(model)[0].factors, chances)

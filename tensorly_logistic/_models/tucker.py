@@ -83,10 +83,13 @@ class LogisticTuckerTensor(LowRankModel, TuckerTensor):
         return iter((self.core, list(self.factors)))
 
     def _parameters(self) -> TuckerParameters:
+        return replace(self._parts()[0], offset=self.offset + self._record.level)
+
+    def _parts(self) -> tuple[TuckerParameters, np.ndarray]:
         record = self._record
         free = range(len(self.shape)) if record.factor_modes is None else record.factor_modes
         single = [(m,) for m in free if not any(m in group for group in record.ties)]
-        return TuckerParameters(
+        point = TuckerParameters(
             self.offset,
             all_to_host(self.factors),
             {mode: to_host(effect) for mode, effect in self.main_effects.items()},
@@ -94,9 +97,7 @@ class LogisticTuckerTensor(LowRankModel, TuckerTensor):
             groups=sorted([*record.ties, *single]),
             symmetric=record.symmetric_modes,
         )
-
-    def _parts(self) -> tuple[Parameters, np.ndarray]:
-        return self._parameters(), np.ones(1)
+        return point, np.ones(1)
 
     def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
         tucker = (placement.put(point.cores[0]), list(map(placement.put, point.factors)))
@@ -129,7 +130,7 @@ class LogisticTuckerTensor(LowRankModel, TuckerTensor):
 
         Each factor gains a column of ones, and then its main effect if it has one.
         """
-        *factors, core = self._parameters().columns()
+        *factors, core = self._low_rank_parameters().columns()
         put = placement_of(self).put
         return _plain_tucker(
             put(core.reshape([f.shape[1] for f in factors])), list(map(put, factors))

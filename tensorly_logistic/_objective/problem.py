@@ -14,6 +14,7 @@ from .._forms.parameters import Factors, Parameters, SharedModes, as_in_mode
 from .._kernels.jit import FEWEST_CELLS
 from .._kernels.request import Sums, Sweep
 from .._kernels.rules import Curvature, Rule, Slope
+from .._models.covariates import Covariates
 from .._util.backend import NUMPY
 from .constant import best_constant
 from .constraints import Constraint
@@ -41,6 +42,7 @@ class Problem:
     max_predictor: float | None = None  # on the predictor's size; only "irls" heeds it
     dtype: str = "float64"
     effort: int = 1  # how many times its cells the fit counts for, in deciding whether to compile
+    covariates: Covariates | None = None  # whose shifts are part of the cells' offsets
 
     def precise_to(self, tol: float) -> Problem:
         single = tol >= SINGLE_PRECISION_TOL and (

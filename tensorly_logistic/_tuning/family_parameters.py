@@ -1,11 +1,10 @@
-"""Learn a family's own parameters, such as a dispersion, in turns with the factors."""
+"""Find a family's own parameters, such as a dispersion, given the factors."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -17,20 +16,10 @@ from .._families.codings import MISSING
 from .._forms.parameters import Parameters
 from .._kernels.stored import Stored
 from .._objective.problem import Problem
-from .._solvers.additive import base_model, fit_additive
-from .._solvers.projected import refine
-from .._solvers.stopping import BRIEF, CLOSE, Fit, Stopping
 from .._util.backend import NUMPY, Placement
-from .exchange import SearchResult
-from .plan import SearchPlan
 
 _MOST_CELLS = 1 << 17  # a larger sample gives more precise parameters, but slower updates
 _RESOLUTION = 1 / 32  # of pooled predictors; the bias in a parameter is about its square / 12
-_MOST_SEARCHES = 4  # each costs a whole fit, and the parameters settle in two or three
-_SETTLED = 0.1  # the change in a parameter, on its free scale, that is not worth a new search
-
-
-Solution = tuple[Problem, SearchResult, dict[str, Any]]  # the last holds settings for `info`
 
 
 def _some_cells(cells: Observations) -> tuple[list[np.ndarray], Cells]:
@@ -84,70 +73,20 @@ def _likeliest(family: Family, cells: Cells, predictor: np.ndarray) -> Family:
     return family.with_free(found.x)
 
 
+def refitted_to(
+    problem: Problem, loss: Callable[[], float], sample: Callable[[], tuple[Cells, np.ndarray]]
+) -> Problem:
+    """Return the problem with the family's best parameters, from its loss or from some cells."""
+    if not len(problem.family.free()):
+        return problem
+    family = problem.family.with_mean_deviance(lambda: 2 * loss() / problem.cells.total(ones))
+    return replace(problem, family=family or _likeliest(problem.family, *_pooled(*sample())))
+
+
 def refitted(problem: Problem, point: Parameters) -> Problem:
     """Return the problem with the family's parameters that are likeliest at this point."""
-    family = problem.family.with_mean_deviance(
-        lambda: 2 * problem.quick().loss(point) / problem.cells.total(ones)
-    ) or _likeliest(problem.family, *_pooled(*sampled_predictions(problem, point)))
-    return replace(problem, family=family)
-
-
-def whole_scale(problem: Problem, stopping: Stopping) -> tuple[Stopping, Callable[[Fit], Fit]]:
-    """Return a stopping rule whose watcher sees whole objectives, and a way to give a fit those."""
-    shift = problem.saturated_loss
-
-    def shifted(fit: Fit) -> Fit:
-        history = [value + shift for value in fit.history]
-        return fit._replace(objective=fit.objective + shift, history=history)
-
-    return replace(stopping, watch=lambda at, value: stopping.watch(at, value + shift)), shifted
-
-
-def in_turns(problem: Problem, start: Parameters, stopping: Stopping) -> tuple[Problem, Fit]:
-    """Refit the family and the factors in turns, reporting whole negative log likelihoods."""
-    objective = problem.precise_to(stopping.tol).objective(start) + problem.saturated_loss
-    fit = Fit(start, objective, [], "exhausted")
-    while (budget := min(BRIEF[0], stopping.n_iter_max - len(fit.history))) > 0:
-        before, problem = fit.objective, refitted(problem, fit.point)
-        turn, shifted = whole_scale(problem, replace(stopping, n_iter_max=budget))
-        fit = shifted(refine(problem, fit.point, turn)).after(fit)
-        least = BRIEF[0] * stopping.small_gain(problem, fit.objective - problem.saturated_loss)
-        if fit.status == "stopped" or (
-            fit.status == "converged" and before - fit.objective <= least
-        ):
-            return problem, fit
-    return problem, fit._replace(status="exhausted")
-
-
-def solve_and_learn(
-    problem: Problem, plan: SearchPlan, solve: Callable[[Problem, SearchPlan], Solution]
-) -> Solution:
-    """Solve again until the parameters hold, since they set the scale of the best penalty."""
-    stopping = plan.stopping
-    if not len(problem.family.free()):
-        watched, shifted = whole_scale(problem, stopping)
-        solved, search, settings = solve(problem, replace(plan, stopping=watched))
-        return solved, search._replace(fit=shifted(search.fit)), settings
-    plan = replace(plan, stopping=stopping.rough(CLOSE))
-    start = plan.given or base_model(problem.quick())
-    problem = refitted(problem, start)
-    for _ in range(_MOST_SEARCHES):
-        solved, search, settings = solve(problem, plan)
-        solved, fit = in_turns(solved, search.fit.point, stopping.rough(BRIEF))
-        if np.abs(solved.family.free() - problem.family.free()).max() < _SETTLED:
-            break
-        problem, plan = replace(problem, family=solved.family), replace(plan, earlier=fit.point)
-    solved, fit = in_turns(solved, fit.point, stopping)
-    return solved, search._replace(fit=fit), settings
-
-
-def null_loss(problem: Problem) -> float:
-    """Return the loss of the best model without components, at the problem's dispersion."""
-    if not problem.family.has_own_offset:
-        return problem.loss(base_model(problem))
-    problem = replace(problem, family=problem.family.prepared_for(problem.cells), fit_offset=True)
-    point = base_model(problem)
-    for _ in range(_MOST_SEARCHES * bool(point.effects)):
-        problem = refitted(problem, point)
-        point = fit_additive(problem, point)
-    return problem.loss(point)
+    loss, sample = (
+        partial(problem.quick().loss, point),
+        partial(sampled_predictions, problem, point),
+    )
+    return refitted_to(problem, loss, sample)

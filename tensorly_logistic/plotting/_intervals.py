@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._models.base import LowRankModel, axes_of
-from .._models.bayesian import BayesianLogisticCPTensor, normal_quantile
 from .._models.cp import as_model
+from .._models.uncertain import UncertainCP, normal_quantile
 from .._util.backend import to_host
 from .._util.types import Labels, Mode, ModelLike
 from ._heatmaps import checked_component
@@ -44,7 +44,7 @@ def _dots(
 
 
 def plot_loadings(
-    model: BayesianLogisticCPTensor,
+    model: ModelLike,
     mode: Mode,
     component: int = 0,
     *,
@@ -59,9 +59,10 @@ def plot_loadings(
     >>> data = tlog.datasets.simulate((30, 20, 20), 1, weights=150, random_state=0)
     >>> ax = tlog.plotting.plot_loadings(tlog.bayesian_logistic_parafac(data.tensor, 3), mode=0)
     """
-    if not isinstance(model, BayesianLogisticCPTensor):
+    if not isinstance(model, UncertainCP):
         raise TypeError(
-            "plot_loadings needs a result of bayesian_logistic_parafac. Try plot_factors."
+            "plot_loadings needs a result of bayesian_logistic_parafac or bayesian_parafac. "
+            "Try plot_factors."
         )
     mode, r = axes_of(model).mode(mode), checked_component(model, component)
     reach = normal_quantile(level) * to_host(model.factor_std[mode])[:, r]

@@ -11,8 +11,8 @@ from .._evaluation.stability import Stability
 from .._forms.parameters import column_norms
 from .._labels.axes import Axes
 from .._models.base import axes_of, parameters_of, record_of
-from .._models.bayesian import BayesianLogisticCPTensor, normal_quantile
 from .._models.cp import as_cp_model
+from .._models.uncertain import UncertainCP, normal_quantile
 from .._util.backend import all_to_host, to_host
 from .._util.checks import as_list, check_integer, optional_import
 from .._util.types import Labels, ModelLike, Modes
@@ -108,7 +108,7 @@ def _chances(model: Any) -> dict[int, np.ndarray]:
 def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row]:
     """Return unit columns, with a weight's sign in the first mode."""
     factors, weights = all_to_host(model.factors), parameters_of(model).weights()
-    is_bayesian = isinstance(model, BayesianLogisticCPTensor)
+    is_bayesian = isinstance(model, UncertainCP)
     spreads = all_to_host(model.factor_std) if is_bayesian else [0 * f for f in factors]
     chances = _chances(model)
     factors[0] *= np.where(to_host(model.weights) < 0, -1, 1)
@@ -132,7 +132,7 @@ def _effects_row(model: Any, quantile: float) -> _Row:
     panels = {}
     for column, (mode, effect) in enumerate(model.main_effects.items(), model.rank):
         variance = np.zeros(len(effect))
-        if isinstance(model, BayesianLogisticCPTensor):
+        if isinstance(model, UncertainCP):
             variance = to_host(model.covariances[mode][:, column, column])
         panels[mode] = _Panel(to_host(effect), quantile * np.sqrt(variance))
     return _Row("Main effects", panels)

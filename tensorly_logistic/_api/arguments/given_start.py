@@ -46,7 +46,8 @@ def grown(model: LowRankModel, axes: Axes, fixed: Collection[int]) -> Any:
         labels[mode] = label_array([*own, *new])
         factors[mode] = np.pad(factors[mode], [(0, len(new)), (0, 0)])
         effects |= {mode: np.pad(effects[mode], (0, len(new)))} if mode in effects else {}
-    point = replace(parts_of(model)[0], factors=factors, effects=effects)
+    offset = parameters_of(model).offset  # at average covariates, as a fit counts it
+    point = replace(parts_of(model)[0], offset=offset, factors=factors, effects=effects)
     wider = Axes(point.shape, model.dims, tuple(labels))
     return rebuilt(model, point, wider, placement_of(model))
 
@@ -69,7 +70,7 @@ def read_start(
     for mode in min(odd, key=lambda group: any(m in fixed for m in group), default=()):
         factors[mode] *= np.where(weights < 0, -1, 1)
     has_offset = isinstance(init, LogisticCPTensor) and problem.fit_offset
-    offset = model.offset if has_offset else problem.null_model(0).offset
+    offset = parameters_of(model).offset if has_offset else problem.null_model(0).offset
     return LogisticCPTensor((np.abs(weights), factors), offset, main_effects=model.main_effects)
 
 

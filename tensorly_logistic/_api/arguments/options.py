@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..._data.containers.container import Data
+from ..._data.covariates import unfitted
+from ..._data.weighing import with_covariates
 from ..._families.base import Family
 from ..._forms.parameters import Parameters, SharedModes, unit_columns
 from ..._labels.axes import Axes
@@ -62,6 +64,7 @@ class Options:
     shared_modes: Any = None
     fused: Any = None
     cell_weights: Any = None
+    covariates: Any = None
     with_posterior: bool = False
 
     @classmethod
@@ -200,13 +203,15 @@ def read_options(
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
     groups = _with_shared(mode_groups(options.symmetric_modes, data.axes), options, data.axes)
     with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
+    covariates = unfitted(options.covariates, data.cells, family, bool(options.fit_offset))
     problem = Problem(
-        data.cells.for_fitting(family),
+        with_covariates(data.cells, covariates, family).for_fitting(family),
         family,
         groups,
         effort=2 * options.rank,
         fit_offset=bool(options.fit_offset),
         effect_modes=tuple(mode for group in with_effects for mode in group),
+        covariates=covariates,
     )
     fixed = data.axes.modes(options.fixed_modes, "fixed_modes")
     if not isinstance(options.init, str):

@@ -8,6 +8,7 @@ from ..._data.containers.container import Data
 from ..._util.checks import as_list, check_choice
 from .options import Options
 
+AS_PUBLISHED = ("als", "power", "irls")  # solvers whose result is left as it is
 _LARGE = 1 << 21  # observed cells, from which minibatches save time
 
 
@@ -16,6 +17,7 @@ def _beyond_minibatches(options: Options) -> list[str]:
     given = {
         "link": options.link != "logit",
         "cell_weights": options.cell_weights is not None,
+        "covariates": bool(options.covariates),
         "fused": bool(options.fused),
         "fixed_modes": bool(as_list(options.fixed_modes)),
         "n_init": options.n_init not in (None, 1),
@@ -40,6 +42,10 @@ def choose_solver(options: Options, data: Data, solvers: Collection[str]) -> str
         raise ValueError(
             f"solver='stochastic' does not support {lacking[0]}. Leave that out, or use the "
             "default solver."
+        )
+    if options.covariates and options.solver in AS_PUBLISHED:
+        raise ValueError(
+            f"solver={options.solver!r} does not support covariates. Use the default solver."
         )
     if options.solver != "auto":
         return options.solver

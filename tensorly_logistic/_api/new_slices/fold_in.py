@@ -2,252 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import scipy.optimize
-
-from ..._bayes.sparse.slabs import Sites
-from ..._data.cell_numbers import cell_numbers, read_sizes
-from ..._data.containers.container import Data
-from ..._data.reading import open_tensor, read_for_model
-from ..._data.splits import folds_of
-from ..._data.weighing import weighed
-from ..._forms.parameters import Parameters, consecutive
-from ..._models.base import (
-    LowRankModel,
-    aligned_to,
-    axes_of,
-    parts_of,
-    placement_of,
-    rebuilt,
-    record_of,
-    recorded,
-)
 from ..._models.cp import as_model
-from ..._models.fit_record import FitRecord
-from ..._objective.derivatives import diagonal_curvature
-from ..._objective.problem import Problem
-from ..._stochastic.adagrad import ones_by_slice
-from ..._util.backend import all_to_host
 from ..._util.threads import threaded
-from ..._util.types import Mode, ModelLike, TensorLike
-from ..arguments.options import mode_groups
-from ..empty_slices import warn_of_empty
-from ..model_problem import held_out_loss
-from .growth import grown_numbers, growth_for
-from .peers import pool_of_peers
-from .slab_rows import posterior_rows
-from .unknowns import row_priors, unknowns_for
-
-_N_FOLDS = 5  # of a score, as in cross_validate
-
-
-class Folding:
-    """This reads new slices against a model that has been grown to hold them."""
-
-    def __init__(
-        self, new_slices: Any, model: LowRankModel, mode: Any, mask: Any, **numbers: Any
-    ) -> None:
-        record, axes = record_of(model), axes_of(model)
-        self._growth = growth = growth_for(
-            axes, record.ties, axes.mode(mode), open_tensor(new_slices).axes
-        )
-        if (
-            record.family.share_mode is not None
-            and axes.mode(record.family.share_mode) in growth.modes
-        ):
-            raise ValueError("New slices along the mode of the shares change all others. Fit anew.")
-        self._model, (point, self._weights) = model, parts_of(model)
-        self._blank, self._priors = growth.blank(point), row_priors(model)
-        self._unknowns = unknowns_for(model, growth, self._priors)
-        self._spans = consecutive(int(np.prod(each.shape)) for each in self._unknowns)
-        kept = None if growth.n_kept else self._priors.pools.get(growth.modes[0])
-        self._pool = kept or pool_of_peers(model, growth, self._unknowns)
-        blank = recorded(rebuilt(model, self._blank, growth.new, placement_of(model)), record)
-        self.data = read_for_model(new_slices, mask, blank)
-        self._order, rows = growth.new.locate(self.data.axes, "new_slices", "the model")
-        self._rows = [
-            np.arange(n) if r is None else r for n, r in zip(self.data.shape, rows, strict=True)
-        ]
-        self._record = self._grown_record(record, **numbers)
-
-    def _in_model(self, numbers: np.ndarray | None) -> np.ndarray | None:
-        """Move numbers by cell from the data's axes to the model's, with NaN where none land."""
-        if numbers is None:
-            return None
-        pairs = zip(numbers.shape, self._order, self._rows, strict=True)
-        shape, rows = zip(
-            *((self._growth.new.shape[m], r) if n > 1 else (1, [0]) for n, m, r in pairs),
-            strict=True,
-        )
-        moved = np.full(shape, np.nan)
-        moved[np.ix_(*rows)] = numbers
-        return moved.transpose(np.argsort(self._order))
-
-    def _grown_record(
-        self, record: FitRecord, trials: Any, exposure: Any, cell_weights: Any
-    ) -> FitRecord:
-        growth = self._growth
-        axes = self.data.axes.filled_from(self._growth.new.taken(self._order, self._rows))
-        sizes = self._in_model(read_sizes(record.family, axes, trials, exposure))
-        weights = self._in_model(cell_numbers(cell_weights, "cell_weights", axes))
-        replaced = () if growth.n_kept else growth.modes
-        return replace(
-            record.untied(replaced),
-            sizes=grown_numbers(record.sizes, sizes, growth, record.family.sized_by),
-            weights=grown_numbers(record.weights, weights, growth, "cell_weights"),
-            fused=tuple(pair for pair in record.fused if pair[0] not in growth.modes),
-            bounds=tuple(None if m in growth.modes else b for m, b in enumerate(record.bounds)),
-            folded_modes=tuple(sorted({*record.folded_modes, *replaced})),
-            undetected_std=None,
-            inclusion=None,
-            slice_counts=tuple(  # new slices do not join the pool
-                growth.padded(each) if m in growth.modes else each
-                for m, each in enumerate(record.slice_counts if self._pool else ())
-            ),
-        )
-
-    def _point(self, flat: np.ndarray) -> Parameters:
-        point = self._blank
-        for each, span in zip(self._unknowns, self._spans, strict=True):
-            point = each.placed(point, flat[span].reshape(each.shape))
-        return point
-
-    def _on_data(self, point: Parameters) -> Parameters:
-        weighted = point.with_factor([0], point.factors[0] * self._weights)
-        return weighted.taken(self._order, self._rows)
-
-    def _pulled(self, slope: Parameters, power: int) -> np.ndarray:
-        """Carry derivatives in `_on_data` back to the flat unknowns."""
-        factors = [np.zeros(factor.shape) for factor in self._blank.factors]
-        effects = {mode: np.zeros(len(effect)) for mode, effect in self._blank.effects.items()}
-        for mode in self._growth.modes:
-            k = self._order.index(mode)
-            np.add.at(factors[mode], self._rows[k], slope.factors[k])
-            if mode in effects:
-                np.add.at(effects[mode], self._rows[k], slope.effects[k])
-        factors[0] *= self._weights**power
-        cores = [core.transpose(np.argsort(self._order)) for core in slope.cores]
-        by_part = Parameters(0.0, factors, effects, cores=cores)
-        return np.concatenate([each.pulled(by_part, power).ravel() for each in self._unknowns])
-
-    def _flat(self, name: str) -> np.ndarray:
-        arrays = (np.broadcast_to(getattr(each, name), each.shape) for each in self._unknowns)
-        return np.concatenate([array.ravel() for array in arrays])
-
-    def _penalty(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
-        """Return c and p for each unknown z, whose penalty is ``c * abs(z)**p / p``."""
-        ridge, growth = self._flat("ridge"), self._growth
-        power = np.full(len(ridge), 2)
-        if self._priors.power is not None:
-            ones = data.cells.listed().nonzero()
-            ones = [self._rows[k][ones[k]] for k in np.argsort(self._order)]
-            counts = ones_by_slice(ones, growth.modes, growth.n_kept + growth.n_new)[
-                growth.n_kept :
-            ]
-            ridge[self._spans[0]] *= np.sqrt(counts.clip(1)).repeat(self._unknowns[0].shape[1])
-            power[self._spans[0]] = self._priors.power
-        return ridge, power
-
-    def _problem(self, data: Data) -> tuple[Problem, float]:
-        """Return the problem on these cells, and the unit of its loss."""
-        in_data = self._record.taken(dict(zip(self._order, self._rows, strict=True)))
-        data, unit = weighed(data, in_data)
-        return Problem(data.cells.for_fitting(in_data.family), in_data.family, groups=()), unit
-
-    def _counts(self, problem: Problem) -> np.ndarray:
-        """Return the number of cells of each new slice, in all its roles."""
-        counts, growth = problem.cells.slice_counts(problem.family), self._growth
-        size, in_data = growth.n_kept + growth.n_new, map(self._order.index, growth.modes)
-        by_role = [np.bincount(self._rows[k], counts[k], size) for k in in_data]
-        return np.sum(by_role, axis=0)[growth.n_kept :]
-
-    def _by_slice(self) -> np.ndarray:
-        """Return the positions among the flat unknowns, with a row for each new slice."""
-        flat, pairs = np.arange(self._spans[-1].stop), zip(self._unknowns, self._spans, strict=True)
-        return np.hstack([each.by_slice(flat[span].reshape(each.shape)) for each, span in pairs])
-
-    def _solved(self, data: Data) -> Parameters:
-        """Return the point that minimises the fit's objective over the unknowns."""
-        (problem, unit), (ridge, power) = self._problem(data), self._penalty(data)
-        pool, by_slice, start = self._pool, self._by_slice(), np.zeros(len(ridge))
-        curvature = self._pulled(diagonal_curvature(problem, self._on_data(self._blank)), 2)
-        scales = (curvature + ridge / unit + 1e-8) ** -0.5
-        if pool is not None:
-            shares = pool.shares(self._counts(problem) * unit)
-            ridge[by_slice] *= shares[:, None]
-            start[by_slice] = np.outer(1 - shares, pool.centre)
-
-        def evaluate(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            flat = scaled * scales
-            loss, slope = problem.loss_and_gradient(self._on_data(self._point(flat)))
-            pull = ridge * flat * np.abs(flat) ** (power - 2)
-            penalty = pull @ (flat / power)
-            if pool is not None:
-                by_pool, towards_pool = pool.pull(flat[by_slice], shares)
-                penalty += by_pool
-                pull[by_slice] += towards_pool
-            return loss + penalty / unit, (self._pulled(slope, 1) + pull / unit) * scales
-
-        found = scipy.optimize.minimize(
-            evaluate,
-            np.maximum(start, self._flat("lowest")) / scales,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(self._flat("lowest")),
-            options={"ftol": 1e-13, "gtol": 1e-5, "maxiter": 1000},
-        )
-        return self._point(self._under_slabs(problem, found.x * scales))
-
-    def _under_slabs(self, problem: Problem, flat: np.ndarray) -> np.ndarray:
-        """Return the unknowns with the loadings moved to suit their slabs, if they have any."""
-        if (slabs := self._priors.slabs.get(self._growth.modes[0])) is None:
-            return flat
-        span, shape = self._spans[0], self._unknowns[0].shape
-
-        def sites_at(rows: np.ndarray) -> Sites:
-            point = self._on_data(self._point(np.append(rows, flat[span.stop :])))
-            found = diagonal_curvature(problem, point), problem.loss_and_gradient(point)[1]
-            precision, slope = (
-                self._pulled(each, power)[span].reshape(shape) / self._record.dispersion
-                for each, power in zip(found, (2, 1), strict=True)
-            )
-            return Sites(precision, precision * rows - slope)
-
-        rows = posterior_rows(slabs, flat[span].reshape(shape), sites_at)
-        return np.append(rows, flat[span.stop :])
-
-    def warn_of_empty(self) -> None:
-        """Warn of the new slices that have no observed cell."""
-        is_empty = np.pad(self._counts(self._problem(self.data)[0]) == 0, (self._growth.n_kept, 0))
-        warn_of_empty(self._growth.new, {self._growth.modes[0]: is_empty}, self._pool is not None)
-
-    def fitted_to(self, data: Data) -> LowRankModel:
-        """Return the grown model, with the new slices fitted to these of their cells."""
-        point, priors = self._solved(data), self._priors
-        model = rebuilt(self._model, point, self._growth.new, data.placement)
-        if (mode := self._growth.modes[0]) not in point.free_modes:  # its identity has a new size
-            bases, ridges = list(priors.bases), list(priors.ridges)
-            bases[mode], ridges[mode] = point.factors[mode], np.zeros(self._growth.n_new)
-            priors = replace(priors, bases=bases, ridges=ridges)
-        if self._pool is not None and not self._growth.n_kept:
-            priors = replace(priors, pools={**priors.pools, mode: self._pool})
-        priors = replace(priors, factors=all_to_host(model.factors))
-        return recorded(model, replace(self._record, row_priors=priors))
-
-    def held_out_log_likelihood(self) -> float:
-        """Return the mean over the cells, each predicted after folding in the other folds."""
-        record = self._record.taken(dict(zip(self._order, self._rows, strict=True)))
-        groups = mode_groups(record.symmetric_modes, self.data.axes)
-        losses = [
-            held_out_loss(split, aligned_to(self.fitted_to(split.train), self.data.axes))
-            for split in folds_of(self.data, groups, _N_FOLDS, 0, record.family.share_mode)
-            if split.test.cells.n_observed
-        ]
-        loss, count = np.sum(losses, axis=0)
-        return float(-loss / count)
+from ..._util.types import Mode, ModelLike, Modes, TensorLike
+from .folding import Folding
 
 
 @threaded()
@@ -260,6 +21,10 @@ def fold_in(
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
+    covariates: Mapping[Any, TensorLike] | None = None,
+    features: Mapping[Any, Any] | None = None,
+    similarity: Mapping[Any, Any] | None = None,
+    positions: Mapping[Any, Any] | Modes = None,
 ) -> Any:
     """Return a model for new slices along one mode, with everything else held fixed.
 
@@ -286,10 +51,18 @@ def fold_in(
     trials, exposure, cell_weights : array-like, optional
         Those of the new slices, by default the model's own. If those vary along ``mode``, trials
         and exposure must be given, and weights are guessed with a warning.
+    covariates : dict, optional
+        Those of the new slices. Only the ones that vary along ``mode`` must be given.
+    features, similarity, positions : dict, optional
+        ``{mode: ...}`` for the new entities, if the model was fitted with them. The new slices
+        may then be all missing. A similarity has a row for each new entity, and a column for each
+        of the fit's. Positions that were labels are read from the new labels.
 
     Returns
     -------
-    A model of the same kind, or for a Bayesian one a :class:`LogisticCPTensor`
+    model
+        It is of the same kind. A Bayesian one gives a point estimate, unless ``mode`` has side
+        information: then predictions average over what the new entities might be.
 
     Examples
     --------
@@ -298,7 +71,8 @@ def fold_in(
     >>> tlog.fold_in(tensor[400:], model).factors[0].shape
     (38, 2)
     """
-    numbers = {"trials": trials, "exposure": exposure, "cell_weights": cell_weights}
-    folding = Folding(new_slices, as_model(model), mode, mask, **numbers)
+    given: dict[str, Any] = {"trials": trials, "exposure": exposure, "cell_weights": cell_weights}
+    given |= {"covariates": covariates, "features": features, "similarity": similarity}
+    folding = Folding(new_slices, as_model(model), mode, mask, given | {"positions": positions})
     folding.warn_of_empty()
     return folding.fitted_to(folding.data)

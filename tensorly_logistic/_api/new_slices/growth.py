@@ -1,4 +1,4 @@
-"""Decide where new slices go in a model, and which trials, exposure and weights they get."""
+"""Decide where new slices go in a model, and which numbers by cell they get."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ def _beside_old(new: np.ndarray, own: np.ndarray, growth: Growth) -> np.ndarray:
 def grown_numbers(
     own: np.ndarray | None, given: np.ndarray | None, growth: Growth, name: str | None
 ) -> np.ndarray | None:
-    """Return trials, exposure or weights for the grown model. ``given`` is NaN where unknown."""
+    """Return numbers by cell for the grown model. ``given`` is NaN where unknown."""
     if own is None and given is None:
         return None
     own = np.ones([1] * len(growth.new.shape)) if own is None else own
@@ -124,7 +124,7 @@ def grown_numbers(
         return common
     if given is None and name != "cell_weights":
         raise ValueError(
-            f"The model's trials or exposure differ between slices. Give the new ones' as {name}=."
+            f"The model's values of {name} differ between slices. Give the new ones' as {name}=."
         )
     new = _guessed_weights(own, growth) if given is None else given
     if common is not None and np.isnan(new).any():

@@ -23,6 +23,7 @@ def pool_of_peers(model: LowRankModel, growth: Growth, unknowns: Sequence[Unknow
         return None
     if not (counts := group_counts(record.slice_counts, growth.modes)).any():
         return None
+    point = replace(point, offset=point.offset + record.level)
     slices = Slices(point.with_rows_for(mode), growing_group(growth, point, record), weights)
     average = average_row(slices, Pool.shares_among(counts), record.family)
     extended = slices.placed(np.vstack([slices.rows, average])).without_rows_for(mode)

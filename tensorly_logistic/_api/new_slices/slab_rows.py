@@ -9,13 +9,13 @@ import numpy as np
 from ..._bayes.sparse.slabs import Mixture, Sites, Slabs
 from ..._forms.parameters import Factors
 from ..._models.base import LowRankModel, loading_variances, record_of
-from ..._models.bayesian import BayesianLogisticCPTensor
+from ..._models.uncertain import UncertainCP
 from ..._util.backend import to_host
 
 _ROUNDS = 3  # through the columns; the start under a normal prior is already close
 
 
-def _matched(model: BayesianLogisticCPTensor, mode: int, basis: np.ndarray) -> np.ndarray:
+def _matched(model: UncertainCP, mode: int, basis: np.ndarray) -> np.ndarray:
     scales = np.where(basis.diagonal() != 0, basis.diagonal(), 1)
     mean, variance = to_host(model.factors[mode]) / scales, loading_variances(model, mode)
     count = to_host(model.inclusion_probabilities[mode]).sum(axis=0) + 1e-12
@@ -28,7 +28,7 @@ def _matched(model: BayesianLogisticCPTensor, mode: int, basis: np.ndarray) -> n
 
 def slabs_of(model: LowRankModel, bases: Factors) -> dict[int, np.ndarray]:
     """Return for each spike-and-slab mode the priors with its loadings' moments, over ``bases``."""
-    if not isinstance(model, BayesianLogisticCPTensor):
+    if not isinstance(model, UncertainCP):
         return {}
     modes = [mode for mode, name in enumerate(record_of(model).priors) if name == "spike_slab"]
     return {mode: _matched(model, mode, bases[mode]) for mode in modes}

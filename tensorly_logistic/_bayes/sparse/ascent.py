@@ -18,8 +18,8 @@ from ..._objective.problem import Group
 from ..._solvers.lbfgs import RESOLUTION
 from ..._solvers.stopping import Stopping
 from ..evidence import Posterior
-from .loadings import DENSE, Choice, Known, Learned, Loadings, slabs_for
-from .slabs import Mixture, Sites
+from .loadings import DENSE, Choice, FromSites, Known, Loadings
+from .slabs import Sites
 from .state import Evidence, State, mean_point
 
 _RECONSIDER_EVERY = 4  # sweeps; comparing the kinds of prior costs several ordinary updates
@@ -29,22 +29,24 @@ _EFFECTS = Choice(DENSE[:1])
 
 def _damped(old: Loadings, new: Sites, step: float) -> Sites:
     """Return sites part of the way to new ones. A start has sites that peak where it is."""
-    own = old.sites if isinstance(old, Learned) else Sites(new.precision, new.precision * old.mean)
+    own = (
+        old.sites if isinstance(old, FromSites) else Sites(new.precision, new.precision * old.mean)
+    )
     return own.towards(new, step)
 
 
-def _new_loadings(state: State, group: Group, step: float, reconsiders: bool) -> Learned:
+def _new_loadings(state: State, group: Group, step: float, reconsiders: bool) -> Loadings:
     """Update the columns in turn, each given the changes in those before it."""
     old, rank = state.posterior.factors[group], state.posterior.rank
     slope, hessians = state.quadratic(group)
     sites = Sites(state.precisions(group), np.einsum("irr->ir", hessians) * old.mean - slope)
     sites = _damped(old, sites, step)
-    slabs = slabs_for(old, state.evidence.choices[group], sites, reconsiders)
+    new = old.refitted(state.evidence.choices[group], sites, reconsiders)
     for r in range(rank - 1):
         column = slice(r, r + 1)
-        change = Mixture(slabs.columns(column), sites.columns(column)).mean - old.mean[:, column]
+        change = new.columns(column).at(sites.columns(column)).mean - old.mean[:, column]
         sites.pull[:, r + 1 :] -= step * hessians[:, r, r + 1 :] * change
-    return Learned(slabs, sites)
+    return new.at(sites)
 
 
 def _updated(state: State, group: Group, step: float, reconsiders: bool) -> Posterior:
@@ -67,9 +69,9 @@ def _updated(state: State, group: Group, step: float, reconsiders: bool) -> Post
     return Posterior(old.offset + problem.fit_offset * step * newton, factors, effects)
 
 
-def _new_effects(old: Loadings, precision: np.ndarray, slope: np.ndarray, step: float) -> Learned:
+def _new_effects(old: Loadings, precision: np.ndarray, slope: np.ndarray, step: float) -> Loadings:
     sites = _damped(old, Sites(precision, precision * old.mean - slope[:, None]), step)
-    return Learned(slabs_for(old, _EFFECTS, sites, reconsiders=False), sites)
+    return old.refitted(_EFFECTS, sites, reconsiders=False)
 
 
 def _longest_step(group: Group) -> float:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,6 +84,13 @@ class Loadings(Marginals):
         variance = np.maximum(self.square - self.mean**2, 0)
         return Moments(self.mean, variance[:, :, None] * np.eye(self.rank))
 
+    def refitted(self, choice: Choice, sites: Sites, reconsiders: bool) -> Any:
+        """Return the posterior at new sites, with priors that suit them better.
+
+        Those are of another kind only if it ``reconsiders``.
+        """
+        return Learned(best_slabs(choice, sites, self.mean, None), sites)
+
 
 @dataclass(frozen=True, eq=False)
 class Known(Loadings):
@@ -97,31 +105,65 @@ class Known(Loadings):
         return 1.0 * (self.mean != 0)
 
 
-@dataclass(frozen=True, eq=False)
-class Learned(Loadings):
-    slabs: Slabs
+class FromSites(Loadings):
+    """This is the exact posterior under some kind of prior, which sees only its column's sites."""
+
     sites: Sites
 
-    @cached_property
-    def _mixture(self) -> Mixture:
-        return Mixture(self.slabs, self.sites)
+    @property
+    @abstractmethod
+    def _exact(self) -> Any:
+        """This has the loadings' ``mean`` and ``square``."""
+
+    @property
+    @abstractmethod
+    def _evidence(self) -> np.ndarray:
+        """This is, by column, the log evidence of the sites less the charge for learning."""
+
+    @abstractmethod
+    def at(self, sites: Sites) -> FromSites:
+        """Return the posterior under the same priors at other sites."""
+
+    @abstractmethod
+    def columns(self, chosen: Columns) -> FromSites: ...
 
     @cached_property
     def mean(self) -> np.ndarray:  # type: ignore[override]
-        return self._mixture.mean
+        return self._exact.mean
 
     @cached_property
     def square(self) -> np.ndarray:
-        return self._mixture.square
+        return self._exact.square
 
     @cached_property
     def divergence(self) -> np.ndarray:
         expected = self.sites.pull * self.mean - self.sites.precision * self.square / 2
-        own = np.sum(expected - self._mixture.log_evidence, axis=0)
-        return own + self.slabs.charge
+        return expected.sum(axis=0) - self._evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Learned(FromSites):
+    slabs: Slabs
+    sites: Sites
+
+    @cached_property
+    def _exact(self) -> Mixture:
+        return Mixture(self.slabs, self.sites)
+
+    @property
+    def _evidence(self) -> np.ndarray:
+        return self._exact.log_evidence.sum(axis=0) - self.slabs.charge
+
+    def at(self, sites: Sites) -> Learned:
+        return Learned(self.slabs, sites)
+
+    def refitted(self, choice: Choice, sites: Sites, reconsiders: bool) -> Learned:
+        if reconsiders:
+            return Learned(best_slabs(choice, sites, self.mean, self.slabs), sites)
+        return Learned(Mixture(self.slabs, sites).better_slabs(), sites)
 
     def inclusion(self) -> np.ndarray:
-        return self._mixture.chance
+        return self._exact.chance
 
     def columns(self, chosen: Columns) -> Learned:
         return Learned(self.slabs.columns(chosen), self.sites.columns(chosen))
@@ -143,12 +185,3 @@ class Learned(Loadings):
         if_wide = 1 / (self.sites.precision + 1 / (slabs.variance + slabs.centre**2))
         variance = np.where(chance < _SURELY_ZERO, if_wide, variance)
         return Moments(self.mean, variance[:, :, None] * np.eye(self.rank))
-
-
-def slabs_for(old: Loadings, choice: Choice, sites: Sites, reconsiders: bool) -> Slabs:
-    """Return priors that suit new sites better, and are of another kind only if it reconsiders."""
-    if not isinstance(old, Learned):
-        return best_slabs(choice, sites, old.mean, None)
-    if reconsiders:
-        return best_slabs(choice, sites, old.mean, old.slabs)
-    return Mixture(old.slabs, sites).better_slabs()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._forms.parameters import Factors, Parameters, as_in_mode, from_pairs, pair_columns
 from ..._kernels.request import Sums, Sweep
-from ..._kernels.rules import CentredSlope, SecondOrderSlope
+from ..._kernels.rules import expectation_rule
 from ..._objective.problem import Group, Problem, group_sum
 from ..evidence import Posterior
 from ..priors import Moments, group_moments
@@ -62,11 +62,10 @@ class Evidence:
     def products(self, posterior: Posterior[Loadings], *probes: Factors) -> Sums:
         """Return the expected loss, and MTTKRPs of its slope and then its curvature with probes."""
         problem = self.problem
-        rule = (CentredSlope if problem.family.share_mode is None else SecondOrderSlope)(
-            problem.family
-        )
         inputs = [mean_point(posterior).columns(), _variance(posterior)]
-        request = Sweep(rule, inputs, probes, problem.dtype, effort=problem.effort)
+        request = Sweep(
+            expectation_rule(problem.family), inputs, probes, problem.dtype, effort=problem.effort
+        )
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
             loss, products = problem.cells.sweep(request)
         scales = np.array([1, 2]) / self.temperature  # the slope in a variance is half a curvature
@@ -89,6 +88,11 @@ class State:
         probe = [np.hstack([s, pair_columns(m)]) for s, m in zip(squares, means, strict=True)]
         loss, (self.slopes, self._curvatures) = evidence.products(posterior, means, probe)
         self.objective = loss + sum(float(each.divergence.sum()) for each in posterior.families)
+
+    @property
+    def whole_objective(self) -> float:
+        """This is minus the bound, with the saturated loss that `objective` leaves out."""
+        return self.objective + self.evidence.problem.saturated_loss / self.evidence.temperature
 
     def precisions(self, group: Group) -> np.ndarray:
         """Return the curvature in each loading, averaged over what multiplies it."""

@@ -14,7 +14,7 @@ from ..._objective.problem_variants import with_sparsity
 from ..._objective.sparsity import L0
 from ..._tuning.residual import THOROUGH, residual_terms
 from ..evidence import Posterior
-from .loadings import Known, Learned, slabs_for
+from .loadings import Known, Learned
 from .slabs import Sites
 from .state import Evidence, State, by_mode, mean_point, with_ones
 
@@ -92,8 +92,7 @@ def _fitted_alone(state: State, starts: Parameters) -> tuple[dict[Group, Learned
         old, sites = terms.get(group, known[group]), sites_of(group)
         if isinstance(old, Learned):
             sites = old.sites.towards(sites, 1 / len(group))
-        slabs = slabs_for(old, evidence.choices[group], sites, reconsiders=number % 2 == 0)
-        terms[group] = Learned(slabs, sites)
+        terms[group] = old.refitted(evidence.choices[group], sites, reconsiders=number % 2 == 0)
     (precision, pull), last = sites_of(group), terms[group]
     gains = np.sum(pull * last.mean - precision * last.square / 2, axis=0) / len(group)
     return terms, gains - sum(each.divergence for each in terms.values())

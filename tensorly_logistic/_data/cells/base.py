@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,6 +13,8 @@ import numpy as np
 
 from ..._families.base import Cells, Family, ones
 from ..._families.codings import MISSING, ONE, SIGNS, ZERO, Coding
+from ..._forms.base import Factors
+from ..._forms.cp import values_at
 from ..._kernels.boxes import Indices
 from ..._kernels.request import Sums, Sweep
 from ..._kernels.rules import Count
@@ -24,6 +26,7 @@ from .listed import CellFilter, Listed, Listing
 
 Result = TypeVar("Result")
 Operator = Callable[[np.ndarray], np.ndarray]
+Piece = tuple[Indices, Stored, list[np.ndarray]]
 
 
 class Batch(NamedTuple):
@@ -127,6 +130,12 @@ class Observations(ABC):
         """Apply a function to all cells, a bounded piece at a time, as NumPy arrays."""
         pieces = (Stored(b.codes, self.numbers.at(b.indices), b.counts) for b in self.batches())
         return map(function, pieces)
+
+    def pieces_with(self, tensors: Sequence[Factors]) -> Iterator[Piece]:
+        """Yield bounded pieces on the host: their indices, cells and values of some CP tensors."""
+        for indices, codes, counts in self.batches():
+            values = [values_at(each, indices) for each in tensors]
+            yield indices, Stored(codes, self.numbers.at(indices), counts), values
 
     def slice_counts(self, family: Family) -> list[np.ndarray]:
         """Return by mode the number of cells in each slice, counted by weight and trials."""

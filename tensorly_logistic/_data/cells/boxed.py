@@ -11,17 +11,17 @@ import numpy as np
 
 from ..._families.base import Family
 from ..._families.codings import SIGNS, Coding
-from ..._forms.base import Layout
-from ..._forms.cp import CP
+from ..._forms.base import Factors, Layout
+from ..._forms.cp import CP, whole_tensor
 from ..._kernels.boxes import Box, Indices, box_indices, cut_into_boxes
 from ..._kernels.generic import as_matrix, sweep_matrix
 from ..._kernels.jit import with_kernels
 from ..._kernels.prepared import PreparedPass
 from ..._kernels.request import Sums, Sweep, add_up
 from ..._kernels.stored import Flat, Stored, centred_scores
-from ..._util.backend import NUMPY, Ops, Tensor
+from ..._util.backend import NUMPY, Ops, Placement, Tensor
 from ..._util.threads import map_in_order
-from .base import Batch, Observations, Operator, Result
+from .base import Batch, Observations, Operator, Piece, Result
 from .listed import CellFilter, Listed
 
 _SMALLEST_SHARED = 1 << 17  # fewer cells than this are not worth a second thread
@@ -82,6 +82,12 @@ class Boxed(Observations):
             return function(Stored(self.ops.fetch(self.read(box)), self.numbers.within(box)))
 
         return self._map(apply, self.boxes)
+
+    def pieces_with(self, tensors: Sequence[Factors]) -> Iterator[Piece]:
+        for box in self.boxes:
+            within = ([f[rows] for f, rows in zip(each, box, strict=True)] for each in tensors)
+            cells = Stored(self.ops.fetch(self.read(box)), self.numbers.within(box))
+            yield box_indices(box), cells, [whole_tensor(each, Placement(NUMPY)) for each in within]
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         # Other backends bring threads of their own.

@@ -44,6 +44,7 @@ class Listing:
     zeros_along: tuple[int, ...] = ()
     home: tuple[str, Any] | None = None  # the backend and the device of the array that was read
     scale: tuple[float, ...] = ()  # all values that a cell may have, if numbers were categories
+    covariates: tuple[tuple[Any, ListedTensor], ...] = ()  # further columns of the table, by name
 
     @classmethod
     def of(

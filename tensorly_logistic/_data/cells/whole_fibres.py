@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import cast
 
 import numpy as np
 
 from ..._families.codings import Coding
-from ..._forms.base import Layout
+from ..._forms.base import Factors, Layout
 from ..._kernels.boxes import Box, Indices
 from ..._kernels.generic import as_matrix
 from ..._kernels.request import Sums, Sweep
 from ..._kernels.stored import Stored
 from ..._util.backend import NUMPY, Ops, Tensor
-from .base import Observations, Result
+from .base import Observations, Piece, Result
 from .boxed import InMemory
 from .listed import CellFilter
 
@@ -40,6 +40,17 @@ class WholeFibres(InMemory):
         """Apply a function to pieces that are matrices whose rows are fibres."""
         as_fibres = partial(as_matrix, NUMPY, self.coding, layout=self._fibres, dtype="float64")
         return super().map_pieces(lambda piece: function(as_fibres(piece)))
+
+    def pieces_with(self, tensors: Sequence[Factors]) -> Iterator[Piece]:
+        def as_fibres(array: np.ndarray) -> np.ndarray:
+            return np.moveaxis(array, self.uncut, -1).reshape(-1, self.shape[self.uncut])
+
+        for indices, cells, values in super().pieces_with(tensors):
+            yield (
+                list(map(as_fibres, np.broadcast_arrays(*indices))),
+                as_matrix(NUMPY, self.coding, cells, self._fibres, "float64"),
+                list(map(as_fibres, values)),
+            )
 
     @property
     def _fibres(self) -> Layout:

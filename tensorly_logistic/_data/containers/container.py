@@ -31,6 +31,7 @@ class Data:
     listing: Listing | None = None  # for sparse input, with the mask applied
     levels: tuple[Any, ...] = ()  # as in its container
     scale: tuple[float, ...] = ()  # likewise
+    covariates: tuple[tuple[Any, Any], ...] = ()  # likewise
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,6 +100,7 @@ class Container(ABC):
     axes: Axes
     levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
     scale: tuple[float, ...] = ()  # all values of a rating, if this is a part that may lack some
+    covariates: tuple[tuple[Any, Any], ...] = ()  # names and tensors, from the same table
 
     def __init__(self, original: Any, name: str) -> None:
         self.original, self.name = original, name

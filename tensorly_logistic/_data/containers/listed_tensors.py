@@ -30,6 +30,7 @@ def read_listing(listing: Listing, mask: Listing | None, placement: Placement) -
         listing,
         listing.levels,
         listing.scale,
+        listing.covariates,
     )
 
 
@@ -58,7 +59,7 @@ class ListedInput(Container):
     def __init__(self, original: ListedTensor, name: str) -> None:
         super().__init__(listing_of(original), name)
         self.axes, self.levels = self.original.axes, self.original.levels
-        self.scale = self.original.scale
+        self.scale, self.covariates = self.original.scale, self.original.covariates
 
     @staticmethod
     def recognises(value: Any) -> bool:

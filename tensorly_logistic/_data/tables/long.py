@@ -20,15 +20,17 @@ from .columns import Column, Frame
 from .mode_labels import found_labels, positions_among, reconciled, typed, warn_of_lookalikes
 
 
-def _open(table: Any, modes: list[Any], value: Any) -> Frame:
+def _open(table: Any, modes: list[Any], numbers: list[Any]) -> Frame:
     if not Frame.recognises(table):
         raise TypeError(
             f"table must be a pandas or polars DataFrame or a pyarrow Table, "
             f"not {type(table).__name__}."
         )
-    frame, wanted = Frame(table), modes + ([] if value is None else [value])
+    frame, wanted = Frame(table), modes + numbers
     if len(modes) < 2 or any(wanted.count(name) > 1 for name in wanted):
-        raise ValueError("modes must name two or more different columns, none of them the value.")
+        raise ValueError(
+            "modes must name two or more different columns, none of them the value or a covariate."
+        )
     for name in wanted:
         if frame.names.count(name) != 1:
             raise ValueError(
@@ -116,6 +118,19 @@ def _merge_repeats(
     return distinct, codes[order[starts]]
 
 
+def _covariate(
+    frame: Frame, name: Any, rows: np.ndarray, axes: Axes, keys: np.ndarray
+) -> ListedTensor:
+    """Return a column as a tensor, which is missing in the cells without a row."""
+    try:
+        cells = _merge_repeats(frame, rows, axes, keys, _read_codes(frame, name)[rows])
+    except ValueError as error:
+        raise ValueError(
+            f"The covariate {name!r} needs one number for each cell. {error}"
+        ) from None
+    return ListedTensor(Listing.of(axes, *cells, MISSING, coding=REALS))
+
+
 def _first_not_binary(frame: Frame, value: Any, rows: np.ndarray, codes: np.ndarray) -> str:
     others = np.flatnonzero(~np.isin(REALS.decode(codes), (0, 1)))[:1]
     return "".join(
@@ -141,6 +156,7 @@ def from_table(
     zero_samples: int | str = "auto",
     zeros_along: Modes = None,
     count: bool = False,
+    covariates: Sequence[Any] | None = None,
 ) -> ListedTensor:
     """Build a labelled tensor from a table with a row for each cell.
 
@@ -170,6 +186,9 @@ def from_table(
     count : bool
         For a log of events: a cell holds its number of rows, or the sum of their values.
         Absent cells are then zeros by default.
+    covariates : sequence of column names, optional
+        Columns of numbers, which every fit to the result takes as ``covariates``. Each observed
+        cell needs them, so a row with an empty value is the way to give those of a missing cell.
 
     Returns
     -------
@@ -187,7 +206,8 @@ def from_table(
     ListedTensor of 3 (who) x 3 (whom) x 2 (how): 2 ones, 16 zeros, 0 missing
     """
     modes, given = as_list(modes), labels or {}
-    frame, groups = _open(table, modes, value), _label_groups(modes, shared, given)
+    frame = _open(table, modes, [value] * (value is not None) + as_list(covariates))
+    groups = _label_groups(modes, shared, given)
     columns = {name: frame.column(frame.names.index(name)) for name in modes}
     for group in groups:  # a missing label counts only where labels lists it
         if (fixed := _given_labels(group, given)) is not None and None in label_keys(fixed):
@@ -223,6 +243,7 @@ def from_table(
         closed=tuple(map(modes.index, closed)),
         library=frame.library,
         coding=REALS,
+        covariates=tuple((n, _covariate(frame, n, rows, axes, keys)) for n in as_list(covariates)),
         levels=levels,
         scale=() if value is None or count else frame.scale(frame.names.index(value)),
         not_binary="" if count else _first_not_binary(frame, value, rows, codes),

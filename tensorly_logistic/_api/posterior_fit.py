@@ -1,0 +1,150 @@
+"""Find the posterior that a call asks for, and present it as a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._bayes.effect_errors import effect_errors
+from .._bayes.evidence import Posterior
+from .._bayes.side.informing import Informer
+from .._bayes.sparse.rounds import converged_with_parameters
+from .._bayes.sparse.search import best_posterior, evidence_for
+from .._bayes.sparse.state import State
+from .._bayes.undetected import undetected_std
+from .._bayes.variational import VariationalFit, fit_posterior, reported_moments
+from .._data.side.options import by_group, read_known
+from .._forms.parameters import Parameters, column_norms
+from .._forms.uncertainty import scaled_covariance
+from .._models.bayesian import with_posterior
+from .._models.side.priors import Sides
+from .._models.uncertain import UncertainCP
+from .._objective.problem import Group, Problem
+from .._util.backend import all_to_host
+from .._util.checks import check_choice
+from .._util.notices import warn
+from ..exceptions import RankLimitWarning, ZeroComponentWarning
+from .arguments.bounds import by_mode
+from .call import NO_COMPONENT, FitCall
+from .family_call import overdispersion
+from .presentation import column_signs, with_principal_axes
+from .sparse_by_evidence import dense_start
+
+_PRIORS = ("normal", "spike_slab")
+
+
+def _priors_by_group(prior: Any, call: FitCall) -> dict[Group, str]:
+    axes, names = call.data.axes, {}
+    given = by_mode("prior", [prior] * len(axes.shape) if isinstance(prior, str) else prior, axes)
+    for group in call.problem.groups:
+        chosen = {check_choice("prior", given[mode], _PRIORS) for mode in group if mode in given}
+        if len(chosen) > 1:
+            raise ValueError(f"Tied modes {group} share a factor, so they need the same prior.")
+        names[group] = chosen.pop() if chosen else "normal"
+    return names
+
+
+def _informer(call: FitCall, sides: Mapping[str, Any], sparse: Sequence[Group]) -> Informer:
+    axes = call.data.axes
+    given = by_group(sides, axes, call.problem.groups)
+    for group in (group for group in given if group in sparse):
+        raise ValueError(
+            f"{axes.name(group[0])} has {next(iter(given[group]))}, so its prior must be 'normal'. "
+            "Name the other modes, as in prior={mode: 'spike_slab'}."
+        )
+    return Informer({group: read_known(values, axes, group) for group, values in given.items()})
+
+
+def _sparse_posterior(call: FitCall, sparse: Sequence[Group], informer: Informer) -> VariationalFit:
+    problem, search, _ = dense_start(call.problem, call.plan)
+    evidence, stopping = evidence_for(problem, search.fit.point, sparse), call.plan.stopping
+    posterior = informer.regressed(best_posterior(evidence, search.fit.point, call.plan).posterior)
+    precise = replace(evidence, problem=problem.precise_to(stopping.tol))
+    state, history, status = converged_with_parameters(State(precise, posterior), stopping)
+    problem, heat = state.evidence.problem, evidence.temperature
+    return VariationalFit(problem, state.posterior, state.whole_objective, history, status, heat)
+
+
+def _turned(
+    problem: Problem, mean: Parameters, covariances: list[np.ndarray]
+) -> tuple[Parameters, list[np.ndarray]]:
+    """Return the same posterior of the predictor, with a matrix's mean in its principal axes."""
+    if (turned := with_principal_axes(problem, mean)) is mean:
+        return mean, covariances
+    rest = np.eye(covariances[0].shape[1] - mean.rank)
+    changes = [
+        block_diag(np.linalg.pinv(old) @ new, rest)
+        for old, new in zip(mean.factors, turned.factors, strict=True)
+    ]
+    return turned, [change.T @ c @ change for change, c in zip(changes, covariances, strict=True)]
+
+
+def _present(
+    call: FitCall, problem: Problem, posterior: Posterior, info: dict[str, Any], may_turn: bool
+) -> UncertainCP:
+    mean, covariances = reported_moments(problem, posterior)
+    if may_turn:
+        mean, covariances = _turned(problem, mean, covariances)
+    chances, units = posterior.inclusion(), np.full(len(mean.effects), problem.family.unit)
+    parts = zip(covariances, column_signs(problem, mean), mean.factors, strict=True)
+    covariances = [
+        scaled_covariance(each[:, :-1, :-1], np.append(flips / (column_norms(f) + 1e-100), units))
+        for each, flips, f in parts
+    ]
+    if mean.rank == 0:  # TensorLy needs at least one column
+        mean = replace(mean, factors=problem.null_model(1).factors)
+        covariances = [np.pad(covariance, [(0, 0), (1, 0), (1, 0)]) for covariance in covariances]
+        chances = list(mean.factors)
+    return with_posterior(call.present(problem, mean, info), covariances, chances)
+
+
+def _warn_of_rank(n_kept: int, n_fitted: int, limit: int) -> None:
+    if n_kept == 0:
+        warn(NO_COMPONENT, ZeroComponentWarning)
+    elif n_fitted == limit:
+        message = f"All {limit} components were kept. The data may support more: raise rank."
+        warn(message, RankLimitWarning)
+
+
+def _with_effect_errors(fit: VariationalFit) -> Problem:
+    if (covariates := fit.problem.covariates) is None:
+        return fit.problem
+    errors = effect_errors(fit.problem, fit.posterior, fit.temperature)
+    return replace(fit.problem, covariates=replace(covariates, errors=errors))
+
+
+def bayesian_model(call: FitCall, prior: Any, sides: Mapping[str, Any]) -> Any:
+    """Return what a Bayesian fitting function returns."""
+    names = _priors_by_group(prior, call)
+    sparse = [group for group, name in names.items() if name == "spike_slab"]
+    informer = _informer(call, sides, sparse)
+    fit = (
+        _sparse_posterior(call, sparse, informer)
+        if sparse
+        else fit_posterior(call.problem, call.plan, informer)
+    )
+    problem, unit = _with_effect_errors(fit), fit.problem.family.unit
+    posterior = fit.posterior.components(
+        reported_moments(problem, fit.posterior)[0].heaviest_first()
+    )
+    mean, priors = reported_moments(problem, posterior)[0], informer.priors(posterior, unit)
+    alive = mean.components(mean.weights() > 0)
+    info = call.info(problem, fit.status, fit.history, fit.objective) | overdispersion(
+        problem, mean
+    )
+    info |= {"evidence_bound": -fit.objective, "n_components": alive.rank}
+    _warn_of_rank(alive.rank, posterior.rank, call.plan.rank)
+    model = _present(call, problem, posterior, info, may_turn=not sparse and not priors)
+    factors = mean.factors if mean.rank else all_to_host(model.factors)
+    settings = {
+        "priors": tuple(next(n for g, n in names.items() if m in g) for m in range(len(factors))),
+        "sides": Sides(priors, factors).following(all_to_host(model.factors)) if priors else None,
+        "slice_counts": tuple(problem.cells.slice_counts(problem.family)),
+        "dispersion": fit.temperature,
+        "undetected_std": unit * undetected_std(problem, alive, call.plan.rank),
+    }
+    return call.hand_back(call.recorded(model, problem, solver="lbfgs", **settings))

@@ -1,0 +1,1 @@
+"""Read the features, similarities and positions of the entities of a mode."""

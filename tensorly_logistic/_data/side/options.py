@@ -1,0 +1,132 @@
+"""Read the options for side information, in a fit and in a fold-in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._labels.axes import Axes
+from ..._models.side.priors import SOURCES, Reading
+from ..._util.checks import as_list
+from ..._util.notices import warn
+from .entities import Entities
+from .features import first_features, more_features
+from .relations import read_positions, read_similarity, symmetric_similarity
+
+Group = tuple[int, ...]
+_OWN_LABELS = object()
+
+
+class Known(NamedTuple):
+    """This is what is known of a mode's entities, as a matrix for each source."""
+
+    reading: Reading
+    matrices: dict[str, Any]
+    widths: tuple[int, ...] = ()  # the number of columns that each feature has
+
+
+def by_group(options: Mapping[str, Any], axes: Axes, groups: Sequence[Group]) -> dict[Group, Any]:
+    """Return for each group with side information its values by source."""
+    found: dict[Group, dict[str, Any]] = {}
+    for source in SOURCES:
+        given = options.get(source)
+        if source == "positions" and not isinstance(given, Mapping):
+            given = dict.fromkeys(axes.modes(given, source), _OWN_LABELS)
+        if given is not None and not isinstance(given, Mapping):
+            raise TypeError(
+                f"{source} must be a dict by mode, such as {{0: ...}}, not {type(given).__name__}."
+            )
+        for key, value in (given or {}).items():
+            group = next(group for group in groups if axes.mode(key, source) in group)
+            found.setdefault(group, {}).setdefault(source, []).append(value)
+    return found
+
+
+def _entities(source: str, axes: Axes, group: Group, n_before: int = 0) -> Entities:
+    labels, size = axes.labels_of(group[0]), axes.shape[group[0]] - n_before
+    dims = tuple(axes.dims[mode] for mode in group) if axes.dims else ()
+    what = f"{source} of {axes.name(group[0])}"
+    return Entities(size, None if labels is None else labels[n_before:], dims, what, n_before)
+
+
+def _agreed(found: Sequence[Any], what: str) -> Any:
+    """Return the matrix that tied modes have in common."""
+    first, *others = found
+    if any(other.shape != first.shape or abs(other - first).max() > 1e-9 for other in others):
+        raise ValueError(f"The {what} differ from those of a mode tied to it. Give them only once.")
+    return first
+
+
+def read_known(given: Mapping[str, list[Any]], axes: Axes, group: Group) -> Known:
+    """Return a group's side information for a fit."""
+    reading = Reading(tuple(given), axes.shape[group[0]])
+    matrices: dict[str, Any] = {}
+    widths: tuple[int, ...] = ()
+    for source, values in given.items():
+        entities, found = _entities(source, axes, group), []
+        for value in values:
+            if source == "features":
+                reading, blocks = first_features(value, entities, reading)
+                widths = tuple(block.shape[1] for block in blocks)
+                found.append(np.hstack(blocks))
+            elif source == "similarity":
+                reading = replace(reading, labels=entities.labels)
+                found.append(symmetric_similarity(value, entities))
+            else:
+                are_labels = value is _OWN_LABELS
+                numbers, are_dates = read_positions(
+                    axes.ticks(group[0]) if are_labels else value, entities
+                )
+                reading = replace(
+                    reading,
+                    origin=float(numbers.min()),
+                    are_dates=are_dates,
+                    positions_are_labels=are_labels,
+                )
+                found.append(numbers[:, None] - reading.origin)
+        matrices[source] = _agreed(found, entities.what)
+    return Known(reading, matrices, widths)
+
+
+def _more(source: str, value: Any, entities: Entities, reading: Reading) -> Any:
+    if source == "features":
+        return more_features(value, entities, reading)
+    if source == "similarity":
+        old = Entities(reading.size, reading.labels, (), entities.what)
+        return read_similarity(value, entities, old)
+    if value is _OWN_LABELS and entities.labels is None:
+        raise ValueError(f"The new slices have no labels, so give the {entities.what} as a dict.")
+    numbers, are_dates = read_positions(
+        entities.labels if value is _OWN_LABELS else value, entities
+    )
+    if are_dates != reading.are_dates:
+        kind = "dates" if reading.are_dates else "numbers"
+        raise ValueError(f"The {entities.what} must be {kind}, as they were in the fit.")
+    return numbers[:, None] - reading.origin
+
+
+def read_more(
+    given: Mapping[str, list[Any]], axes: Axes, group: Group, n_before: int, reading: Reading
+) -> dict[str, Any]:
+    """Return the side information of the entities from ``n_before`` on, read as a fit's was."""
+    name = axes.name(group[0])
+    if stray := [source for source in given if source not in reading.sources]:
+        raise ValueError(f"The model was fitted without {stray[0]} of {name}. Leave them out.")
+    if reading.positions_are_labels and axes.labels_of(group[0]) is not None:
+        given = {"positions": [_OWN_LABELS], **given}
+    if lacking := [source for source in reading.sources if source not in given]:
+        warn(
+            f"The model uses {' and '.join(lacking)} of {name}, which count as missing for the new "
+            f"slices. Give them as {lacking[0]}={{mode: ...}}.",
+            UserWarning,
+        )
+    entities = {source: _entities(source, axes, group, n_before) for source in given}
+    return {
+        source: _agreed(
+            [_more(source, v, entities[source], reading) for v in as_list(values)], source
+        )
+        for source, values in given.items()
+    }
