@@ -86,16 +86,24 @@ class NegativeBound(Landscape):
         self._offset_scale = 1 / (problem.null_curvature * problem.cells.size)
         self._latest: tuple[np.ndarray | None, list[Moments]] = (None, [])
 
+    def _effect_level(self, posterior: Posterior) -> float:
+        """Return what centring takes from the main effects, and the offset gets in return.
+
+        Otherwise the effect of a slice without cells would shift all the others.
+        """
+        means = (len(modes) * e.moments().mean.mean() for modes, e in posterior.effects.items())
+        return float(sum(means)) * self._problem.fit_offset
+
     def flatten(self, posterior: Posterior) -> np.ndarray:
-        return np.concatenate(
-            [*(family.state for family in posterior.families), [posterior.offset]]
-        )
+        offset = posterior.offset - self._effect_level(posterior)
+        return np.concatenate([*(family.state for family in posterior.families), [offset]])
 
     def posterior(self, x: np.ndarray) -> Posterior:
         like, states = self._like, iter(np.split(x, self._ends))
         factors = {group: family.at(next(states)) for group, family in like.factors.items()}
         effects = {group: family.at(next(states)) for group, family in like.effects.items()}
-        return Posterior(float(x[-1]), factors, effects)
+        bare = Posterior(float(x[-1]), factors, effects)
+        return replace(bare, offset=bare.offset + self._effect_level(bare))
 
     def _expected_loss(self, posterior: Posterior) -> tuple[float, float, list[Moments]]:
         """Return the loss, and its slopes in the offset and in each approximation's moments."""
@@ -115,7 +123,8 @@ class NegativeBound(Landscape):
                 [by_matrix[m][:, mean.effect_column(m), mean.effect_column(m)] for m in group],
                 axis=0,
             )
-            slopes.append(Moments((slope - slope.mean())[:, None], own[:, None, None]))
+            slope = slope if problem.fit_offset else slope - slope.mean()
+            slopes.append(Moments(slope[:, None], own[:, None, None]))
         return loss - problem.floor, by_mean.offset if problem.fit_offset else 0.0, slopes
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -136,7 +145,8 @@ class NegativeBound(Landscape):
         each = iter(slopes if at is x else self._expected_loss(posterior)[2])
         factors = {g: family.relearned(next(each)) for g, family in posterior.factors.items()}
         effects = {g: family.relearned(next(each)) for g, family in posterior.effects.items()}
-        return Posterior(posterior.offset, factors, effects)
+        new = Posterior(posterior.offset, factors, effects)
+        return replace(new, offset=float(x[-1]) + self._effect_level(new))
 
     def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
         naturals = [family.natural() for family in self.posterior(x).families]

@@ -144,3 +144,11 @@ class Regression:
         left = np.mean(rest**2 + own * self.kept + (1 - self.kept) ** 2 * self.doubt, axis=0)
         shares = explained / (explained.sum(axis=1) + left)[:, None]
         return ColumnFits(coefficients, self.roots, own, shared, shares, np.zeros(len(own)))
+
+
+def around_level(sites: Sites) -> Regression:
+    """Return the posterior under the best priors without any basis."""
+    precision, pull = sites
+    total = np.sum(precision**2, axis=0) + 1e-12
+    square = np.maximum(np.sum(pull**2 - precision, axis=0) / total, total**-0.5)
+    return Regression(Variances.even(Design.of(len(pull), []), square).learned(sites, 10), sites)

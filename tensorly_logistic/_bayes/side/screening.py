@@ -17,10 +17,9 @@ from ..._data.side.options import Known
 from ..._forms.parameters import consecutive
 from ..._models.side.bases import Basis, principal_turn
 from ..sparse.slabs import Sites
-from .regression import Design, Regression, Variances
+from .regression import Design, around_level
 
 _SHARES = np.array([0.01, 0.03, 0.1, 0.3, 0.6, 0.9])  # of a column, that a source may explain
-_NULL_STEPS = 10
 
 
 class Chosen(NamedTuple):
@@ -29,19 +28,11 @@ class Chosen(NamedTuple):
     design: Design
 
 
-def mean_squares(sites: Sites) -> np.ndarray:
-    """Return a first guess at each column's variance, which is no less than the doubt about it."""
-    precision, pull = sites
-    total = np.sum(precision**2, axis=0) + 1e-100
-    return np.maximum(np.sum(pull**2 - precision, axis=0) / total, total**-0.5).clip(max=1e6)
-
-
 class _Judge:
     """A basis is as likely to explain none of a column as one of `_SHARES`."""
 
     def __init__(self, sites: Sites) -> None:
-        level = Variances.even(Design.of(len(sites.pull), []), mean_squares(sites))
-        null = Regression(level.learned(sites, _NULL_STEPS), sites)
+        null = around_level(sites)
         precision, pull = sites.precision, sites.pull - sites.precision * null.centre
         whole = np.maximum(null.variances.own, (np.sum(precision**2, axis=0) + 1e-12) ** -0.5)
         own = np.outer(1 - np.append(0, _SHARES), whole)
