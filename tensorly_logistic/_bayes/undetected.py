@@ -1,25 +1,36 @@
-"""Estimate how much the components that a fit could not detect add to a cell's log-odds."""
+"""Estimate how much the components that a fit could not detect add to a cell's predictor."""
 
 from __future__ import annotations
 
 import math
+
+import numpy as np
+from scipy.special import gammaln, softmax
 
 from .._forms.parameters import Parameters
 from .._objective.derivatives import diagonal_curvature
 from .._objective.problem import Problem
 from .._tuning.residual import Overlaps
 
-_FURTHER = 3  # components that are expected beyond those found, before the data rule them out
+
+def expected_unseen(strengths: np.ndarray, most: int) -> float:
+    """Return the expected number of components below a strength of 1, given those found.
+
+    The true rank is as likely to be any up to ``most``. Strengths are uniform up to twice the mean
+    of those found, or else up to 1. The number found is then binomial, and Bayes' rule inverts it.
+    """
+    found, unseen = len(strengths), np.arange(most - len(strengths) + 1)
+    highest = max(2 * strengths.mean(), 1) if found else 1
+    log_odds = gammaln(found + unseen + 1) - gammaln(unseen + 1) - unseen * math.log(highest)
+    return float(softmax(log_odds) @ unseen)
 
 
 def undetected_std(problem: Problem, mean: Parameters, most: int) -> float:
-    """Return the root mean square of the sum of the undetected components.
+    """Return the root mean square of the undetected components, and of the offset's error.
 
-    A further component is weaker than all k that were found with the chance 1 / (k + 1), and
-    then as likely to have any strength up to the weakest's. Below a strength of 1 it goes
-    unseen, and there its mean square is a third of that at the limit.
+    An undetected component has on average a third of the mean square at the limit of detection.
     """
-    limit = sum(map(math.sqrt, mean.shape)) ** 2 / diagonal_curvature(problem, mean).offset
-    weakest = Overlaps(problem, mean).strengths.min() if mean.rank else 0.0
-    n_unseen = _FURTHER / (mean.rank + 1) / max(weakest, 1)
-    return math.sqrt(n_unseen * limit / 3)
+    at_limit = sum(map(math.sqrt, mean.shape)) ** 2
+    strengths = Overlaps(problem, mean).strengths if mean.rank else np.empty(0)
+    squares = expected_unseen(strengths, most) * at_limit / 3 + problem.fit_offset
+    return math.sqrt(squares / diagonal_curvature(problem, mean).offset)

@@ -14,6 +14,7 @@ from ._diagnostics import (
 from ._heatmaps import plot_component, plot_core, plot_factors
 from ._intervals import plot_loadings, plot_main_effects
 from ._overview import plot_model, plot_stability
+from ._side import plot_side_shares
 
 __all__ = [
     "plot_calibration",
@@ -26,6 +27,7 @@ __all__ = [
     "plot_main_effects",
     "plot_model",
     "plot_selection",
+    "plot_side_shares",
     "plot_stability",
     "plot_weights",
 ]
