@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import softmax
 
 from .._forms.parameters import Parameters
 from .._objective.derivatives import diagonal_curvature
@@ -16,13 +16,13 @@ from .._tuning.residual import Overlaps
 def expected_unseen(strengths: np.ndarray, most: int) -> float:
     """Return the expected number of components below a strength of 1, given those found.
 
-    The true rank is as likely to be any up to ``most``. Strengths are uniform up to twice the mean
-    of those found, or else up to 1. The number found is then binomial, and Bayes' rule inverts it.
+    The true rank is as likely to be any up to ``most``. If strengths follow Zipf's law, the next
+    after the k-th strongest falls short of it by a factor of s or more with the chance s**-k. Each
+    further component must do so to go unseen, which gives their number a geometric distribution.
     """
-    found, unseen = len(strengths), np.arange(most - len(strengths) + 1)
-    highest = max(2 * strengths.mean(), 1) if found else 1
-    log_odds = gammaln(found + unseen + 1) - gammaln(unseen + 1) - unseen * math.log(highest)
-    return float(softmax(log_odds) @ unseen)
+    unseen = np.arange(most - len(strengths) + 1)
+    weakest = max(strengths.min(), 1.0) if len(strengths) else 1.0
+    return float(softmax(-unseen * len(strengths) * math.log(weakest)) @ unseen)
 
 
 def undetected_std(problem: Problem, mean: Parameters, most: int) -> float:

@@ -36,7 +36,7 @@ def plot_side_shares(model: ModelLike, *, ax: Ax = None) -> Ax:
     copies = [axes.name(m) for group in record_of(fitted).symmetric_modes for m in group[1:]]
     places = list(zip(table["mode"], table["component"], strict=True))
     bars = [place for place in dict.fromkeys(places) if place[0] not in copies]
-    names = [f"{shortened(m, 20)}: {'component ' * (r != MAIN_EFFECT)}{r}" for m, r in bars]
+    names = [f"{shortened(m, 20)}: {r if r == MAIN_EFFECT else f'component {r}'}" for m, r in bars]
     ax = axes_or_new(ax, 4.5 + room_for(names)[1], 1.4 + 1.4 * INCHES_PER_LABEL * len(bars))
     rows, left = np.arange(len(bars)), np.zeros(len(bars))
     for source in dict.fromkeys(table["source"]):

@@ -39,9 +39,11 @@ def test_noise_gives_a_usable_offset_only_model(shape, prior):
     np.testing.assert_allclose(model.probabilities(), tensor.mean(), rtol=1e-2)
     assert model.info.evidence_bound == pytest.approx(tlog.log_likelihood(tensor, model), rel=1e-5)
     assert tlog.coclusters(model) == []
-    # A component of this size is the largest that could have gone unseen.
-    limit = np.sqrt(shape).sum() / np.sqrt(tensor.size * tensor.var())
-    np.testing.assert_allclose(model.logit_std(), limit, rtol=1e-2)
+    # Of 0 to 5 components, 2.5 are expected, each of a size that is uniform up to the limit.
+    squares = 2.5 * np.sqrt(shape).sum() ** 2 / 3 + 1
+    np.testing.assert_allclose(
+        model.logit_std() ** 2, squares / (tensor.size * tensor.var()), rtol=1e-2
+    )
 
 
 def test_intervals_cover_cells_whose_loadings_were_taken_for_zero(tmp_path):

@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 from ..._data.side.options import Known
 from ..._forms.parameters import consecutive
 from ..._models.side.bases import Basis, principal_turn
+from ..._tuning.validation import EVIDENCE
 from ..sparse.slabs import Sites
 from .regression import Design, around_level
 
@@ -84,17 +85,20 @@ def _candidates(known: Known, rest: np.ndarray) -> Iterator[list[Basis]]:
 
 
 def choose_bases(known: Known, sites: Sites) -> Chosen:
-    """Return the bases that are more likely to help than not, given the sites of all columns."""
+    """Return the bases that clearly help, given the sites of all columns."""
     judge, features = _Judge(sites), known.matrices.get("features", np.empty((0, 0)))
     factors = np.array(
         [judge.log_factor(_probe(features[:, s])) for s in consecutive(known.widths)]
     )
-    passes = factors > math.log(max(len(factors), 1))  # so chance lets one through at most
+    # By Markov's inequality, chance lets any through in at most one of 20 fits.
+    passes = factors > EVIDENCE + math.log(max(len(factors), 1))
     is_chosen = np.repeat(passes, np.array(known.widths, int))
     found = {b: b.rows(features)[0] for b in _of_features(features, np.flatnonzero(is_chosen))}
     for bases in _candidates(known, np.flatnonzero(~is_chosen)):
         rows = {basis: basis.rows(known.matrices[basis.source])[0] for basis in bases}
-        if rows and logsumexp(list(map(judge.log_factor, rows.values()))) > math.log(len(rows)):
+        if rows and logsumexp(list(map(judge.log_factor, rows.values()))) > EVIDENCE + math.log(
+            len(rows)
+        ):
             found |= rows
     found = {basis: rows for basis, rows in found.items() if rows.shape[1]}
     names = tuple(known.reading.features[k].name for k in np.argsort(-factors) if passes[k])
