@@ -55,17 +55,16 @@ def coverage(kind: str, shape: tuple[int, ...], rank: int, seed: int) -> float:
 
 
 def intervals(quick: bool) -> None:
-    cases = list(product((3, 1, 5), [(20, 20, 20), (40, 30, 20)]))
-    seeds = range(100, 102 if quick else 120)
+    ranks, seeds = (1, 2, 3, 5, 8, 12), range(100, 102 if quick else 108)
     rows = (
-        [kind]
+        [kind, " x ".join(map(str, shape))]
         + [
-            f"{100 * np.mean([coverage(kind, shape, rank, seed) for seed in seeds]):.1f}"
-            for rank, shape in cases
+            f"{100 * np.mean([coverage(kind, shape, r, seed) for seed in seeds]):.0f}"
+            for r in ranks
         ]
-        for kind in KINDS
+        for shape, kind in product([(20, 20, 20), (40, 30, 20)], KINDS)
     )
-    header = ["kind", *(f"rank {rank} at {' x '.join(map(str, shape))}" for rank, shape in cases)]
+    header = ["kind", "shape", *(f"rank {rank}" for rank in ranks)]
     print_table("Percent of cells that 90% intervals cover", header, rows)
 
 

@@ -8,6 +8,7 @@ from itertools import combinations, permutations, product
 
 import numpy as np
 
+from .._data.cells.listed import Listed
 from .._data.containers.container import Data
 from .._families.codings import MISSING
 from .._kernels.boxes import Indices
@@ -36,7 +37,7 @@ class Candidates:
 
     def __init__(self, data: Data, axes: Axes, model: LowRankModel) -> None:
         order, whole = axes_of(model).order_of(axes, "The tensor", "the model"), axes_of(model)
-        self._data, self._one = data, data.cells.coding.code_of(1)
+        self._data = data
         self._tied = [sorted(map(order.index, g)) for g in record_of(model).symmetric_modes]
         if math.prod(math.factorial(len(group)) for group in self._tied) > _MOST_MIRRORS:
             raise ValueError(
@@ -58,20 +59,23 @@ class Candidates:
         self._loop_free = [pair for pair in pairs if not self._has_loops(pair)]
         self.has_shared_modes = bool(pairs)
 
+    def _are_nonzero(self, codes: np.ndarray) -> np.ndarray:
+        return (codes != MISSING) & (self._data.cells.coding.decode(codes) != 0)
+
     def _are_loops(self, pair: Pair, cells: Indices) -> np.ndarray:
         return self._same[pair][cells[pair[0]]] == cells[pair[1]]
 
     def _has_loops(self, pair: Pair) -> bool:
         listing = self._data.listing
-        if listing is not None and listing.absent != self._one:
-            return bool(self._are_loops(pair, listing.indices(self._one)).any())
+        if listing is not None and not self._are_nonzero(np.array(listing.absent)):
+            return bool(self._are_loops(pair, Listed(listing).nonzero()).any())
         sizes = list(self._data.shape)
         sizes[pair[1]] = 1
         diagonal = np.indices(sizes).reshape(len(sizes), -1)
         diagonal[pair[1]] = self._same[pair][diagonal[pair[0]]]
         diagonal = diagonal[:, diagonal[pair[1]] >= 0]
         return bool(
-            diagonal.size and (self._data.cells.codes_at(list(diagonal)) == self._one).any()
+            diagonal.size and self._are_nonzero(self._data.cells.codes_at(list(diagonal))).any()
         )
 
     def _mirrors(self, cells: np.ndarray) -> Iterator[np.ndarray]:
@@ -90,7 +94,7 @@ class Candidates:
         if not cells.size:
             return np.zeros(0, bool)
         codes = self._data.cells.codes_at(list(cells))
-        return codes == self._one if among == "zeros" else codes != MISSING
+        return self._are_nonzero(codes) if among == "zeros" else codes != MISSING
 
     def eligible(self, among: str, rows: Indices | None, indices: Indices) -> np.ndarray:
         """Tell which cells may be listed. Of mirrors, only the first within ``rows`` may."""

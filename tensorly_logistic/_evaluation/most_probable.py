@@ -15,30 +15,32 @@ from scipy.special import expit
 from .._data.cells.listed import CellFilter
 from .._data.containers.container import Data
 from .._data.pairs import read_pair
+from .._families.codings import SIGNS
 from .._forms.cp import whole_tensor
 from .._forms.parameters import Factors
 from .._kernels.boxes import Indices
 from .._labels.axes import Axes
-from .._models.base import axes_of, check_binary, log_odds_at, parameters_of
+from .._models.base import axes_of, coding_of, filling_at, log_odds_at
 from .._models.cp import as_model
 from .._models.table import Table
-from .._util.backend import NUMPY, Placement
+from .._util.backend import NUMPY, Placement, to_host
 from .._util.checks import check_choice, check_integer
 from .._util.threads import threaded
 from .._util.types import ModelLike, Modes, TensorLike
 from .candidates import Candidates
+from .cell_scores import CellScores, with_usual_sizes
 from .top_per_query import best_per_query
 
 _LEAF_CELLS = 1 << 16  # smaller leaves skip more cells, but need more bounds
 
 
-def _upper_bound(columns: Factors) -> float:
-    """Return the sum of the largest products that the components' ranges allow."""
+def _bounds(columns: Factors) -> tuple[float, float]:
+    """Return the sums of the smallest and of the largest products that the ranges allow."""
     low = high = np.ones(columns[0].shape[1])
     for matrix in columns:
         corners = [a * b for a in (low, high) for b in (matrix.min(axis=0), matrix.max(axis=0))]
         low, high = np.min(corners, axis=0), np.max(corners, axis=0)
-    return float(high.sum())
+    return float(low.sum()), float(high.sum())
 
 
 def _halves(columns: Factors, rows: Indices) -> list[Indices]:
@@ -67,7 +69,9 @@ class _Leaders:
 
     @property
     def to_beat(self) -> float:
-        return self.values[-1] + 1e-9 if len(self.values) == self._k else -math.inf
+        if len(self.values) < self._k:
+            return -math.inf
+        return self.values[-1] + 1e-9 * abs(self.values[-1]) + 1e-300
 
     def consider(self, values: np.ndarray, rows: Indices) -> None:
         local = np.nonzero(values > self.to_beat)
@@ -82,7 +86,9 @@ class _Leaders:
             self.values, self.cells = values[best], cells[:, best]
 
 
-def _search(columns: Factors, rows: Indices, leaders: _Leaders) -> None:
+def _search(scores: CellScores, rows: Indices, leaders: _Leaders) -> None:
+    columns = scores.point.cp_columns()
+
     def cut(chosen: Indices) -> Factors:
         return [matrix[index] for matrix, index in zip(columns, chosen, strict=True)]
 
@@ -91,10 +97,11 @@ def _search(columns: Factors, rows: Indices, leaders: _Leaders) -> None:
     while waiting and -waiting[0][0] > leaders.to_beat:
         rows = heapq.heappop(waiting)[2]
         if math.prod(map(len, rows)) <= _LEAF_CELLS:
-            leaders.consider(whole_tensor(cut(rows), Placement(NUMPY)), rows)
+            low_rank = whole_tensor(cut(rows), Placement(NUMPY))
+            leaders.consider(scores(low_rank, partial(np.ix_, *rows)), rows)
             continue
         for half in _halves(cut(rows), rows):
-            heapq.heappush(waiting, (-_upper_bound(cut(half)), next(ticket), half))
+            heapq.heappush(waiting, (-scores.highest(*_bounds(cut(half))), next(ticket), half))
 
 
 def _rows_within(axes: Axes, where: Mapping[Any, Any] | None) -> Indices:
@@ -108,22 +115,24 @@ def _rows_within(axes: Axes, where: Mapping[Any, Any] | None) -> Indices:
 
 
 def _best_cells(
-    columns: Factors, rows: Indices, k: int, candidates: Candidates, among: str
+    scores: CellScores, rows: Indices, k: int, candidates: Candidates, among: str
 ) -> np.ndarray:
     leaders = _Leaders(k, len(rows), partial(candidates.eligible, among, rows))
-    _search(columns, rows, leaders)
+    _search(scores, rows, leaders)
     return leaders.cells
 
 
-def _default_among(data: Data, columns: Factors, candidates: Candidates) -> str:
+def _default_among(data: Data, candidates: Candidates) -> str:
     """Return "missing" if a missing cell could be suggested, as a masked diagonal cannot."""
     cells, listing = data.cells, data.listing
     if cells.n_observed == cells.size or (listing is not None and listing.has_absent_zeros):
         return "zeros"
     if not candidates.has_shared_modes:
         return "missing"
-    flat = [np.zeros((len(matrix), 1)) for matrix in columns]  # any one cell ends the search
-    found = _best_cells(flat, _rows_within(data.axes, None), 1, candidates, "missing")
+    flat = as_model(
+        (None, [np.zeros((size, 1)) for size in data.shape])
+    )  # any cell ends the search
+    found = _best_cells(CellScores(flat), _rows_within(data.axes, None), 1, candidates, "missing")
     return "missing" if found.size else "zeros"
 
 
@@ -138,11 +147,11 @@ def most_probable(
     among: str | None = None,
     per: Modes = None,
 ) -> Table:
-    """Return the ``k`` unobserved cells that are most likely to be ones.
+    """Return the ``k`` unobserved cells that are most likely to be ones, or largest on average.
 
     The search is exact, and skips regions that cannot hold a leader, so it also serves
-    tensors far too large to form. A Bayesian model's cells are picked by their mean
-    log-odds, and then ordered by their averaged probability.
+    tensors far too large to form. A Bayesian model's cells are picked at the posterior mean, and
+    then ordered by their averaged prediction. Unknown trials or exposure count as average.
 
     Modes share their entities if the model ties or shares them, if they are ``shared`` in
     :func:`from_table`, or if they have the same labels, other than 0, 1, 2, ... or 1, 2, 3, ...
@@ -158,7 +167,7 @@ def most_probable(
         ``{mode: label}`` or ``{mode: labels}``, with any list-like, keeps to those slices.
         Modes without labels take positions.
     among : {"missing", "zeros"}, optional
-        "zeros" admits every cell that is not a known one. That is the default where
+        "zeros" admits every cell that is not known to be nonzero. That is the default where
         absent cells are zeros, as in a table of facts, or where no missing cell is a candidate.
     per : mode or list of modes, optional
         List the ``k`` best for each slice or fibre of these modes, such as each user, one after
@@ -168,7 +177,7 @@ def most_probable(
     Returns
     -------
     Table
-        A column of labels for each mode, and ``probability``.
+        A column of labels for each mode, and ``probability``, or ``mean`` in other families.
 
     Examples
     --------
@@ -179,25 +188,30 @@ def most_probable(
          0       1       0.2689
     """
     data, fitted = read_pair(tensor, model, mask)
-    check_binary(fitted)
-    axes, columns = data.axes.filled_from(axes_of(fitted)), parameters_of(fitted).cp_columns()
+    axes, scores = (
+        data.axes.filled_from(axes_of(fitted)),
+        CellScores(fitted := with_usual_sizes(fitted)),
+    )
     k, candidates = check_integer("k", k, 1), Candidates(data, axes, as_model(model))
-    among = _default_among(data, columns, candidates) if among is None else among
+    among = _default_among(data, candidates) if among is None else among
     check_choice("among", among, ("missing", "zeros"))
     rows, per = _rows_within(axes, where), axes.modes(per, "per")
     if len(per) == len(rows):
         raise ValueError("per names every mode, which leaves nothing to rank. Leave one out.")
     if per:
         cells, query = best_per_query(
-            columns, rows, per, k, partial(candidates.eligible, among, None)
+            scores, rows, per, k, partial(candidates.eligible, among, None)
         )
     else:
-        cells = _best_cells(columns, rows, k, candidates, among)
+        cells = _best_cells(scores, rows, k, candidates, among)
         query = np.zeros(cells.shape[1])
-    chance = expit(log_odds_at(fitted, list(cells)))
-    order = np.lexsort((-chance, query))
+    if coding_of(fitted) == SIGNS:
+        name, means = "probability", expit(log_odds_at(fitted, list(cells)))
+    else:
+        name, means = "mean", to_host(filling_at(fitted, list(cells), None))
+    order = np.lexsort((-means, query))
     table = Table(
         {axes.name(mode): axes.ticks(mode)[index[order]] for mode, index in enumerate(cells)}
     )
-    table["probability" + "_" * ("probability" in table)] = chance[order]
+    table[name + "_" * (name in table)] = means[order]
     return table

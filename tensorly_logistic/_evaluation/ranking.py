@@ -1,26 +1,22 @@
-"""Measure how high a model ranks held-out ones among the other cells of their fibres."""
+"""Measure how high a model ranks held-out cells among the other cells of their fibres."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._data.cells.fibres import fibre_keys, find
-from .._data.reading import read_data
-from .._forms.base import Layout
-from .._forms.parameters import Parameters
-from .._labels.axes import Axes
-from .._models.base import axes_of, parameters_of
+from .._data.pairs import with_covariates_in
+from .._data.reading import open_for_model, read_cells, read_data
+from .._models.base import LowRankModel, axes_of, coding_of, record_of
 from .._models.cp import as_model
-from .._util.backend import NUMPY
-from .._util.checks import as_list, check_integer
-from .._util.threads import map_in_order, threaded
+from .._util.checks import as_list, check_choice, check_integer
+from .._util.threads import threaded
 from .._util.types import ModelLike, Modes, TensorLike
-
-_BLOCK_CELLS = 1 << 21
+from .cell_scores import CellScores, with_usual_sizes
+from .rivals import Field, cells_of, count_rivals
 
 
 @dataclass(frozen=True)
@@ -35,65 +31,86 @@ class Ranking:
     precision: dict[int, float]
     #: The share of a fibre's test ones that are among its k best cells, averaged likewise.
     recall: dict[int, float]
+    #: A fibre's test values among its k best cells, each over log2(1 + rank), as a share of the
+    #: most that any order would give. It is averaged likewise.
+    ndcg: dict[int, float] = field(default_factory=dict)
+    #: The precisions at a fibre's test ones among its k best cells, summed, and divided by k or
+    #: by the number of its test ones if that is less. It is averaged likewise.
+    map: dict[int, float] = field(default_factory=dict)
 
 
-def _ones(tensor: Any, axes: Axes, what: str) -> np.ndarray:
-    """Return the tensor's ones at the model's positions, with a row for each mode."""
-    data = read_data(tensor)
-    one, (order, rows) = data.cells.coding.code_of(1), axes.locate(data.axes, what, "the model")
-    if data.listing is not None and data.listing.absent != one:
-        found = np.array(data.listing.indices(one))
-    else:
-        found = np.hstack([np.array(b.indices)[:, b.codes == one] for b in data.cells.batches()])
-    moved = [
-        index if chosen is None else chosen[index]
-        for index, chosen in zip(found, rows, strict=True)
-    ]
-    return np.array(moved)[np.argsort(order)]
+def _cells(tensor: Any, model: LowRankModel, what: str, with_zeros: bool = False) -> Any:
+    data = read_cells(open_for_model(tensor, model), None, coding_of(model))
+    return cells_of(data, axes_of(model), what, with_zeros)
 
 
-def _by_fibre(cells: np.ndarray, shape: tuple[int, ...], mode: int, fibres: np.ndarray) -> Any:
-    """Return a sparse boolean matrix of the cells in these fibres, with a row for each."""
-    from scipy.sparse import csr_matrix
+def _known_cells(known: Any, model: LowRankModel, with_zeros: bool) -> np.ndarray:
+    order = len(model.shape)
+    is_list = isinstance(known, (list, tuple)) and all(
+        len(getattr(tensor, "shape", ())) == order for tensor in known
+    )
+    tensors = as_list(known) if is_list or known is None else [known]
+    found = (_cells(tensor, model, "known", with_zeros)[0] for tensor in tensors)
+    return np.hstack([np.empty((order, 0), int), *found])
 
-    row, found = find(fibres, fibre_keys(list(cells), shape, mode))
-    entries = (np.ones(found.sum(), bool), (row[found], cells[mode][found]))
-    return csr_matrix(entries, (len(fibres), shape[mode]))
+
+def _field(model: LowRankModel, modes: Sequence[int], known: Any, among: Any) -> Field:
+    axes, is_named = axes_of(model), isinstance(among, str)
+    is_missing = is_named and check_choice("among", among, ("missing", "zeros")) == "missing"
+    if is_missing and known is None:
+        raise ValueError("among='missing' needs known=, the tensor whose missing cells compete.")
+    has_no_zero = record_of(model).family.has_own_offset  # the lowest rating is a rating too
+    left_out = _known_cells(known, model, is_missing or has_no_zero)
+    if among is None or is_named:
+        return Field(left_out, {})
+    if not isinstance(among, Mapping):
+        is_nested = isinstance(among, list) and all(isinstance(item, list) for item in among)
+        if len(getattr(among, "shape", ())) > 1 or is_nested:
+            return Field(left_out, {}, cells_of(read_data(among), axes, "among")[0])
+        among = dict.fromkeys(modes, among)
+    found = {axes.mode(key, "among"): labels for key, labels in among.items()}
+    return Field(left_out, {m: axes.look_up(m, v, "among", "the model") for m, v in found.items()})
 
 
-def _rivals(
-    point: Parameters, test: np.ndarray, known: np.ndarray, mode: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each test one's fibre, and four counts of other cells in that fibre.
+class _Places:
+    """Each test cell has a fibre, a gain, and the four counts of `count_rivals`."""
 
-    They are those that score higher and those that tie, first without the known ones, and
-    then also without the test ones.
-    """
-    shape, columns = point.shape, point.columns()
-    layout = Layout(tuple(m for m in range(len(shape)) if m != mode), (mode,), is_paired=True)
-    fibres, fibre = np.unique(fibre_keys(list(test), shape, mode), return_inverse=True)
-    tested, filtered = (_by_fibre(cells, shape, mode, fibres) for cells in (test, known))
-    # Equal rows must tie exactly, which a matrix product does not promise.
-    distinct, which = np.unique(columns[mode], axis=0, return_inverse=True)
+    def __init__(self, fibre: np.ndarray, gains: np.ndarray, counts: np.ndarray) -> None:
+        self._fibre, self._gains = np.unique(fibre, return_inverse=True)[1], gains
+        self._higher, self._tied, self._filtered_higher, self._filtered_tied = counts
+        self._sizes = np.bincount(self._fibre)
 
-    def count(start: int) -> np.ndarray:
-        batch = slice(start, start + height)
-        parts = [c[test[k, batch]] if k in layout.rows else c for k, c in enumerate(columns)]
-        (left, _), _ = point.form.sides(NUMPY, [part.T for part in parts], layout)
-        scores = (left.T @ distinct.T).take(which.ravel(), axis=1)
-        own = (np.arange(len(scores)), test[mode, batch])
-        value, counts = scores[own][:, None], []
-        scores[own] = -np.inf
-        for left_out in (filtered[fibre[batch]], tested[fibre[batch]]):
-            scores[left_out.nonzero()] = -np.inf
-            counts += [
-                np.count_nonzero(scores > value, axis=1),
-                np.count_nonzero(scores == value, axis=1),
-            ]
-        return np.array(counts)
+    def _by_fibre(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._fibre, values)
 
-    height = max(1, _BLOCK_CELLS // shape[mode])
-    return fibre, np.hstack(list(map_in_order(count, range(0, test.shape[1], height))))
+    def mrr(self) -> float:
+        return float(np.mean(1 / (1 + self._filtered_higher + self._filtered_tied / 2)))
+
+    def hits(self, k: int) -> float:
+        return float(_chance_within(k, self._filtered_higher, self._filtered_tied).mean())
+
+    def precision(self, k: int) -> float:
+        return float(self._by_fibre(_chance_within(k, self._higher, self._tied)).mean() / k)
+
+    def recall(self, k: int) -> float:
+        caught = self._by_fibre(_chance_within(k, self._higher, self._tied))
+        return float(np.mean(caught / self._sizes))
+
+    def ndcg(self, k: int) -> float:
+        ends = self._higher + self._tied + 1
+        k = min(k, max(ends.max(), self._sizes.max()))
+        totals = np.append(0, np.cumsum(1 / np.log2(2 + np.arange(k))))
+        discounts = (totals[ends.clip(max=k)] - totals[self._higher.clip(max=k)]) / (self._tied + 1)
+        best = np.argsort(np.lexsort((-self._gains, self._fibre)))
+        best -= (np.cumsum(self._sizes) - self._sizes)[self._fibre]
+        ideal = self._by_fibre(self._gains * (best < k) / np.log2(2 + best))
+        return float(np.mean(self._by_fibre(self._gains * discounts) / ideal))
+
+    def map(self, k: int) -> float:
+        ends = self._higher + self._tied + 1
+        precisions = 1 - (self._filtered_higher + self._filtered_tied) / ends
+        sums = self._by_fibre(precisions * _chance_within(k, self._higher, self._tied))
+        return float(np.mean(sums / self._sizes.clip(max=k)))
 
 
 def _chance_within(k: int, higher: np.ndarray, tied: np.ndarray) -> np.ndarray:
@@ -108,24 +125,33 @@ def ranking(
     along: Modes,
     known: TensorLike | Sequence[TensorLike] | None = None,
     k: int | Iterable[int] = (1, 3, 10),
+    *,
+    among: Any = None,
 ) -> Ranking:
     """Return filtered ranks of the test ones, as used for knowledge graphs and recommendations.
 
-    Each one in ``test`` is ranked by its log-odds among the cells of its fibre, leaving out
-    the other ones of ``test`` and ``known``. Precision and recall leave out only those of
-    ``known``. A tie counts as half a place in ``mrr``, and by its chance in the rest.
+    Each one in ``test`` is ranked by its predicted mean among the cells of its fibre, leaving out
+    the other ones of ``test`` and ``known``. All but ``mrr`` and ``hits`` leave out only those of
+    ``known``. A tie counts as half a place in ``mrr``, and by its chance in the rest. In counts
+    and ratings every value above 0 counts as a one, and is its gain in ``ndcg``. A Bayesian model
+    ranks at its posterior mean.
 
     Parameters
     ----------
     test : array-like
-        Any input that :func:`~tensorly_logistic.logistic_parafac` takes.
-    model : LogisticCPTensor, CPTensor or (weights, factors)
+        Any input that a fit takes.
+    model : a CP or Tucker model, or (weights, factors)
     along : mode or list of modes
         The mode to rank, such as the items. With several, such as heads and tails, the
         results are pooled.
     known : array-like or list of them, optional
         Usually the training tensor, and any for validation.
     k : int or list of int
+    among : {"zeros", "missing"}, mask, labels or dict, optional
+        The candidates. As in :func:`~tensorly_logistic.most_probable`, the default "zeros" admits
+        every cell that is not a known one, and "missing" only those that ``known`` lacks. A mask
+        admits the test ones and its own, such as sampled negatives. Labels of the ranked mode, or
+        ``{mode: labels}``, keep to those slices, and leave out the test ones elsewhere.
 
     Returns
     -------
@@ -134,28 +160,20 @@ def ranking(
     Examples
     --------
     >>> model = (None, [np.ones((1, 1)), np.array([[3.0], [2.0], [1.0]])])
-    >>> tlog.metrics.ranking([[0, 0, 1]], model, along=1, known=[[1, 0, 0]], k=1)
-    Ranking(mrr=0.5, hits={1: 0.0}, precision={1: 0.0}, recall={1: 0.0})
+    >>> found = tlog.metrics.ranking([[0, 0, 1]], model, along=1, known=[[1, 0, 0]], k=(1, 2))
+    >>> found.mrr, found.hits, found.map
+    (0.5, {1: 0.0, 2: 1.0}, {1: 0.0, 2: 0.5})
     """
-    fitted, depths = as_model(model), [check_integer("Each k", n, 1) for n in as_list(k)]
-    axes, point = axes_of(fitted), parameters_of(fitted)
-    if not (modes := axes.modes(along, "along")):
+    fitted = with_usual_sizes(as_model(model))
+    depths = [check_integer("Each k", n, 1) for n in as_list(k)]
+    if not (modes := axes_of(fitted).modes(along, "along")):
         raise ValueError("along must name the mode to rank, such as the items.")
-    if not (ones := _ones(test, axes, "test")).size:
+    (ones, gains), rivals = _cells(test, fitted, "test"), _field(fitted, modes, known, among)
+    if not (kept := (gains > 0) & rivals.has(ones)).any():
         raise ValueError("test holds no ones, so there is nothing to rank. Check the split.")
-    is_list = isinstance(known, (list, tuple)) and all(
-        len(getattr(t, "shape", ())) == len(axes.shape) for t in known
-    )
-    others = as_list(known) if is_list or known is None else [known]
-    excluded = np.hstack([ones[:, :0], *(_ones(tensor, axes, "known") for tensor in others)])
-    found = [_rivals(point, ones, excluded, mode) for mode in modes]
-    fibre = np.concatenate([f + n * ones.shape[1] for n, (f, _) in enumerate(found)])
-    fibre = np.unique(fibre, return_inverse=True)[1]
-    higher, tied, filtered_higher, filtered_tied = np.hstack([counts for _, counts in found])
-    caught = {n: np.bincount(fibre, _chance_within(n, higher, tied)) for n in depths}
-    return Ranking(
-        mrr=float(np.mean(1 / (1 + filtered_higher + filtered_tied / 2))),
-        hits={n: float(_chance_within(n, filtered_higher, filtered_tied).mean()) for n in depths},
-        precision={n: float(caught[n].mean() / n) for n in depths},
-        recall={n: float(np.mean(caught[n] / np.bincount(fibre))) for n in depths},
-    )
+    ones, scorer = ones[:, kept], CellScores(with_covariates_in(test, fitted))
+    fibres, counts = zip(*(count_rivals(scorer, ones, rivals, mode) for mode in modes), strict=True)
+    fibre = np.concatenate([each + n * ones.shape[1] for n, each in enumerate(fibres)])
+    places = _Places(fibre, np.tile(gains[kept], len(modes)), np.hstack(counts))
+    scores = (places.hits, places.precision, places.recall, places.ndcg, places.map)
+    return Ranking(places.mrr(), *({n: score(n) for n in depths} for score in scores))

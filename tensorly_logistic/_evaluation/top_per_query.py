@@ -9,10 +9,10 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .._forms.cp import row_products
-from .._forms.parameters import Factors
 from .._kernels.boxes import Indices
 from .._util.limits import check_dense_result
 from .._util.threads import map_in_order
+from .cell_scores import CellScores
 
 _BLOCK_CELLS = 1 << 21
 _WIDEST = 1 << 16  # candidates in one block
@@ -30,7 +30,9 @@ class Grid:
         self.size = math.prod(self._shape)
 
     def indices(self, numbers: np.ndarray) -> dict[int, np.ndarray]:
-        places = np.unravel_index(numbers, self._shape)
+        places = (
+            each.reshape(numbers.shape) for each in np.unravel_index(numbers.ravel(), self._shape)
+        )
         return {m: rows[place] for (m, rows), place in zip(self._rows.items(), places, strict=True)}
 
 
@@ -59,10 +61,10 @@ def _leaders(
 
 
 def best_per_query(
-    columns: Factors, rows: Indices, per: Sequence[int], k: int, eligible: Eligible
+    scorer: CellScores, rows: Indices, per: Sequence[int], k: int, eligible: Eligible
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells, with a row for each mode, and the number of each one's query."""
-    modes = range(len(columns))
+    columns, modes = scorer.point.cp_columns(), range(len(rows))
     queries, others = Grid(per, rows), Grid([m for m in modes if m not in per], rows)
     if not queries.size or not others.size:
         return np.empty((len(columns), 0), np.int64), np.empty(0, np.int64)
@@ -90,6 +92,8 @@ def best_per_query(
         query, other, value = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
         for first in range(0, others.size, _WIDEST):
             scores = left @ candidates(first)
+            block = np.ogrid[start : start + len(scores), first : first + scores.shape[1]]
+            scores = scorer(scores, partial(cells, *block))
             row, column = _leaders(scores, k, partial(eligible_in_block, start, first))
             query, other = np.append(query, start + row), np.append(other, first + column)
             value = np.append(value, scores[row, column])

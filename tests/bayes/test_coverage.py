@@ -27,3 +27,12 @@ def test_a_few_busy_slices_among_empty_ones_are_predicted():
             assert tlog.metrics.log_loss(tensor, model, test) <= 0.0069
             return
     pytest.skip("drug_target is not in the data folder")
+
+
+@pytest.mark.parametrize("rank", [1, 6, 12])
+@pytest.mark.parametrize("kind", ["plain", "uneven"])
+def test_intervals_hold_at_low_and_high_ranks(kind, rank):
+    covered = np.mean([coverage(kind, (36, 28, 22), rank, seed) for seed in range(2)])
+    assert covered >= 0.8
+    # One weak component cannot rule out others, so its intervals are wide, as the manual says.
+    assert covered <= 0.97 or rank == 1

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import expit, ndtr, softmax
 from sklearn.base import clone
@@ -21,6 +22,21 @@ COORDS = {
 }
 SIZES = xr.DataArray(1.0 + np.arange(16) % 4, {"a": COORDS["a"]})
 CUTS = np.array([-1.5, 0, 0.7, 2])
+
+
+def planted_factors():
+    rng = np.random.default_rng(0)
+    sizes = SHAPE.values()
+    return rng, [rng.uniform(0.6, 1.4, (n, 2)) * rng.choice([-1, 1], (n, 2)) for n in sizes]
+
+
+# Both have a further entity, "new", which is the last one again.
+NAMES, AGAIN = [*COORDS["a"], "new"], [*range(16), 15]
+DOSES = np.random.default_rng(1).normal(100, 20, (16, 16))[AGAIN][:, AGAIN]
+DOSES = xr.DataArray(DOSES, {"a": NAMES, "b": NAMES})
+DOSE = DOSES[:16, :16]
+SIGNS = pd.DataFrame(np.where(planted_factors()[1][0] > 0, "up", "down")[AGAIN], NAMES)
+COVARIATES, FEATURES = {"covariates": {"dose": DOSES}}, {"features": {"a": SIGNS}}
 
 # From a generator, the predictor and the trials or exposure to the cells.
 DRAWS = {
@@ -62,11 +78,11 @@ class Kind:
     @cached_property
     def tensor(self):
         """Of rank 2, with the same factor twice if the kind ties its modes."""
-        rng = np.random.default_rng(0)
-        a, b, c = (rng.uniform(0.6, 1.4, (n, 2)) * rng.choice([-1, 1], (n, 2)) for n in (16, 16, 6))
+        rng, (a, b, c) = planted_factors()
         b = a[:, ::-1] if self.options.get("shared_modes") else a if self.is_tied else b
         a = np.abs(a) if self.options.get("non_negative") else a
         predictor = np.einsum("ir,jr,kr->ijk", a, b, c * [1, 0.7]) - 0.3
+        predictor += 0.02 * DOSE.data[..., None] - 2 if self.options["covariates"] else 0
         values = DRAWS[self.family](rng, predictor, SIZES.data[:, None, None])
         if self.options["symmetric_modes"]:
             values = np.where(np.tri(16, dtype=bool)[..., None], values, values.swapaxes(0, 1))
@@ -75,6 +91,13 @@ class Kind:
     @property
     def sizes(self):
         return {SIZED_BY[self.family]: SIZES} if self.family in SIZED_BY else {}
+
+    def known(self, mode):
+        """What a fold-in along a mode is told, besides the cells."""
+        given = {"covariates": self.options["covariates"]}
+        return (
+            self.sizes | given | (FEATURES if self.options.get("features") and mode == "a" else {})
+        )
 
     def by_default(self, **changes):
         return clone(self.estimator).set_params(**self.sizes | changes)
@@ -100,12 +123,12 @@ def refused(message, *laws):
     return dict.fromkeys(laws, message)
 
 
-NOT_BINARY = refused("no log-odds", "ranks_missing_cells")
 TUCKER = refused("no rank-one components", "null_explains_nothing", "components_are_stable")
 UNWEIGHTED = ("weight_two_is_the_cell_twice", "weights_have_no_unit")
 BAYESIAN = refused("takes no cell_weights", *UNWEIGHTED) | refused(
     "finds its own rank", "selection_finds_the_rank"
 )
+NOT_LOW_RANK = refused("no low-rank tensor", "products_act_on_the_predictor")
 STOCHASTIC = refused("does not support cell_weights", *UNWEIGHTED)
 
 KINDS = {
@@ -118,19 +141,28 @@ KINDS = {
     "stochastic": Kind(tlog.LogisticCP(2, 24, solver="stochastic", tol=None), STOCHASTIC, 0.1),
     "sparse": Kind(tlog.SparseLogisticCP(2, bound={"c": 5})),
     "sparse by evidence": Kind(tlog.SparseLogisticCP(2), slack=0.1),  # new rows have no zeros
-    "sparse counts": Kind(family("poisson", ratio="auto"), NOT_BINARY),
+    "sparse counts": Kind(family("poisson", ratio="auto")),
     "Bayesian": Kind(tlog.BayesianLogisticCP(3), BAYESIAN, 0.1),
     "spike and slab": Kind(tlog.BayesianLogisticCP(3, prior="spike_slab"), BAYESIAN, 0.1),
     "Tucker": Kind(tlog.LogisticTucker(2), TUCKER),
     "RESCAL": Kind(tlog.LogisticTucker(2, modes=(0, 1), shared_modes=(0, 1)), TUCKER),
     "symmetric Tucker": Kind(tlog.LogisticTucker(2, modes=(0, 1), symmetric_modes=(0, 1)), TUCKER),
-    "Poisson": Kind(family("poisson", main_effects=True), NOT_BINARY),
-    "shared Poisson": Kind(family("poisson", shared_modes=(0, 1)), NOT_BINARY),
-    "negative binomial": Kind(family("negative_binomial"), NOT_BINARY),
-    "binomial": Kind(family("binomial"), NOT_BINARY),
-    "ordinal": Kind(family("ordinal", main_effects=["b"]), NOT_BINARY),
-    "multinomial": Kind(family("multinomial", along=2), NOT_BINARY),
-    "Gaussian": Kind(family("gaussian", main_effects=True), NOT_BINARY),
-    "gamma": Kind(family("gamma"), NOT_BINARY),
-    "own family": Kind(family(Rayleigh()), NOT_BINARY),
+    "Poisson": Kind(family("poisson", main_effects=True)),
+    "shared Poisson": Kind(family("poisson", shared_modes=(0, 1))),
+    "negative binomial": Kind(family("negative_binomial")),
+    "binomial": Kind(family("binomial")),
+    "ordinal": Kind(family("ordinal", main_effects=["b"])),
+    "multinomial": Kind(family("multinomial", along=2)),
+    "Gaussian": Kind(family("gaussian", main_effects=True)),
+    "gamma": Kind(family("gamma")),
+    "covariates": Kind(tlog.LogisticCP(2, **COVARIATES), NOT_LOW_RANK),
+    "Tucker, covariates": Kind(tlog.LogisticTucker(2, **COVARIATES), TUCKER | NOT_LOW_RANK),
+    "features": Kind(tlog.BayesianLogisticCP(3, **FEATURES), BAYESIAN, 0.1),
+    "Bayesian counts": Kind(tlog.BayesianCP(3, "poisson"), BAYESIAN, 0.1),
+    "Bayesian reals, all known": Kind(
+        tlog.BayesianCP(3, "gaussian", main_effects=True, **FEATURES, **COVARIATES),
+        BAYESIAN | NOT_LOW_RANK,
+        0.1,
+    ),
+    "own family": Kind(family(Rayleigh())),
 }

@@ -14,7 +14,7 @@ import xarray as xr
 
 import tensorly_logistic as tlog
 from tests.helpers import random_mask
-from tests.laws.kinds import COORDS, KINDS, SIZES
+from tests.laws.kinds import COORDS, DOSE, KINDS, SIGNS, SIZES
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.DispersionWarning")
 LAWS = {}
@@ -47,13 +47,19 @@ def by_position(kind):
         for k in ("non_negative", "fused", "bound", "main_effects")
         if (v := kind.options.get(k))
     }
-    return bare_sizes(kind) | {
-        k: {"abc".index(m): x for m, x in v.items()}
-        if isinstance(v, dict)
-        else list(map("abc".index, v))
-        for k, v in named.items()
-        if v is not True
-    }
+    known = {"covariates": {"dose": DOSE.data[..., None]}, "features": {0: SIGNS.to_numpy()[:16]}}
+    known = {name: value for name, value in known.items() if kind.options.get(name)}
+    return (
+        bare_sizes(kind)
+        | known
+        | {
+            k: {"abc".index(m): x for m, x in v.items()}
+            if isinstance(v, dict)
+            else list(map("abc".index, v))
+            for k, v in named.items()
+            if v is not True
+        }
+    )
 
 
 def free_mode(kind):
@@ -62,7 +68,8 @@ def free_mode(kind):
 
 
 def fold(kind, slices, model, mode=None, **options):
-    return tlog.fold_in(slices, model, mode or free_mode(kind), **kind.sizes, **options)
+    mode = mode or free_mode(kind)
+    return tlog.fold_in(slices, model, mode, **kind.known(mode), **options)
 
 
 @law
@@ -142,7 +149,9 @@ def an_old_entity_gets_its_row_back(kind):
     renamed = [*COORDS["a"][:-1], "new"]
     names = {"a": renamed, **({"b": renamed} if kind.is_tied else {})}
     sizes = {name: value.assign_coords(a=renamed) for name, value in kind.sizes.items()}
-    grown = tlog.fold_in(kind.tensor.assign_coords(names), kind.model, "a", **sizes)
+    grown = tlog.fold_in(
+        kind.tensor.assign_coords(names), kind.model, "a", **kind.known("a") | sizes
+    )
     rows = [*range(15), 16] if kind.is_tied else range(16)
     found = means(grown)[rows][:, rows] if kind.is_tied else means(grown)
     assert_alike(found[-1], means(kind.model)[-1], kind.slack)
@@ -208,7 +217,9 @@ def null_explains_nothing(kind):
     """The null is the fit's own model without components, which a huge penalty gives."""
     assert 0.1 < tlog.explained_deviance(kind.tensor, kind.model).cumulative[-1] < 1
     plain = {
-        k: v for k, v in kind.options.items() if k in ("family", "along", "link", "main_effects")
+        k: v
+        for k, v in kind.options.items()
+        if k in ("family", "along", "link", "main_effects", "covariates")
     }
     function = tlog.generalized_parafac if "family" in plain else tlog.logistic_parafac
     with pytest.warns(tlog.ZeroComponentWarning):
@@ -279,7 +290,9 @@ def held_out_scores_agree(kind):
     """Holding out cells, and folding in new slices, both cost a little more than the fit's loss."""
     estimator, fitted = kind.penalised(tol=1e-4), tlog.metrics.log_loss(kind.tensor, kind.model)
     by_cells = tlog.cross_validate(kind.tensor, estimator, n_folds=3).test_log_loss.mean()
-    by_slices = -estimator.fit(kind.tensor).score(kind.tensor, mode=free_mode(kind), **kind.sizes)
+    by_slices = -estimator.fit(kind.tensor).score(
+        kind.tensor, mode=free_mode(kind), **kind.known(free_mode(kind))
+    )
     assert 0 < by_cells - fitted < 0.2
     assert 0 < by_slices - fitted < 0.1
 
@@ -294,8 +307,11 @@ def components_are_stable(kind):
 def ranks_missing_cells(kind):
     found = tlog.most_probable(kind.tensor, kind.model, 3, mask=MASK)
     at = {dim: found[dim] for dim in "abc"}
-    np.testing.assert_allclose(found.probability, kind.model.probabilities(at=at))
-    assert found.probability[0] > np.quantile(means(kind.model)[~MASK], 0.9)
+    expected, scores = getattr(kind.model, "mean", kind.model.probabilities), [*found.values()][-1]
+    np.testing.assert_allclose(scores, expected(at=at))
+    assert scores[0] > np.quantile(means(kind.model)[~MASK], 0.9)
+    for_each = tlog.most_probable(kind.tensor, kind.model, 1, mask=MASK, per="c")
+    assert [*for_each.values()][-1].max() == pytest.approx(scores[0], rel=kind.slack)
 
 
 @law
