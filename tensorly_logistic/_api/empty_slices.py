@@ -33,6 +33,6 @@ def warn_of_empty(axes: Axes, is_empty: Mapping[int, np.ndarray], is_pooled: boo
     )
     warn(
         f"These slices have no observed cell: {'; '.join(found)}. {outcome} "
-        "bayesian_logistic_parafac also averages over what such a slice might be.",
+        "A Bayesian fit also averages over what such a slice might be, and can use its features.",
         EmptySliceWarning,
     )

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._forms.parameters import Parameters, SharedModes, as_in_mode
+from .._forms.parameters import Factors, Parameters, SharedModes, as_in_mode
 from .._forms.uncertainty import by_covariance, squared_columns
 from .._kernels.request import Sweep
 from .._kernels.rules import ExpectedSlope
@@ -77,6 +77,19 @@ class Posterior(Generic[Factor]):
         return mean, covariances
 
 
+def expected_loss(
+    problem: Problem, columns: Factors, covariances: Factors
+) -> tuple[float, Factors, Factors]:
+    """Return the expected loss of a CP predictor, and its slopes in the rows' moments."""
+    inputs = [columns, squared_columns(columns, covariances)]
+    request = Sweep(ExpectedSlope(problem.family), inputs, inputs, problem.dtype)
+    loss, (direct, by_square) = problem.cells.sweep(request)
+    by_matrix = by_covariance(by_square, columns[0].shape[1])
+    through = zip(direct, by_matrix, columns, strict=True)
+    by_mean = [d + 2 * (m @ c[..., None])[..., 0] for d, m, c in through]
+    return loss - problem.floor, by_mean, by_matrix
+
+
 class NegativeBound(Landscape):
     """This is minus the evidence bound, over the approximations' states and then the offset."""
 
@@ -108,13 +121,8 @@ class NegativeBound(Landscape):
     def _expected_loss(self, posterior: Posterior) -> tuple[float, float, list[Moments]]:
         """Return the loss, and its slopes in the offset and in each approximation's moments."""
         problem, (mean, covariances) = self._problem, posterior.moments()
-        columns, rank = mean.columns(), mean.rank
-        inputs = [columns, squared_columns(columns, covariances)]
-        request = Sweep(ExpectedSlope(problem.family), inputs, inputs, problem.dtype)
-        loss, (direct, by_square) = problem.cells.sweep(request)
-        by_matrix = by_covariance(by_square, columns[0].shape[1])
-        through = zip(direct, by_matrix, columns, strict=True)
-        by_mean = mean.gradient_from([d + 2 * (m @ c[..., None])[..., 0] for d, m, c in through])
+        loss, by_column, by_matrix = expected_loss(problem, mean.columns(), covariances)
+        by_mean, rank = mean.gradient_from(by_column), mean.rank
         by_mode = list(map(Moments, by_mean.factors, (m[:, :rank, :rank] for m in by_matrix)))
         slopes = [group_moments(by_mode, group) for group in posterior.factors]
         for group in posterior.effects:
@@ -125,7 +133,7 @@ class NegativeBound(Landscape):
             )
             slope = slope if problem.fit_offset else slope - slope.mean()
             slopes.append(Moments(slope[:, None], own[:, None, None]))
-        return loss - problem.floor, by_mean.offset if problem.fit_offset else 0.0, slopes
+        return loss, by_mean.offset if problem.fit_offset else 0.0, slopes
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):  # a trial step may overflow; the line search rejects it

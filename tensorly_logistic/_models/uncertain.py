@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._forms.cp import evaluate
-from .._forms.parameters import Parameters, column_norms, unit_columns
+from .._forms.parameters import Factors, Parameters, column_norms, unit_columns
 from .._forms.uncertainty import FactorPosterior, scaled_covariance, squared_columns
 from .._labels.indexing import At, Positions, cell_positions
 from .._util.backend import NUMPY, Placement, Tensor, all_to_host, to_host
@@ -106,14 +106,8 @@ class UncertainCP(LogisticCPTensor):
         self, positions: Positions, for_intervals: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return both in double precision, as the variance is a small difference of large terms."""
-        first, *rest = (
-            all_to_host(self.covariances) if for_intervals else self._fitted_covariances()
-        )
-        covariances = [scaled_covariance(first, to_host(self.weights)), *rest]
-        columns = self._parameters().columns()
-        squares = squared_columns(
-            columns, [np.pad(c, [(0, 0), (0, 1), (0, 1)]) for c in covariances]
-        )
+        columns, covariances = moments_of(self, for_intervals)
+        squares = squared_columns(columns, covariances)
         mean, square = (evaluate(cp, positions, Placement(NUMPY)) for cp in (columns, squares))
         return self._shifted(mean, positions, Placement(NUMPY)), np.maximum(square - mean**2, 0)
 
@@ -183,3 +177,10 @@ class UncertainCP(LogisticCPTensor):
         model = cast(LogisticCPTensor, self._with_parts(point, placement, **extras_of(self)))
         model.weights, model.info.fdr = placement.put(weights), float(fdr)
         return with_record(model, self._record)
+
+
+def moments_of(model: UncertainCP, for_intervals: bool = False) -> tuple[Factors, Factors]:
+    """Return the whole predictor's columns, and the covariances of their rows."""
+    first, *rest = all_to_host(model.covariances) if for_intervals else model._fitted_covariances()
+    covariances = [scaled_covariance(first, to_host(model.weights)), *rest]
+    return model._parameters().columns(), [np.pad(c, [(0, 0), (0, 1), (0, 1)]) for c in covariances]

@@ -40,6 +40,11 @@ OPTIONS = {
         {"cell_weights": MASK * (1 + TENSOR / 10), "tensor": np.where(MASK, TENSOR, 1 - TENSOR)},
         lambda m: np.mean((m.logits() > 0)[~MASK] == TENSOR[~MASK]) > 0.65,
     ),
+    "covariates": (
+        {"covariates": {"hint": TENSOR + 2 * MASK}},
+        lambda m: m.coefficients["hint"] > 0,
+    ),
+    "features": ({"features": {0: TRUTH[0]}}, lambda m: m.side_shares.share.max() > 0.5),
     "symmetric_modes": ({"symmetric_modes": (0, 1)}, lambda m: np.array_equal(*m.factors[:2])),
     "shared_modes": (
         {"shared_modes": (0, 1)},

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import scipy.optimize
 
+from ..._bayes.new_rows import NewRows
+from ..._bayes.priors import Moments
 from ..._bayes.sparse.slabs import Sites
 from ..._data.containers.container import Data
 from ..._data.reading import open_tensor, read_for_model
@@ -27,11 +30,11 @@ from ..._models.base import (
     sides_of,
 )
 from ..._models.fit_record import FitRecord
-from ..._models.uncertain import UncertainCP
+from ..._models.uncertain import UncertainCP, moments_of
 from ..._objective.derivatives import diagonal_curvature
 from ..._objective.problem import Problem
 from ..._stochastic.adagrad import ones_by_slice
-from ..._util.backend import all_to_host
+from ..._util.backend import Placement, all_to_host
 from ..arguments.options import mode_groups
 from ..empty_slices import warn_of_empty
 from ..model_problem import held_out_loss
@@ -168,16 +171,50 @@ class Folding:
     def _curvature(self, problem: Problem, flat: np.ndarray) -> np.ndarray:
         return self._pulled(diagonal_curvature(problem, self._on_data(self._point(flat))), 2)
 
-    def _estimates(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
-        """Return the unknowns, and their standard deviations if the result keeps its doubt."""
+    def _best(self, data: Data) -> np.ndarray:
+        """Return the likeliest unknowns."""
         centre, ridge = self._prior()
         if self._beliefs and not data.cells.n_observed:
-            return centre, ridge**-0.5
-        (problem, unit), heat = self._problem(data), self._record.dispersion if self._beliefs else 1
-        flat = self._solved(problem, unit, centre, *self._penalty(data, ridge * heat))
-        if not self._keeps_doubt:
-            return flat, 0 * flat
-        return flat, (self._curvature(problem, flat) * unit / heat + ridge) ** -0.5
+            return centre
+        heat = self._record.dispersion if self._beliefs else 1
+        return self._solved(*self._problem(data), centre, *self._penalty(data, ridge * heat))
+
+    def _maps(self) -> dict[int, np.ndarray]:
+        """Return by growing mode the matrix from a slice's unknowns to its row of `columns`."""
+        units = np.arange(self._spans[-1].stop)
+        points = [self._point(1.0 * (units == k)) for k in self._by_slice()[-1]]
+        blank = self._blank.columns()
+        return {
+            m: np.array([p.columns()[m][-1] - blank[m][-1] for p in points])
+            for m in self._growth.modes
+        }
+
+    def _with_doubt(self, data: Data, flat: np.ndarray, grown: Any) -> Any:
+        """Return the Bayesian model that has the new slices' posterior, starting from a point."""
+        by_slice, maps, model = self._by_slice(), self._maps(), cast(UncertainCP, self._model)
+
+        def result(z: Moments) -> UncertainCP:
+            flat[by_slice] = z.mean
+            added = {m: c[:, :-1].T @ z.covariance @ c[:, :-1] for m, c in maps.items()}
+            return with_doubt(model, grown(flat), self._growth, added)
+
+        centre, ridge = (each[by_slice] for each in self._prior())
+        identity = np.eye(ridge.shape[1])
+        if not data.cells.n_observed:
+            return result(Moments(centre, identity / ridge[:, None]))
+        (problem, unit), heat = self._problem(data), self._record.dispersion
+        curvature = self._curvature(problem, flat)[by_slice] * unit / heat
+        start = Moments(flat[by_slice], identity / (ridge + curvature)[:, None])
+        blank = result(Moments(0 * centre, 0 * start.covariance))
+        scales = np.append(self._weights, np.ones(len(self._blank.effects) + 1))
+        weighted = {m: change * scales if m == 0 else change for m, change in maps.items()}
+        known, in_data = (
+            list(map(Moments, *moments_of(blank))),
+            dict(zip(self._order, self._rows, strict=True)),
+        )
+        return result(
+            NewRows(problem, unit / heat, known, weighted, in_data, centre, ridge).posterior(start)
+        )
 
     def _solved(
         self,
@@ -243,9 +280,12 @@ class Folding:
 
     def fitted_to(self, data: Data) -> LowRankModel:
         """Return the grown model, with the new slices fitted to these of their cells."""
-        (flat, spreads), priors = self._estimates(data), self._priors
-        point = self._point(flat)
-        model = rebuilt(self._model, point, self._growth.new, data.placement)
+        flat, grown = self._best(data), partial(self._grown, data.placement)
+        return self._with_doubt(data, flat, grown) if self._keeps_doubt else grown(flat)
+
+    def _grown(self, placement: Placement, flat: np.ndarray) -> LowRankModel:
+        point, priors = self._point(flat), self._priors
+        model = rebuilt(self._model, point, self._growth.new, placement)
         if (mode := self._growth.modes[0]) not in point.free_modes:  # its identity has a new size
             bases, ridges = list(priors.bases), list(priors.ridges)
             bases[mode], ridges[mode] = point.factors[mode], np.zeros(self._growth.n_new)
@@ -254,10 +294,7 @@ class Folding:
             priors = replace(priors, pools={**priors.pools, mode: self._pool})
         priors, sides = replace(priors, factors=all_to_host(model.factors)), sides_of(self._model)
         sides = sides and replace(sides, factors=priors.factors)
-        model = recorded(model, replace(self._record, row_priors=priors, sides=sides))
-        if not self._keeps_doubt:
-            return model
-        return with_doubt(cast(UncertainCP, self._model), model, self._growth, self._point(spreads))
+        return recorded(model, replace(self._record, row_priors=priors, sides=sides))
 
     def held_out_log_likelihood(self) -> float:
         """Return the mean over the cells, each predicted after folding in the other folds."""

@@ -60,15 +60,12 @@ def beliefs_about(model: LowRankModel, growth: Growth, given: Mapping[str, Any])
     return Beliefs(*points)
 
 
-def with_doubt(old: UncertainCP, new: Any, growth: Growth, spread: Parameters) -> UncertainCP:
-    """Return the grown model with the old posterior, and these spreads in its new rows."""
+def with_doubt(
+    old: UncertainCP, new: Any, growth: Growth, added: Mapping[int, np.ndarray]
+) -> UncertainCP:
+    """Return the grown model with the old posterior, and by mode these covariances of new rows."""
     covariances, chances = all_to_host(old.covariances), all_to_host(old.inclusion_probabilities)
-    for mode in growth.modes:
-        variances = np.zeros((growth.n_new, covariances[mode].shape[1]))
-        variances[:, : spread.rank] = spread.factors[mode][growth.n_kept :] ** 2
-        if mode in spread.effects:
-            variances[:, spread.effect_column(mode)] = spread.effects[mode][growth.n_kept :] ** 2
-        covariances[mode] = growth.padded(covariances[mode])
-        np.einsum("irr->ir", covariances[mode])[growth.n_kept :] = variances
+    for mode, rows in added.items():
+        covariances[mode] = np.concatenate([covariances[mode][: growth.n_kept], rows])
         chances[mode] = growth.padded(chances[mode], filler=1.0)
     return with_posterior(new, covariances, chances)
