@@ -32,7 +32,7 @@ def _boosted(tensor: np.ndarray, test: np.ndarray, known: dict[str, Any]) -> np.
 
     rows, values = _design(tensor.shape, known), tensor.ravel()
     seen = ~np.isnan(values) & ~test.ravel()
-    is_check = np.random.default_rng(0).random(len(values)) < 0.1
+    is_check = np.random.default_rng(1).random(len(values)) < 0.1
     train, check = (
         lightgbm.Dataset(rows[part], values[part], categorical_feature=list(range(tensor.ndim)))
         for part in (seen & ~is_check, seen & is_check)

@@ -17,8 +17,9 @@ from ._api.sparse import sparse_logistic_parafac
 from ._api.tucker import logistic_tucker
 from ._data.cells.listed import ListedTensor
 from ._data.containers.sparse_arrays import from_sparse
-from ._data.tables.long import from_table
-from ._evaluation.clustering import cluster_mode, coclusters
+from ._data.long_tables import from_table
+from ._evaluation.clustering import cluster_mode
+from ._evaluation.coclusters import coclusters
 from ._evaluation.completion import complete
 from ._evaluation.criteria import (
     aic,
@@ -31,6 +32,7 @@ from ._evaluation.criteria import (
 from ._evaluation.cross_validation import cross_validate
 from ._evaluation.most_probable import most_probable
 from ._evaluation.selection import select_model
+from ._evaluation.similar import similar
 from ._evaluation.stability import stability
 from ._evaluation.train_test_split import train_test_split
 from ._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
@@ -51,7 +53,7 @@ from .exceptions import (
 
 _old_pickles.register()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BayesianCP",
@@ -100,6 +102,7 @@ __all__ = [
     "plotting",
     "save",
     "select_model",
+    "similar",
     "sparse_logistic_parafac",
     "stability",
     "train_test_split",

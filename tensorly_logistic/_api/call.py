@@ -12,6 +12,7 @@ import numpy as np
 from .._data.cell_numbers import cell_numbers
 from .._data.containers.container import Container
 from .._data.covariates import read_covariates
+from .._data.listed_weights import confidence_weights
 from .._data.reading import check_learnable, open_tensor, read_cells
 from .._data.weighing import weighed
 from .._families.bernoulli import Bernoulli
@@ -21,6 +22,7 @@ from .._models.base import LowRankModel, record_of, recorded
 from .._models.cp import LogisticCPTensor
 from .._models.fit_record import FitRecord, Ridge, as_tuples
 from .._models.inclusion import Inclusion
+from .._models.row_priors import Calibration
 from .._objective.problem import Problem
 from .._objective.problem_variants import fixed_groups, is_sparse
 from .._pooling.shrinking import group_counts, pooled, pooled_groups
@@ -57,12 +59,12 @@ class FitCall:
         options = self._with_rank(options, container.axes)
         shape, may_be_light = container.axes.shape, options.solver in ("auto", "stochastic")
         check_fit_size(shape, options.rank, options.with_posterior, may_be_light)
-        weights = cell_numbers(options.cell_weights, "cell_weights", container.axes)
-        self._record = replace(
-            self._family_record(container, options), weights=weights, level_names=container.levels
-        )
-        family = self._record.family
-        self.data, self._unit = weighed(read_cells(container, mask, family.coding), self._record)
+        record = self._family_record(container, options)
+        data, family = read_cells(container, mask, record.family.coding), record.family
+        listed = confidence_weights(options.cell_weights, data)
+        weights = None if listed else cell_numbers(options.cell_weights, "cell_weights", data.axes)
+        self._record = replace(record, weights=weights, level_names=container.levels)
+        self.data, self._unit = weighed(data, self._record, listed)
         check_learnable(self.data.cells)
         self._family = family.prepared_for(self.data.cells)
         self._ridge = ridge = read_ridge(options.l2_reg)
@@ -182,6 +184,7 @@ class FitCall:
         search: SearchResult,
         bound: Callable[[Parameters], Any] | None = None,
         inclusion: Inclusion | None = None,
+        calibration: Calibration | None = None,
         **findings: Any,
     ) -> Any:
         """Return what the fitting function returns. ``findings`` go to ``info``.
@@ -218,6 +221,8 @@ class FitCall:
             else (),
             "inclusion": inclusion,
         }
+        if calibration is not None:
+            point, settings["calibration"] = calibration.applied(point), tuple(calibration)
         model = self.present(problem, point, info)
         if self.plan.solver == "stochastic":  # its penalty cannot be told from the factors later
             problem = replace(problem, l2_reg=ridge.factors)

@@ -161,6 +161,6 @@ def logistic_parafac(
             call.problem = replace(call.problem, max_predictor=-LINKS[link].predictor(chance))
         call.constrain(non_negative, fused)
         if call.plan.solver == "stochastic":
-            problem, fit = fit_by_minibatches(call.problem, call.plan, call.data.placement)
-            return call.finish(problem, SearchResult(fit, []))
+            problem, fit, scaling = fit_by_minibatches(call.problem, call.plan, call.data.placement)
+            return call.finish(problem, SearchResult(fit, []), calibration=scaling)
         return call.finish(*solve_and_learn(call.problem, call.plan)[:2])

@@ -11,12 +11,13 @@ from scipy.linalg import block_diag
 
 from .._bayes.effect_errors import effect_errors
 from .._bayes.evidence import Posterior
+from .._bayes.fading import reported_moments
 from .._bayes.side.informing import Informer
 from .._bayes.sparse.rounds import converged_with_parameters
 from .._bayes.sparse.search import best_posterior, evidence_for
 from .._bayes.sparse.state import State
 from .._bayes.undetected import undetected_std
-from .._bayes.variational import VariationalFit, fit_posterior, reported_moments
+from .._bayes.variational import VariationalFit, fit_posterior
 from .._data.side.options import by_group, read_known
 from .._forms.parameters import Parameters, column_norms
 from .._forms.uncertainty import scaled_covariance

@@ -13,7 +13,6 @@ from .._bayes.sparse.rounds import converged_with_parameters
 from .._bayes.sparse.search import best_posterior, can_add_terms, converged, evidence_for
 from .._bayes.sparse.state import State
 from .._bayes.sparse.support import Beliefs, from_curvature, from_posterior, on_support
-from .._bayes.variational import START_RIDGE
 from .._forms.parameters import Parameters, unit_columns
 from .._models.inclusion import Inclusion
 from .._objective.constraints import FixedDirections
@@ -22,7 +21,7 @@ from .._solvers.projected import refine
 from .._solvers.stopping import BRIEF, CLOSE, STAGE, Fit, Stopping
 from .._tuning.family_parameters import refitted
 from .._tuning.plan import SearchPlan
-from .._tuning.ridge import AS_GOOD, WEAKEST_RIDGE
+from .._tuning.ridge import AS_GOOD, START_RIDGE, WEAKEST_RIDGE
 from .._tuning.turns import Solution, in_turns, solve_and_learn, whole_scale
 from .._util.limits import holds_posterior
 

@@ -11,24 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._forms.parameters import Parameters, partners
-from .._forms.uncertainty import scaled_covariance
 from .._objective.problem import Problem
 from .._solvers.quasi_newton import Position, minimize
 from .._solvers.stopping import BRIEF, CLOSE, Stopping
 from .._tuning.plan import SearchPlan
+from .._tuning.ridge import START_RIDGE
 from .._tuning.turns import own_parameters, solve_and_learn, whole_scale
 from .evidence import NegativeBound, Posterior
+from .fading import FADED, in_pairs, keeping, signal_shares
 from .first_posterior import first_posterior
 from .known_parameters import KnownParameters
-from .priors import Moments
 from .side.informing import Informer
 
-START_RIDGE = 2.0  # a milder one keeps more weak terms, but lets rare ones saturate
 _ROUND = 8  # iterations after which priors and parameters are relearned, which restarts L-BFGS
 _TRIAL = (6, BRIEF[1])  # a longer one drops more weak terms, which still help to predict
 _CHECK_EVERY = 4  # iterations; a look for faded components costs a third of one
-_FADED = 0.02  # signal share of a square; a higher limit ends sooner, but drops weak terms
 
 
 class VariationalFit(NamedTuple):
@@ -38,49 +35,6 @@ class VariationalFit(NamedTuple):
     history: list[float]
     status: str
     temperature: float = 1.0  # by which the loss was divided
-
-
-def in_pairs(problem: Problem, by_component: np.ndarray) -> np.ndarray:
-    """Return the larger value of each pair in shared modes, whose two stay or go together."""
-    if problem.shared is None:
-        return by_component
-    return np.maximum(by_component, by_component[partners(len(by_component))])
-
-
-def _levels(problem: Problem, moments: list[Moments]) -> np.ndarray:
-    """Return the part of each component's mean that the offset could take over."""
-    return problem.fit_offset * np.prod([m.mean.mean(axis=0) for m in moments], axis=0)
-
-
-def _signal_shares(problem: Problem, posterior: Posterior) -> np.ndarray:
-    """Return each component's squared mean, less its level, over its expected square."""
-    moments = posterior.by_mode()
-    squares = np.array([np.mean(m.mean**2, axis=0) for m in moments])
-    whole = np.prod(squares + [m.variance.mean(axis=0) for m in moments], axis=0) + 1e-300
-    return (squares.prod(axis=0) - _levels(problem, moments) ** 2) / whole
-
-
-def has_faded(problem: Problem, posterior: Posterior) -> np.ndarray:
-    """Tell for each component whether it is nearly all doubt, and no signal."""
-    return _signal_shares(problem, posterior) < _FADED
-
-
-def reported_moments(problem: Problem, posterior: Posterior) -> tuple[Parameters, list[np.ndarray]]:
-    """Return the moments, with zero for a faded component that stayed for its partner."""
-    mean, covariances = posterior.moments(as_reported=True)
-    if problem.shared is None:
-        return mean, covariances
-    shares = _signal_shares(problem, posterior)
-    kept = (shares >= _FADED) | (shares == in_pairs(problem, shares))
-    for mode in set(mean.free_modes) - set(problem.shared):
-        mean = mean.with_factor([mode], mean.factors[mode] * kept)
-        covariances[mode] = scaled_covariance(covariances[mode], kept)
-    return replace(mean, offset=_keeping(problem, posterior, kept).offset), covariances
-
-
-def _keeping(problem: Problem, posterior: Posterior, kept: np.ndarray) -> Posterior:
-    offset = posterior.offset + float(_levels(problem, posterior.by_mode())[~kept].sum())
-    return replace(posterior.components(np.flatnonzero(kept)), offset=offset)
 
 
 def _raise_bound(
@@ -94,8 +48,8 @@ def _raise_bound(
     watcher, shift, is_stopped = whole_scale(problem, stopping)[0], problem.saturated_loss, False
 
     def can_drop(x: np.ndarray) -> bool:
-        shares = in_pairs(problem, _signal_shares(problem, bound.posterior(x)))
-        return bool(np.any(shares < _FADED))
+        shares = in_pairs(problem, signal_shares(problem, bound.posterior(x)))
+        return bool(np.any(shares < FADED))
 
     def watch(here: Position) -> bool:
         nonlocal is_stopped
@@ -140,13 +94,13 @@ def _in_rounds(
 def _without_weak(fit: VariationalFit, stopping: Stopping) -> Posterior | None:
     """Return a posterior with fewer components, if that is at least as good."""
     problem = fit.problem
-    shares = in_pairs(problem, _signal_shares(problem, fit.posterior))
-    if np.any(shares < _FADED):
-        return _keeping(problem, fit.posterior, shares >= _FADED)
+    shares = in_pairs(problem, signal_shares(problem, fit.posterior))
+    if np.any(shares < FADED):
+        return keeping(problem, fit.posterior, shares >= FADED)
     if len(shares) == 0:
         return None
     # Dropping a component leads to another local maximum, which ascent may not reach.
-    smaller = _keeping(problem, fit.posterior, shares > shares.min())
+    smaller = keeping(problem, fit.posterior, shares > shares.min())
     trial = _raise_bound(problem, smaller, stopping.rough(_TRIAL))[0]
     return trial.posterior if trial.objective < fit.objective else None
 

@@ -7,6 +7,7 @@ its loss by a *unit*, and any given penalty with it.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -83,9 +84,16 @@ def _spread_of_shares(cells: Observations, family: Family) -> float:
     return float(spread) if spread > 1e-9 * cells.mean else 1.0
 
 
-def weighed(data: Data, record: FitRecord) -> tuple[Data, float]:
-    """Return the cells under the record's family, sizes and weights, and their loss's unit."""
+def weighed(data: Data, record: FitRecord, listed: Any = None) -> tuple[Data, float]:
+    """Return the cells under the record's family, sizes and weights, and their loss's unit.
+
+    ``listed`` are valid weights of some cells, which the record does not keep.
+    """
+    if listed is not None and record.family.share_mode is not None:
+        record, listed = replace(record, weights=listed.dense()), None
     cells = under_family(data, record, record.weights).cells
+    if listed is not None:  # most cells have the weight 1, which is therefore the unit
+        return replace(data, cells=cells.with_numbers(cells.numbers._replace(weights=listed))), 1.0
     mean, weights = 1.0, cells.numbers.weights
     if weights is not None:
         least, most = np.min(found := np.asarray(cells.extremes.weights)), found.max()

@@ -200,6 +200,6 @@ def as_cp_model(model: Any, name: str = "model") -> LogisticCPTensor:
     if not isinstance(fitted := as_model(model, name), LogisticCPTensor):
         raise TypeError(
             f"{name} must be a CP model here: a Tucker model has no rank-one components. Look at "
-            "its core and factors with plot_core, plot_factors or cluster_mode, or fit a CP model."
+            "its core and factors with plot_core, plot_factors or coclusters, or fit a CP model."
         )
     return fitted

@@ -61,6 +61,8 @@ class FitRecord:
     #: The algorithm, or None if no fit made the model.
     solver: str | None = None
     ridge: Ridge = Ridge()
+    #: The slope and the shift by which a stochastic fit calibrated its predictor.
+    calibration: tuple[float, float] = (1.0, 0.0)
     #: By mode, the name of a Bayesian fit's prior.
     priors: tuple[str, ...] = ()
     #: What a Bayesian fit learned from features, similarities and positions.

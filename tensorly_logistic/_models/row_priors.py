@@ -4,11 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._forms.parameters import Factors, column_scales, matched_columns
+from .._forms.parameters import Factors, Parameters, column_scales, matched_columns
 from .pool import Pool
+
+
+class Calibration(NamedTuple):
+    """A model's predictor is ``slope`` times the one that its fit found, plus ``shift``."""
+
+    slope: float = 1.0
+    shift: float = 0.0
+
+    def applied(self, point: Parameters) -> Parameters:
+        stretched = point.times(self.slope)
+        return replace(stretched, offset=stretched.offset + self.shift)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from .._forms.parameters import Factors, Parameters, as_in_mode, partners
 from .._kernels.boxes import Indices
 from .._kernels.jit import with_kernels
 from .._kernels.rules import Outputs, Rule, Slope
-from .._kernels.stored import Stored
+from .._kernels.stored import Numbers, Stored
 from .._kernels.tiled import on_tile
 from .._models.row_priors import RowPriors
 from .._objective.problem import Group, Problem
@@ -49,6 +49,7 @@ class _Sent(NamedTuple):
     codes: Tensor
     row_shifts: Tensor
     column_shifts: Tensor
+    weights: Tensor | None
 
 
 Kernel = Callable[[Stored, list[Tensor]], Outputs]
@@ -59,7 +60,7 @@ def _products(ops: Ops, kernel: Kernel, batch: _Sent, left: Tensor, right: Tenso
     predictor = ops.matmul(left, ops.transpose(right))
     predictor += batch.row_shifts
     predictor += batch.column_shifts
-    loss, (slope,) = kernel(Stored(batch.codes), [predictor])
+    loss, (slope,) = kernel(Stored(batch.codes, Numbers(batch.weights)), [predictor])
     return loss, ops.sum(slope), ops.matmul(slope, right), ops.matmul(ops.transpose(slope), left)
 
 
@@ -68,7 +69,10 @@ def _products_in_strips(kernel: Kernel, batch: _Sent, left: Tensor, right: Tenso
 
     def strip(columns: slice) -> Products:
         codes = np.ascontiguousarray(batch.codes[:, columns])
-        part = batch._replace(codes=codes, column_shifts=batch.column_shifts[columns])
+        weights = None if batch.weights is None else np.ascontiguousarray(batch.weights[:, columns])
+        part = batch._replace(
+            codes=codes, column_shifts=batch.column_shifts[columns], weights=weights
+        )
         return _products(NUMPY, kernel, part, left, right[columns])
 
     count = 1 if batch.codes.size < _STRIP_CELLS else 2 * -(-batch.codes.size // (2 * _STRIP_CELLS))
@@ -218,6 +222,7 @@ class Adagrad:
             send(self._padded(codes)),
             self._send(self._padded(row_shifts)[:, None]),
             self._send(self._padded(column_shifts)),
+            None if batch.weights is None else self._send(self._padded(batch.weights)),
         )
 
     def _swapped(self, mode: int) -> tuple[int, ...]:

@@ -45,8 +45,8 @@ class HeldOutOnes:
         n_folds = int(np.clip(len(ones[0]) // _MOST_HELD_OUT, _FEWEST_FOLDS, 1 << 15))
         folds = Folds(listing.shape, groups, n_folds, rng).of(ones)
         chosen = np.flatnonzero(folds == folds.min())
-        self._ones = [index[chosen] for index in ones]
-        keys = fibre_keys(self._ones, listing.shape)
+        self.ones = [index[chosen] for index in ones]
+        keys = fibre_keys(self.ones, listing.shape)
         rest = listing.selected(lambda at: ~find(keys, fibre_keys(at, listing.shape))[1])
         self.rest = Listed(rest, cells.filters) if len(chosen) < len(folds) else cells
         self._zero, self._blocks = listing.coding.code_of(0), []
@@ -63,7 +63,7 @@ class HeldOutOnes:
             effects[mode][:] = effect
 
         def rank(block: tuple[FibreIndex, np.ndarray]) -> np.ndarray:
-            index, cells = block[0], [each[block[1]] for each in self._ones]
+            index, cells = block[0], [each[block[1]] for each in self.ones]
             mode = index.mode
             left = row_products(factors, {m: i for m, i in enumerate(cells) if m != mode})
             is_zero = index.bundle(fibre_keys(cells, point.shape, mode)).codes == self._zero

@@ -8,14 +8,14 @@ in it, as in a case-control study, so that they estimate those of all cells.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.cells.along_fibres import Bundle, FibreIndex
 from .._data.cells.fibres import fibre_keys, find
 from .._data.cells.listed import Listed, Listing
-from .._families.codings import MISSING
+from .._families.codings import MISSING, ONE
 
 _MOST_FIBRES = 500  # in a batch; enough for efficient matrix products
 _MOST_LISTED = 1 << 13  # cells in a batch, which bounds its sample of slices
@@ -37,6 +37,7 @@ class Minibatch(NamedTuple):
     row_shifts: np.ndarray
     column_shifts: np.ndarray
     nonzero: list[np.ndarray]  # the indices of its cells that are not zero
+    weights: np.ndarray | None = None
 
 
 def directions(listing: Listing) -> tuple[int, ...]:
@@ -107,7 +108,8 @@ class _Direction:
 class Minibatches:
     """An epoch meets each 1 once in each direction, so its loss is a composite likelihood."""
 
-    def __init__(self, cells: Listed) -> None:
+    def __init__(self, cells: Listed, weights: Any = None) -> None:
+        self.weights = weights  # of the ones; zeros have the weight 1
         self._by_mode = {mode: _Direction(cells, mode) for mode in directions(cells.listing)}
         self.n_directions = len(self._by_mode)
         n_fibres = sum(direction.n_visited for direction in self._by_mode.values())
@@ -118,4 +120,11 @@ class Minibatches:
         return [orders[k] for k in rng.permutation(len(orders))]
 
     def build(self, order: Order) -> Minibatch:
-        return self._by_mode[order.mode].minibatch(order)
+        batch = self._by_mode[order.mode].minibatch(order)
+        if self.weights is None:
+            return batch
+        (mode, slices, codes), weights = batch.bundle, np.ones(batch.bundle.codes.shape, "float32")
+        row, column = np.nonzero(codes == ONE)
+        cells = tuple(each[column if m == mode else row] for m, each in enumerate(slices))
+        weights[row, column] = self.weights[cells]
+        return batch._replace(weights=weights)

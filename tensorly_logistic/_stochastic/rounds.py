@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._forms.parameters import Parameters
+from .._models.row_priors import Calibration
 from .._objective.problem import Problem
 from .._objective.problem_variants import can_flip
 from .._solvers.additive import base_model, fit_additive
@@ -22,6 +23,7 @@ from .._solvers.stopping import Fit
 from .._tuning.plan import SearchPlan
 from .._util.backend import Placement
 from .adagrad import Adagrad
+from .calibration import calibration_for, on_all_cells
 from .held_out_ones import HeldOutOnes
 from .minibatches import Minibatches
 
@@ -62,12 +64,18 @@ def _start(problem: Problem, plan: SearchPlan) -> Parameters:
     return point
 
 
+def _finished(problem: Problem, point: Parameters) -> Parameters:
+    """Refit offset and effects: batches count a one in each direction, but most zeros in one."""
+    point = replace(point, factors=[factor.astype(float) for factor in point.factors])
+    return fit_additive(problem.quick(), point) if point.effects or problem.fit_offset else point
+
+
 class _Run:
     def __init__(self, problem: Problem, plan: SearchPlan, home: Placement) -> None:
         self._plan, self._stopping, self._rng = plan, plan.stopping, plan.rng(2)
         self._cells = problem.cells.listed()
         self._held_out = HeldOutOnes(problem, self._cells, plan.rng(1))
-        self._batches = Minibatches(self._held_out.rest)
+        self._batches = Minibatches(self._held_out.rest, problem.cells.numbers.weights)
         steps = Adagrad(problem, _start(problem, plan), home)
         l2_reg = _FIRST_PENALTY if plan.l2_reg is None else plan.l2_reg
         if _is_informed(plan):  # or the first, longest steps would undo it
@@ -119,8 +127,18 @@ class _Run:
                 return "converged"
         return "exhausted"
 
+    def calibration(self, problem: Problem) -> Calibration:
+        """Return that of the present state, if it has seen the held-out ones as zeros."""
+        is_fair = self._cells.listing.has_absent_zeros and self._held_out.rest is not self._cells
+        if self._plan.l2_reg is not None or not self.history or not is_fair:
+            return Calibration()
+        return calibration_for(
+            problem, _finished(problem, self.state.steps.average), self._held_out.ones
+        )
+
     def is_stopped_on_all_ones(self) -> bool:
-        steps, batches, done = self.state.steps, Minibatches(self._cells), len(self.history)
+        steps, done = self.state.steps, len(self.history)
+        batches = Minibatches(self._cells, self._batches.weights)
         left = self._stopping.n_iter_max - done
         for _ in range(min(left, max(_ROUND, math.ceil(done * _FINAL_SHARE / (1 - _FINAL_SHARE))))):
             objective = steps.epoch(batches, self.state.l2_reg, self._rng)
@@ -129,15 +147,18 @@ class _Run:
         return False
 
 
-def fit_by_minibatches(problem: Problem, plan: SearchPlan, home: Placement) -> tuple[Problem, Fit]:
-    """Return the problem with the last penalty, and the fit. Batches run at ``home``."""
+def fit_by_minibatches(
+    problem: Problem, plan: SearchPlan, home: Placement
+) -> tuple[Problem, Fit, Calibration]:
+    """Return the problem with the last penalty, the fit, and how to calibrate that."""
     run = _Run(problem, plan, home)
     status = run.search()
+    calibration = Calibration() if status == "stopped" else run.calibration(problem)
     status = "stopped" if status == "stopped" or run.is_stopped_on_all_ones() else status
     point = run.state.steps.average
-    point = replace(point, factors=[factor.astype(float) for factor in point.factors])
-    if run.history and (point.effects or problem.fit_offset):
-        # The batches count a one in each direction, but most zeros in only one.
-        point = fit_additive(problem.quick(), point)
+    point = _finished(problem, point) if run.history else point
+    if not problem.cells.listed().listing.zeros_along:  # then absent cells are known zeros
+        calibration = on_all_cells(problem, point, calibration.slope)
     objective = run.history[-1] if run.history else problem.loss(point)
-    return replace(problem, l2_reg=run.state.l2_reg), Fit(point, objective, run.history, status)
+    fit = Fit(point, objective, run.history, status)
+    return replace(problem, l2_reg=run.state.l2_reg), fit, calibration

@@ -124,7 +124,7 @@ def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
     return is_full and gain > _ROUGH_LANDSCAPE * (fit.objective - problem.penalty(fit.point))
 
 
-class _Searcher:
+class Searcher:
     """This keeps the best fit so far, and the record of how it was reached."""
 
     def __init__(self, problem: Problem, fit: Fit, stopping: Stopping) -> None:
@@ -185,7 +185,7 @@ def escape(
     is_brief: bool = False,
 ) -> SearchResult:
     """Return the best rough fit that the search reaches. Jumps need ``new_start``."""
-    searcher = _Searcher(problem := problem.quick(), fit, stopping)
+    searcher = Searcher(problem := problem.quick(), fit, stopping)
     # Any rotation of a matrix's components is open to the solver, so only a vanished one traps it.
     rotates = len(fit.point.shape) == 2 and not problem.constraints
     seen = searcher.exchange(rng, is_brief or (rotates and all(searcher.fit.point.weights())))

@@ -21,6 +21,7 @@ from .._solvers.stopping import BRIEF, CLOSE, STAGE, Fit, Solver
 from .exchange import SearchResult, escape
 from .pilot import pilot_problem, scaled_up
 from .plan import SearchPlan, run_power_method
+from .regrowing import regrow
 from .ridge import (
     MILD_RIDGE,
     RIDGE_STEP,
@@ -102,8 +103,10 @@ def _starting_points(
 def _searched(problem: Problem, plan: SearchPlan, start: Parameters) -> SearchResult:
     """Fit, and go on from a better optimum if the residual leads to one."""
     stopping = plan.stopping
-    if not plan.searches or problem.shared:  # an exchange would part a pair of columns
+    if not plan.may_leave_start:
         return SearchResult(SOLVERS[plan.solver](problem, start, stopping), [])
+    if not plan.searches or problem.shared:
+        return _escaped(problem, refine(problem, start, stopping), plan, None)
     fit = refine(problem, matched_to_bounds(problem, start, stopping.rough(STAGE)), stopping)
 
     def new_start(rng: np.random.Generator) -> Parameters:
@@ -124,7 +127,10 @@ def _escaped(
         return SearchResult(fit, [])
     stopping, rng = plan.stopping, plan.rng(2)
     restart = new_start and partial(new_start, rng)
-    search = escape(problem, fit, stopping, rng, restart, is_brief=new_start is None)
+    if plan.searches and not problem.shared:
+        search = escape(problem, fit, stopping, rng, restart, is_brief=new_start is None)
+    else:
+        search = regrow(problem, fit, stopping, rng)
     if search.exchanges:
         fit = refine(problem, search.fit.point, stopping.spent(len(fit.history))).after(fit)
     return search._replace(fit=fit)

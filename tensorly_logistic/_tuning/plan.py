@@ -16,7 +16,7 @@ from .._solvers.stopping import Fit, Stopping
 from .starts import Starts
 from .subspaces import SvdMethod
 
-_REVERSE = 0.1  # a pair's second weight at the start; at 0 it could never grow
+REVERSE = 0.1  # a pair's second weight at the start; at 0 it could never grow
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,14 @@ class SearchPlan:
         return None if isinstance(self.init, str) else self.init
 
     @property
-    def searches(self) -> bool:
+    def may_leave_start(self) -> bool:
         """Tell whether the fit may leave its start. A given one and the paper's solvers do not."""
-        return (
-            self.has_components and isinstance(self.init, str) and self.solver in ("lbfgs", "joint")
-        )
+        return isinstance(self.init, str) and self.solver in ("lbfgs", "joint")
+
+    @property
+    def searches(self) -> bool:
+        """Tell whether the fit may leave its start by exchanging rank-one terms."""
+        return self.has_components and self.may_leave_start
 
     def rng(self, purpose: int) -> np.random.Generator:
         """Return a separate stream, so that starts do not depend on whether a search runs."""
@@ -76,7 +79,7 @@ def _paired_starts(
         )
         doubled = replace(start.components(np.arange(plan.rank) // 2), shared=shared)
         yield doubled.with_factor(shared, entities[:, : plan.rank]).scaled(
-            np.resize([1, _REVERSE], plan.rank)
+            np.resize([1, REVERSE], plan.rank)
         )
 
 

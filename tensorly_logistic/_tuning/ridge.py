@@ -21,6 +21,7 @@ from .validation import EVIDENCE, Validation, with_validated_terms
 
 MILD_RIDGE = 1.0  # where every path begins, and the choice when there is no search
 RIDGE_STEP = 1.5  # smaller steps find a better penalty, but each costs a fit
+START_RIDGE = 2.0  # of a Bayesian fit; a milder one keeps weak terms, but lets rare ones saturate
 WEAKEST_RIDGE = 0.02  # a weaker ridge suits noiseless data, but lets components diverge
 _CLEAR_RISE = 0.01  # of the held-out loss; ending at once saves a fit, but may miss a dip
 AS_GOOD = 1e-3  # a relative difference in held-out loss too small to matter

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._evaluation.stability import Stability
-from .._forms.parameters import column_norms
+from .._forms.parameters import column_norms, unit_columns
 from .._labels.axes import Axes
 from .._models.base import axes_of, parameters_of, record_of
 from .._models.cp import as_cp_model
@@ -152,6 +152,13 @@ def _rows(model: Any, components: Any, quantile: float) -> tuple[list[_Row], int
     return rows, len(chosen)
 
 
+def _copies(model: Any) -> dict[int, int]:
+    """Return for each mode that repeats an earlier one, being symmetric to it, that one."""
+    units = list(map(unit_columns, all_to_host(model.factors)))
+    pairs = ((mode, group[0]) for group in record_of(model).symmetric_modes for mode in group[1:])
+    return {mode: first for mode, first in pairs if np.allclose(units[mode], units[first])}
+
+
 def plot_model(
     model: ModelLike,
     *,
@@ -163,6 +170,7 @@ def plot_model(
 ) -> Any:
     """Draw and return a figure with a row for each component and a column for each mode.
 
+    Symmetric modes have one column. Shared ones have two, as a component differs between them.
     An ordered mode is a line. Any other shows its slices as named bars: all of them up to 14,
     and else the ``n_members`` strongest. A Bayesian model's loadings get intervals at ``level``.
     Inclusion probabilities stand beside the bars, and are the height of the shading behind a line.
@@ -186,10 +194,11 @@ def plot_model(
     fitted, count = as_cp_model(model), check_integer("n_members", n_members, 1)
     axes = axes_of(fitted).relabelled(labels)
     rows, n_components = _rows(fitted, components, normal_quantile(level))
-    modes = range(len(axes.shape))
+    copies = _copies(fitted)
+    modes = [mode for mode in range(len(axes.shape)) if mode not in copies]
     found = [m for m in modes if m in dict(record_of(fitted).fused) or _has_order(axes, m)]
     lines = found if ordered is None else axes.modes(ordered, "ordered")
-    is_cut = [m not in lines and axes.shape[m] > max(count, _MOST_SHOWN_WHOLE) for m in modes]
+    is_cut = {m: m not in lines and axes.shape[m] > max(count, _MOST_SHOWN_WHOLE) for m in modes}
     n_bars = max(count if is_cut[m] else 0 if m in lines else axes.shape[m] for m in modes)
     size = (3.1 * len(modes) + 0.5, max(1.2, 0.3 + _INCHES_PER_BAR * n_bars) * len(rows) + 0.6)
     figure, grid = optional_import("matplotlib.pyplot", "plot").subplots(
@@ -199,7 +208,7 @@ def plot_model(
         ax.sharex(above)  # the loadings have one scale, and the effects another
         above.tick_params(labelbottom=False)
     for row, cells in zip(rows, grid, strict=True):
-        for mode, ax in enumerate(cells):
+        for mode, ax in zip(modes, cells, strict=True):
             if mode not in row.panels:
                 ax.set(frame_on=False, xticks=[], yticks=[])
             elif mode in lines:
@@ -208,9 +217,10 @@ def plot_model(
                 _bars(ax, axes.ticks(mode), row.panels[mode], count)
             tidy(ax).tick_params(labelsize=7)
         cells[0].set_ylabel(row.title, fontsize=9)
-    for mode, ax in enumerate(grid[0]):
+    for mode, ax in zip(modes, grid[0], strict=True):
         note = f" (top {count} of {axes.shape[mode]:,})" * is_cut[mode]
-        ax.set_title(axes.name(mode) + note, fontsize=10, parse_math=False)
+        names = [axes.name(m) for m in (mode, *copies) if copies.get(m, m) == mode]
+        ax.set_title(" and ".join(names) + note, fontsize=10, parse_math=False)
     if _chances(fitted):
         shown = "Percentages and grey shading" if lines else "Percentages"
         figure.supxlabel(f"{shown}: the probability that a loading is not zero", fontsize=8)

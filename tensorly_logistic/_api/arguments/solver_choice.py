@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
+import numpy as np
+
 from ..._data.containers.container import Data
 from ..._util.checks import as_list, check_choice
 from .options import Options
@@ -16,7 +18,7 @@ def _beyond_minibatches(options: Options) -> list[str]:
     """Return the options that were given, and that the stochastic solver lacks."""
     given = {
         "link": options.link != "logit",
-        "cell_weights": options.cell_weights is not None,
+        "cell_weights": isinstance(options.cell_weights, np.ndarray),  # unlike those of ones alone
         "covariates": bool(options.covariates),
         "fused": bool(options.fused),
         "fixed_modes": bool(as_list(options.fixed_modes)),

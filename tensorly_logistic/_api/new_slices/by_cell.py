@@ -11,6 +11,7 @@ import numpy as np
 from ..._data.cell_numbers import cell_numbers, read_sizes
 from ..._data.containers.container import Data
 from ..._data.covariates import check_known, read_covariates
+from ..._data.listed_weights import confidence_weights
 from ..._models.covariates import Covariates
 from ..._models.fit_record import FitRecord, numbers_at
 from .growth import Growth, grown_numbers
@@ -63,7 +64,8 @@ class NewCells:
     def added_to(self, record: FitRecord, given: Mapping[str, Any]) -> FitRecord:
         """Return the record with numbers for all cells of the grown model."""
         sizes = read_sizes(record.family, self._axes, given.get("trials"), given.get("exposure"))
-        weights = cell_numbers(given.get("cell_weights"), "cell_weights", self._axes)
+        listed = confidence_weights(value := given.get("cell_weights"), self._data)
+        weights = listed.dense() if listed else cell_numbers(value, "cell_weights", self._axes)
         growth, sized_by = self._growth, record.family.sized_by
         return replace(
             record,

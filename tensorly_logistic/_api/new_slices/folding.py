@@ -103,10 +103,12 @@ class Folding:
         return point
 
     def _on_data(self, point: Parameters) -> Parameters:
-        weighted = point.with_factor([0], point.factors[0] * self._weights)
-        return replace(weighted, offset=point.offset + self._record.level).taken(
-            self._order, self._rows
-        )
+        """Return the predictor on the data's axes, as it was before any calibration."""
+        slope, shift = self._record.calibration
+        weighted = point.with_factor([0], point.factors[0] * self._weights / slope)
+        offset = (point.offset + self._record.level - shift) / slope
+        effects = {mode: effect / slope for mode, effect in point.effects.items()}
+        return replace(weighted, offset=offset, effects=effects).taken(self._order, self._rows)
 
     def _pulled(self, slope: Parameters, power: int) -> np.ndarray:
         """Carry derivatives in `_on_data` back to the flat unknowns."""
@@ -117,7 +119,9 @@ class Folding:
             np.add.at(factors[mode], self._rows[k], slope.factors[k])
             if mode in effects:
                 np.add.at(effects[mode], self._rows[k], slope.effects[k])
-        factors[0] *= self._weights**power
+        stretch = self._record.calibration[0] ** power
+        factors[0] *= self._weights**power / stretch
+        effects = {mode: effect / stretch for mode, effect in effects.items()}
         cores = [core.transpose(np.argsort(self._order)) for core in slope.cores]
         by_part = Parameters(0.0, factors, effects, cores=cores)
         return np.concatenate([each.pulled(by_part, power).ravel() for each in self._unknowns])

@@ -168,7 +168,11 @@ class _Effects(Unknowns):
     """This is the new slices' main effect, which these modes have in common."""
 
     def __init__(self, growth: Growth, modes: tuple[int, ...], record: FitRecord) -> None:
-        self._modes, self._n_kept, self._unit = modes, growth.n_kept, record.unit
+        self._modes, self._n_kept, self._unit = (
+            modes,
+            growth.n_kept,
+            record.unit * record.calibration[0],
+        )
         self.shape, self.ridge = (growth.n_new,), len(modes) * record.ridge.effects
 
     def of(self, point: Parameters) -> np.ndarray:

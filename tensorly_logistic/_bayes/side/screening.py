@@ -2,25 +2,27 @@
 
 A source has one variance for all its features, so fifty useless ones would drown a useful one.
 Each feature is therefore judged alone first, by its Bayes factor over all columns of the mode.
+Columns are neither independent nor normal, so the bar is what shuffled entities would reach.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..._data.side.options import Known
 from ..._forms.parameters import consecutive
 from ..._models.side.bases import Basis, principal_turn
-from ..._tuning.validation import EVIDENCE
 from ..sparse.slabs import Sites
 from .regression import Design, around_level
 
 _SHARES = np.array([0.01, 0.03, 0.1, 0.3, 0.6, 0.9])  # of a column, that a source may explain
+_SHUFFLES = 19  # for each candidate, so that chance lets any through in one fit of 20
+_MOST_SHUFFLES = 1000  # in all; beyond, more of very many features get through by chance
 
 
 class Chosen(NamedTuple):
@@ -51,8 +53,24 @@ class _Judge:
         gain = 1 + self._shared * (rows.T**2 @ self._weights)
         terms = self._shared * (rows.T @ self._pulls) ** 2 / gain - np.log(gain)
         by_share = self._start + terms.sum(axis=0).reshape(self._start.shape) / 2
-        if_any = logsumexp(by_share, axis=0) - math.log(len(_SHARES))
+        if_any = np.logaddexp.reduce(by_share) - math.log(len(_SHARES))
         return float(np.sum(np.logaddexp(0, if_any) - math.log(2)))
+
+    def _of_any(
+        self, bases: Sequence[np.ndarray], order: np.ndarray | slice = slice(None)
+    ) -> float:
+        factors = [self.log_factor(rows[order]) for rows in bases]
+        return float(np.logaddexp.reduce(factors)) - math.log(len(bases))
+
+    def margins(self, candidates: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+        """Return by how much each set of bases beats even odds, and all shuffled candidates."""
+        factors = np.array(list(map(self._of_any, candidates)))
+        bar, rng = math.log(max(len(factors), 1)), np.random.default_rng(0)
+        for bases in islice(cycle(candidates), min(_SHUFFLES * len(factors), _MOST_SHUFFLES)):
+            if bar >= factors.max():
+                break
+            bar = max(bar, self._of_any(bases, rng.permutation(len(bases[0]))))
+        return factors - bar
 
 
 def _probe(block: np.ndarray) -> np.ndarray:
@@ -87,19 +105,14 @@ def _candidates(known: Known, rest: np.ndarray) -> Iterator[list[Basis]]:
 def choose_bases(known: Known, sites: Sites) -> Chosen:
     """Return the bases that clearly help, given the sites of all columns."""
     judge, features = _Judge(sites), known.matrices.get("features", np.empty((0, 0)))
-    factors = np.array(
-        [judge.log_factor(_probe(features[:, s])) for s in consecutive(known.widths)]
-    )
-    # By Markov's inequality, chance lets any through in at most one of 20 fits.
-    passes = factors > EVIDENCE + math.log(max(len(factors), 1))
+    margins = judge.margins([[_probe(features[:, span])] for span in consecutive(known.widths)])
+    passes = margins > 0
     is_chosen = np.repeat(passes, np.array(known.widths, int))
     found = {b: b.rows(features)[0] for b in _of_features(features, np.flatnonzero(is_chosen))}
     for bases in _candidates(known, np.flatnonzero(~is_chosen)):
         rows = {basis: basis.rows(known.matrices[basis.source])[0] for basis in bases}
-        if rows and logsumexp(list(map(judge.log_factor, rows.values()))) > EVIDENCE + math.log(
-            len(rows)
-        ):
+        if rows and judge.margins([list(rows.values())])[0] > 0:
             found |= rows
     found = {basis: rows for basis, rows in found.items() if rows.shape[1]}
-    names = tuple(known.reading.features[k].name for k in np.argsort(-factors) if passes[k])
+    names = tuple(known.reading.features[k].name for k in np.argsort(-margins) if passes[k])
     return Chosen(tuple(found), names, Design.of(len(sites.pull), list(found.values())))

@@ -12,7 +12,7 @@ from ..._objective.constraints import NonNegative, Unconstrained
 from ..._objective.problem import Problem
 from ..._solvers.projected import refine
 from ..._solvers.stopping import Stopping
-from ..variational import START_RIDGE
+from ..._tuning.ridge import START_RIDGE
 
 _MOST_TURNS = 50  # of varimax, which only has to give a start
 

@@ -12,7 +12,7 @@ from ..._objective.constraints import Unconstrained
 from ..._objective.problem import Group, Problem
 from ..._solvers.stopping import BRIEF, Stopping
 from ..._tuning.plan import SearchPlan
-from ..variational import in_pairs
+from ..fading import in_pairs
 from .ascent import Ascent, ascend, started
 from .loadings import DENSE, SPARSE, Choice
 from .matrix_starts import as_blocks, rotated

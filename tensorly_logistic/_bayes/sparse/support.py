@@ -14,7 +14,7 @@ from ..._objective.constraints import OnSupport
 from ..._objective.derivatives import diagonal_curvature
 from ..._objective.problem import Group, Problem, group_sum
 from ..._objective.problem_variants import with_sparsity
-from ..variational import has_faded
+from ..fading import has_faded
 from .loadings import Learned, best_slabs
 from .slabs import Sites
 from .state import Evidence, State, mean_point

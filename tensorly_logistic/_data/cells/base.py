@@ -175,6 +175,10 @@ class Observations(ABC):
         """Return these cells, perhaps with a loss that is better to minimise than to report."""
         return self
 
+    def for_scoring(self) -> Observations:
+        """Undo `for_fitting`."""
+        return self
+
     def whole(self) -> Tensor:
         """Return all codes as one array."""
         codes = np.zeros(self.shape, self.coding.code_of(np.nan).dtype)

@@ -13,8 +13,10 @@ import numpy as np
 from ..._families.codings import MISSING, SIGNS, Coding
 from ..._kernels.boxes import Indices
 from ..._labels.axes import Axes
+from ..._labels.keys import label_array
 from ..._util.backend import NUMPY
 from ..._util.checks import is_integer
+from ..tables.columns import table_from
 from .fibres import OpenFibres, find
 
 CellFilter = Callable[[Indices], np.ndarray]
@@ -116,6 +118,11 @@ class Listing:
             codes *= self.open_fibres.cover(indices)
         codes[found] = self.codes[place[found]]
         return codes
+
+    def values_at(self, indices: Indices) -> np.ndarray:
+        """Return the values of these cells, with NaN for the missing ones."""
+        codes = self.codes_at(indices)
+        return np.where(codes == MISSING, np.nan, self.coding.decode(codes))
 
     def with_cells(self, keys: np.ndarray, codes: np.ndarray, absent: int) -> Listing:
         along = self.zeros_along if absent == self.absent else ()
@@ -233,6 +240,31 @@ class ListedTensor:
     def __init__(self, listing: Listing) -> None:
         self._listing, axes = listing, listing.axes
         self.shape, self.dims, self.labels = axes.shape, axes.dims, axes.labels
+
+    def to_table(self) -> Any:
+        """Return the listed cells as a table with a column of labels for each mode, and ``value``.
+
+        Any covariates follow. A listed cell that is missing has an empty value. The table is of
+        the library that the tensor was read from, or else of pandas.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> likes = pd.DataFrame({"who": ["a", "b"], "what": ["tea", "milk"]})
+        >>> tlog.from_table(likes, ["who", "what"]).to_table()
+          who  what  value
+        0   a   tea    1.0
+        1   b  milk    1.0
+        """
+        listing = self._listing
+        axes, cells = listing.axes, listing.indices()
+        columns = {axes.name(mode): axes.ticks(mode)[index] for mode, index in enumerate(cells)}
+        values = listing.values_at(cells)
+        if listing.levels:
+            values = label_array([*listing.levels, None])[np.nan_to_num(values, nan=-1).astype(int)]
+        covariates = {name: each._listing.values_at(cells) for name, each in listing.covariates}
+        columns["value" + "_" * ("value" in columns | covariates)] = values
+        return table_from(columns | covariates, listing.library)
 
     def __getitem__(self, key: Any) -> NoReturn:
         raise TypeError(

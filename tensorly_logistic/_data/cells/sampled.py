@@ -125,7 +125,8 @@ class Sampled(CellByCell):
 
     def for_fitting(self, family: Family) -> Observations:
         """Raise the loss by a constant, so that it is the true one for a constant model."""
-        if self.information <= 0 or self.numbers.given or family.given_sampling() is None:
+        has_offsets = self.numbers.offsets is not None  # which the shifts would take the place of
+        if self.information <= 0 or has_offsets or family.given_sampling() is None:
             return self
         cells, everything = copy.copy(self), slice(0, None)
         cells._fitted_by = family
@@ -135,10 +136,16 @@ class Sampled(CellByCell):
         cells._constant = float(true - rule(NUMPY, sample, null)[1][0].sum())
         return cells
 
+    def for_scoring(self) -> Observations:
+        cells = copy.copy(self)
+        vars(cells).update(_fitted_by=None, _constant=0.0, _memo={})
+        return cells
+
     def _as_swept(self, rule: Rule, batch: slice) -> tuple[Rule, Stored]:
         if (family := self._fitted_by and rule.family.given_sampling()) is None:
             return super()._as_swept(rule, batch)
-        shifts = Numbers(offsets=self._shifts[batch])
+        numbers = super()._as_swept(rule, batch)[1].numbers if self.numbers.given else Numbers()
+        shifts = numbers._replace(offsets=self._shifts[batch])
         return replace(rule, family=family), Stored(self._codes[batch], shifts, self._draws[batch])
 
     def sweep(self, request: Sweep) -> Sums:
@@ -151,7 +158,7 @@ class Sampled(CellByCell):
 
     def _selected(self, keep: CellFilter) -> Observations:
         # A fresh sample, since this one's strata show where the dropped ones are.
-        cells = Sampled(self._cells.where(keep), self._n_samples)
+        cells = Sampled(self._cells.where(keep), self._n_samples).with_numbers(self.numbers)
         return cells if self._fitted_by is None else cells.for_fitting(self._fitted_by)
 
     def codes_at(self, indices: Indices) -> np.ndarray:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._families.codings import MISSING, REALS
-from ..._labels.axes import Axes
-from ..._labels.keys import as_labels, label_keys, same_labels
-from ..._util.backend import NUMPY
-from ..._util.checks import as_list, check_flag
-from ..._util.limits import check_shape
-from ..._util.types import HasShape, Modes
-from ..cells.listed import ListedTensor, Listing, read_absent
-from .columns import Column, Frame
-from .mode_labels import found_labels, positions_among, reconciled, typed, warn_of_lookalikes
+from .._families.codings import MISSING, REALS
+from .._labels.axes import Axes
+from .._labels.keys import as_labels, label_keys, same_labels
+from .._util.backend import NUMPY
+from .._util.checks import as_list, check_flag
+from .._util.limits import check_shape
+from .._util.types import HasShape, Modes
+from .cells.listed import ListedTensor, Listing, read_absent
+from .tables.columns import Column, Frame
+from .tables.mode_labels import found_labels, positions_among, reconciled, typed, warn_of_lookalikes
 
 
 def _open(table: Any, modes: list[Any], numbers: list[Any]) -> Frame:
