@@ -17,6 +17,7 @@ import scipy.sparse
 import tensorly_logistic as tlog
 from tensorly_logistic._data.cells.listed import listing_of
 
+from . import calibration
 from .common import print_table, run, timed
 from .isolation import isolated, peak_memory
 
@@ -141,7 +142,7 @@ def _threshold(true: np.ndarray, false: np.ndarray) -> float:
     return float(best[len(best) // 2])
 
 
-def _draw_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
+def _show_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
     """Among the cells in the training fibres that were not known ones, the new facts."""
     import matplotlib.pyplot as plt
 
@@ -150,13 +151,12 @@ def _draw_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
     )
     values = np.repeat([1.0, np.nan], [new.shape[1], known.shape[1]])
     array = scipy.sparse.coo_array((values, tuple(np.hstack([new, known]))), model.shape)
-    figure, axes = plt.subplots(1, 2, figsize=(8, 3.9), layout="constrained")
-    tlog.plotting.plot_calibration(
-        tlog.from_sparse(graph.train, zeros_along=ENDS), model, ax=axes[0]
-    )
-    tlog.plotting.plot_calibration(tlog.from_sparse(array, zeros_along=ENDS), model, ax=axes[1])
-    axes[0].set_title("Training facts")
-    axes[1].set_title("Held-out facts, among the other cells")
+    unlisted = tlog.from_sparse(array, zeros_along=ENDS)
+    rows = [calibration.row("CoDEx-S", unlisted, model)]
+    print_table("Observed less predicted, in the unlisted cells", calibration.HEADER, rows)
+    figure, ax = plt.subplots(figsize=(4.2, 3.9), layout="constrained")
+    tlog.plotting.plot_calibration(unlisted, model, ax=ax)
+    ax.set_title("Held-out facts, among the unlisted cells")
     figure.savefig(_CALIBRATION, dpi=90)
 
 
@@ -178,7 +178,7 @@ def triples(quick: bool) -> None:
     rows = [["one for each relation", share_right(thresholds)], ["one", share_right(common)]]
     print_table("CoDEx-S's true and false test triples", ["thresholds", "accuracy"], rows)
     if not quick:
-        _draw_calibration(graph, model)
+        _show_calibration(graph, model)
 
 
 def _clicks(n_users: int, n_items: int) -> Any:

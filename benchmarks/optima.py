@@ -8,7 +8,7 @@ import numpy as np
 
 import tensorly_logistic as tlog
 
-from .common import print_table, run, timed
+from .common import print_table, run
 from .tensors import KINDS, planted
 
 FORMS = ("Tucker", "RESCAL", "shared CP")
@@ -39,23 +39,19 @@ def planted_form(form: str, seed: int) -> tuple[np.ndarray, Any, Any, dict[str, 
     return (rng.random(shape) < truth.probabilities()) + 0 * seen, truth, rank, options
 
 
-def gap(form: str, seed: int) -> tuple[float, float, bool]:
-    """The excess objective over the fit from the truth, the ratio of times, and any exchange."""
+def gap(form: str, seed: int) -> tuple[float, bool]:
+    """The excess objective over the fit from the truth, and whether the check changed the fit."""
     tensor, truth, rank, options = planted_form(form, seed)
     fit = tlog.logistic_parafac if form == "shared CP" else tlog.logistic_tucker
-    seconds, model = timed(fit, tensor, rank, l2_reg=2 if seed % 2 else "auto", **options)
-    alone, best = timed(fit, tensor, rank, init=truth, l2_reg=model.info.l2_reg, **options)
-    return (
-        model.info.objective / best.info.objective - 1,
-        seconds / alone,
-        bool(model.info.exchanges),
-    )
+    model = fit(tensor, rank, l2_reg=2 if seed % 2 else "auto", **options)
+    best = fit(tensor, rank, init=truth, l2_reg=model.info.l2_reg, **options)
+    return model.info.objective / best.info.objective - 1, bool(model.info.exchanges)
 
 
 def planted_gaps(quick: bool) -> None:
     rows, seeds = [], range(700, 707 if quick else 742)
     for form in FORMS:
-        gaps, _, exchanged = np.transpose([gap(form, seed) for seed in seeds])
+        gaps, exchanged = np.transpose([gap(form, seed) for seed in seeds])
         counts = [f"{np.sum(each):.0f} of {len(gaps)}" for each in (gaps < 0.005, exchanged)]
         rows.append([form, counts[0], f"{gaps.max():.1%}", counts[1]])
     header = ["model", "within 0.5%", "largest gap", "improved by the check"]

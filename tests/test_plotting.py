@@ -110,3 +110,12 @@ def test_the_overview_shows_inclusion_probabilities():
     assert min(shown) < 0.5
     assert len(figure.axes[2].collections) == 1
     assert not plotting.plot_model(MODEL).axes[0].texts
+
+
+def test_symmetric_modes_are_drawn_once():
+    tensor = tlog.datasets.simulate((12, 12, 6), 1, weights=60, random_state=0).tensor
+    model = tlog.logistic_parafac(
+        np.maximum(tensor, tensor.swapaxes(0, 1)), 1, l2_reg=0.1, symmetric_modes=(0, 1)
+    )
+    titles = [ax.get_title() for ax in tlog.plotting.plot_model(model).axes]
+    assert titles == ["mode 0 and mode 1", "mode 2"]

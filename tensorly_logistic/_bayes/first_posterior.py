@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._forms.parameters import Parameters, from_pairs, pair_columns
+from .._models.pool import Pool
 from .._objective.derivatives import curvature_products, diagonal_curvature
 from .._objective.problem import Group, Problem, group_sum
 from .activity import Scaled
@@ -36,23 +37,24 @@ class _Start(NamedTuple):
         precision = marginal_precisions(self.hessians, np.full(mean.shape[1], 1 / self.ridge))
         return Sites(precision, precision * mean - self.slopes)
 
-    def _near_level(self) -> Moments:
+    def _near_level(self, is_thin: np.ndarray) -> Moments:
         """Move slices with few cells to their column's level, and within its spread.
 
         The bound gains so little from that, that a fit would end before they got there.
         """
         (mean, covariance), best = self.moments, around_level(sites := self.sites)
-        scales = np.sqrt(np.minimum((best.square - best.mean**2) / self.moments.variance, 1)).clip(
-            _START_SHRINK
+        shrunk = np.sqrt((best.square - best.mean**2) / self.moments.variance).clip(
+            _START_SHRINK, 1
         )
-        level = best.centre * self.ridge / (self.ridge + sites.precision)
+        scales = np.where(is_thin[:, None], shrunk, 1)
+        level = is_thin[:, None] * best.centre * self.ridge / (self.ridge + sites.precision)
         return Moments(mean + level, covariance * scales[:, None] * scales[:, :, None])
 
-    def under(self, design: Design | None) -> Approximation:
-        if not self.moments.mean.size:
+    def under(self, design: Design | None, is_thin: np.ndarray) -> Approximation:
+        if not self.moments.mean.size or (design is None and not is_thin.any()):
             return Normal.near(self.moments)
         if design is None:
-            return Normal.near(self._near_level())
+            return Normal.near(self._near_level(is_thin))
         return Informed.around(design, self.moments, self.sites, self.hessians)
 
 
@@ -91,6 +93,7 @@ def first_posterior(problem: Problem, point: Parameters, informer: Informer) -> 
     probe = [np.column_stack([pair_columns(f), np.ones(len(f))]) for f in point.factors]
     products, slope = curvature_products(problem, point, probe), problem.loss_and_gradient(point)[1]
     hessians = [from_pairs(product[:, :-1], point.rank) for product in products]
+    counts = problem.cells.slice_counts(problem.family)
     factors: dict[Group, Approximation] = {}
     effects: dict[Group, Approximation] = {}
     for group in problem.groups:
@@ -107,7 +110,8 @@ def first_posterior(problem: Problem, point: Parameters, informer: Informer) -> 
         }
         starts = [rows, *own.values()] * (group in informer.known)
         design = informer.design_for(group, [start.sites for start in starts])
-        factors[group] = Scaled.around(rows.under(design))
-        effects |= {modes: start.under(design) for modes, start in own.items()}
+        is_thin = Pool.shares_among(group_sum(counts, group)) < 0.5
+        factors[group] = Scaled.around(rows.under(design, is_thin))
+        effects |= {modes: start.under(design, is_thin) for modes, start in own.items()}
     level = sum(len(modes) * each.moments().mean.mean() for modes, each in effects.items())
     return Posterior(point.offset + float(level) * problem.fit_offset, factors, effects)

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.optimize
 
 from .._data.cells.cellwise import CellByCell
+from .._families.base import Cells
 from .._forms.parameters import Parameters
 from .._kernels.boxes import Indices
+from .._kernels.rules import Outputs, Rule
 from .._models.row_priors import Calibration
 from .._objective.problem import Problem
 from .._solvers.additive import fit_additive
-from .._util.backend import NUMPY, Placement
+from .._util.backend import NUMPY, Ops, Placement, Tensor
 
-#: The share of a graph's facts that it is taken not to list. No data can tell it.
-UNLISTED = 0.1
 _PRIOR = 4.0  # the precision of the log of the slope, which only matters with few held-out ones
 _MOST_PASSES = 25
 
@@ -29,45 +31,57 @@ def _on_ones(problem: Problem, ones: Indices) -> Problem:
     return replace(problem, cells=listed)
 
 
-def calibration_for(problem: Problem, point: Parameters, held_out: Indices) -> Calibration:
+@dataclass(frozen=True)
+class _PartlyListed(Rule):
+    """This is the loss where a true cell shows as a zero with the chance ``hidden``."""
+
+    hidden: float
+
+    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
+        predictors = inputs[0], inputs[0] + math.log(self.hidden + 1e-30)
+        usual, excused = (self.family.excess_and_slope(ops, cells, each) for each in predictors)
+        loss, slope = (
+            cells.weighted(a - (1 - cells.values) * b) for a, b in zip(usual, excused, strict=True)
+        )
+        return loss, [slope]
+
+
+def calibration_for(
+    problem: Problem, point: Parameters, held_out: Indices, unlisted: float
+) -> Calibration:
     """Return Platt's (1999) scaling for a point that saw these ones as zeros.
 
-    It gives the chance that an unlisted cell is a one, if ones go unlisted as often as `UNLISTED`
-    says. The fitted ones are left out, as their scores are too high.
+    The fitted ones are left out, as their scores are too high. If the share ``unlisted`` of all
+    ones hides among the zeros, the result gives the chance that a zero is one of those.
     """
-    ones = problem.cells.listed().nonzero()
+    ones, count = problem.cells.listed().nonzero(), len(held_out[0])
     everything = replace(problem, cells=problem.cells.for_scoring()).quick()
-    share = len(held_out[0]) / len(ones[0]) / UNLISTED
-    parts = [
-        (everything, share),
-        (_on_ones(problem, ones), -share),
-        (_on_ones(problem, held_out), 1),
-    ]
+    parts = [(everything, 1), (_on_ones(problem, ones), -1), (_on_ones(problem, held_out), 1)]
+    hidden = unlisted / (unlisted + (1 - unlisted) * count / len(ones[0]))
     centre = float(np.mean(point.predictor(held_out, Placement(NUMPY)))) * problem.fit_offset
 
     def at(x: np.ndarray) -> Calibration:
-        return Calibration(slope := float(np.exp(x[0])), centre * (1 - slope) + float(x[1]))
+        return Calibration(slope := float(np.exp(x[0])), float(centre * (1 - slope) + x[1]))
 
     def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
-        moved, value, gradient = at(x).applied(point), _PRIOR * x[0] ** 2 / 2, _PRIOR * x * [1, 0]
-        for part, weight in parts:
-            loss, slope = part.loss_and_gradient(moved)
-            along = float(np.vdot(slope.factors[0], moved.factors[0]))
-            along += sum(slope.effects[mode] @ effect for mode, effect in moved.effects.items())
-            along += slope.offset * (moved.offset - centre - x[1])
-            value, gradient = (
-                value + weight * loss,
-                gradient + weight * np.array([along, slope.offset]),
+        moved, totals = at(x).applied(point), np.zeros(3)
+        for part, sign in parts:
+            loss, ((first, *_),) = part.sweep(partial(_PartlyListed, hidden=hidden), moved, None)
+            totals += sign * np.array(
+                [loss, np.vdot(first, moved.columns()[0]), first[:, -1].sum()]
             )
-        return value / len(held_out[0]), gradient / len(held_out[0])
+        value, along, level = totals
+        gradient = [along - (centre + x[1]) * level + _PRIOR * x[0], level]
+        return (value + _PRIOR * x[0] ** 2 / 2) / count, np.array(gradient) / count
 
     bounds = [(-2, 2), (None, None) if problem.fit_offset else (0, 0)]
     options = {"maxfun": _MOST_PASSES, "gtol": 2e-3, "ftol": 1e-5}
-    return at(
+    found = at(
         scipy.optimize.minimize(
             evaluate, np.zeros(2), jac=True, method="L-BFGS-B", bounds=bounds, options=options
         ).x
     )
+    return found._replace(shift=found.shift + math.log(hidden or 1) * problem.fit_offset)
 
 
 def on_all_cells(problem: Problem, point: Parameters, slope: float) -> Calibration:

@@ -33,6 +33,7 @@ _ROUND = 3  # epochs; longer rounds compare more surely, but adapt more slowly
 _PATIENCE = 3  # rounds, which together must gain a standard error
 _FINAL_SHARE = 0.25  # of all epochs, which see the held-out ones but cannot be judged
 _START_SCALE = 0.05  # larger starts leave noise in rare rows, and smaller ones stall
+_UNLISTED = 0.1  # of an open graph's facts; an assumption, which scales the odds of unlisted cells
 _MOST_SPECTRAL = 16  # components; beyond, a spectral start costs more than it saves
 
 
@@ -132,9 +133,11 @@ class _Run:
         is_fair = self._cells.listing.has_absent_zeros and self._held_out.rest is not self._cells
         if self._plan.l2_reg is not None or not self.history or not is_fair:
             return Calibration()
-        return calibration_for(
-            problem, _finished(problem, self.state.steps.average), self._held_out.ones
+        point, unlisted = (
+            self.state.steps.average,
+            _UNLISTED * bool(self._cells.listing.zeros_along),
         )
+        return calibration_for(problem, _finished(problem, point), self._held_out.ones, unlisted)
 
     def is_stopped_on_all_ones(self) -> bool:
         steps, done = self.state.steps, len(self.history)

@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from .._forms.parameters import Parameters, SharedModes
+from .._forms.parameters import Parameters, SharedModes, partners
 from .._forms.tucker_parameters import TuckerParameters, symmetrised
 from .._objective.problem import Problem
 from .._solvers.projected import refine
@@ -33,14 +33,18 @@ def _look(problem: Problem, point: Parameters, rng: np.random.Generator) -> Term
     untied = replace(problem, groups=tuple((m,) for m in range(len(terms))), constraints={})
     as_cp = Parameters(point.offset, terms, point.effects)
     found = residual_terms(untied, as_cp, GLANCE, rng)
-    is_full = np.all(np.array(point.rank_in_use()) == _ranks(point))
-    return found if found.best > 1 or is_full else residual_terms(untied, as_cp, THOROUGH, rng)
-
-
-def _ranks(point: Parameters) -> list[int] | int:
     return (
-        [point.cores[0].shape[m] for m in sorted(point.free_modes)] if point.cores else point.rank
+        found if found.best > 1 or _is_full(point) else residual_terms(untied, as_cp, THOROUGH, rng)
     )
+
+
+def _is_full(point: Parameters) -> bool:
+    """Tell whether no direction has vanished, or in shared modes no whole pair."""
+    if point.cores:
+        return point.rank_in_use() == tuple(
+            point.cores[0].shape[m] for m in sorted(point.free_modes)
+        )
+    return bool(np.all(point.weights() + point.weights()[partners(point.rank)] > 0))
 
 
 def _with_pair(
@@ -93,7 +97,8 @@ def regrow(
         point = searcher.fit.point
         if (terms := _look(problem, point, rng)) is None:
             break
-        if (strength := terms.best) <= 1 or problem.constraints:
+        strength = terms.best
+        if strength <= _is_full(point) or problem.constraints:  # spare room takes any term
             break
         start = _regrown(problem, point, terms.point.components([0]), stopping.rough(BRIEF))
         if start is None or not searcher.improved_by(start, ["weak"]):

@@ -315,6 +315,28 @@ def ranks_missing_cells(kind):
 
 
 @law
+def similarity_is_mutual(kind):
+    mode = free_mode(kind)
+    model = fold(kind, kind.tensor.isel({mode: [0, 1, 2, 3]}), kind.model)
+    found = tlog.similar(model, mode, k=3)
+    assert (np.diff(found.scores) <= 0).all()
+    assert [sorted([k, *row]) for k, row in enumerate(found.indices)] == [[0, 1, 2, 3]] * 4
+    pairs = {
+        (k, other): s
+        for k, row in enumerate(zip(found.indices, found.scores, strict=True))
+        for other, s in zip(*row, strict=True)
+    }
+    assert all(score == pytest.approx(pairs[b, a]) for (a, b), score in pairs.items())
+
+
+@law
+def the_best_prediction_ranks_first(kind):
+    best = means(kind.model) == means(kind.model).max(axis=1, keepdims=True)
+    test = np.where(best, kind.tensor.max().item(), np.nan)
+    assert tlog.metrics.ranking(test, kind.model, "b", k=1).ndcg[1] > 0.99 - 2 * kind.slack
+
+
+@law
 def products_act_on_the_predictor(kind):
     model, vector = copy.deepcopy(kind.model), np.linspace(-1, 2, 6)
     whole = model.to_tensor() + model.offset

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tensorly_logistic as tlog
+from benchmarks.calibration import gaps
 from tensorly_logistic._stochastic import minibatches
 from tests.helpers import cell_losses, dense, host, match, planted, random_mask, real_data
 
@@ -124,3 +125,18 @@ def test_the_default_picks_it_for_a_large_graph():
     assert model.info.solver == "stochastic"
     assert tlog.metrics.ranking(graph.valid, model, (0, 2), [graph.train, graph.test]).mrr > 0.3
     assert tlog.logistic_parafac(FACTS, 2).info.solver == "lbfgs"
+
+
+def test_probabilities_are_calibrated_and_fold_ins_follow(tmp_path):
+    data = tlog.datasets.simulate((150, 120, 8), 6, weights=420, offset=-4, random_state=0)
+    test = np.random.default_rng(0).random(data.tensor.shape) < 0.2
+    tlog.save(
+        tlog.logistic_parafac(data.tensor, 12, mask=~test, solver="stochastic"), tmp_path / "m"
+    )
+    model = tlog.load(tmp_path / "m")
+    assert model._record.calibration[0] != 1
+    assert np.nanmax(np.abs(gaps(data.tensor, model, test))) < 0.1
+    again = tlog.fold_in(data.tensor[:20], model, mask=~test[:20]).logits()
+    assert np.polyfit(model.logits()[:20].ravel(), again.ravel(), 1)[0] == pytest.approx(
+        1, abs=0.07
+    )
