@@ -11,7 +11,7 @@ from .._models.cp import as_model
 from .._util.checks import RandomState, check_integer, optional_import, seed_from
 from .._util.types import Mode, ModelLike
 from .geometry import slice_rows
-from .k_means import directions, k_means, n_clusters_in
+from .k_means import clustered, n_clusters_in
 
 
 def clusters_of(
@@ -24,9 +24,7 @@ def clusters_of(
         if n_clusters is None
         else check_integer("n_clusters", n_clusters, 1)
     )
-    if k > (n_distinct := len(np.unique(points := directions(rows), axis=0))):
-        raise ValueError(f"n_clusters must not exceed the mode's {n_distinct} distinct rows.")
-    assigned = k_means(points, k, rng) if k > 1 else np.zeros(len(rows), int)
+    assigned = clustered(rows, k, rng) if k > 1 else np.zeros(len(rows), int)
     _, first_seen, assigned = np.unique(assigned, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first_seen))[assigned]
 
@@ -36,17 +34,18 @@ def cluster_mode(
 ) -> Any:
     """Group a mode's entities by the pattern of their predictions, whatever their overall level.
 
-    Each slice of the predictor loses its own mean and the average slice, and is scaled to about
-    unit length. k-means then groups those. If modes are tied or have the same labels, an entity's
-    slices in all of them count. Covariates do not.
+    Each slice of the predictor loses its own mean and the average slice. k-means groups them as
+    they are and scaled to about unit length, and the better silhouette decides. If modes are tied
+    or have the same labels, an entity's slices in all of them count. Covariates do not.
 
     Parameters
     ----------
     model : a CP or Tucker model
     mode : int or name
     n_clusters : int, optional
-        By default the number with the best silhouette, up to 10 and to a third of the mode's
-        size. It is 1 if draws from a single Gaussian reach that silhouette too.
+        By default the fewest, up to 10 and to a third of the mode's size, whose silhouette is
+        within a standard error of the best. It is 1 unless that silhouette exceeds a single
+        Gaussian's by two standard deviations.
     random_state : int, Generator or RandomState, optional
 
     Returns

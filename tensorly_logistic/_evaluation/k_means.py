@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +12,7 @@ _RESTARTS = 20  # of k-means; more find better clusters, slowly
 _MOST_FOR_CENTRES = 2000  # rows on which the restarts run; all then refine the best
 _MOST_FOR_COUNT = 500  # rows on which the number of clusters is chosen
 _SOFTNESS = 0.3  # of the median length; a much shorter row has no direction to speak of
-_REFERENCES = 19  # so that rows without clusters seem to have some in about one case of 20
+_REFERENCES = 20  # Gaussian draws; more make the choice of a single cluster steadier
 
 
 def directions(rows: np.ndarray) -> np.ndarray:
@@ -42,32 +43,59 @@ def k_means(
     return best
 
 
-def silhouette(rows: np.ndarray, assigned: np.ndarray) -> float:
-    """Return the mean silhouette (Rousseeuw, 1987), in which a cluster of one row counts as 0."""
+def silhouettes(rows: np.ndarray, assigned: np.ndarray) -> np.ndarray:
+    """Return each row's silhouette (Rousseeuw, 1987), which is 0 in a cluster of one row."""
     from scipy.spatial.distance import cdist
 
     members = assigned[:, None] == np.unique(assigned)
     if members.shape[1] < 2:
-        return 0.0
+        return np.zeros(len(rows))
     sizes, totals = members.sum(axis=0), cdist(rows, rows) @ members
     others = members @ sizes - 1
     inside = totals[members] / others.clip(1)
     nearest = np.where(members, np.inf, totals / sizes).min(axis=1)
-    return float(np.mean((others > 0) * (nearest - inside) / np.maximum(nearest, inside)))
+    return (others > 0) * (nearest - inside) / np.maximum(nearest, inside)
+
+
+def _some(count: int, rng: np.random.Generator) -> np.ndarray | slice:
+    return rng.permutation(count)[:_MOST_FOR_COUNT] if count > _MOST_FOR_COUNT else slice(None)
+
+
+def _n_distinct(rows: np.ndarray) -> int:
+    return len(np.unique(rows, axis=0))
+
+
+def clustered(rows: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+    """Return ``k`` clusters of the rows' directions, or of the rows if those are more distinct."""
+    views, some = [directions(rows), rows], _some(len(rows), rng)
+    found = [(view, k_means(view, k, rng)) for view in views if _n_distinct(view) >= k]
+    if not found:
+        raise ValueError(
+            f"n_clusters must not exceed the mode's {_n_distinct(rows)} distinct rows."
+        )
+    return max(found, key=lambda pair: silhouettes(pair[0][some], pair[1][some]).mean())[1]
+
+
+def _best_count(
+    rows: np.ndarray, view: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+) -> tuple[float, int]:
+    """Return the best number of clusters, after how far its silhouette exceeds a Gaussian's."""
+    points, spreads = view(rows), np.linalg.svd(rows, compute_uv=False)
+    counts = range(2, min(_n_distinct(points), _MOST_CLUSTERS, len(rows) // 3) + 1)
+    if not counts:
+        return 0.0, 1
+    scores = {k: silhouettes(points, k_means(points, k, rng)) for k in counts}
+    best = max(scores.values(), key=np.mean)
+    least = best.mean() - best.std() / math.sqrt(len(rows))
+    score, k = next((float(each.mean()), k) for k, each in scores.items() if each.mean() >= least)
+    draws = rng.standard_normal((_REFERENCES, len(rows), len(spreads))) * spreads
+    alike = map(view, draws - draws.mean(axis=1, keepdims=True))
+    chance = [silhouettes(each, k_means(each, k, rng, _RESTARTS // 4)).mean() for each in alike]
+    gap = score - float(np.mean(chance))
+    return (gap, k) if gap > 2 * np.std(chance) else (0.0, 1)
 
 
 def n_clusters_in(rows: np.ndarray, rng: np.random.Generator) -> int:
-    """Return the number with the best silhouette, or 1 if a single Gaussian can do as well."""
-    rows = (
-        rows[rng.permutation(len(rows))[:_MOST_FOR_COUNT]] if len(rows) > _MOST_FOR_COUNT else rows
-    )
-    points, spreads = directions(rows), np.linalg.svd(rows, compute_uv=False)
-    most = min(len(np.unique(points, axis=0)), _MOST_CLUSTERS, len(rows) // 3)
-    scores = {k: silhouette(points, k_means(points, k, rng)) for k in range(2, most + 1)}
-    best = max(scores, key=scores.__getitem__, default=1)
-    for _ in range(_REFERENCES * (best > 1)):
-        draws = rng.standard_normal((len(rows), len(spreads))) * spreads
-        alike = directions(draws - draws.mean(axis=0))
-        if silhouette(alike, k_means(alike, best, rng, _RESTARTS // 4)) >= scores[best]:
-            return 1
-    return best
+    """Return the number of clusters among the rows or their directions, which may be 1."""
+    rows = rows[_some(len(rows), rng)]
+    return max(_best_count(rows, view, rng) for view in (directions, np.asarray))[1]

@@ -56,7 +56,9 @@ def test_the_silhouette_is_that_of_scikit_learn():
         np.random.default_rng(0).normal(size=(30, 3)),
         np.arange(30) % 4 + (np.arange(30) == 3),
     )
-    assert k_means.silhouette(rows, assigned) == pytest.approx(silhouette_score(rows, assigned))
+    assert k_means.silhouettes(rows, assigned).mean() == pytest.approx(
+        silhouette_score(rows, assigned)
+    )
 
 
 @may_lose_components

@@ -81,9 +81,9 @@ def test_confidences_leave_absent_cells_a_weight_of_one(options):
     dense = tlog.logistic_parafac(CLICKS, 2, l2_reg=2, cell_weights=CONFIDENCE.clip(1))
     again = tlog.fold_in(tensor, model, cell_weights=weights)
     for found in (model, again):
-        assert np.abs(found.probabilities() - dense.probabilities()).mean() < (
-            0.05 if model.info.is_estimate else 2e-3
-        )
+        errors = found.probabilities() - dense.probabilities()
+        assert abs(errors.mean()) < 0.02  # without the weights, the mean is 0.19 lower
+        assert np.abs(errors).mean() < 2e-3 or model.info.is_estimate
 
 
 def test_confidences_come_from_a_table_and_survive_a_split():
@@ -122,12 +122,8 @@ def test_minibatches_and_vast_tensors_take_confidences():
 
 @pytest.mark.parametrize("library", [pd, pl])
 def test_a_listed_tensor_gives_its_rows_back(library):
-    rows = {
-        "who": ["a", "a", "b", "c"],
-        "when": [3, 5, 3, 5],
-        "value": [2.0, 0, 1, 4],
-        "price": [0.0, 2, 3, 4],
-    }
+    rows = {"who": list("aaabbbccc"), "when": [3, 5, 7] * 3, "value": [2.0, 0, 1] * 3}
+    rows["price"] = [float(k) for k in range(9)]
     tensor = tlog.from_table(
         library.DataFrame(rows), ["who", "when"], "value", covariates=["price"]
     )

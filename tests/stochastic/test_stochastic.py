@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tensorly_logistic as tlog
-from benchmarks.calibration import gaps
 from tensorly_logistic._stochastic import minibatches
 from tests.helpers import cell_losses, dense, host, match, planted, random_mask, real_data
 
@@ -135,8 +134,14 @@ def test_probabilities_are_calibrated_and_fold_ins_follow(tmp_path):
     )
     model = tlog.load(tmp_path / "m")
     assert model._record.calibration[0] != 1
-    assert np.nanmax(np.abs(gaps(data.tensor, model, test))) < 0.1
-    again = tlog.fold_in(data.tensor[:20], model, mask=~test[:20]).logits()
-    assert np.polyfit(model.logits()[:20].ravel(), again.ravel(), 1)[0] == pytest.approx(
-        1, abs=0.07
-    )
+    found, true = model.probabilities()[test], data.truth.probabilities()[test]
+    decile = (10 * found).astype(int)
+    assert np.abs(np.bincount(decile, true - found) / np.bincount(decile)).max() < 0.1
+
+    def stretch(fitted):
+        again = tlog.fold_in(data.tensor[:20], fitted, mask=~test[:20]).logits()
+        return np.polyfit(fitted.logits()[:20].ravel(), again.ravel(), 1)[0]
+
+    options = {"mask": ~test, "solver": "stochastic", "l2_reg": model.info.l2_reg}
+    uncalibrated = tlog.logistic_parafac(data.tensor, 12, **options)
+    assert stretch(model) == pytest.approx(stretch(uncalibrated), abs=0.05)

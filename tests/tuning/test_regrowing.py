@@ -35,6 +35,6 @@ def test_a_start_without_one_direction_ends_at_the_truth(form, monkeypatch):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_too_low_a_rank_is_reported(form):
-    tensor, _, rank, options = planted_form(form, 14)
+    tensor, _, _, options = planted_form(form, 14)
     fit = tlog.logistic_parafac if form == "shared CP" else tlog.logistic_tucker
-    assert fit(tensor, rank - 2, l2_reg=2, **options).info.rank_too_low
+    assert fit(tensor, 2, l2_reg=2, **options).info.rank_too_low
