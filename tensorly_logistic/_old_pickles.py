@@ -11,7 +11,7 @@ _FORMER_NAMES = {
     "_api.estimators": ["_decomposition.estimators"],
     "_data.cells.listed": ["_observations.listed"],
     "_data.cells.fibres": ["_observations.fibres"],
-    "_evaluation.clustering": ["_clustering", "_analysis.clustering"],
+    "_evaluation.coclusters": ["_clustering", "_analysis.clustering"],
     "_evaluation.criteria": ["_criteria", "_analysis.criteria"],
     "_evaluation.ranking": ["_analysis.rank_metrics"],
     "_evaluation.selection": ["_selection.search"],

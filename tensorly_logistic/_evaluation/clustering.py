@@ -44,8 +44,8 @@ def cluster_mode(
     mode : int or name
     n_clusters : int, optional
         By default the fewest, up to 10 and to a third of the mode's size, whose silhouette is
-        within a standard error of the best. It is 1 unless that silhouette exceeds a single
-        Gaussian's by two standard deviations.
+        within a standard error of the best; or more of those, if each has a silhouette above 0.5.
+        It is 1 unless the silhouette exceeds a single Gaussian's by two standard deviations.
     random_state : int, Generator or RandomState, optional
 
     Returns

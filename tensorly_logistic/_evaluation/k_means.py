@@ -12,6 +12,7 @@ _RESTARTS = 20  # of k-means; more find better clusters, slowly
 _MOST_FOR_CENTRES = 2000  # rows on which the restarts run; all then refine the best
 _MOST_FOR_COUNT = 500  # rows on which the number of clusters is chosen
 _SOFTNESS = 0.3  # of the median length; a much shorter row has no direction to speak of
+_DISTINCT = 0.5  # a silhouette at which rows are half as far from their own as from the next
 _REFERENCES = 20  # Gaussian draws; more make the choice of a single cluster steadier
 
 
@@ -76,6 +77,20 @@ def clustered(rows: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
     return max(found, key=lambda pair: silhouettes(pair[0][some], pair[1][some]).mean())[1]
 
 
+def _fewest_that_suffice(points: np.ndarray, ways: list[np.ndarray]) -> tuple[float, int]:
+    """Return the silhouette and the number of clusters of a way that is as good as the best.
+
+    Among those, more clusters win only if each of them is distinct.
+    """
+    scores = [silhouettes(points, assigned) for assigned in ways]
+    best = max(scores, key=np.mean)
+    least = best.mean() - best.std() / math.sqrt(len(points))
+    tied = [pair for pair in zip(scores, ways, strict=True) if pair[0].mean() >= least]
+    distinct = [(s, a) for s, a in tied if np.all(np.bincount(a, s) > _DISTINCT * np.bincount(a))]
+    score, assigned = distinct[-1] if distinct else tied[0]
+    return float(score.mean()), int(assigned.max()) + 1
+
+
 def _best_count(
     rows: np.ndarray, view: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
 ) -> tuple[float, int]:
@@ -84,10 +99,7 @@ def _best_count(
     counts = range(2, min(_n_distinct(points), _MOST_CLUSTERS, len(rows) // 3) + 1)
     if not counts:
         return 0.0, 1
-    scores = {k: silhouettes(points, k_means(points, k, rng)) for k in counts}
-    best = max(scores.values(), key=np.mean)
-    least = best.mean() - best.std() / math.sqrt(len(rows))
-    score, k = next((float(each.mean()), k) for k, each in scores.items() if each.mean() >= least)
+    score, k = _fewest_that_suffice(points, [k_means(points, k, rng) for k in counts])
     draws = rng.standard_normal((_REFERENCES, len(rows), len(spreads))) * spreads
     alike = map(view, draws - draws.mean(axis=1, keepdims=True))
     chance = [silhouettes(each, k_means(each, k, rng, _RESTARTS // 4)).mean() for each in alike]

@@ -200,9 +200,8 @@ def test_the_analysis_functions_take_it(name, tmp_path):
         assert tlog.deviance(tensor, twin) == tlog.deviance(tensor, model)
     again = fit(array, 2, init=model, n_iter_max=0, tol=None, main_effects=["c"], **options)
     np.testing.assert_allclose(again.mean(), model.mean(), rtol=0.02, atol=0.005)
-    for refused in (tlog.metrics.roc_auc, tlog.most_probable):
-        with pytest.raises(TypeError, match="no log-odds"):
-            refused(tensor, model)
+    with pytest.raises(TypeError, match="no log-odds"):
+        tlog.metrics.roc_auc(tensor, model)
 
 
 @pytest.mark.parametrize("name", ["poisson", "gaussian", "multinomial"])

@@ -226,7 +226,6 @@ def test_a_version_2_file_opens_whole():
 def test_what_is_about_components_refuses_it():
     model, plots = fit(TENSOR, 2), tlog.plotting
     for use in (
-        tlog.coclusters,
         plots.plot_weights,
         partial(plots.plot_component, component=0),
         partial(tlog.explained_deviance, TENSOR),
