@@ -38,6 +38,9 @@ class Ranking:
     #: by the number of its test ones if that is less. It is averaged likewise.
     map: dict[int, float] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"ndcg": {}, "map": {}} | state)  # an older pickle lacks these two
+
 
 def _cells(tensor: Any, model: LowRankModel, what: str, with_zeros: bool = False) -> Any:
     data = read_cells(open_for_model(tensor, model), None, coding_of(model))

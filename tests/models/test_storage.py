@@ -181,3 +181,10 @@ def test_a_version_3_file_opens_whole():
     assert members == [[0, 1, 2, 3, 4, 5], [0, 1, 2, 3], [0, 1, 2]]
     np.testing.assert_allclose(model.probabilities(([0, 9], [0, 9], [0, 5])), [0.9, 0.1], atol=0.06)
     assert record_of(model).weights.ravel().tolist() == [1, 1, 1, 2, 2, 2]
+
+
+def test_a_version_3_file_keeps_its_side_information():
+    model = tlog.load(Path(__file__).parents[1] / "data/version_3_side.npz")
+    assert model.coefficient_interval()["dose"] == pytest.approx((0.2389, 0.4048), abs=1e-4)
+    new = tlog.fold_in(np.full((1, 12), np.nan), model, features={0: [0.5]})
+    np.testing.assert_allclose(new.mean()[0, :3], [1.05, 2.413, 1.767], atol=1e-3)

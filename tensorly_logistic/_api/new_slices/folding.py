@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -17,7 +16,6 @@ from ..._data.containers.container import Data
 from ..._data.reading import open_tensor, read_for_model
 from ..._data.splits import folds_of
 from ..._data.weighing import weighed
-from ..._forms.parameters import Parameters, consecutive
 from ..._models.base import (
     LowRankModel,
     aligned_to,
@@ -34,11 +32,12 @@ from ..._models.uncertain import UncertainCP, moments_of
 from ..._objective.derivatives import diagonal_curvature
 from ..._objective.problem import Problem
 from ..._stochastic.adagrad import ones_by_slice
-from ..._util.backend import Placement, all_to_host
+from ..._util.backend import all_to_host
 from ..arguments.options import mode_groups
 from ..empty_slices import warn_of_empty
 from ..model_problem import held_out_loss
 from .by_cell import NewCells
+from .flat import Flat
 from .growth import growth_for
 from .peers import pool_of_peers
 from .side_rows import beliefs_about, with_doubt
@@ -63,17 +62,15 @@ class Folding:
             and axes.mode(record.family.share_mode) in growth.modes
         ):
             raise ValueError("New slices along the mode of the shares change all others. Fit anew.")
-        self._model, (point, self._weights) = model, parts_of(model)
-        self._blank, self._priors = growth.blank(point), row_priors(model)
-        self._unknowns = unknowns_for(model, growth, self._priors)
-        self._spans = consecutive(int(np.prod(each.shape)) for each in self._unknowns)
+        self._model, self._priors = model, row_priors(model)
+        unknowns = unknowns_for(model, growth, self._priors)
         kept = None if growth.n_kept else self._priors.pools.get(growth.modes[0])
         self._beliefs = beliefs_about(model, growth, given)
-        self._pool = None if self._beliefs else kept or pool_of_peers(model, growth, self._unknowns)
-        blank = recorded(rebuilt(model, self._blank, growth.new, placement_of(model)), record)
-        self.data = read_for_model(new_slices, mask, blank)
-        cells = NewCells(self.data, growth)
-        self._order, self._rows = cells.order, cells.rows
+        self._pool = None if self._beliefs else kept or pool_of_peers(model, growth, unknowns)
+        blank = rebuilt(model, growth.blank(parts_of(model)[0]), growth.new, placement_of(model))
+        self.data = read_for_model(new_slices, mask, recorded(blank, record))
+        self._cells = cells = NewCells(self.data, growth)
+        self._layout = Flat(model, growth, unknowns, cells)
         self._record = self._grown_record(cells.added_to(record, given))
 
     def _grown_record(self, record: FitRecord) -> FitRecord:
@@ -96,47 +93,13 @@ class Folding:
     def _keeps_doubt(self) -> bool:
         return self._beliefs is not None and isinstance(self._model, UncertainCP)
 
-    def _point(self, flat: np.ndarray) -> Parameters:
-        point = self._blank
-        for each, span in zip(self._unknowns, self._spans, strict=True):
-            point = each.placed(point, flat[span].reshape(each.shape))
-        return point
-
-    def _on_data(self, point: Parameters) -> Parameters:
-        """Return the predictor on the data's axes, as it was before any calibration."""
-        slope, shift = self._record.calibration
-        weighted = point.with_factor([0], point.factors[0] * self._weights / slope)
-        offset = (point.offset + self._record.level - shift) / slope
-        effects = {mode: effect / slope for mode, effect in point.effects.items()}
-        return replace(weighted, offset=offset, effects=effects).taken(self._order, self._rows)
-
-    def _pulled(self, slope: Parameters, power: int) -> np.ndarray:
-        """Carry derivatives in `_on_data` back to the flat unknowns."""
-        factors = [np.zeros(factor.shape) for factor in self._blank.factors]
-        effects = {mode: np.zeros(len(effect)) for mode, effect in self._blank.effects.items()}
-        for mode in self._growth.modes:
-            k = self._order.index(mode)
-            np.add.at(factors[mode], self._rows[k], slope.factors[k])
-            if mode in effects:
-                np.add.at(effects[mode], self._rows[k], slope.effects[k])
-        stretch = self._record.calibration[0] ** power
-        factors[0] *= self._weights**power / stretch
-        effects = {mode: effect / stretch for mode, effect in effects.items()}
-        cores = [core.transpose(np.argsort(self._order)) for core in slope.cores]
-        by_part = Parameters(0.0, factors, effects, cores=cores)
-        return np.concatenate([each.pulled(by_part, power).ravel() for each in self._unknowns])
-
-    def _flat(self, name: str) -> np.ndarray:
-        arrays = (np.broadcast_to(getattr(each, name), each.shape) for each in self._unknowns)
-        return np.concatenate([array.ravel() for array in arrays])
-
     def _prior(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each unknown's centre, and the ridge around it."""
-        ridge = self._flat("ridge")
+        ridge = self._layout.gathered("ridge")
         if self._beliefs is None:
             return 0 * ridge, ridge
         centre, spread = (
-            np.concatenate([each.of(point) for each in self._unknowns], axis=None)
+            np.concatenate([each.of(point) for each in self._layout.unknowns], axis=None)
             for point in self._beliefs
         )
         return centre, np.divide(1, spread**2, out=ridge, where=np.abs(spread) > 1e-12)
@@ -146,34 +109,28 @@ class Folding:
         growth, power = self._growth, np.full(len(ridge), 2)
         if self._priors.power is not None:
             ones = data.cells.listed().nonzero()
-            ones = [self._rows[k][ones[k]] for k in np.argsort(self._order)]
+            ones = [self._cells.rows[k][ones[k]] for k in np.argsort(self._cells.order)]
             counts = ones_by_slice(ones, growth.modes, growth.n_kept + growth.n_new)[
                 growth.n_kept :
             ]
-            ridge[self._spans[0]] *= np.sqrt(counts.clip(1)).repeat(self._unknowns[0].shape[1])
-            power[self._spans[0]] = self._priors.power
+            ridge[self._layout.spans[0]] *= np.sqrt(counts.clip(1)).repeat(
+                self._layout.unknowns[0].shape[1]
+            )
+            power[self._layout.spans[0]] = self._priors.power
         return ridge, power
 
     def _problem(self, data: Data) -> tuple[Problem, float]:
         """Return the problem on these cells, and the unit of its loss."""
-        in_data = self._record.taken(dict(zip(self._order, self._rows, strict=True)))
+        in_data = self._record.taken(self._cells.by_mode)
         data, unit = weighed(data, in_data)
         return Problem(data.cells.for_fitting(in_data.family), in_data.family, groups=()), unit
 
     def _counts(self, problem: Problem) -> np.ndarray:
         """Return the number of cells of each new slice, in all its roles."""
         counts, growth = problem.cells.slice_counts(problem.family), self._growth
-        size, in_data = growth.n_kept + growth.n_new, map(self._order.index, growth.modes)
-        by_role = [np.bincount(self._rows[k], counts[k], size) for k in in_data]
+        size, in_data = growth.n_kept + growth.n_new, map(self._cells.order.index, growth.modes)
+        by_role = [np.bincount(self._cells.rows[k], counts[k], size) for k in in_data]
         return np.sum(by_role, axis=0)[growth.n_kept :]
-
-    def _by_slice(self) -> np.ndarray:
-        """Return the positions among the flat unknowns, with a row for each new slice."""
-        flat, pairs = np.arange(self._spans[-1].stop), zip(self._unknowns, self._spans, strict=True)
-        return np.hstack([each.by_slice(flat[span].reshape(each.shape)) for each, span in pairs])
-
-    def _curvature(self, problem: Problem, flat: np.ndarray) -> np.ndarray:
-        return self._pulled(diagonal_curvature(problem, self._on_data(self._point(flat))), 2)
 
     def _best(self, data: Data) -> np.ndarray:
         """Return the likeliest unknowns."""
@@ -183,42 +140,32 @@ class Folding:
         heat = self._record.dispersion if self._beliefs else 1
         return self._solved(*self._problem(data), centre, *self._penalty(data, ridge * heat))
 
-    def _maps(self) -> dict[int, np.ndarray]:
-        """Return by growing mode the matrix from a slice's unknowns to its row of `columns`."""
-        units = np.arange(self._spans[-1].stop)
-        points = [self._point(1.0 * (units == k)) for k in self._by_slice()[-1]]
-        blank = self._blank.columns()
-        return {
-            m: np.array([p.columns()[m][-1] - blank[m][-1] for p in points])
-            for m in self._growth.modes
-        }
-
-    def _with_doubt(self, data: Data, flat: np.ndarray, grown: Any) -> Any:
+    def _with_doubt(self, data: Data, flat: np.ndarray) -> UncertainCP:
         """Return the Bayesian model that has the new slices' posterior, starting from a point."""
-        by_slice, maps, model = self._by_slice(), self._maps(), cast(UncertainCP, self._model)
+        by_slice, maps, model = (
+            self._layout.by_slice(),
+            self._layout.maps(),
+            cast(UncertainCP, self._model),
+        )
 
         def result(z: Moments) -> UncertainCP:
             flat[by_slice] = z.mean
             added = {m: c[:, :-1].T @ z.covariance @ c[:, :-1] for m, c in maps.items()}
-            return with_doubt(model, grown(flat), self._growth, added)
+            return with_doubt(model, self._grown(data, flat), self._growth, added)
 
         centre, ridge = (each[by_slice] for each in self._prior())
         identity = np.eye(ridge.shape[1])
         if not data.cells.n_observed:
             return result(Moments(centre, identity / ridge[:, None]))
-        (problem, unit), heat = self._problem(data), self._record.dispersion
-        curvature = self._curvature(problem, flat)[by_slice] * unit / heat
+        problem, unit = self._problem(data)
+        weight = unit / self._record.dispersion
+        curvature = weight * self._layout.curvature(problem, flat)[by_slice]
         start = Moments(flat[by_slice], identity / (ridge + curvature)[:, None])
-        blank = result(Moments(0 * centre, 0 * start.covariance))
-        scales = np.append(self._weights, np.ones(len(self._blank.effects) + 1))
+        known = list(map(Moments, *moments_of(result(Moments(0 * centre, 0 * start.covariance)))))
+        scales = np.append(self._layout.weights, np.ones(len(model.main_effects) + 1))
         weighted = {m: change * scales if m == 0 else change for m, change in maps.items()}
-        known, in_data = (
-            list(map(Moments, *moments_of(blank))),
-            dict(zip(self._order, self._rows, strict=True)),
-        )
-        return result(
-            NewRows(problem, unit / heat, known, weighted, in_data, centre, ridge).posterior(start)
-        )
+        rows = NewRows(problem, weight, known, weighted, self._cells.by_mode, centre, ridge)
+        return result(rows.posterior(start))
 
     def _solved(
         self,
@@ -229,8 +176,8 @@ class Folding:
         power: np.ndarray,
     ) -> np.ndarray:
         """Return the unknowns that minimise the fit's objective."""
-        pool, by_slice, start = self._pool, self._by_slice(), centre.copy()
-        scales = (self._curvature(problem, centre) + ridge / unit + 1e-8) ** -0.5
+        pool, by_slice, start = self._pool, self._layout.by_slice(), centre.copy()
+        scales = (self._layout.curvature(problem, centre) + ridge / unit + 1e-8) ** -0.5
         if pool is not None:
             shares = pool.shares(self._counts(problem) * unit)
             ridge[by_slice] *= shares[:, None]
@@ -238,21 +185,21 @@ class Folding:
 
         def evaluate(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             flat = scaled * scales
-            loss, slope = problem.loss_and_gradient(self._on_data(self._point(flat)))
+            loss, slope = problem.loss_and_gradient(self._layout.on_data(self._layout.point(flat)))
             pull = ridge * (gap := flat - centre) * np.abs(gap) ** (power - 2)
             penalty = pull @ (gap / power)
             if pool is not None:
                 by_pool, towards_pool = pool.pull(flat[by_slice], shares)
                 penalty += by_pool
                 pull[by_slice] += towards_pool
-            return loss + penalty / unit, (self._pulled(slope, 1) + pull / unit) * scales
+            return loss + penalty / unit, (self._layout.pulled(slope, 1) + pull / unit) * scales
 
         found = scipy.optimize.minimize(
             evaluate,
-            np.maximum(start, self._flat("lowest")) / scales,
+            np.maximum(start, self._layout.gathered("lowest")) / scales,
             jac=True,
             method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(self._flat("lowest")),
+            bounds=scipy.optimize.Bounds(self._layout.gathered("lowest")),
             options={"ftol": 1e-13, "gtol": 1e-5, "maxiter": 1000},
         )
         return self._under_slabs(problem, found.x * scales)
@@ -261,13 +208,13 @@ class Folding:
         """Return the unknowns with the loadings moved to suit their slabs, if they have any."""
         if (slabs := self._priors.slabs.get(self._growth.modes[0])) is None:
             return flat
-        span, shape = self._spans[0], self._unknowns[0].shape
+        span, shape = self._layout.spans[0], self._layout.unknowns[0].shape
 
         def sites_at(rows: np.ndarray) -> Sites:
-            point = self._on_data(self._point(np.append(rows, flat[span.stop :])))
+            point = self._layout.on_data(self._layout.point(np.append(rows, flat[span.stop :])))
             found = diagonal_curvature(problem, point), problem.loss_and_gradient(point)[1]
             precision, slope = (
-                self._pulled(each, power)[span].reshape(shape) / self._record.dispersion
+                self._layout.pulled(each, power)[span].reshape(shape) / self._record.dispersion
                 for each, power in zip(found, (2, 1), strict=True)
             )
             return Sites(precision, precision * rows - slope)
@@ -284,12 +231,11 @@ class Folding:
 
     def fitted_to(self, data: Data) -> LowRankModel:
         """Return the grown model, with the new slices fitted to these of their cells."""
-        flat, grown = self._best(data), partial(self._grown, data.placement)
-        return self._with_doubt(data, flat, grown) if self._keeps_doubt else grown(flat)
+        return (self._with_doubt if self._keeps_doubt else self._grown)(data, self._best(data))
 
-    def _grown(self, placement: Placement, flat: np.ndarray) -> LowRankModel:
-        point, priors = self._point(flat), self._priors
-        model = rebuilt(self._model, point, self._growth.new, placement)
+    def _grown(self, data: Data, flat: np.ndarray) -> LowRankModel:
+        point, priors = self._layout.point(flat), self._priors
+        model = rebuilt(self._model, point, self._growth.new, data.placement)
         if (mode := self._growth.modes[0]) not in point.free_modes:  # its identity has a new size
             bases, ridges = list(priors.bases), list(priors.ridges)
             bases[mode], ridges[mode] = point.factors[mode], np.zeros(self._growth.n_new)
@@ -302,7 +248,7 @@ class Folding:
 
     def held_out_log_likelihood(self) -> float:
         """Return the mean over the cells, each predicted after folding in the other folds."""
-        record = self._record.taken(dict(zip(self._order, self._rows, strict=True)))
+        record = self._record.taken(self._cells.by_mode)
         groups = mode_groups(record.symmetric_modes, self.data.axes)
         losses = [
             held_out_loss(split, aligned_to(self.fitted_to(split.train), self.data.axes))
