@@ -35,7 +35,7 @@ def average_row(slices: Slices, shares: np.ndarray, family: Family) -> np.ndarra
         predictor = base + design @ row
         slopes = np.abs(means(predictor + 1e-3) - means(predictor - 1e-3)) / 2e-3
         hessian = design.T * slopes @ design
-        hessian += np.diag(_DAMPING * hessian.diagonal() + 1e-100)
+        hessian += np.diag(_DAMPING * (own := hessian.diagonal()) + 1e-12 * own.max() + 1e-100)
         step = np.linalg.solve(hessian, design.T @ (target - means(predictor)))
         length = np.abs(design @ step).max()
         row = row + step / max(length / _LONGEST_STEP, 1)

@@ -47,7 +47,8 @@ class _Regressions(Landscape):
         self._shares, self._variances = shares[self.open], variances[self.open]
         self._fitted = slices.rows[self.open]
         self._lowest = np.full(len(self._ridge), -np.inf)
-        self._free = np.ones(self._fitted.shape, bool)
+        # Rounding error must not bring a vanished column back to life.
+        self._free = np.tile(slices.rows.any(axis=0), (len(self._fitted), 1))
 
     def _rows(self, x: np.ndarray) -> np.ndarray:
         rows = self._slices.rows.copy()
@@ -99,7 +100,7 @@ class _Regressions(Landscape):
         constraint = self._problem.constraints.get(slices.group, Unconstrained())
         self._lowest[:n] = 0 if constraint.is_non_negative else -np.inf
         if constraint.support is not None:
-            self._free[:, :n] = constraint.support[self.open]
+            self._free[:, :n] &= constraint.support[self.open]
         start = centre + self._shares[:, None] * (self._fitted - centre)
         rows = self._minimised(start * self._free)
         if constraint.sparsity is None:

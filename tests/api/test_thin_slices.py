@@ -144,3 +144,17 @@ def test_an_exam_is_told_of_main_effects_only_if_they_help(spread):
     assert plain.info.main_effects_would_help == helps == bool(spread)
     assert sum(w.category is tlog.MainEffectsWarning for w in caught) == spread
     assert ("main_effects=True" in repr(plain.summary())) == helps
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_logistic.ZeroComponentWarning")
+@pytest.mark.filterwarnings("ignore::tensorly_logistic.EmptySliceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_vanished_components_stay_zero_while_every_mode_is_pooled(seed):
+    rng = np.random.default_rng(seed)
+    data = tlog.datasets.simulate((24, 20, 16), 2, weights=130, random_state=seed)
+    seen = np.einsum("i,j,k->ijk", *(rng.uniform(0.3, 1, n) for n in data.tensor.shape))
+    model = tlog.logistic_parafac(
+        data.tensor, 8, mask=rng.random(seen.shape) < seen, main_effects=True
+    )
+    assert (model.weights == 0).any()
+    assert np.all((model.weights == 0) | ((model.weights > 1e-3) & (model.weights < 1e3)))
