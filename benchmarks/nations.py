@@ -18,7 +18,7 @@ def _print_clusters(
     model: tlog.LogisticCPTensor, mode: int, labels: list[str], count: int | None
 ) -> None:
     assigned = tlog.cluster_mode(model, mode, count)
-    print(f"\nMode {mode} in {assigned.max() + 1} clusters{'' if count else ', by BIC'}")
+    print(f"\nMode {mode} in {assigned.max() + 1} clusters{'' if count else ', as chosen'}")
     for cluster in range(assigned.max() + 1):
         print(" -", ", ".join(np.array(labels)[assigned == cluster]))
 

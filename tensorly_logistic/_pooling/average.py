@@ -10,19 +10,21 @@ from .slices import Slices
 _MOST_PEERS = 256  # slices whose predictions are averaged
 _MOST_STEPS = 30
 _LONGEST_STEP = 2.0  # in any cell's predictor
-_DAMPING = 1e-4  # holds the row still in directions that the cells hardly see
 
 
 def average_row(slices: Slices, shares: np.ndarray, family: Family) -> np.ndarray:
     """Return the row whose expected values best match the mean of the slices' expected values.
 
     Slices count by their ``shares``. The match makes the gaps orthogonal to the design, which
-    under a canonical link minimises the expected loss in a slice drawn from them.
+    under a canonical link minimises the expected loss in a slice drawn from them. A prior that
+    counts as one typical cell holds the row where cells hardly see it, or else it would run away.
     """
-    row = shares @ slices.rows / shares.sum()
+    row = mean = shares @ slices.rows / shares.sum()
     if family.share_mode is not None:  # a share is no function of one cell's predictor
         return row
     base, design = slices.design()
+    sizes = np.sqrt(shares @ slices.rows**2 / shares.sum())
+    scaled = design * sizes
 
     def means(predictor: np.ndarray) -> np.ndarray:
         return family.mean(predictor, 1.0)
@@ -34,9 +36,9 @@ def average_row(slices: Slices, shares: np.ndarray, family: Family) -> np.ndarra
     for _ in range(_MOST_STEPS):
         predictor = base + design @ row
         slopes = np.abs(means(predictor + 1e-3) - means(predictor - 1e-3)) / 2e-3
-        hessian = design.T * slopes @ design
-        hessian += np.diag(_DAMPING * (own := hessian.diagonal()) + 1e-12 * own.max() + 1e-100)
-        step = np.linalg.solve(hessian, design.T @ (target - means(predictor)))
+        prior = slopes.mean() + 1e-100
+        pull = scaled.T @ (target - means(predictor)) - prior * (row - mean) / (sizes + 1e-100)
+        step = sizes * np.linalg.solve(scaled.T * slopes @ scaled + prior * np.eye(len(row)), pull)
         length = np.abs(design @ step).max()
         row = row + step / max(length / _LONGEST_STEP, 1)
         if length < 1e-2:

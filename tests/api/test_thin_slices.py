@@ -10,7 +10,9 @@ import tensorly as tl
 from scipy.special import expit
 
 import tensorly_logistic as tlog
+from benchmarks.common import held_out_split
 from tensorly_logistic._models.pool import Pool
+from tests.helpers import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.EmptySliceWarning")
 THIN = slice(0, 12)
@@ -158,3 +160,11 @@ def test_vanished_components_stay_zero_while_every_mode_is_pooled(seed):
     )
     assert (model.weights == 0).any()
     assert np.all((model.weights == 0) | ((model.weights > 1e-3) & (model.weights < 1e3)))
+
+
+@pytest.mark.real_data
+def test_pooling_leaves_nearly_full_slices_of_a_saturated_model_alone():
+    tensor = real_data("umls").tensor
+    train, test = held_out_split(tensor)
+    model = tlog.logistic_parafac(tensor, 50, mask=train, shared_modes=(0, 1))
+    assert tlog.metrics.log_loss(tensor, model, test) < 0.0036
