@@ -147,4 +147,6 @@ def test_version_2_pickles_load_whole():
         found = [tlog.bic(tensor, model), *tlog.fold_in(tensor, model, **sizes).to_tensor().ravel()]
         np.testing.assert_allclose(found, expected, atol=2e-3, err_msg=name)
         assert estimator.fit_transform(tensor).shape == model.shape
-    assert {name: repr(item) for name, item in stored["others"].items()} == stored["texts"]
+    texts = stored["texts"]
+    texts["ranking"] = texts["ranking"][:-1] + ", ndcg={}, map={})"  # the pickle has neither
+    assert {name: repr(item) for name, item in stored["others"].items()} == texts
