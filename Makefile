@@ -14,10 +14,10 @@ demo: $(DEMO)/.ready
 	$(DEMO)/python doc/demo.py
 
 test: $(DEV)/.ready
-	$(DEV)/python -m pytest -n 2 -q -m "not real_data"
+	$(DEV)/python -m pytest -n 2 --dist worksteal -q -m "not real_data"
 
 test-data: $(DEV)/.ready
-	$(DEV)/python -m pytest -n 2 -q -rs -m real_data
+	$(DEV)/python -m pytest -n 2 --dist worksteal -q -rs -m real_data
 
 lint: $(DEV)/.ready
 	$(DEV)/ruff check .
