@@ -222,7 +222,7 @@ class FitCall:
             "inclusion": inclusion,
         }
         if calibration is not None:
-            point, settings["calibration"] = calibration.applied(point), tuple(calibration)
+            point, settings["calibration"] = calibration.applied(point), calibration
         model = self.present(problem, point, info)
         if self.plan.solver == "stochastic":  # its penalty cannot be told from the factors later
             problem = replace(problem, l2_reg=ridge.factors)

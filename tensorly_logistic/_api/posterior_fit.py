@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._bayes.effect_errors import effect_errors
-from .._bayes.evidence import Posterior
 from .._bayes.fading import reported_moments
 from .._bayes.side.informing import Informer
 from .._bayes.sparse.rounds import converged_with_parameters
@@ -85,12 +84,14 @@ def _turned(
 
 
 def _present(
-    call: FitCall, problem: Problem, posterior: Posterior, info: dict[str, Any], may_turn: bool
+    call: FitCall,
+    problem: Problem,
+    moments: tuple[Parameters, list[np.ndarray]],
+    chances: list[np.ndarray],
+    info: dict[str, Any],
 ) -> UncertainCP:
-    mean, covariances = reported_moments(problem, posterior)
-    if may_turn:
-        mean, covariances = _turned(problem, mean, covariances)
-    chances, units = posterior.inclusion(), np.full(len(mean.effects), problem.family.unit)
+    mean, covariances = moments
+    units = np.full(len(mean.effects), problem.family.unit)
     parts = zip(covariances, column_signs(problem, mean), mean.factors, strict=True)
     covariances = [
         scaled_covariance(each[:, :-1, :-1], np.append(flips / (column_norms(f) + 1e-100), units))
@@ -132,14 +133,16 @@ def bayesian_model(call: FitCall, prior: Any, sides: Mapping[str, Any]) -> Any:
     posterior = fit.posterior.components(
         reported_moments(problem, fit.posterior)[0].heaviest_first()
     )
-    mean, priors = reported_moments(problem, posterior)[0], informer.priors(posterior, unit)
+    moments, priors = reported_moments(problem, posterior), informer.priors(posterior, unit)
+    mean = moments[0]
     alive = mean.components(mean.weights() > 0)
     info = call.info(problem, fit.status, fit.history, fit.objective) | overdispersion(
         problem, mean
     )
     info |= {"evidence_bound": -fit.objective, "n_components": alive.rank}
     _warn_of_rank(alive.rank, posterior.rank, call.plan.rank)
-    model = _present(call, problem, posterior, info, may_turn=not sparse and not priors)
+    shown = moments if sparse or priors else _turned(problem, *moments)
+    model = _present(call, problem, shown, posterior.inclusion(), info)
     factors = mean.factors if mean.rank else all_to_host(model.factors)
     settings = {
         "priors": tuple(next(n for g, n in names.items() if m in g) for m in range(len(factors))),

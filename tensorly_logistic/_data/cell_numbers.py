@@ -9,7 +9,7 @@ import numpy as np
 from .._families.base import Family
 from .._families.codings import REALS
 from .._labels.axes import Axes
-from .._labels.keys import label_array, label_keys, same_labels
+from .._labels.keys import label_array, label_keys, places_among, same_labels
 from .._util.backend import backend_of, to_host
 from .._util.checks import is_integer, package_of
 from .._util.limits import check_dense_result
@@ -82,8 +82,7 @@ def _rows_for(given: Axes, k: int, wanted: np.ndarray, name: str, may_lack: bool
     """Return the position of each wanted label along axis ``k``, or -1 where it may be lacking."""
     if not may_lack:
         return given.rows_of(k, wanted, "The tensor", name)
-    known = {key: row for row, key in enumerate(label_keys(given.ticks(k)))}
-    return np.array([known.get(key, -1) for key in label_keys(wanted)])
+    return places_among(given.ticks(k), wanted)
 
 
 def _aligned(value: Any, name: str, axes: Axes) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._families.codings import MISSING, REALS
 from .._labels.axes import Axes
-from .._labels.keys import label_keys
+from .._labels.keys import places_among
 from .._util.limits import check_dense_result
 from .cells.fibres import find
 from .cells.listed import Listing
@@ -48,17 +48,12 @@ class ListedWeights:
 
 def _aligned(listing: Listing, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
     """Return the keys and values of the listed cells that lie within the axes."""
-    order, cells = (
-        axes.order_of(listing.axes, "cell_weights", "the tensor"),
-        list(listing.indices()),
-    )
+    order = axes.order_of(listing.axes, "cell_weights", "the tensor")
+    cells = list(listing.indices())
     for theirs, mode in enumerate(order):
         labels, wanted = listing.axes.labels_of(theirs), axes.labels_of(mode)
         if labels is not None and wanted is not None:
-            rows = {key: row for row, key in enumerate(label_keys(wanted))}
-            cells[theirs] = np.array([rows.get(key, -1) for key in label_keys(labels)])[
-                cells[theirs]
-            ]
+            cells[theirs] = places_among(wanted, labels)[cells[theirs]]
     kept = np.all(np.array(cells) >= 0, axis=0) & (listing.codes != MISSING)
     keys = np.ravel_multi_index(tuple(cells[k][kept] for k in np.argsort(order)), axes.shape)
     return np.sort(keys), REALS.decode(listing.codes[kept])[np.argsort(keys)]

@@ -13,7 +13,7 @@ from .._data.containers.container import Data
 from .._families.codings import MISSING
 from .._kernels.boxes import Indices
 from .._labels.axes import Axes
-from .._labels.keys import label_keys, name_the_same_entities
+from .._labels.keys import name_the_same_entities, places_among
 from .._models.base import LowRankModel, axes_of, record_of
 
 _MOST_MIRRORS = 720  # the orders of six tied modes
@@ -25,8 +25,7 @@ def _rows_in_other_mode(axes: Axes, source: int, target: int) -> np.ndarray:
     """Return each ``source`` slice's position in ``target``, or -1 if it has none."""
     if axes.labels_of(source) is None or axes.labels_of(target) is None:
         return np.arange(axes.shape[source])
-    rows = {key: row for row, key in enumerate(label_keys(axes.ticks(target)))}
-    return np.array([rows.get(key, -1) for key in label_keys(axes.ticks(source))], np.int64)
+    return places_among(axes.ticks(target), axes.ticks(source))
 
 
 class Candidates:

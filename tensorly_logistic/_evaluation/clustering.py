@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models.base import LowRankModel, axes_of
+from .._models.base import axes_of
 from .._models.cp import as_model
 from .._util.checks import RandomState, check_integer, optional_import, seed_from
 from .._util.types import Mode, ModelLike
@@ -14,11 +14,9 @@ from .geometry import slice_rows
 from .k_means import clustered, n_clusters_in
 
 
-def clusters_of(
-    model: LowRankModel, mode: int, n_clusters: int | None, random_state: RandomState
-) -> np.ndarray:
-    """Return each slice's cluster, numbered in order of first appearance."""
-    rows, rng = slice_rows(model, mode), np.random.default_rng(seed_from(random_state))
+def clusters_of(rows: np.ndarray, n_clusters: int | None, random_state: RandomState) -> np.ndarray:
+    """Return each row's cluster, numbered in order of first appearance."""
+    rng = np.random.default_rng(seed_from(random_state))
     k = (
         n_clusters_in(rows, rng)
         if n_clusters is None
@@ -61,7 +59,7 @@ def cluster_mode(
     array([0, 1, 0, 1, 0, 1])
     """
     axes = axes_of(fitted := as_model(model))
-    numbered = clusters_of(fitted, mode := axes.mode(mode), n_clusters, random_state)
+    numbered = clusters_of(slice_rows(fitted, mode := axes.mode(mode)), n_clusters, random_state)
     if axes.labels_of(mode) is None:
         return numbered
     return optional_import("pandas", "labels").Series(numbered, axes.index(mode), name="cluster")

@@ -96,8 +96,9 @@ def _blocks(
     model: LowRankModel, axes: Axes, threshold: float, counts: Mapping[int, int], seed: RandomState
 ) -> Iterator[Cocluster]:
     modes = range(len(axes.shape))
-    clusters = [clusters_of(model, mode, counts.get(mode), seed) for mode in modes]
-    members = [_typical_first(slice_rows(model, mode), clusters[mode]) for mode in modes]
+    rows = [slice_rows(model, mode) for mode in modes]
+    clusters = [clusters_of(rows[mode], counts.get(mode), seed) for mode in modes]
+    members = list(map(_typical_first, rows, clusters))
     lifts, names = _lifts(model, clusters), list(map(axes.name, modes))
     order = np.argsort(-lifts, axis=None, kind="stable")
     for number, key in enumerate(order[lifts.flat[order] > max(threshold * lifts.max(), 1e-9)]):

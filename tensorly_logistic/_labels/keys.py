@@ -83,6 +83,12 @@ def label_keys(labels: np.ndarray) -> list[Any]:
     return labels.tolist() if labels.dtype.kind in "biu" else list(map(label_key, labels))
 
 
+def places_among(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return each wanted label's position among the labels, or -1 if it is not there."""
+    places = {key: place for place, key in enumerate(label_keys(labels))}
+    return np.array([places.get(key, -1) for key in label_keys(wanted)], np.int64)
+
+
 def same_labels(first: np.ndarray, second: np.ndarray) -> bool:
     return first is second or label_keys(first) == label_keys(second)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from .._families.base import Family
 from .covariates import Covariates
 from .inclusion import Inclusion
-from .row_priors import RowPriors
+from .row_priors import Calibration, RowPriors
 from .side.priors import Sides
 
 ModeTuple = tuple[int, ...]
@@ -61,8 +61,8 @@ class FitRecord:
     #: The algorithm, or None if no fit made the model.
     solver: str | None = None
     ridge: Ridge = Ridge()
-    #: The slope and the shift by which a stochastic fit calibrated its predictor.
-    calibration: tuple[float, float] = (1.0, 0.0)
+    #: How a stochastic fit stretched and shifted its predictor at the end.
+    calibration: Calibration = field(default_factory=Calibration)
     #: By mode, the name of a Bayesian fit's prior.
     priors: tuple[str, ...] = ()
     #: What a Bayesian fit learned from features, similarities and positions.
@@ -84,6 +84,11 @@ class FitRecord:
     def ties(self) -> tuple[ModeTuple, ...]:
         """Return the groups of several modes that have one factor."""
         return (*self.symmetric_modes, *[self.shared_modes] * bool(self.shared_modes))
+
+    @property
+    def repeated_modes(self) -> dict[int, int]:
+        """Return for each mode that is symmetric to an earlier one the first of its group."""
+        return {mode: group[0] for group in self.symmetric_modes for mode in group[1:]}
 
     @property
     def level(self) -> float:

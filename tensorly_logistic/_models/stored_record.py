@@ -13,7 +13,7 @@ from .fit_record import FitRecord, Ridge
 from .inclusion import Inclusion
 from .nested import put_together, taken_apart
 from .pool import Pool
-from .row_priors import RowPriors
+from .row_priors import Calibration, RowPriors
 from .side.priors import Sides
 
 _NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors", "inclusion", "covariates", "sides")
@@ -65,6 +65,7 @@ def restored_record(
     settings: dict[str, Any] = {**header, "ridge": Ridge(*header["ridge"])}
     of_priors, priors = settings.pop("row_priors"), None
     modes = range(len(model.shape))
+    settings["calibration"] = Calibration(*header.get("calibration", ()))
     settings["slice_counts"] = tuple(map(np.array, header["slice_counts"]))
     if "covariates" in header:
         settings["covariates"] = put_together(header["covariates"], arrays)

@@ -155,7 +155,7 @@ def _rows(model: Any, components: Any, quantile: float) -> tuple[list[_Row], int
 def _copies(model: Any) -> dict[int, int]:
     """Return for each mode that repeats an earlier one, being symmetric to it, that one."""
     units = list(map(unit_columns, all_to_host(model.factors)))
-    pairs = ((mode, group[0]) for group in record_of(model).symmetric_modes for mode in group[1:])
+    pairs = record_of(model).repeated_modes.items()
     return {mode: first for mode, first in pairs if np.allclose(units[mode], units[first])}
 
 

@@ -33,7 +33,7 @@ def plot_side_shares(model: ModelLike, *, ax: Ax = None) -> Ax:
             "plot_side_shares needs a Bayesian fit with features, similarity or positions."
         )
     table, axes = fitted.side_shares, axes_of(fitted)
-    copies = [axes.name(m) for group in record_of(fitted).symmetric_modes for m in group[1:]]
+    copies = list(map(axes.name, record_of(fitted).repeated_modes))
     places = list(zip(table["mode"], table["component"], strict=True))
     bars = [place for place in dict.fromkeys(places) if place[0] not in copies]
     names = [f"{shortened(m, 20)}: {r if r == MAIN_EFFECT else f'component {r}'}" for m, r in bars]

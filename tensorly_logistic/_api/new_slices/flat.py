@@ -51,7 +51,7 @@ class Flat:
             np.add.at(factors[mode], self._rows[k], slope.factors[k])
             if mode in effects:
                 np.add.at(effects[mode], self._rows[k], slope.effects[k])
-        stretch = self._calibration[0] ** power
+        stretch = self._calibration.slope**power
         factors[0] *= self.weights**power / stretch
         effects = {mode: effect / stretch for mode, effect in effects.items()}
         cores = [core.transpose(np.argsort(self._order)) for core in slope.cores]

@@ -73,6 +73,5 @@ def fold_in(
     """
     given: dict[str, Any] = {"trials": trials, "exposure": exposure, "cell_weights": cell_weights}
     given |= {"covariates": covariates, "features": features, "similarity": similarity}
-    folding = Folding(new_slices, as_model(model), mode, mask, given | {"positions": positions})
-    folding.warn_of_empty()
-    return folding.fitted_to(folding.data)
+    given |= {"positions": positions}
+    return Folding(new_slices, as_model(model), mode, mask, given).fitted()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.optimize
@@ -45,6 +45,14 @@ from .slab_rows import posterior_rows
 from .unknowns import row_priors, unknowns_for
 
 _N_FOLDS = 5  # of a score, as in cross_validate
+
+
+class _Seen(NamedTuple):
+    """These are the cells that new slices are fitted to, and the problem that they pose."""
+
+    data: Data
+    problem: Problem | None  # None if side information is all that there is
+    unit: float  # of the problem's loss
 
 
 class Folding:
@@ -119,11 +127,13 @@ class Folding:
             power[self._layout.spans[0]] = self._priors.power
         return ridge, power
 
-    def _problem(self, data: Data) -> tuple[Problem, float]:
-        """Return the problem on these cells, and the unit of its loss."""
+    def _seen(self, data: Data) -> _Seen:
+        if self._beliefs and not data.cells.n_observed:
+            return _Seen(data, None, 1.0)
         in_data = self._record.taken(self._cells.by_mode)
-        data, unit = weighed(data, in_data)
-        return Problem(data.cells.for_fitting(in_data.family), in_data.family, groups=()), unit
+        with_weights, unit = weighed(data, in_data)
+        cells = with_weights.cells.for_fitting(in_data.family)
+        return _Seen(data, Problem(cells, in_data.family, groups=()), unit)
 
     def _counts(self, problem: Problem) -> np.ndarray:
         """Return the number of cells of each new slice, in all its roles."""
@@ -132,21 +142,20 @@ class Folding:
         by_role = [np.bincount(self._cells.rows[k], counts[k], size) for k in in_data]
         return np.sum(by_role, axis=0)[growth.n_kept :]
 
-    def _best(self, data: Data) -> np.ndarray:
+    def _best(self, seen: _Seen) -> np.ndarray:
         """Return the likeliest unknowns."""
         centre, ridge = self._prior()
-        if self._beliefs and not data.cells.n_observed:
+        if seen.problem is None:
             return centre
         heat = self._record.dispersion if self._beliefs else 1
-        return self._solved(*self._problem(data), centre, *self._penalty(data, ridge * heat))
-
-    def _with_doubt(self, data: Data, flat: np.ndarray) -> UncertainCP:
-        """Return the Bayesian model that has the new slices' posterior, starting from a point."""
-        by_slice, maps, model = (
-            self._layout.by_slice(),
-            self._layout.maps(),
-            cast(UncertainCP, self._model),
+        return self._solved(
+            seen.problem, seen.unit, centre, *self._penalty(seen.data, ridge * heat)
         )
+
+    def _with_doubt(self, seen: _Seen, flat: np.ndarray) -> UncertainCP:
+        """Return the Bayesian model that has the new slices' posterior, starting from a point."""
+        (data, problem, unit), model = seen, cast(UncertainCP, self._model)
+        by_slice, maps = self._layout.by_slice(), self._layout.maps()
 
         def result(z: Moments) -> UncertainCP:
             flat[by_slice] = z.mean
@@ -155,9 +164,8 @@ class Folding:
 
         centre, ridge = (each[by_slice] for each in self._prior())
         identity = np.eye(ridge.shape[1])
-        if not data.cells.n_observed:
+        if problem is None:
             return result(Moments(centre, identity / ridge[:, None]))
-        problem, unit = self._problem(data)
         weight = unit / self._record.dispersion
         curvature = weight * self._layout.curvature(problem, flat)[by_slice]
         start = Moments(flat[by_slice], identity / (ridge + curvature)[:, None])
@@ -222,16 +230,17 @@ class Folding:
         rows = posterior_rows(slabs, flat[span].reshape(shape), sites_at)
         return np.append(rows, flat[span.stop :])
 
-    def warn_of_empty(self) -> None:
-        """Warn of the new slices that have no observed cell, unless they have side information."""
-        if self._beliefs is not None:
-            return
-        is_empty = np.pad(self._counts(self._problem(self.data)[0]) == 0, (self._growth.n_kept, 0))
-        warn_of_empty(self._growth.new, {self._growth.modes[0]: is_empty}, self._pool is not None)
+    def fitted(self) -> LowRankModel:
+        """Return the grown model, and warn of new slices of which nothing at all is known."""
+        seen, growth = self._seen(self.data), self._growth
+        if self._beliefs is None and seen.problem is not None:
+            is_empty = np.pad(self._counts(seen.problem) == 0, (growth.n_kept, 0))
+            warn_of_empty(growth.new, {growth.modes[0]: is_empty}, self._pool is not None)
+        return self._fitted_to(seen)
 
-    def fitted_to(self, data: Data) -> LowRankModel:
-        """Return the grown model, with the new slices fitted to these of their cells."""
-        return (self._with_doubt if self._keeps_doubt else self._grown)(data, self._best(data))
+    def _fitted_to(self, seen: _Seen) -> LowRankModel:
+        flat = self._best(seen)
+        return self._with_doubt(seen, flat) if self._keeps_doubt else self._grown(seen.data, flat)
 
     def _grown(self, data: Data, flat: np.ndarray) -> LowRankModel:
         point, priors = self._layout.point(flat), self._priors
@@ -251,7 +260,9 @@ class Folding:
         record = self._record.taken(self._cells.by_mode)
         groups = mode_groups(record.symmetric_modes, self.data.axes)
         losses = [
-            held_out_loss(split, aligned_to(self.fitted_to(split.train), self.data.axes))
+            held_out_loss(
+                split, aligned_to(self._fitted_to(self._seen(split.train)), self.data.axes)
+            )
             for split in folds_of(self.data, groups, _N_FOLDS, 0, record.family.share_mode)
             if split.test.cells.n_observed
         ]

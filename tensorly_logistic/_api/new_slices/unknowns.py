@@ -168,11 +168,8 @@ class _Effects(Unknowns):
     """This is the new slices' main effect, which these modes have in common."""
 
     def __init__(self, growth: Growth, modes: tuple[int, ...], record: FitRecord) -> None:
-        self._modes, self._n_kept, self._unit = (
-            modes,
-            growth.n_kept,
-            record.unit * record.calibration[0],
-        )
+        self._modes, self._n_kept = modes, growth.n_kept
+        self._unit = record.unit * record.calibration.slope
         self.shape, self.ridge = (growth.n_new,), len(modes) * record.ridge.effects
 
     def of(self, point: Parameters) -> np.ndarray:

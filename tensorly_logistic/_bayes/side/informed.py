@@ -19,8 +19,6 @@ from ..priors import Approximation, Moments, Normal
 from ..sparse.slabs import Sites
 from .regression import Design, Regression, Variances
 
-_FIRST_STEPS, _STEPS = 3, 1  # of MacKay's rule, at the start and in each round
-
 
 def marginal_precisions(hessians: np.ndarray, own: np.ndarray) -> np.ndarray:
     """Return the precision of each loading's site, if the rest of its row is free to follow."""
@@ -72,7 +70,7 @@ class Informed(Approximation):
     def around(cls, design: Design, start: Moments, sites: Sites, hessians: np.ndarray) -> Informed:
         """Return the posterior near a start whose loadings have these sites."""
         square = np.mean(start.mean**2 + start.variance, axis=0)
-        variances = Variances.even(design, square).learned(sites, _FIRST_STEPS)
+        variances = Variances.even(design, square).learned(sites)
         covariance = _rescaled(start.covariance, sites, square, variances.own)
         return cls._at_best(variances, sites, hessians, covariance)
 
@@ -81,7 +79,7 @@ class Informed(Approximation):
         old, hessians, rest = self._variances, 2 * slope.covariance, self._rest.moments()
         precision = marginal_precisions(hessians, old.own)
         sites = Sites(precision, precision * self.moments().mean + rest.mean / old.own)
-        new = old.learned(sites, _STEPS)
+        new = old.learned(sites, 1)
         return self._at_best(
             new, sites, hessians, _rescaled(rest.covariance, sites, old.own, new.own)
         )

@@ -12,8 +12,6 @@ from ..sparse.loadings import Choice, FromSites
 from ..sparse.slabs import Columns, Sites
 from .regression import Design, Regression, Variances
 
-_FIRST_STEPS = 3
-
 
 @dataclass(frozen=True, eq=False)
 class Regressed(FromSites):
@@ -23,7 +21,7 @@ class Regressed(FromSites):
     @classmethod
     def instead_of(cls, old: FromSites, design: Design) -> Regressed:
         variances = Variances.even(design, old.square.mean(axis=0) + 1e-12)
-        return cls(variances.learned(old.sites, _FIRST_STEPS), old.sites)
+        return cls(variances.learned(old.sites), old.sites)
 
     @cached_property
     def _exact(self) -> Regression:

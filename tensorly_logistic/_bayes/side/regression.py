@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from ..._models.side.priors import ColumnFits
 from ..sparse.slabs import Columns, Sites
 
+_FIRST_STEPS = 3  # from even shares; each round of the fit then takes one more
 _LARGEST_CHANGE = 10.0  # the factor by which one step may change a variance
 _LEAST_SHARE = 1e-4  # of a column's variance; a source that fell lower could not grow back
 
@@ -53,7 +54,8 @@ class Variances(NamedTuple):
     def by_coefficient(self) -> np.ndarray:
         return self.shared @ self.design.members.T
 
-    def learned(self, sites: Sites, n_steps: int) -> Variances:
+    def learned(self, sites: Sites, n_steps: int = _FIRST_STEPS) -> Variances:
+        """Return the variances after some steps of MacKay's rule."""
         variances = self
         for _ in range(n_steps):
             variances = Regression(variances, sites).better_variances()

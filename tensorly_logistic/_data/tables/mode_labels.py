@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._labels.keys import label_array, label_key, label_keys, label_kind
+from ..._labels.keys import label_array, label_key, label_kind, places_among
 from ..._util.notices import warn
 from ...exceptions import LabelWarning
 from .columns import Column
@@ -106,7 +106,4 @@ def warn_of_lookalikes(labels: np.ndarray, name: Any) -> None:
 
 def positions_among(column: Column, labels: np.ndarray) -> np.ndarray:
     """Return each row's position among the labels, or -1 if it is not there."""
-    known = {key: place for place, key in enumerate(label_keys(labels))}
-    return np.array([known.get(key, -1) for key in label_keys(column.items)], np.int64)[
-        column.codes
-    ]
+    return places_among(labels, column.items)[column.codes]
