@@ -11,18 +11,33 @@ from .links import FAR_IN_SINGLE, LINKS, MILLS, MILLS_SCALE, SATURATION, far_cur
 
 Answer = tuple[float, list[np.ndarray]]
 
+_FEWEST_MERGED = 2048  # cells; with fewer, the calls cost more than the logarithms that they save
+
+
+def _sum_of_log1p(odds: np.ndarray, log_largest: float) -> float:
+    """Save logarithms by log1p(a) + log1p(b) = log1p(a + b + a b), while that cannot overflow."""
+    room = math.log(np.finfo(odds.dtype).max) / (max(log_largest, 0) + 1)
+    while room > 2 and odds.size % 2 == 0 and odds.size > _FEWEST_MERGED:
+        first, second = odds.reshape(2, -1)
+        odds, room = first * second, room / 2
+        odds += first
+        odds += second
+    return float(NUMPY.log1p(odds).sum())
+
 
 def _logit_slope(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
     """Return the loss log(1 + exp(miss)) and its slope, with one exponential a cell."""
     miss = values[0]
     scratch = signs.astype(miss.dtype)
     miss *= scratch
-    excess = float(np.maximum(miss - SATURATION, 0).sum()) if miss.max() > SATURATION else 0.0
+    worst = float(miss.max())
+    excess = float(np.maximum(miss - SATURATION, 0).sum()) if worst > SATURATION else 0.0
     odds = np.exp(miss.clip(-SATURATION, SATURATION, out=miss), out=miss)
     signed_odds = np.multiply(scratch, odds, out=scratch)
     np.abs(signed_odds, out=odds)  # zero in missing cells, which so add no loss
-    signed_odds /= odds + 1
-    return excess + float(np.log1p(odds, out=odds).sum()), [signed_odds]
+    loss = excess + _sum_of_log1p(odds, min(worst, SATURATION))
+    signed_odds /= np.add(odds, 1, out=odds)
+    return loss, [signed_odds]
 
 
 def _logit_curvature(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
@@ -51,7 +66,7 @@ def _probit_terms(miss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slope = np.exp(log_density.clip(-SATURATION))
     tail = slope * ratio
     slope /= 1 - tail
-    loss = np.negative(np.log1p(np.negative(tail, out=tail), out=tail), out=tail)
+    loss = np.negative(NUMPY.log1p(np.negative(tail, out=tail)), out=tail)
     wrong = np.flatnonzero(miss > 0)
     ratio = ratio.take(wrong)
     loss.put(wrong, -np.log(ratio) - log_density.take(wrong))

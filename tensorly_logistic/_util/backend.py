@@ -115,7 +115,15 @@ class _NumPyOps(Ops):
         return np.asarray(tensor)
 
     def log1p(self, x: Tensor) -> Tensor:
-        return np.log1p(x)
+        """Add to the log what rounding lost. Without AVX-512, ``np.log1p`` is far slower."""
+        if np.ndim(x) == 0:
+            return np.log1p(x)
+        lost = x.clip(-1.0, 1.0)
+        whole = lost + 1
+        whole -= 1
+        lost -= whole
+        lost += np.log(np.add(x, 1, out=whole), out=whole)
+        return lost
 
     def cast(self, tensor: Tensor, dtype: str) -> Tensor:
         return tensor.astype(dtype, copy=False)
