@@ -143,7 +143,7 @@ def _threshold(true: np.ndarray, false: np.ndarray) -> float:
 
 
 def _show_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
-    """Among the cells in the training fibres that were not known ones, the new facts."""
+    """The new facts, among those cells of their fibres that were not known ones."""
     import matplotlib.pyplot as plt
 
     new, known = (
@@ -153,10 +153,12 @@ def _show_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
     array = scipy.sparse.coo_array((values, tuple(np.hstack([new, known]))), model.shape)
     unlisted = tlog.from_sparse(array, zeros_along=ENDS)
     rows = [calibration.row("CoDEx-S", unlisted, model)]
-    print_table("Observed less predicted, in the unlisted cells", calibration.HEADER, rows)
+    print_table(
+        "Observed less predicted, in the fibres of held-out facts", calibration.HEADER, rows
+    )
     figure, ax = plt.subplots(figsize=(4.2, 3.9), layout="constrained")
     tlog.plotting.plot_calibration(unlisted, model, ax=ax)
-    ax.set_title("Held-out facts, among the unlisted cells")
+    ax.set_title("Held-out facts, in their fibres")
     figure.savefig(_CALIBRATION, dpi=90)
 
 

@@ -223,6 +223,7 @@ class FitCall:
         }
         if calibration is not None:
             point, settings["calibration"] = calibration.applied(point), calibration
+            info["unlisted_share"] = calibration.unlisted_share
         model = self.present(problem, point, info)
         if self.plan.solver == "stochastic":  # its penalty cannot be told from the factors later
             problem = replace(problem, l2_reg=ridge.factors)

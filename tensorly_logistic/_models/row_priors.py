@@ -17,6 +17,7 @@ class Calibration(NamedTuple):
 
     slope: float = 1.0
     shift: float = 0.0
+    unlisted_share: float | None = None  # of all facts, if it is the log-odds of an unlisted one
 
     def applied(self, point: Parameters) -> Parameters:
         stretched = point.times(self.slope)

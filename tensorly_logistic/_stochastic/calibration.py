@@ -3,85 +3,117 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+from scipy.special import expit
 
-from .._data.cells.cellwise import CellByCell
-from .._families.base import Cells
+from .._data.cells.base import Observations
+from .._data.cells.expanded import some_fibres
+from .._families.codings import MISSING
+from .._families.links import SATURATION
+from .._forms.cp import values_at
 from .._forms.parameters import Parameters
 from .._kernels.boxes import Indices
-from .._kernels.rules import Outputs, Rule
 from .._models.row_priors import Calibration
 from .._objective.problem import Problem
 from .._solvers.additive import fit_additive
-from .._util.backend import NUMPY, Ops, Placement, Tensor
+from .._util.backend import NUMPY
 
 _PRIOR = 4.0  # the precision of the log of the slope, which only matters with few held-out ones
-_MOST_PASSES = 25
+_SCORES, _STEP = np.linspace(-SATURATION, SATURATION, 4097, retstep=True)  # the centres of bins
 
 
-def _on_ones(problem: Problem, ones: Indices) -> Problem:
-    cells = problem.cells
-    keys = np.sort(np.ravel_multi_index(tuple(ones), cells.shape))
-    codes = np.full(len(keys), cells.coding.code_of(1))
-    listed = CellByCell(cells.shape, keys, codes, cells.coding).with_numbers(cells.numbers)
-    return replace(problem, cells=listed)
+class _Tally(NamedTuple):
+    """This holds by bin the cells that a fit saw as zeros. Its own ones score too high to count."""
+
+    zeros: np.ndarray
+    held_out: np.ndarray
+    share: float  # of the listed ones that are held out
 
 
-@dataclass(frozen=True)
-class _PartlyListed(Rule):
-    """This is the loss where a true cell shows as a zero with the chance ``hidden``."""
-
-    hidden: float
-
-    def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
-        predictors = inputs[0], inputs[0] + math.log(self.hidden + 1e-30)
-        usual, excused = (self.family.excess_and_slope(ops, cells, each) for each in predictors)
-        loss, slope = (
-            cells.weighted(a - (1 - cells.values) * b) for a, b in zip(usual, excused, strict=True)
-        )
-        return loss, [slope]
+def _by_bin(scores: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    bins = (scores.clip(-SATURATION, SATURATION) / _STEP + len(_SCORES) / 2).astype(int)
+    return np.bincount(bins.ravel(), np.broadcast_to(weights, bins.shape).ravel(), len(_SCORES))
 
 
-def calibration_for(
-    problem: Problem, point: Parameters, held_out: Indices, unlisted: float
-) -> Calibration:
-    """Return Platt's (1999) scaling for a point that saw these ones as zeros.
+def _zeros_by_bin(cells: Observations, point: Parameters) -> np.ndarray:
+    stride, total = 1, np.zeros(len(_SCORES))
+    if cells.is_sample and cells.listed().listing.zeros_along:
+        cells, stride = some_fibres(cells)  # a sample of cells has too few of the highest zeros
+    for _, stored, (scores,) in cells.pieces_with([point.columns()]):
+        piece = stored.unpacked(NUMPY, cells.coding)
+        total += _by_bin(scores, piece.weighted(1 - piece.values))
+    return total * stride
 
-    The fitted ones are left out, as their scores are too high. If the share ``unlisted`` of all
-    ones hides among the zeros, the result gives the chance that a zero is one of those.
+
+def _tally(cells: Observations, point: Parameters, held_out: Indices) -> _Tally:
+    weights = cells.numbers.at(held_out).weights
+    ones = _by_bin(values_at(point.columns(), held_out), 1.0 if weights is None else weights)
+    share = len(held_out[0]) / len(cells.listed().nonzero()[0])
+    return _Tally(_zeros_by_bin(cells, point), ones, share)
+
+
+def _softplus(x: np.ndarray | float) -> np.ndarray:
+    return np.logaddexp(0, x)
+
+
+def _loss_if_listed(tally: _Tally, log_odds: np.ndarray) -> float:
+    """Return the loss, given by bin the log-odds that a cell is listed as a one."""
+    held_out = log_odds + math.log(tally.share)
+    return float(tally.held_out @ _softplus(-held_out) + tally.zeros @ _softplus(held_out))
+
+
+def _loss_if_unlisted(tally: _Tally, log_odds: np.ndarray, unlisted: float) -> float:
+    """Return the loss, given by bin the log-odds that a zero is a fact, and those of the share.
+
+    Where nearly all cells are facts, each zero is an unlisted one. So the ratio of zeros to
+    held-out ones levels off at the highest scores, which gives the share (Elkan and Noto, 2008).
     """
-    ones, count = problem.cells.listed().nonzero(), len(held_out[0])
-    everything = replace(problem, cells=problem.cells.for_scoring()).quick()
-    parts = [(everything, 1), (_on_ones(problem, ones), -1), (_on_ones(problem, held_out), 1)]
-    hidden = unlisted / (unlisted + (1 - unlisted) * count / len(ones[0]))
-    centre = float(np.mean(point.predictor(held_out, Placement(NUMPY)))) * problem.fit_offset
+    hidden = unlisted - math.log(tally.share)  # the log-odds that an unfitted fact shows as a zero
+    any_fact = log_odds + _softplus(-hidden)
+    of_ones = tally.held_out @ (_softplus(-any_fact) + _softplus(hidden))
+    of_zeros = tally.zeros @ (_softplus(any_fact) - _softplus(log_odds))
+    uniform_prior = _softplus(unlisted) + _softplus(-unlisted)
+    return float(of_ones + of_zeros + uniform_prior)
+
+
+def _likeliest(
+    tally: _Tally, loss: Callable[..., float], n_unknowns: int
+) -> tuple[Calibration, np.ndarray]:
+    """Return the best scaling and the loss's other arguments. A single unknown is the slope."""
+    centre = float(np.average(_SCORES, weights=tally.held_out))
 
     def at(x: np.ndarray) -> Calibration:
-        return Calibration(slope := float(np.exp(x[0])), float(centre * (1 - slope) + x[1]))
+        slope = math.exp(x[0])
+        return Calibration(slope, float(centre * (1 - slope) + x[1]) if len(x) > 1 else 0.0)
 
-    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
-        moved, totals = at(x).applied(point), np.zeros(3)
-        for part, sign in parts:
-            loss, ((first, *_),) = part.sweep(partial(_PartlyListed, hidden=hidden), moved, None)
-            totals += sign * np.array(
-                [loss, np.vdot(first, moved.columns()[0]), first[:, -1].sum()]
-            )
-        value, along, level = totals
-        gradient = [along - (centre + x[1]) * level + _PRIOR * x[0], level]
-        return (value + _PRIOR * x[0] ** 2 / 2) / count, np.array(gradient) / count
+    def objective(x: np.ndarray) -> float:
+        scaling = at(x)
+        return loss(tally, scaling.slope * _SCORES + scaling.shift, *x[2:]) + _PRIOR * x[0] ** 2 / 2
 
-    bounds = [(-2, 2), (None, None) if problem.fit_offset else (0, 0)]
-    options = {"maxfun": _MOST_PASSES, "gtol": 2e-3, "ftol": 1e-5}
-    found = at(
-        scipy.optimize.minimize(
-            evaluate, np.zeros(2), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        ).x
-    )
-    return found._replace(shift=found.shift + math.log(hidden or 1) * problem.fit_offset)
+    bounds = [(-2, 2), (None, None), (None, None)][:n_unknowns]
+    best = scipy.optimize.minimize(objective, np.zeros(n_unknowns), jac="3-point", bounds=bounds).x
+    return at(best), best[2:]
+
+
+def _predicts_unlisted(problem: Problem) -> bool:
+    """Tell whether the cells in question are a graph's unlisted ones, as none is marked missing."""
+    listing, filters = problem.cells.listed()
+    has_holes = bool(filters) or np.any(listing.codes == MISSING)
+    return bool(listing.zeros_along) and problem.fit_offset and not has_holes
+
+
+def calibration_for(problem: Problem, point: Parameters, held_out: Indices) -> Calibration:
+    """Return Platt's (1999) scaling for a point that saw these ones as zeros."""
+    tally = _tally(problem.cells.for_scoring(), point, held_out)
+    if not _predicts_unlisted(problem):
+        return _likeliest(tally, _loss_if_listed, 1 + problem.fit_offset)[0]
+    scaling, (unlisted,) = _likeliest(tally, _loss_if_unlisted, 3)
+    return scaling._replace(unlisted_share=float(expit(unlisted)))
 
 
 def on_all_cells(problem: Problem, point: Parameters, slope: float) -> Calibration:

@@ -33,7 +33,6 @@ _ROUND = 3  # epochs; longer rounds compare more surely, but adapt more slowly
 _PATIENCE = 3  # rounds, which together must gain a standard error
 _FINAL_SHARE = 0.25  # of all epochs, which see the held-out ones but cannot be judged
 _START_SCALE = 0.05  # larger starts leave noise in rare rows, and smaller ones stall
-_UNLISTED = 0.1  # of an open graph's facts; an assumption, which scales the odds of unlisted cells
 _MOST_SPECTRAL = 16  # components; beyond, a spectral start costs more than it saves
 
 
@@ -133,11 +132,8 @@ class _Run:
         is_fair = self._cells.listing.has_absent_zeros and self._held_out.rest is not self._cells
         if self._plan.l2_reg is not None or not self.history or not is_fair:
             return Calibration()
-        point, unlisted = (
-            self.state.steps.average,
-            _UNLISTED * bool(self._cells.listing.zeros_along),
-        )
-        return calibration_for(problem, _finished(problem, point), self._held_out.ones, unlisted)
+        point = _finished(problem, self.state.steps.average)
+        return calibration_for(problem, point, self._held_out.ones)
 
     def is_stopped_on_all_ones(self) -> bool:
         steps, done = self.state.steps, len(self.history)
@@ -160,7 +156,7 @@ def fit_by_minibatches(
     status = "stopped" if status == "stopped" or run.is_stopped_on_all_ones() else status
     point = run.state.steps.average
     point = _finished(problem, point) if run.history else point
-    if not problem.cells.listed().listing.zeros_along:  # then absent cells are known zeros
+    if calibration.unlisted_share is None:
         calibration = on_all_cells(problem, point, calibration.slope)
     objective = run.history[-1] if run.history else problem.loss(point)
     fit = Fit(point, objective, run.history, status)

@@ -36,7 +36,7 @@ class Flat:
 
     def on_data(self, point: Parameters) -> Parameters:
         """Return the predictor on the data's axes, as it was before any calibration."""
-        slope, shift = self._calibration
+        slope, shift = self._calibration.slope, self._calibration.shift
         weighted = point.with_factor([0], point.factors[0] * self.weights / slope)
         offset = (point.offset + self._level - shift) / slope
         effects = {mode: effect / slope for mode, effect in point.effects.items()}

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._families.base import Family
 from ..._families.codings import MISSING
-from ..._forms.base import Layout
+from ..._forms.base import Factors, Layout
+from ..._forms.cp import row_products
 from ..._kernels.boxes import Indices
 from ..._kernels.generic import as_matrix, sweep_matrix
 from ..._kernels.jit import with_kernels
@@ -18,7 +19,7 @@ from ..._kernels.request import Sums, Sweep, add_up
 from ..._kernels.stored import Numbers, Stored
 from ..._util.backend import NUMPY
 from ..._util.threads import map_in_order
-from .base import Batch, Observations, Operator
+from .base import Batch, Observations, Operator, Piece
 from .boxed import box_cells
 from .cellwise import sparse_gram
 from .fibres import fibre_keys, find
@@ -94,8 +95,19 @@ def _sweep_bundle(
     return where, Sums(loss, [[by_slice(*pair) for pair in enumerate(p)] for p in products])
 
 
+def open_bundles(listing: Listing, stride: int = 1) -> list[Bundle]:
+    """Return each ``stride``-th open fibre. A cell in two belongs to the earlier mode's."""
+    bundles = []
+    for index in (FibreIndex(listing, mode) for mode in listing.zeros_along):
+        height, chosen = max(1, box_cells(NUMPY) // listing.shape[index.mode]), index.keys[::stride]
+        for keys in np.split(chosen, range(height, len(chosen), height)):
+            bundles.append(bundle := index.bundle(keys))
+            bundle.codes[listing.open_fibres.taken(index.mode, keys)] = MISSING
+    return bundles
+
+
 class AlongFibres(Observations):
-    """These cells have ``zeros_along``. One in two open fibres belongs to the earlier mode's."""
+    """These cells have ``zeros_along``, and are held as bundles of whole fibres."""
 
     def __init__(self, cells: Listed, bundles: Sequence[Bundle] | None = None) -> None:
         self._cells, listing = cells, cells.listing
@@ -108,13 +120,7 @@ class AlongFibres(Observations):
 
     @cached_property
     def _bundles(self) -> Sequence[Bundle]:
-        listing, bundles = self._cells.listing, []
-        for index in (FibreIndex(listing, mode) for mode in listing.zeros_along):
-            height = max(1, box_cells(NUMPY) // self.shape[index.mode])
-            for keys in np.split(index.keys, range(height, len(index.keys), height)):
-                bundles.append(bundle := index.bundle(keys))
-                bundle.codes[listing.open_fibres.taken(index.mode, keys)] = MISSING
-        return bundles
+        return open_bundles(self._cells.listing)
 
     def sweep(self, request: Sweep) -> Sums:
         def run(compiled: bool) -> Sums:
@@ -142,6 +148,12 @@ class AlongFibres(Observations):
             yield Batch(
                 [s[column if m == mode else row] for m, s in enumerate(slices)], codes[row, column]
             )
+
+    def pieces_with(self, tensors: Sequence[Factors]) -> Iterator[Piece]:
+        for bundle in self._bundles:
+            rows = {m: index for m, index in enumerate(bundle.slices) if m != bundle.mode}
+            values = [row_products(each, rows) @ each[bundle.mode].T for each in tensors]
+            yield bundle.indices(), Stored(bundle.codes, self.numbers.at(bundle.indices())), values
 
     def codes_at(self, indices: Indices) -> np.ndarray:
         return self._cells.codes_at(indices)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 
 import numpy as np
 
 from ..._families.codings import MISSING
 from ..._kernels.boxes import Box, Indices, box_shape
 from ..._util.backend import Tensor
-from .along_fibres import AlongFibres
+from .along_fibres import AlongFibres, open_bundles
 from .base import Observations
 from .boxed import Boxed
 from .cellwise import CellByCell
@@ -66,3 +67,11 @@ def listed_observations(tensor: Listing) -> Observations:
         )
     automatic = max(2 * int(np.count_nonzero(tensor.codes)), _FEWEST_SAMPLED)
     return Sampled(Listed(tensor), automatic if isinstance(n_samples, str) else n_samples)
+
+
+def some_fibres(cells: Observations) -> tuple[Observations, int]:
+    """Return some open fibres in full, evenly spread, and the number that each stands for."""
+    listing, filters = cells.listed()
+    stride = -(-listing.open_fibres.n_cells // _MOST_STREAMED)
+    some: Observations = AlongFibres(Listed(listing), open_bundles(listing, stride))
+    return reduce(Observations.select, filters, some).with_numbers(cells.numbers), stride
