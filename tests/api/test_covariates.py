@@ -103,6 +103,16 @@ def test_every_backend_and_sparse_input_agree(backend):
     assert_true(model)
 
 
+def test_zeros_along_gives_the_fit_to_its_fibres():
+    tensor, given, _ = drawn()
+    tensor[:4, :5] = 0
+    facts = tlog.from_sparse(sparse.COO.from_numpy(tensor), zeros_along=2)
+    fibres = np.broadcast_to(tensor.any(axis=2, keepdims=True), SHAPE)
+    masked = tlog.logistic_parafac(tensor, 1, mask=fibres, l2_reg=1, covariates=given)
+    listed = tlog.logistic_parafac(facts, 1, l2_reg=1, covariates=given)
+    assert listed.coefficients == pytest.approx(masked.coefficients, rel=0.01)
+
+
 def test_intervals_allow_for_main_effects_that_resemble_a_covariate():
     """With 30 slices, the doubt is that of a regression on 30 points, whatever their cells."""
     misses, widths = [], []
