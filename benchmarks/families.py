@@ -119,7 +119,7 @@ def first(quick: bool) -> None:
     rows.append(["100^3, made to compile", rows[1][1], forced / rows[1][1]])
     print_table(
         "The first fit in a new environment",
-        ["tensor", "seconds without numba", "time with fast"],
+        ["tensor", "seconds without numba", "time with fast over that"],
         rows,
     )
 
