@@ -34,8 +34,20 @@ def gaps(tensor: Any, model: Any, mask: Any = None) -> np.ndarray:
     return np.where(np.bincount(decile, minlength=10) >= _ENOUGH, errors / totals.clip(1), np.nan)
 
 
-def row(name: str, *arguments: Any) -> list[str]:
-    return [name, *("" if np.isnan(gap) else f"{gap:+.2f}" for gap in gaps(*arguments))]
+def unlisted_gaps(listed: tlog.ListedTensor, hidden: np.ndarray, model: Any) -> np.ndarray:
+    """The same among the zeros of a graph, of which the cells ``hidden`` are facts."""
+    hidden = hidden[:, listing_of(listed).values_at(hidden) == 0]
+    errors = np.bincount(_deciles(model.probabilities(tuple(hidden))), minlength=10).astype(float)
+    totals = np.zeros(10)
+    for batch in listed_observations(listing_of(listed)).batches():
+        chances = model.probabilities(tuple(batch.indices))[batch.codes == ZERO]
+        totals += np.bincount(_deciles(chances), minlength=10)
+        errors -= np.bincount(_deciles(chances), chances, 10)
+    return np.where(totals >= _ENOUGH, errors / totals.clip(1), np.nan)
+
+
+def row(name: str, by_decile: np.ndarray) -> list[str]:
+    return [name, *("" if np.isnan(gap) else f"{gap:+.2f}" for gap in by_decile)]
 
 
 def cells(quick: bool) -> None:
@@ -45,7 +57,7 @@ def cells(quick: bool) -> None:
     for name, tensor, rank in [*cases, ("UMLS", real_tensor("UMLS"), 32)]:
         train, test = held_out_split(tensor)
         model = tlog.logistic_parafac(tensor, rank, mask=train, solver="stochastic")
-        rows.append(row(name, tensor, model, test))
+        rows.append(row(name, gaps(tensor, model, test)))
     print_table("Observed less predicted, in a fifth of the cells held out", HEADER, rows)
 
 
@@ -72,14 +84,8 @@ def _with_hidden(facts: Any, share: float, rank: int, options: dict[str, Any]) -
     kept = (np.ones(np.sum(~is_hidden)), tuple(coords[:, ~is_hidden]))
     listed = tlog.from_sparse(scipy.sparse.coo_array(kept, facts.shape), zeros_along=(0, 2))
     model = tlog.logistic_parafac(listed, rank, solver="stochastic", **options)
-    hidden = coords[:, is_hidden][:, listing_of(listed).values_at(coords[:, is_hidden]) == 0]
-    excess = np.bincount(_deciles(model.probabilities(tuple(hidden))), minlength=10).astype(float)
-    totals = np.zeros(10)
-    for cells in listed_observations(listing_of(listed)).batches():
-        chances = model.probabilities(tuple(cells.indices))[cells.codes == ZERO]
-        totals += np.bincount(_deciles(chances), minlength=10)
-        excess -= np.bincount(_deciles(chances), chances, 10)
-    worst = max(excess[totals >= _ENOUGH] / totals[totals >= _ENOUGH], key=abs)
+    found = unlisted_gaps(listed, coords[:, is_hidden], model)
+    worst = found[np.nanargmax(np.abs(found))]
     return f"{model.info.unlisted_share:.1%} ({worst:+.2f})"
 
 

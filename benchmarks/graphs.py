@@ -152,10 +152,13 @@ def _show_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
     values = np.repeat([1.0, np.nan], [new.shape[1], known.shape[1]])
     array = scipy.sparse.coo_array((values, tuple(np.hstack([new, known]))), model.shape)
     unlisted = tlog.from_sparse(array, zeros_along=ENDS)
-    rows = [calibration.row("CoDEx-S", unlisted, model)]
-    print_table(
-        "Observed less predicted, in the fibres of held-out facts", calibration.HEADER, rows
-    )
+    listed = tlog.from_sparse(graph.train, zeros_along=ENDS)
+    rows = [
+        calibration.row("all unlisted", calibration.unlisted_gaps(listed, new, model)),
+        calibration.row("in fibres of held-out facts", calibration.gaps(unlisted, model)),
+    ]
+    title = f"Observed less predicted, with {model.info.unlisted_share:.1%} estimated as unlisted"
+    print_table(title, calibration.HEADER, rows)
     figure, ax = plt.subplots(figsize=(4.2, 3.9), layout="constrained")
     tlog.plotting.plot_calibration(unlisted, model, ax=ax)
     ax.set_title("Held-out facts, in their fibres")

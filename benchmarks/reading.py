@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from sklearn.cluster import SpectralClustering
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
@@ -27,7 +28,7 @@ def spectral(affinity: np.ndarray, k: int) -> np.ndarray:
     return method.fit_predict(affinity + affinity.T)
 
 
-def _scores(counts: np.ndarray, groups: np.ndarray, is_directed: bool) -> list[float]:
+def _scores(counts: Any, groups: np.ndarray, is_directed: bool) -> list[float]:
     """The adjusted Rand index of spectral clustering, and for two fits theirs and their count."""
     ties, k = np.minimum(counts, 1), len(set(groups))
     tie = {"shared_modes" if is_directed else "symmetric_modes": (0, 1), "main_effects": True}
@@ -50,6 +51,9 @@ def _cluster_rows(n_draws: int) -> Iterator[list[str]]:
     if lazega := load("lazega_side"):
         offices = lazega[1]["features"][0][:, 5:8].argmax(axis=1)
         yield ["lazega's offices", *cells(_scores(lazega[0], offices, True))]
+        names = [f"lawyer {k}" for k in range(len(offices))]
+        labelled = xr.DataArray(lazega[0], {"from": names, "to": names}, ("from", "to", "tie"))
+        yield ["the same with labels", *cells(_scores(labelled, offices, True))]
 
 
 def clusters(quick: bool) -> None:
