@@ -84,13 +84,15 @@ def _with_hidden(facts: Any, share: float, rank: int, options: dict[str, Any]) -
     kept = (np.ones(np.sum(~is_hidden)), tuple(coords[:, ~is_hidden]))
     listed = tlog.from_sparse(scipy.sparse.coo_array(kept, facts.shape), zeros_along=(0, 2))
     model = tlog.logistic_parafac(listed, rank, solver="stochastic", **options)
+    if model.info.unlisted_share is None:
+        return "none"
     found = unlisted_gaps(listed, coords[:, is_hidden], model)
     worst = found[np.nanargmax(np.abs(found))]
     return f"{model.info.unlisted_share:.1%} ({worst:+.2f})"
 
 
 def unlisted(quick: bool) -> None:
-    shares = (0.03, 0.1, 0.2, 0.5)
+    shares = (0, 0.03, 0.1, 0.2, 0.5)
     rows = (
         [name, *(_with_hidden(facts, share, rank, options) for share in shares)]
         for name, facts, rank, options in _graphs(quick)

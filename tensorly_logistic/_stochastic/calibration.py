@@ -83,24 +83,25 @@ def _loss_if_unlisted(tally: _Tally, log_odds: np.ndarray, unlisted: float) -> f
 
 def _likeliest(
     tally: _Tally, loss: Callable[..., float], n_unknowns: int
-) -> tuple[Calibration, np.ndarray]:
-    """Return the best scaling and the loss's other arguments. A single unknown is the slope."""
+) -> tuple[float, Calibration]:
+    """Return the least loss and its scaling. The unknowns are slope, shift and unlisted share."""
     centre = float(np.average(_SCORES, weights=tally.held_out))
 
     def at(x: np.ndarray) -> Calibration:
         slope = math.exp(x[0])
-        return Calibration(slope, float(centre * (1 - slope) + x[1]) if len(x) > 1 else 0.0)
+        shift = float(centre * (1 - slope) + x[1]) if len(x) > 1 else 0.0
+        return Calibration(slope, shift, *expit(x[2:]).tolist())
 
     def objective(x: np.ndarray) -> float:
         scaling = at(x)
         return loss(tally, scaling.slope * _SCORES + scaling.shift, *x[2:]) + _PRIOR * x[0] ** 2 / 2
 
     bounds = [(-2, 2), (None, None), (None, None)][:n_unknowns]
-    best = scipy.optimize.minimize(objective, np.zeros(n_unknowns), jac="3-point", bounds=bounds).x
-    return at(best), best[2:]
+    best = scipy.optimize.minimize(objective, np.zeros(n_unknowns), jac="3-point", bounds=bounds)
+    return best.fun, at(best.x)
 
 
-def _predicts_unlisted(problem: Problem) -> bool:
+def _may_predict_unlisted(problem: Problem) -> bool:
     """Tell whether the cells in question are a graph's unlisted ones, as none is marked missing."""
     listing, filters = problem.cells.listed()
     has_holes = bool(filters) or np.any(listing.codes == MISSING)
@@ -108,12 +109,15 @@ def _predicts_unlisted(problem: Problem) -> bool:
 
 
 def calibration_for(problem: Problem, point: Parameters, held_out: Indices) -> Calibration:
-    """Return Platt's (1999) scaling for a point that saw these ones as zeros."""
+    """Return Platt's (1999) scaling for a point that saw these ones as zeros.
+
+    It is for unlisted facts only if the data show some, as their share is unknown otherwise.
+    """
     tally = _tally(problem.cells.for_scoring(), point, held_out)
-    if not _predicts_unlisted(problem):
-        return _likeliest(tally, _loss_if_listed, 1 + problem.fit_offset)[0]
-    scaling, (unlisted,) = _likeliest(tally, _loss_if_unlisted, 3)
-    return scaling._replace(unlisted_share=float(expit(unlisted)))
+    found = [_likeliest(tally, _loss_if_listed, 1 + problem.fit_offset)]
+    if _may_predict_unlisted(problem):
+        found.append(_likeliest(tally, _loss_if_unlisted, 3))
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def on_all_cells(problem: Problem, point: Parameters, slope: float) -> Calibration:

@@ -43,6 +43,12 @@ def test_some_whole_fibres_stand_in_where_zeros_are_sampled(monkeypatch):
     assert model.info.unlisted_share == pytest.approx(0.3, rel=0.25)
 
 
+def test_a_complete_graph_gets_the_chances_of_its_ones():
+    model = fit(GRAPH.tensor)
+    assert model.info.unlisted_share is None
+    assert model.probabilities().mean() == pytest.approx(GRAPH.tensor.mean(), rel=0.1)
+
+
 def test_a_graph_with_missing_cells_is_calibrated_for_those():
     model = fit(GRAPH.tensor, mask=DRAWS > 0.2)
     assert model.info.unlisted_share is None

@@ -96,10 +96,11 @@ def _sweep_bundle(
 
 
 def open_bundles(listing: Listing, stride: int = 1) -> list[Bundle]:
-    """Return each ``stride``-th open fibre. A cell in two belongs to the earlier mode's."""
-    bundles = []
+    """Return a random one in ``stride`` open fibres. A cell in two is the earlier mode's."""
+    bundles, rng = [], np.random.default_rng(0)
     for index in (FibreIndex(listing, mode) for mode in listing.zeros_along):
-        height, chosen = max(1, box_cells(NUMPY) // listing.shape[index.mode]), index.keys[::stride]
+        height = max(1, box_cells(NUMPY) // listing.shape[index.mode])
+        chosen = np.sort(rng.permutation(index.keys)[::stride])
         for keys in np.split(chosen, range(height, len(chosen), height)):
             bundles.append(bundle := index.bundle(keys))
             bundle.codes[listing.open_fibres.taken(index.mode, keys)] = MISSING

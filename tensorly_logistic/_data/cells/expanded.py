@@ -70,7 +70,7 @@ def listed_observations(tensor: Listing) -> Observations:
 
 
 def some_fibres(cells: Observations) -> tuple[Observations, int]:
-    """Return some open fibres in full, evenly spread, and the number that each stands for."""
+    """Return some open fibres in full, and the number that each stands for."""
     listing, filters = cells.listed()
     stride = -(-listing.open_fibres.n_cells // _MOST_STREAMED)
     some: Observations = AlongFibres(Listed(listing), open_bundles(listing, stride))
