@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEV := $(abspath $(VENV))/dev/bin
 DEMO := $(abspath $(VENV))/demo/bin
+RELEASE := $(abspath $(VENV))/release/bin
 # Tried first, as it has a small CPU build. Where it does not exist, pip picks the newest.
 TORCH ?= torch==2.13.0
 # Packages are installed uncompiled, so without a cache each process would compile torch anew.
@@ -28,8 +29,8 @@ lint: $(DEV)/.ready
 doc: $(DEV)/.ready
 	PATH="$(DEV):$$PATH" $(DEV)/sphinx-build -q -W --keep-going doc build/html
 
-release: $(DEV)/.ready
-	bash .ci/check-release $(DEV)/python
+release: $(RELEASE)/.ready
+	bash .ci/check-release $(RELEASE)/python
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
@@ -39,8 +40,14 @@ $(DEMO)/.ready: setup.cfg
 	$(DEMO)/python -m pip install -q -e .
 	touch $@
 
+# It is small, so that the release is checked while the large one is still being installed.
+$(RELEASE)/.ready:
+	$(PYTHON) -m venv $(VENV)/release
+	$(RELEASE)/python -m pip install -q --no-compile build twine
+	touch $@
+
 $(DEV)/.ready: setup.cfg
 	$(PYTHON) -m venv $(VENV)/dev
 	$(DEV)/python -m pip install -q --no-compile "$(TORCH)" || echo "Using another torch."
-	$(DEV)/python -m pip install -q --no-compile -e ".[test,lint,doc,release]"
+	$(DEV)/python -m pip install -q --no-compile -e ".[test,lint,doc]"
 	touch $@

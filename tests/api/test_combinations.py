@@ -19,13 +19,20 @@ TABLE = list(
 )
 TENSOR, TRUTH = planted((12, 12, 10), 2, tied=True)
 MASK = random_mask(TENSOR.shape)
+FEW_STARTS = {"power": {"n_init": 3}}
 FITS = {
     **{
-        s: partial(tlog.logistic_parafac, solver=s, l2_reg=0.5)
+        s: partial(tlog.logistic_parafac, solver=s, l2_reg=0.5, **FEW_STARTS.get(s, {}))
         for s in ("lbfgs", "als", "power", "irls")
     },
     **{
-        f"sparse {s}": partial(tlog.sparse_logistic_parafac, solver=s, l2_reg=0.5, ratio={0: 0.8})
+        f"sparse {s}": partial(
+            tlog.sparse_logistic_parafac,
+            solver=s,
+            l2_reg=0.5,
+            ratio={0: 0.8},
+            **FEW_STARTS.get(s, {}),
+        )
         for s in ("joint", "power")
     },
     "stochastic": partial(tlog.logistic_parafac, solver="stochastic", l2_reg=0.02),
@@ -55,7 +62,7 @@ OPTIONS = {
         lambda m: abs(m.main_effects[2].sum()) < 1e-9 < m.main_effects[2].std(),
     ),
     "fixed_modes": (
-        {"fixed_modes": [2], "init": ([20, 20], TRUTH)},
+        {"fixed_modes": [2], "init": ([20, 20], TRUTH), "n_init": 1},
         lambda m: np.allclose(m.factors[2], TRUTH[2]),
     ),
     "link": ({"link": "probit"}, lambda m: m.link == "probit"),

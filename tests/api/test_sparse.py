@@ -47,6 +47,7 @@ def test_l1_bounds_hold_exactly(solver):
         l2_reg=0.5,
         mask=random_mask(SHAPE),
         n_init=2,
+        tol=1e-3,
     )
     np.testing.assert_allclose(np.abs(model.factors[0]).sum(axis=0), [1.8, 1.5], rtol=1e-9)
     np.testing.assert_allclose(np.abs(model.factors[2]).sum(axis=0), 1.5, rtol=1e-9)
