@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from .._data.cells.base import Observations
 from .._data.cells.expanded import some_fibres
+from .._data.cells.listed import Listed
 from .._families.codings import MISSING
 from .._families.links import SATURATION
 from .._forms.cp import values_at
@@ -50,10 +51,10 @@ def _zeros_by_bin(cells: Observations, point: Parameters) -> np.ndarray:
     return total * stride
 
 
-def _tally(cells: Observations, point: Parameters, held_out: Indices) -> _Tally:
+def _tally(cells: Observations, listed: Listed, point: Parameters, held_out: Indices) -> _Tally:
     weights = cells.numbers.at(held_out).weights
     ones = _by_bin(values_at(point.columns(), held_out), 1.0 if weights is None else weights)
-    share = len(held_out[0]) / len(cells.listed().nonzero()[0])
+    share = len(held_out[0]) / len(listed.nonzero()[0])
     return _Tally(_zeros_by_bin(cells, point), ones, share)
 
 
@@ -101,21 +102,23 @@ def _likeliest(
     return best.fun, at(best.x)
 
 
-def _may_predict_unlisted(problem: Problem) -> bool:
+def _may_predict_unlisted(problem: Problem, listed: Listed) -> bool:
     """Tell whether the cells in question are a graph's unlisted ones, as none is marked missing."""
-    listing, filters = problem.cells.listed()
+    listing, filters = listed
     has_holes = bool(filters) or np.any(listing.codes == MISSING)
     return bool(listing.zeros_along) and problem.fit_offset and not has_holes
 
 
-def calibration_for(problem: Problem, point: Parameters, held_out: Indices) -> Calibration:
+def calibration_for(
+    problem: Problem, listed: Listed, point: Parameters, held_out: Indices
+) -> Calibration:
     """Return Platt's (1999) scaling for a point that saw these ones as zeros.
 
     It is for unlisted facts only if the data show some, as their share is unknown otherwise.
     """
-    tally = _tally(problem.cells.for_scoring(), point, held_out)
+    tally = _tally(problem.cells.for_scoring(), listed, point, held_out)
     found = [_likeliest(tally, _loss_if_listed, 1 + problem.fit_offset)]
-    if _may_predict_unlisted(problem):
+    if _may_predict_unlisted(problem, listed):
         found.append(_likeliest(tally, _loss_if_unlisted, 3))
     return min(found, key=lambda pair: pair[0])[1]
 

@@ -133,7 +133,7 @@ class _Run:
         if self._plan.l2_reg is not None or not self.history or not is_fair:
             return Calibration()
         point = _finished(problem, self.state.steps.average)
-        return calibration_for(problem, point, self._held_out.ones)
+        return calibration_for(problem, self._cells, point, self._held_out.ones)
 
     def is_stopped_on_all_ones(self) -> bool:
         steps, done = self.state.steps, len(self.history)
