@@ -9,13 +9,23 @@ TORCH ?= torch==2.13.0
 # Packages are installed uncompiled, so without a cache each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-data lint doc release clean
+.PHONY: demo quick test test-data laws lint doc release clean
 
 demo: $(DEMO)/.ready
 	$(DEMO)/python doc/demo.py
 
+# Every law on a few kinds of model, the releases' promises, and the examples in docstrings.
+QUICK := tests/laws/test_laws.py tests/test_releases.py tests/objective tests/kernels/test_sweep.py \
+	tests/containers/test_entities.py tensorly_logistic
+
+quick: lint
+	$(DEV)/python -m pytest -n 2 --dist worksteal -q --quick $(QUICK)
+
+laws: $(DEV)/.ready
+	$(DEV)/python -m pytest -n 2 --dist worksteal -q -m "" tests/laws
+
 test: $(DEV)/.ready
-	$(DEV)/python -m pytest -n 2 --dist worksteal -q -m "not real_data"
+	$(DEV)/python -m pytest -n 2 --dist worksteal -q -m "not real_data and not exhaustive"
 
 test-data: $(DEV)/.ready
 	$(DEV)/python -m pytest -n 2 --dist worksteal -q -rs -m real_data

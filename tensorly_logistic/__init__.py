@@ -2,10 +2,12 @@
 
 from . import _old_pickles, datasets, families, metrics, plotting
 from ._api.bayesian import bayesian_logistic_parafac, bayesian_parafac
+from ._api.boolean import boolean_parafac
 from ._api.dense import logistic_parafac
 from ._api.estimators import (
     BayesianCP,
     BayesianLogisticCP,
+    BooleanCP,
     GeneralizedCP,
     LogisticCP,
     LogisticTucker,
@@ -30,12 +32,14 @@ from ._evaluation.criteria import (
     log_likelihood,
 )
 from ._evaluation.cross_validation import cross_validate
+from ._evaluation.members import members
 from ._evaluation.most_probable import most_probable
 from ._evaluation.selection import select_model
 from ._evaluation.similar import similar
 from ._evaluation.stability import stability
 from ._evaluation.train_test_split import train_test_split
 from ._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
+from ._models.boolean import BooleanCPTensor
 from ._models.cp import LogisticCPTensor
 from ._models.files import load, save
 from ._models.generalized import GeneralizedCPTensor
@@ -53,13 +57,15 @@ from .exceptions import (
 
 _old_pickles.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BayesianCP",
     "BayesianCPTensor",
     "BayesianLogisticCP",
     "BayesianLogisticCPTensor",
+    "BooleanCP",
+    "BooleanCPTensor",
     "ConvergenceWarning",
     "DispersionWarning",
     "EmptySliceWarning",
@@ -80,6 +86,7 @@ __all__ = [
     "bayesian_logistic_parafac",
     "bayesian_parafac",
     "bic",
+    "boolean_parafac",
     "cluster_mode",
     "coclusters",
     "complete",
@@ -97,6 +104,7 @@ __all__ = [
     "log_likelihood",
     "logistic_parafac",
     "logistic_tucker",
+    "members",
     "metrics",
     "most_probable",
     "plotting",

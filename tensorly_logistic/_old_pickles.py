@@ -5,6 +5,10 @@ from __future__ import annotations
 import sys
 from importlib import import_module
 from types import ModuleType
+from typing import Any
+
+from ._models.fit_record import Calibration
+from ._models.row_prior import RowPrior, RowPriors
 
 # For each of today's modules, the former ones whose classes it holds.
 _FORMER_NAMES = {
@@ -33,11 +37,45 @@ _FORMER_NAMES = {
 }
 
 
+class _Pool:
+    """This takes the fields of the pool of release 0.3.0, which are now part of `RowPrior`."""
+
+
+class _RowPriors:
+    """This turns the lists by mode of release 0.3.0 into today's `RowPriors`."""
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        by_mode = [
+            RowPrior(
+                ridge,
+                basis,
+                power=old["power"] or 2,
+                grows_with_ones=bool(old["power"]),
+                slabs=old["slabs"].get(mode),
+            ).with_pool_of(old["pools"].get(mode))
+            for mode, (ridge, basis) in enumerate(zip(old["ridges"], old["bases"], strict=True))
+        ]
+        vars(self).update(vars(RowPriors(by_mode, old["factors"], old["symmetric_core"])))
+        self.__class__ = RowPriors  # type: ignore[assignment]
+
+
+# Former modules whose classes have since been replaced or parted.
+_FORMER_CLASSES: dict[str, dict[str, type]] = {
+    "_models.pool": {"Pool": _Pool},
+    "_models.row_priors": {"RowPriors": _RowPriors, "Calibration": Calibration},
+}
+
+
 def register() -> None:
     """Make each former module, and the packages above it, importable."""
-    for current, former in _FORMER_NAMES.items():
-        module = import_module(f".{current}", __package__)
-        for name in (f"{__package__}.{each}" for each in former):
-            sys.modules[name] = module
-            while (name := name.rpartition(".")[0]) not in sys.modules:
-                sys.modules[name] = ModuleType(name)
+    modules = {
+        name: import_module(f".{current}", __package__)
+        for current, former in _FORMER_NAMES.items()
+        for name in former
+    }
+    for name, classes in _FORMER_CLASSES.items():
+        vars(modules.setdefault(name, ModuleType(f"{__package__}.{name}"))).update(classes)
+    for name, module in modules.items():
+        sys.modules[name := f"{__package__}.{name}"] = module
+        while (name := name.rpartition(".")[0]) not in sys.modules:
+            sys.modules[name] = ModuleType(name)

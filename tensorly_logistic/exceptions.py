@@ -22,7 +22,7 @@ class LabelWarning(UserWarning):
 
 
 class DispersionWarning(UserWarning):
-    """Counts vary clearly more around a Poisson fit than Poisson counts would."""
+    """Cells vary around a fit clearly more than its family allows, or more in some slices."""
 
 
 class EmptySliceWarning(UserWarning):
@@ -30,4 +30,4 @@ class EmptySliceWarning(UserWarning):
 
 
 class MainEffectsWarning(UserWarning):
-    """A matrix's rows or columns differ in their means, so ``main_effects=True`` would help."""
+    """Slices differ in how busy they are, so ``main_effects=True`` would help."""

@@ -111,7 +111,11 @@ def logit_rmse(model: ModelLike, truth: ModelLike) -> float:
     0.5
     """
     fitted, known = _comparable(model, truth)
-    if "probit" in (fitted.link, known.link) or fitted.coefficients or known.coefficients:
+    if (
+        {"probit", "noisy-or"} & {fitted.link, known.link}
+        or fitted.coefficients
+        or known.coefficients
+    ):
         # These log-odds have no low rank to exploit.
         found, true = (getattr(each, "predictor", each.logits)() for each in (fitted, known))
         return float(np.sqrt(np.mean((to_host(found) - to_host(true)) ** 2)))

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -27,3 +28,9 @@ def pytest_configure(config):
 def backend(request):
     with tl.backend_context(request.param):
         yield request.param
+
+
+def pytest_collection_finish(session):
+    """Spare the garbage collector the millions of objects that the imports have left."""
+    gc.freeze()
+    gc.set_threshold(20_000)

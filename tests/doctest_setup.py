@@ -1,4 +1,4 @@
-"""A pytest plugin that gives examples their imports, and keeps real data to the marked tests."""
+"""A pytest plugin that gives examples their imports, guards real data, and offers ``--quick``."""
 
 import re
 import sys
@@ -15,6 +15,27 @@ def _fetched_by(item):
     if not isinstance(item, pytest.DoctestItem):
         return []
     return re.findall(r"fetch_(\w+)", "".join(example.source for example in item.dtest.examples))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="only NumPy, and a sample of the laws")
+
+
+def _is_quick(item):
+    given = getattr(getattr(item, "callspec", None), "params", {})
+    if item.get_closest_marker("real_data") or given.get("backend", "numpy") != "numpy":
+        return False
+    if "kind" not in given or "laws" not in item.nodeid:
+        return True
+    is_core = given["kind"] in ("logit", "sparse", "negative binomial")
+    if "path" in given:
+        return is_core and "name" not in given
+    return is_core or given["name"] in ("copies_are_whole", "an_old_slice_gets_its_row_back")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        items[:] = filter(_is_quick, items)
 
 
 def pytest_itemcollected(item):

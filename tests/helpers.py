@@ -102,6 +102,9 @@ class Rayleigh(tlog.families.Family):
     def mean(self, predictor):
         return np.exp(predictor) * np.sqrt(np.pi / 2)
 
+    def sample(self, rng, predictor):
+        return rng.rayleigh(np.exp(predictor))
+
 
 # For the few tests in which a fit is meant to lose components. Elsewhere that is an error.
 may_lose_components = pytest.mark.filterwarnings("ignore::tensorly_logistic.ZeroComponentWarning")

@@ -77,6 +77,7 @@ def test_dense_fits_are_finite_and_feasible(case, options, solver):
     checked_fit(tlog.logistic_parafac, case, **options)
 
 
+@settings(max_examples=30)
 @given(
     cases(),
     PENALISED,

@@ -6,14 +6,13 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from .._families.custom import Family
 from .._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
 from .._tuning.subspaces import SvdMethod
 from .._util.checks import RandomState
-from .._util.types import ModelLike, Modes, Returning, TensorLike
+from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options
 from .call import fitting
-from .family_call import FamilyCall
+from .family_call import Families, FamilyCall
 from .posterior_fit import bayesian_model
 
 
@@ -30,6 +29,7 @@ def bayesian_logistic_parafac(
     similarity: Mapping[Any, Any] | None = None,
     positions: Mapping[Any, Any] | Modes = None,
     covariates: Mapping[Any, TensorLike] | None = None,
+    varying: Mapping[Any, Mode] | None = None,
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
     shared_modes: Modes = None,
@@ -96,18 +96,20 @@ def bayesian_logistic_parafac(
 def bayesian_parafac(
     tensor: TensorLike,
     rank: int | float | str,
-    family: str | Family,
+    family: Families,
     n_iter_max: int = 1000,
     init: str | ModelLike = "svd",
     *,
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
+    along: Mode | None = None,
     prior: str | Sequence[str] | Mapping[Any, str] = "normal",
     mask: TensorLike | None = None,
     features: Mapping[Any, Any] | None = None,
     similarity: Mapping[Any, Any] | None = None,
     positions: Mapping[Any, Any] | Modes = None,
     covariates: Mapping[Any, TensorLike] | None = None,
+    varying: Mapping[Any, Mode] | None = None,
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
     shared_modes: Modes = None,
@@ -122,9 +124,9 @@ def bayesian_parafac(
 ) -> BayesianCPTensor | tuple[BayesianCPTensor, list[float]]:
     """Fit counts, ratings or real numbers with an automatic rank, intervals and side information.
 
-    The parameters are those of :func:`bayesian_logistic_parafac`, with ``family``, ``trials`` and
-    ``exposure`` as in :func:`generalized_parafac`. Only "multinomial" is not available. A family's
-    dispersion or cut points are learned, and then taken as known.
+    The parameters are those of :func:`bayesian_logistic_parafac`, with ``family``, ``along``,
+    ``trials`` and ``exposure`` as in :func:`generalized_parafac`. Only "multinomial" is not
+    available. A family's dispersion or cut points are learned, and then taken as known.
 
     Returns
     -------
@@ -150,6 +152,6 @@ def bayesian_parafac(
             "total as exposure, or generalized_parafac."
         )
     sides = {"features": features, "similarity": similarity, "positions": positions}
-    kind = partial(FamilyCall, family, None, (trials, exposure))
+    kind = partial(FamilyCall, family, along, (trials, exposure))
     with fitting(tensor, mask, options, ("lbfgs",), kind) as call:
         return bayesian_model(call, prior, sides)

@@ -9,42 +9,38 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._data.cell_numbers import cell_numbers
-from .._data.containers.container import Container
+from .._data.block_means import block_means
+from .._data.cell_numbers import cell_numbers, confidence_weights
+from .._data.containers.container import Container, Data
 from .._data.covariates import read_covariates
-from .._data.listed_weights import confidence_weights
+from .._data.mirrors import warn_if_unmirrored
 from .._data.reading import check_learnable, open_tensor, read_cells
 from .._data.weighing import weighed
 from .._families.bernoulli import Bernoulli
 from .._forms.parameters import Parameters
 from .._labels.axes import Axes
-from .._models.base import LowRankModel, record_of, recorded
-from .._models.cp import LogisticCPTensor
-from .._models.fit_record import FitRecord, Ridge, as_tuples
-from .._models.inclusion import Inclusion
-from .._models.row_priors import Calibration
+from .._models.arrays import warn_if_cut
+from .._models.base import LowRankModel, record_of, recorded, with_pivots, with_record
+from .._models.cp import LogisticCPTensor, has_members, member_loadings
+from .._models.fit_record import FitRecord
+from .._models.patterns import Contents
 from .._objective.problem import Problem
-from .._objective.problem_variants import fixed_groups, is_sparse
-from .._pooling.shrinking import group_counts, pooled, pooled_groups
-from .._solvers.stopping import Fit
-from .._stochastic.adagrad import stochastic_row_priors
-from .._tuning.exchange import SearchResult
-from .._tuning.missing_effects import effects_that_would_help
+from .._objective.problem_variants import fixed_groups
 from .._tuning.plan import SearchPlan
 from .._tuning.turns import Watched
-from .._util.backend import all_to_host
+from .._util.backend import backend_of
 from .._util.limits import check_fit_size
 from .._util.notices import progress_bar, warn
 from .._util.threads import threaded
-from ..exceptions import ConvergenceWarning, MainEffectsWarning, ZeroComponentWarning
+from ..exceptions import ConvergenceWarning, ZeroComponentWarning
 from .arguments.options import Options, read_options, read_rank, read_ridge
-from .arguments.solver_choice import AS_PUBLISHED, choose_solver
+from .arguments.solver_choice import choose_solver
 from .arguments.structure import with_fusion, with_signs
-from .empty_slices import warn_of_empty
-from .presentation import component_order, present, with_principal_axes
+from .presentation import present
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
-NO_COMPONENT = "The data support no component, so the model has only its offset."
+NO_COMPONENT = "The data support no component, so the model has only its offset and any effects."
+_DETACH = "Pass tensor.detach(), and differentiate the fitted model's predictions instead."
 Fitted = TypeVar("Fitted", bound=LowRankModel)
 PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
@@ -55,37 +51,45 @@ class FitCall:
     def __init__(
         self, tensor: Any, mask: Any, options: Options, solvers: Collection[str], bar: Any
     ) -> None:
+        warn_if_cut([tensor] if backend_of(tensor) else [], "A fit", _DETACH)
         container, self._bar = open_tensor(tensor), bar
         options = self._with_rank(options, container.axes)
         shape, may_be_light = container.axes.shape, options.solver in ("auto", "stochastic")
         check_fit_size(shape, options.rank, options.with_posterior, may_be_light)
-        record = self._family_record(container, options)
-        data, family = read_cells(container, mask, record.family.coding), record.family
+        data, record = self._read_cells(container, mask, options)
+        family = record.family
         listed = confidence_weights(options.cell_weights, data)
         weights = None if listed else cell_numbers(options.cell_weights, "cell_weights", data.axes)
-        self._record = replace(record, weights=weights, level_names=container.levels)
-        self.data, self._unit = weighed(data, self._record, listed)
+        self._record = replace(record, weights=weights, level_names=data.levels)
+        self.data, self.unit = weighed(data, self._record, listed)
         check_learnable(self.data.cells)
         self._family = family.prepared_for(self.data.cells)
-        self._ridge = ridge = read_ridge(options.l2_reg)
+        self.given_ridge = ridge = read_ridge(options.l2_reg)
         options = replace(
             options,
-            cell_weights=self.data.cells.numbers.weights,
+            cell_weights=None if listed else self.data.cells.numbers.weights,
             covariates=read_covariates(
                 options.covariates, dict(container.covariates), container.axes
             ),
-            l2_reg="auto" if ridge is None else ridge.factors / self._unit,
+            l2_reg="auto" if ridge is None else ridge.factors / self.unit,
         )
         options = replace(options, solver=choose_solver(options, self.data, solvers))
         check_fit_size(shape, options.rank, options.with_posterior, options.solver == "stochastic")
         self.options, problem, plan = self._read(options)
-        self.problem = replace(problem, effect_ridge=ridge.effects / self._unit if ridge else 1.0)
+        warn_if_unmirrored(self.data, problem.groups)
+        self.problem = replace(problem, effect_ridge=ridge.effects / self.unit if ridge else 1.0)
         self.plan = replace(
             plan, stopping=replace(plan.stopping, watch=self._watch, tick=self._tick)
         )
 
     def _with_rank(self, options: Options, axes: Axes) -> Options:
         return replace(options, rank=read_rank(options.rank, axes.shape))
+
+    def _read_cells(
+        self, container: Container, mask: Any, options: Options
+    ) -> tuple[Data, FitRecord]:
+        record = self._family_record(container, options)
+        return read_cells(container, mask, record.family.coding), record
 
     def _family_record(self, container: Container, options: Options) -> FitRecord:
         """Return a record of the family and of its sizes."""
@@ -99,7 +103,7 @@ class FitCall:
         return present(problem, point, self.data, self.options, info)
 
     def _record_for(self, problem: Problem, **settings: Any) -> FitRecord:
-        constraints, unit = problem.constraints.items(), self._unit
+        constraints, unit = problem.constraints.items(), self.unit
         return replace(
             self._record,
             covariates=problem.covariates and problem.covariates.times(problem.family.unit),
@@ -118,9 +122,9 @@ class FitCall:
         """Give a presented model the record of this fit, with some further fields."""
         record = self._record_for(problem, family=record_of(model).family, **settings)
         model.offset -= record.level  # users' covariates are not centred
-        return recorded(model, record)
+        return with_pivots(recorded(model, record), is_for_users=True)
 
-    def _warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
+    def warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
         n_alive = np.count_nonzero(point.weights())
         if n_alive < point.rank:
             advice = f"Use rank={n_alive}" if n_alive else NO_STRUCTURE
@@ -133,12 +137,12 @@ class FitCall:
     def constrain(self, non_negative: Any, fused: Any) -> None:
         axes, solver = self.data.axes, self.plan.solver
         self.problem = with_signs(
-            with_fusion(self.problem, fused, axes, solver, self._unit), non_negative, axes, solver
+            with_fusion(self.problem, fused, axes, solver, self.unit), non_negative, axes, solver
         )
 
     def _advance(self, description: str, objective: float, n_iter: int = 1) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"objective {objective * self._unit:.6g}", refresh=False)
+            self._bar.set_postfix_str(f"objective {objective * self.unit:.6g}", refresh=False)
             self._bar.set_description_str(
                 description, refresh=not self._bar.desc.startswith(description)
             )
@@ -149,13 +153,19 @@ class FitCall:
         return False
 
     def _watch(self, point: Callable[[], Parameters], objective: float) -> bool:
+        def model() -> LowRankModel:
+            latest = point.problem if isinstance(point, Watched) else self.problem
+            problem = replace(self.problem, family=latest.family, covariates=latest.covariates)
+            return self.recorded(self.present(problem, point(), {}), problem)
+
+        return self._report(model, objective)
+
+    def _report(self, model: Callable[[], LowRankModel], objective: float) -> bool:
+        """Show an iteration to the user, and return whether the callback asks to stop."""
         self._advance("Fitting", objective)
         if self.options.callback is None:
             return False
-        latest = point.problem if isinstance(point, Watched) else self.problem
-        problem = replace(self.problem, family=latest.family, covariates=latest.covariates)
-        model = self.recorded(self.present(problem, point(), {}), problem)
-        answer = self.options.callback(model, objective * self._unit)
+        answer = self.options.callback(model(), objective * self.unit)
         return isinstance(answer, (bool, np.bool_)) and bool(answer)
 
     def info(
@@ -173,98 +183,21 @@ class FitCall:
         return {
             "n_iter": len(history),
             "converged": status == "converged",
-            "objective": objective * self._unit,
-            "history": [value * self._unit for value in history],
+            "objective": objective * self.unit,
+            "history": [value * self.unit for value in history],
             "is_estimate": problem.cells.is_sample,
         }
 
-    def finish(
-        self,
-        problem: Problem,
-        search: SearchResult,
-        bound: Callable[[Parameters], Any] | None = None,
-        inclusion: Inclusion | None = None,
-        calibration: Calibration | None = None,
-        **findings: Any,
-    ) -> Any:
-        """Return what the fitting function returns. ``findings`` go to ``info``.
-
-        ``bound`` gives the limits on sparsity that describe the final point.
-        """
-        fit, strength = search.fit, search.residual_strength
-        point = with_principal_axes(problem, fit.point)
-        # That rotation can only lower the ridge, which is no part of the stochastic objective.
-        saving = problem.penalty(fit.point) - problem.penalty(point)
-        objective = fit.objective - saving * (self.plan.solver != "stochastic")
-        # Rebalancing and dropping vanished components come after the last iteration.
-        history = [*fit.history[:-1], objective] if fit.history else []
-        info = self.info(problem, fit.status, history, objective) | findings
-        info.update(
-            exchanges=[each | {"gain": each["gain"] * self._unit} for each in search.exchanges],
-            residual_strength=strength,
-            rank_too_low=None if strength is None else strength > 1,
-        )
-        ridge = self._ridge or Ridge(problem.l2_reg * self._unit, self._unit, is_chosen=True)
-        if self._ridge is None and self.plan.searches and not is_sparse(problem):
-            info["main_effects_would_help"] = self._lacks_effects(problem, point)
-        point, of_pooling = self._pooled(problem, fit._replace(point=point), ridge)
-        if inclusion is None:
-            self._warn_of_vanished(point, ridge.factors)
-        elif not point.weights().any():  # with evidence, the rank is only an upper limit
-            warn(NO_COMPONENT, ZeroComponentWarning)
-        settings: dict[str, Any] = {
-            "solver": self.plan.solver,
-            "ridge": ridge,
-            **of_pooling,
-            "bounds": as_tuples(bound(point.components(component_order(problem, point))))
-            if bound
-            else (),
-            "inclusion": inclusion,
-        }
-        if calibration is not None:
-            point, settings["calibration"] = calibration.applied(point), calibration
-            info["unlisted_share"] = calibration.unlisted_share
-        model = self.present(problem, point, info)
-        if self.plan.solver == "stochastic":  # its penalty cannot be told from the factors later
-            problem = replace(problem, l2_reg=ridge.factors)
-            settings["row_priors"] = stochastic_row_priors(
-                problem, fit.point, all_to_host(model.factors)
-            )
-        return self.hand_back(self.recorded(model, problem, **settings))
-
-    def _lacks_effects(self, problem: Problem, point: Parameters) -> bool:
-        """Tell whether main effects would help, and warn of it in a matrix."""
-        modes = effects_that_would_help(problem, point)
-        if modes and len(point.shape) == 2:
-            warn(
-                f"The slices of {' and '.join(map(self.data.axes.name, modes))} differ in their "
-                "means, which the ridge shrinks along with the components. main_effects=True "
-                "would probably predict better.",
-                MainEffectsWarning,
-            )
-        return bool(modes)
-
-    def _pooled(
-        self, problem: Problem, fit: Fit, ridge: Ridge
-    ) -> tuple[Parameters, dict[str, Any]]:
-        """Pool the slices if the fit chose its penalty, and return what to record of that."""
-        counts, solver = problem.cells.slice_counts(problem.family), self.plan.solver
-        is_cut_short = fit.status == "stopped" or not self.options.n_iter_max
-        pools = ridge.is_chosen and solver not in AS_PUBLISHED and not is_cut_short
-        is_empty = {g[0]: group_counts(counts, g) == 0 for g in pooled_groups(problem)}
-        warn_of_empty(self.data.axes, is_empty, pools)
-        if not pools:
-            return fit.point, {}
-        if solver == "stochastic":  # its penalty already follows each slice's number of ones
-            counts = [np.where(each > 0, each.mean(), 0) for each in counts]
-        dispersion = problem.dispersion(fit.point)
-        point = pooled(problem.precise_to(self.plan.stopping.tol), fit.point, counts, dispersion)
-        if point is not fit.point:
-            point = with_principal_axes(problem, point)
-        recorded_counts = tuple(each * self._unit for each in counts if solver != "stochastic")
-        return point, {"slice_counts": recorded_counts, "dispersion": dispersion}
-
     def hand_back(self, model: Fitted) -> Fitted | tuple[Fitted, list[float]]:
+        """Return what the fitting function returns, after noting the data in each pattern."""
+        if (
+            isinstance(model, LogisticCPTensor)
+            and has_members(model)
+            and self._family.slice_mode is None
+        ):
+            signs = list(map(np.sign, member_loadings(model)))
+            contents = Contents(signs, block_means(self.data.cells, self._family, signs))
+            model = with_record(model, replace(record_of(model), contents=contents))
         return (model, list(model.info["history"])) if self.options.return_errors else model
 
 
@@ -275,6 +208,6 @@ def fitting(
     options: Options,
     solvers: Collection[str],
     kind: Callable[..., FitCall] = FitCall,
-) -> Iterator[FitCall]:
+) -> Iterator[Any]:
     with threaded(), progress_bar(options.verbose, "Starting", " iterations") as bar:
         yield kind(tensor, mask, options, solvers, bar)

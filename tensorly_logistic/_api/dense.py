@@ -15,9 +15,11 @@ from .._tuning.exchange import SearchResult
 from .._tuning.subspaces import SvdMethod
 from .._tuning.turns import solve_and_learn
 from .._util.checks import RandomState, check_number
-from .._util.types import ModelLike, Modes, Returning, TensorLike
+from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options
-from .call import PointEstimate, fitting
+from .call import FitCall, PointEstimate, fitting
+from .dense_by_evidence import needs_evidence, posterior_mean
+from .stages import Estimate, finished
 
 
 @Returning(LogisticCPTensor)
@@ -31,6 +33,7 @@ def logistic_parafac(
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
     covariates: Mapping[Any, TensorLike] | None = None,
+    varying: Mapping[Any, Mode] | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
@@ -82,6 +85,9 @@ def logistic_parafac(
     covariates : dict, optional
         ``{name: array}``. Each broadcasts like ``cell_weights``, and adds a coefficient times its
         value to the predictor; see :doc:`/side`. It may be NaN where the tensor is missing.
+    varying : dict, optional
+        ``{name: mode}`` gives that covariate a coefficient for each slice of the mode, drawn from a
+        normal distribution whose mean and variance are learned. The mode gets main effects too.
     l2_reg : "auto" or float
         "auto" picks the penalty that best predicts some cells set aside, and reports it
         as ``info.l2_reg``. Slices with fewer cells than usual are then shrunk towards the others,
@@ -161,7 +167,15 @@ def logistic_parafac(
             chance = expit(-check_number("max_logit", max_logit, 0.01, 500))
             call.problem = replace(call.problem, max_predictor=-LINKS[link].predictor(chance))
         call.constrain(non_negative, fused)
-        if call.plan.solver == "stochastic":
-            problem, fit, scaling = fit_by_minibatches(call.problem, call.plan, call.data.placement)
-            return call.finish(problem, SearchResult(fit, []), calibration=scaling)
-        return call.finish(*solve_and_learn(call.problem, call.plan)[:2])
+        return finished(call, dense_fit(call))
+
+
+def dense_fit(call: FitCall) -> Estimate:
+    """Return the fit without limits on sparsity."""
+    if needs_evidence(call.problem, call.plan):
+        return Estimate(*posterior_mean(call.problem, call.plan), chooses_rank=True)
+    if call.plan.solver != "stochastic":
+        return Estimate(*solve_and_learn(call.problem, call.plan))
+    problem, fit, scaling = fit_by_minibatches(call.problem, call.plan, call.data.placement)
+    record = {} if scaling is None else {"calibration": scaling}
+    return Estimate(problem, SearchResult(fit, []), record=record)

@@ -12,6 +12,19 @@ from .._util.notices import warn
 from ..exceptions import EmptySliceWarning
 
 _MOST_NAMED = 5
+_BAYESIAN = (
+    " A Bayesian fit also averages over what such a slice might be, and can use its features."
+)
+IN_NO_PART = "Each is in no part, and its background gives it an average share of ones."
+
+
+def prediction_for_empty(is_pooled: bool) -> str:
+    return (
+        "Each is predicted as an average slice, as far as any constraints allow."
+        if is_pooled
+        else "Their loadings say nothing. With the default l2_reg and solver, each is predicted as "
+        "an average slice."
+    ) + _BAYESIAN
 
 
 def _named(axes: Axes, mode: int, slices: np.ndarray) -> str:
@@ -20,19 +33,9 @@ def _named(axes: Axes, mode: int, slices: np.ndarray) -> str:
     return f"{names}{more} of {axes.name(mode)}"
 
 
-def warn_of_empty(axes: Axes, is_empty: Mapping[int, np.ndarray], is_pooled: bool) -> None:
+def warn_of_empty(axes: Axes, is_empty: Mapping[int, np.ndarray], outcome: str) -> None:
     """Warn once of all slices that are marked as empty, by mode."""
     found = [_named(axes, m, np.flatnonzero(marks)) for m, marks in is_empty.items() if marks.any()]
-    if not found:
-        return
-    outcome = (
-        "Each is predicted as an average slice, as far as any constraints allow."
-        if is_pooled
-        else "Their loadings say nothing. With the default l2_reg and solver, each is predicted as "
-        "an average slice."
-    )
-    warn(
-        f"These slices have no observed cell: {'; '.join(found)}. {outcome} "
-        "A Bayesian fit also averages over what such a slice might be, and can use its features.",
-        EmptySliceWarning,
-    )
+    if found:
+        message = f"These slices have no observed cell: {'; '.join(found)}. {outcome}"
+        warn(message, EmptySliceWarning)

@@ -6,23 +6,26 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
-from .._families.custom import Family
 from .._tuning.subspaces import SvdMethod
 from .._util.checks import RandomState
 from .._util.threads import threaded
 from .._util.types import Limits, Mode, ModelLike, Modes, TensorLike
 from .arguments.options import Callback
 from .bayesian import bayesian_logistic_parafac, bayesian_parafac
+from .boolean import boolean_parafac
 from .dense import logistic_parafac
+from .family_call import Families
 from .generalized import generalized_parafac
-from .new_slices.fold_in import fold_in
-from .new_slices.folding import Folding
+from .new_slices.fold_in import fold_in, folding_for
+from .search_folds import Fold
 from .sparse import sparse_logistic_parafac
 from .tucker import RowBounds, logistic_tucker
 
 Self = TypeVar("Self", bound="Estimator")
-_NUMBERS = ("cell_weights", "trials", "exposure")
-_BY_NAME = ("covariates", "features", "similarity", "positions")  # dicts, which cannot be split
+_BESIDE_THE_TENSOR = (
+    *("mask", "cell_weights", "trials", "exposure"),
+    *("covariates", "features", "similarity", "positions"),
+)
 
 
 def _shown(value: Any) -> str:
@@ -45,12 +48,8 @@ class Estimator:
     init: str | ModelLike = "svd"
     _: KW_ONLY
     mask: TensorLike | None = None
-    covariates: Mapping[Any, TensorLike] | None = None
-    fit_offset: bool = True
     symmetric_modes: Modes = None
-    main_effects: bool | Modes = False
     n_init: int | None = None
-    svd: SvdMethod = "truncated_svd"
     tol: float | None = 1e-5
     random_state: RandomState = None
     verbose: int = 0
@@ -84,9 +83,14 @@ class Estimator:
         """
         _refuse_mask_as_target(tensor, y)
         given = {k: v for k, v in self._checked(by_cell | {"mask": mask}).items() if v is not None}
-        model, self.errors_ = self._function(
-            tensor, return_errors=True, **self.get_params() | given
-        )
+        options = self.get_params() | given
+        if fold := Fold.of(tensor, is_fit=True):
+            are_split = [k for k, value in given.items() if not isinstance(value, Mapping)]
+            names = [k for k in self._data_options() if k not in are_split]
+            whole = {name: options[name] for name in names if options[name] is not None}
+            self._whole_options = whole  # for scoring the other rows
+            options |= {k: fold.split(k, value, for_new_rows=False) for k, value in whole.items()}
+        model, self.errors_ = self._function(tensor, return_errors=True, **options)
         self.decomposition_: Any = model
         return self.decomposition_
 
@@ -102,11 +106,19 @@ class Estimator:
         self.fit_transform(tensor, y, mask=mask, **by_cell)
         return self
 
-    def _cell_options(self) -> list[str]:
-        return [name for name in ("mask", *_NUMBERS) if name in self.get_params()]
+    def _data_options(self) -> list[str]:
+        return [name for name in _BESIDE_THE_TENSOR if name in self.get_params()]
+
+    def _for_new(self, new_slices: Any, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the options of new slices. In a fold, they are the rest of those of the fit."""
+        given = {k: v for k, v in self._checked(given).items() if v is not None}
+        if not hasattr(self, "_whole_options") or not (fold := Fold.of(new_slices, is_fit=False)):
+            return given
+        whole = self._whole_options | given
+        return {name: fold.split(name, value, for_new_rows=True) for name, value in whole.items()}
 
     def _checked(self, by_cell: dict[str, Any]) -> dict[str, Any]:
-        allowed = self._cell_options() + [name for name in _BY_NAME if name in self.get_params()]
+        allowed = self._data_options()
         if unknown := sorted(set(by_cell) - set(allowed)):
             raise TypeError(
                 f"{type(self).__name__} takes no {unknown[0]}. Beside a tensor, it takes "
@@ -146,16 +158,17 @@ class Estimator:
         rank does not win merely by fitting more. The arguments are those of :meth:`transform`.
         """
         _refuse_mask_as_target(new_slices, y)
-        folding = Folding(new_slices, self._fitted(), mode, mask, self._checked(by_cell))
+        given = self._for_new(new_slices, by_cell | {"mask": mask})
+        folding = folding_for(new_slices, self._fitted(), mode, given.get("mask"), given)
         return folding.held_out_log_likelihood()
 
     def get_metadata_routing(self) -> Any:
-        """Ask scikit-learn to split ``mask`` and the numbers by cell along with the tensor."""
+        """Ask scikit-learn to pass on all that is given beside the tensor."""
         from sklearn.utils.metadata_routing import MetadataRequest
 
         request = MetadataRequest(owner=type(self).__name__)
         for method in (request.fit, request.transform, request.score):
-            for name in self._cell_options():
+            for name in self._data_options():
                 method.add_request(param=name, alias=True)
         return request
 
@@ -180,7 +193,35 @@ class Estimator:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _Penalised(Estimator):
+class BooleanCP(Estimator):
+    """This is :func:`boolean_parafac` as an estimator, with the same parameters.
+
+    Examples
+    --------
+    >>> tensor = np.kron(np.eye(2), np.ones((10, 8)))
+    >>> tlog.BooleanCP(rank=3).fit(tensor).decomposition_.roles
+    ['pattern', 'pattern', 'empty']
+    """
+
+    _function = staticmethod(boolean_parafac)
+
+    background: bool = True
+    fdr: float | None = None
+    shared_modes: Modes = None
+    fixed_modes: Modes = None
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _WithEffects(Estimator):
+    covariates: Mapping[Any, TensorLike] | None = None
+    varying: Mapping[Any, Mode] | None = None
+    fit_offset: bool = True
+    main_effects: bool | Modes = False
+    svd: SvdMethod = "truncated_svd"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Penalised(_WithEffects):
     l2_reg: float | str = "auto"
     cell_weights: TensorLike | None = None
     shared_modes: Modes = None
@@ -231,7 +272,7 @@ class SparseLogisticCP(_Penalised):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class _Bayesian(Estimator):
+class _Bayesian(_WithEffects):
     prior: str | Sequence[str] | Mapping[Any, str] = "normal"
     features: Mapping[Any, Any] | None = None
     similarity: Mapping[Any, Any] | None = None
@@ -255,7 +296,7 @@ class BayesianLogisticCP(_Bayesian):
 
 
 @dataclass(eq=False, repr=False)
-class LogisticTucker(Estimator):
+class LogisticTucker(_WithEffects):
     """This is :func:`logistic_tucker` as an estimator, with the same parameters.
 
     Examples
@@ -283,7 +324,7 @@ class _OfFamily:
     """This base puts ``family`` second among the positional arguments."""
 
     rank: int | float | str
-    family: str | Family
+    family: Families
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -325,3 +366,4 @@ class BayesianCP(_Bayesian, _OfFamily):
 
     trials: TensorLike | None = None
     exposure: TensorLike | None = None
+    along: Mode | None = None

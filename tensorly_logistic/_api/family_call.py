@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,21 +10,25 @@ import numpy as np
 
 from .._data.cell_numbers import read_sizes
 from .._data.containers.container import Container, Data
-from .._families.poisson import Poisson
+from .._data.slice_families import mixed_family, read_by_slice
+from .._data.tables.column_types import AUTO
+from .._families.codings import REALS
+from .._families.custom import Family
+from .._families.mixed import Mixed
+from .._families.poisson import are_counts
 from .._families.registry import read_family
 from .._forms.parameters import Parameters
 from .._models.base import extras_of
 from .._models.fit_record import FitRecord
 from .._models.generalized import GeneralizedCPTensor
 from .._objective.problem import Problem
-from .._tuning.family_parameters import sampled_predictions
 from .._tuning.plan import SearchPlan
-from .._util.notices import warn
-from ..exceptions import DispersionWarning
-from .arguments.options import Options
+from .._util.backend import to_host
+from .._util.checks import check_flag
+from .arguments.options import Options, mode_groups
 from .call import FitCall
 
-_CLEAR_OVERDISPERSION = 2.0  # times Poisson's variance
+Families = str | Family | Sequence[str] | Mapping[Any, str]
 
 
 class FamilyCall(FitCall):
@@ -33,12 +38,25 @@ class FamilyCall(FitCall):
         self._given, self._along, self._sizes = family, along, sizes
         super().__init__(*arguments)
 
+    def _read_cells(
+        self, container: Container, mask: Any, options: Options
+    ) -> tuple[Data, FitRecord]:
+        if (found := read_by_slice(container, mask, self._given, self._along)) is None:
+            return super()._read_cells(container, mask, options)
+        data, mode = found
+        family = mixed_family(data.columns, mode)
+        sizes = read_sizes(family, data.axes, *self._sizes)
+        if family.takes("trials").any() and sizes is None:
+            raise ValueError("The binomial slices need trials=, one number or one for each cell.")
+        is_one_name = isinstance(self._given, str) and self._given != AUTO
+        self._given = self._given if is_one_name else family.names
+        return data, FitRecord(family, sizes)
+
     def _family_record(self, container: Container, options: Options) -> FitRecord:
         family, axes = read_family(self._given), container.axes
-        if (family.share_mode is None) != (self._along is None):
+        if family.share_mode is not None and self._along is None:
             raise ValueError(
-                "family='multinomial' needs along=, the mode over which the shares add up to 1, "
-                "and no other family takes it."
+                "family='multinomial' needs along=, the mode over which the shares add up to 1."
             )
         if self._along is not None:
             family = read_family(self._given, along=axes.mode(self._along, "along"))
@@ -50,11 +68,17 @@ class FamilyCall(FitCall):
 
     def _record_for(self, problem: Problem, **settings: Any) -> FitRecord:
         record = super()._record_for(problem, unit=self._family.unit, **settings)
+        if (mode := self._family.share_mode) is not None:
+            counts = REALS.decode(to_host(self.data.cells.whole()))
+            totals = counts.sum(axis=mode, keepdims=True) if are_counts(counts).all() else None
+            record = replace(record, totals=totals)
         return replace(record, fit_offset=False) if self._family.has_own_offset else record
 
     def _read(self, options: Options) -> tuple[Options, Problem, SearchPlan]:
         if self._family.share_mode is not None:
             options = _for_shares(options, self.data, self._family.share_mode)
+        if self._family.slice_mode is not None:
+            options = _with_own_offsets(options, self.data, self._family.slice_mode)
         given = options.init
         options, problem, plan = super()._read(options)
         if (start := plan.given) and not isinstance(given, str):
@@ -68,6 +92,9 @@ class FamilyCall(FitCall):
     def present(self, problem: Problem, point: Parameters, info: dict[str, Any]) -> Any:
         point = point.times(problem.family.unit)
         family, offset = problem.family.for_users(point.offset)
+        if isinstance(family, Mixed):
+            own_offsets = point.effects[family.along] + family.origins
+            point = replace(point, effects=point.effects | {family.along: own_offsets})
         plain = super().present(problem, point, info)
         own: dict[str, Any] = {"link": family.link, "parameters": family.parameters()}
         return GeneralizedCPTensor(plain, offset, family=self._given, **extras_of(plain) | own)
@@ -82,17 +109,17 @@ def _for_shares(options: Options, data: Data, along: int) -> Options:
     return replace(options, fit_offset=False, main_effects=effects)
 
 
-def overdispersion(problem: Problem, point: Parameters) -> dict[str, float]:
-    """Report sum((y - mean)**2) / sum(mean) of a Poisson fit, and warn if it is clearly above 1."""
-    if type(problem.family) is not Poisson:
-        return {}
-    cells, predictor = sampled_predictions(problem, point)
-    mean = problem.family.mean(predictor, 1)
-    ratio = float(cells.weighted((cells.values - mean) ** 2).sum() / cells.weighted(mean).sum())
-    if ratio > _CLEAR_OVERDISPERSION:
-        warn(
-            f"The counts are overdispersed: they vary {ratio:.3g} times as much around the fit as "
-            "Poisson counts would. Use family='negative_binomial', or a higher rank.",
-            DispersionWarning,
+def _with_own_offsets(options: Options, data: Data, along: int) -> Options:
+    """Return the options with a main effect for the slices that have families of their own."""
+    axes = data.axes
+    is_symmetric = (along,) not in mode_groups(options.symmetric_modes, axes)
+    if along in axes.modes(options.shared_modes, "shared_modes") or is_symmetric:
+        raise ValueError(
+            f"Each slice of {axes.name(along)} has its own family, so that mode cannot be tied to "
+            "another. Leave it out of symmetric_modes and shared_modes."
         )
-    return {"overdispersion": ratio}
+    if not check_flag("fit_offset", options.fit_offset):
+        raise ValueError(
+            "With a family for each slice, each has its own offset. Leave out fit_offset."
+        )
+    return options.with_main_effect(along, axes)

@@ -6,23 +6,23 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from .._families.custom import Family
 from .._models.generalized import GeneralizedCPTensor
 from .._tuning.subspaces import SvdMethod
-from .._tuning.turns import solve_and_learn
 from .._util.checks import RandomState
 from .._util.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options
 from .call import fitting
-from .family_call import FamilyCall, overdispersion
+from .dense import dense_fit
+from .family_call import Families, FamilyCall
 from .sparse import chosen_fit, limited_fit, refuse_fdr
+from .stages import finished
 
 
 @Returning(GeneralizedCPTensor)
 def generalized_parafac(
     tensor: TensorLike,
     rank: int | float | str,
-    family: str | Family,
+    family: Families,
     n_iter_max: int = 1000,
     init: str | ModelLike = "svd",
     *,
@@ -37,6 +37,7 @@ def generalized_parafac(
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
     covariates: Mapping[Any, TensorLike] | None = None,
+    varying: Mapping[Any, Mode] | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
@@ -61,15 +62,19 @@ def generalized_parafac(
 
     Parameters
     ----------
-    family : str or families.Family
+    family : str, families.Family, sequence or mapping
         "poisson", "negative_binomial", "binomial", "ordinal", "multinomial", "gaussian" or
-        "gamma". See :doc:`/counts`.
+        "gamma"; see :doc:`/counts`. For a family in each slice of ``along``, give a sequence of
+        names, or a mapping from the slices' labels, in which "bernoulli" stands for 0s and 1s.
+        "auto" chooses one for each column of a table; see :doc:`/mixed`.
     trials : int or array-like
         For "binomial". Like ``cell_weights``, it broadcasts to the tensor's shape.
     exposure : float or array-like, optional
         For "poisson" and "negative_binomial": multiplies each cell's mean.
-    along : mode
-        For "multinomial": the mode over which the shares add up to 1.
+    along : mode, optional
+        Each slice of this mode gets its own offset, and its own dispersion or cut points, also
+        under a single family. For a table with several families it is the columns by default.
+        For "multinomial" it is instead the mode over which the shares add up to 1.
     ratio, bound, fdr, penalty : optional
         As in :func:`sparse_logistic_parafac`, but factors are dense unless ``ratio`` or ``bound``
         is given. ``ratio="auto"`` chooses by evidence, as that function does by default.
@@ -100,13 +105,8 @@ def generalized_parafac(
     with fitting(tensor, mask, options, ["lbfgs"], kind) as call:
         call.constrain(non_negative, fused)
         if isinstance(ratio, str) and ratio == "auto" and bound is None:
-            solved, search, settings = chosen_fit(call, penalty, fdr)
-        else:
-            refuse_fdr(fdr, "Give ratio='auto' and leave out bound")
-            solved, search, settings = (
-                solve_and_learn(call.problem, call.plan)
-                if ratio is None and bound is None
-                else limited_fit(call, penalty, ratio, bound)
-            )
-        settings |= overdispersion(solved, search.fit.point)
-        return call.finish(solved, search, **settings)
+            return finished(call, chosen_fit(call, penalty, fdr))
+        refuse_fdr(fdr, "Give ratio='auto' and leave out bound")
+        if ratio is None and bound is None:
+            return finished(call, dense_fit(call))
+        return finished(call, limited_fit(call, penalty, ratio, bound))

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._data.cells.base import Observations
 from .._data.containers.container import Data
 from .._data.splits import Split
 from .._data.weighing import under_family, weighed
 from .._forms.parameters import Parameters
 from .._labels.axes import Axes
-from .._models.base import LowRankModel, parameters_of, record_of
+from .._models.base import LowRankModel, in_fitted_form, parameters_of, record_of
 from .._models.fit_record import FitRecord
 from .._objective.problem import Problem
+from .._util.listed_numbers import entries
 from .arguments.options import mode_groups
 
 
 def _in_own_unit(model: LowRankModel) -> tuple[FitRecord, Parameters]:
     """Return the record and the point in the unit of the fit, to which its penalties refer."""
-    record, point = record_of(model), parameters_of(model)
+    record, point = record_of(model := in_fitted_form(model)), parameters_of(model)
     if record.unit == 1:
         return record, point
     family = replace(record.family, unit=record.unit)  # type: ignore[type-var]
@@ -41,7 +44,8 @@ def _problem(cells: Observations, record: FitRecord, point: Parameters, unit: fl
 def as_scored(data: Data, model: LowRankModel) -> tuple[Problem, Parameters]:
     """Return the problem in which each cell counts once, and the aligned model's point in it."""
     record, point = _in_own_unit(model)
-    weight = 1.0 if record.weights is None else record.weights[record.weights > 0].mean()
+    weights = np.ones(1) if record.weights is None else entries(record.weights)
+    weight = weights[weights > 0].mean()
     return _problem(under_family(data, record).cells, record, point, weight), point
 
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._bayes.effect_errors import effect_errors
 from .._bayes.fading import reported_moments
+from .._bayes.further_errors import effect_errors, undetected_std
 from .._bayes.side.informing import Informer
-from .._bayes.sparse.rounds import converged_with_parameters
-from .._bayes.sparse.search import best_posterior, evidence_for
-from .._bayes.sparse.state import State
-from .._bayes.undetected import undetected_std
+from .._bayes.slope_errors import with_slope_errors
+from .._bayes.sparse.levels import posterior_with_level
+from .._bayes.sparse.support import of_seen_slices
+from .._bayes.spike_slab import sparse_posterior
 from .._bayes.variational import VariationalFit, fit_posterior
-from .._data.side.options import by_group, read_known
+from .._data.side.options import by_group, read_side_information
 from .._forms.parameters import Parameters, column_norms
 from .._forms.uncertainty import scaled_covariance
 from .._models.bayesian import with_posterior
@@ -30,9 +30,8 @@ from .._util.notices import warn
 from ..exceptions import RankLimitWarning, ZeroComponentWarning
 from .arguments.bounds import by_mode
 from .call import NO_COMPONENT, FitCall
-from .family_call import overdispersion
+from .dispersion_checks import check_dispersion
 from .presentation import column_signs, with_principal_axes
-from .sparse_by_evidence import dense_start
 
 _PRIORS = ("normal", "spike_slab")
 
@@ -56,17 +55,17 @@ def _informer(call: FitCall, sides: Mapping[str, Any], sparse: Sequence[Group]) 
             f"{axes.name(group[0])} has {next(iter(given[group]))}, so its prior must be 'normal'. "
             "Name the other modes, as in prior={mode: 'spike_slab'}."
         )
-    return Informer({group: read_known(values, axes, group) for group, values in given.items()})
+    return Informer(
+        {group: read_side_information(values, axes, group) for group, values in given.items()}
+    )
 
 
-def _sparse_posterior(call: FitCall, sparse: Sequence[Group], informer: Informer) -> VariationalFit:
-    problem, search, _ = dense_start(call.problem, call.plan)
-    evidence, stopping = evidence_for(problem, search.fit.point, sparse), call.plan.stopping
-    posterior = informer.regressed(best_posterior(evidence, search.fit.point, call.plan).posterior)
-    precise = replace(evidence, problem=problem.precise_to(stopping.tol))
-    state, history, status = converged_with_parameters(State(precise, posterior), stopping)
-    problem, heat = state.evidence.problem, evidence.temperature
-    return VariationalFit(problem, state.posterior, state.whole_objective, history, status, heat)
+def _with_zeros(call: FitCall, sparse: Sequence[Group], informer: Informer) -> VariationalFit:
+    fit = sparse_posterior(call.problem, call.plan, sparse, informer)[0]
+    problem = replace(fit.problem, effect_modes=call.problem.effect_modes)
+    return fit._replace(
+        problem=problem, posterior=posterior_with_level(fit.posterior, call.problem)
+    )
 
 
 def _turned(
@@ -116,7 +115,8 @@ def _with_effect_errors(fit: VariationalFit) -> Problem:
     if (covariates := fit.problem.covariates) is None:
         return fit.problem
     errors = effect_errors(fit.problem, fit.posterior, fit.temperature)
-    return replace(fit.problem, covariates=replace(covariates, errors=errors))
+    problem = replace(fit.problem, covariates=replace(covariates, errors=errors))
+    return replace(problem, covariates=with_slope_errors(problem, fit.posterior, fit.temperature))
 
 
 def bayesian_model(call: FitCall, prior: Any, sides: Mapping[str, Any]) -> Any:
@@ -125,7 +125,7 @@ def bayesian_model(call: FitCall, prior: Any, sides: Mapping[str, Any]) -> Any:
     sparse = [group for group, name in names.items() if name == "spike_slab"]
     informer = _informer(call, sides, sparse)
     fit = (
-        _sparse_posterior(call, sparse, informer)
+        _with_zeros(call, sparse, informer)
         if sparse
         else fit_posterior(call.problem, call.plan, informer)
     )
@@ -136,13 +136,19 @@ def bayesian_model(call: FitCall, prior: Any, sides: Mapping[str, Any]) -> Any:
     moments, priors = reported_moments(problem, posterior), informer.priors(posterior, unit)
     mean = moments[0]
     alive = mean.components(mean.weights() > 0)
-    info = call.info(problem, fit.status, fit.history, fit.objective) | overdispersion(
-        problem, mean
+    info = call.info(problem, fit.status, fit.history, fit.objective) | check_dispersion(
+        problem, mean, call.data.axes
     )
     info |= {"evidence_bound": -fit.objective, "n_components": alive.rank}
     _warn_of_rank(alive.rank, posterior.rank, call.plan.rank)
     shown = moments if sparse or priors else _turned(problem, *moments)
-    model = _present(call, problem, shown, posterior.inclusion(), info)
+    chances = posterior.inclusion()
+    if sparse and mean.rank:
+        seen = of_seen_slices(problem, mean.factors, chances)
+        chances = [
+            seen[m] if any(m in g for g in sparse) else each for m, each in enumerate(chances)
+        ]
+    model = _present(call, problem, shown, chances, info)
     factors = mean.factors if mean.rank else all_to_host(model.factors)
     settings = {
         "priors": tuple(next(n for g, n in names.items() if m in g) for m in range(len(factors))),

@@ -21,11 +21,12 @@ from .._tuning.pruning import bounded_by_supports, share_of_loadings
 from .._tuning.subspaces import SvdMethod
 from .._tuning.turns import Solution, solve_and_learn
 from .._util.checks import RandomState, check_choice, check_number, is_number
-from .._util.types import Limits, ModelLike, Modes, Returning, TensorLike
+from .._util.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.bounds import sparsity_constraints
 from .arguments.options import Callback, Options
 from .call import FitCall, PointEstimate, fitting
 from .sparse_by_evidence import fit_by_evidence
+from .stages import Estimate, finished
 
 
 @Returning(LogisticCPTensor)
@@ -43,6 +44,7 @@ def sparse_logistic_parafac(
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
     covariates: Mapping[Any, TensorLike] | None = None,
+    varying: Mapping[Any, Mode] | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
@@ -64,8 +66,10 @@ def sparse_logistic_parafac(
     """Fit a logistic CP decomposition with exact zeros in the factors.
 
     By default the evidence chooses which loadings are zero, as :doc:`/sparse` describes, and
-    ``rank`` is an upper limit: spare components come back as zeros. With ``ratio`` or ``bound``
-    the objective is that of :func:`logistic_parafac`, as are all parameters not listed here.
+    ``rank`` is an upper limit: spare components come back as zeros. ``model.roles`` tells the
+    patterns from a level, which says only that some slices are busier than others. With ``ratio``
+    or ``bound`` the objective is that of :func:`logistic_parafac`, as are all parameters not
+    listed here.
 
     Parameters
     ----------
@@ -116,11 +120,9 @@ def sparse_logistic_parafac(
     with fitting(tensor, mask, options, ("joint", "power")) as call:
         call.constrain(non_negative, fused)
         if ratio is None and bound is None and call.plan.solver != "power":
-            solved, search, settings = chosen_fit(call, penalty, fdr)
-        else:
-            refuse_fdr(fdr, "Leave out ratio, bound and solver='power'")
-            solved, search, settings = limited_fit(call, penalty, ratio, bound)
-        return call.finish(solved, search, **settings)
+            return finished(call, chosen_fit(call, penalty, fdr))
+        refuse_fdr(fdr, "Leave out ratio, bound and solver='power'")
+        return finished(call, limited_fit(call, penalty, ratio, bound))
 
 
 def refuse_fdr(fdr: float | None, fix: str) -> None:
@@ -139,37 +141,36 @@ def _free_groups(problem: Problem) -> list[Group]:
     return free
 
 
-def chosen_fit(call: FitCall, penalty: str, fdr: float | None) -> Solution:
+def chosen_fit(call: FitCall, penalty: str, fdr: float | None) -> Estimate:
     """Return the fit whose support the evidence chooses, with the limits that describe it."""
     kind, free = SPARSITY[check_choice("penalty", penalty, SPARSITY)], _free_groups(call.problem)
     fdr = None if fdr is None else check_number("fdr", fdr, 0, 1)
     solved, search, findings = fit_by_evidence(call.problem, call.plan, free, fdr)
-    point = search.fit.point
-    return (
-        solved,
-        search,
-        findings
-        | {
-            "penalty": penalty,
-            "ratio": share_of_loadings(point, free),
-            "bound": lambda final: _bounds(bounded_by_supports(solved, final, free), final, kind),
-        },
-    )
+    record = {"inclusion": findings.pop("inclusion")}
+    findings |= {"penalty": penalty, "ratio": share_of_loadings(search.fit.point, free)}
+
+    def bounds(final: Parameters) -> Any:
+        return _bounds(bounded_by_supports(solved, final, free), final, kind)
+
+    return Estimate(solved, search, findings, record, bounds, chooses_rank=True)
 
 
-def limited_fit(call: FitCall, penalty: str, ratio: Any, bound: Any) -> Solution:
+def limited_fit(call: FitCall, penalty: str, ratio: Any, bound: Any) -> Estimate:
     """Return the fit under given limits, or under the best common ratio."""
-    return solve_and_learn(call.problem, call.plan, partial(_limited, call, penalty, ratio, bound))
+    kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
+    kind = L1OnSupport if kind is L1 and call.plan.solver != "power" else kind
+    if ratio is not None and bound is not None:
+        raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
+    solve = partial(_limited, call, kind, ratio, bound)
+    solved, search, findings = solve_and_learn(call.problem, call.plan, solve)
+    bounds = partial(_bounds, solved, kind=kind)
+    return Estimate(solved, search, {"penalty": penalty} | findings, bounds=bounds)
 
 
 def _limited(
-    call: FitCall, penalty: str, ratio: Any, bound: Any, problem: Problem, plan: SearchPlan
+    call: FitCall, kind: type[Sparsity], ratio: Any, bound: Any, problem: Problem, plan: SearchPlan
 ) -> Solution:
     axes, is_joint = call.data.axes, plan.solver != "power"
-    kind = SPARSITY[check_choice("penalty", penalty, SPARSITY)]
-    kind = L1OnSupport if kind is L1 and is_joint else kind
-    if ratio is not None and bound is not None:
-        raise ValueError("ratio and bound both set the sparsity. Give only one of them.")
     free, starts = _free_groups(problem), []
 
     def limited(name: str, value: Any) -> Problem:
@@ -182,10 +183,8 @@ def _limited(
         ratio, start = choose_ratio(partial(limited, "ratio"), plan)
         starts = [start] if is_joint else []
     call.problem = limited("ratio", ratio) if bound is None else limited("bound", bound)
-    solved, search = fit_model(call.problem, plan, starts)
     share = float(cast(float, ratio)) if is_number(ratio) else None
-    limits = partial(_bounds, solved, kind=kind)
-    return solved, search, {"penalty": penalty, "ratio": share, "bound": limits}
+    return *fit_model(call.problem, plan, starts), {"ratio": share}
 
 
 def _bounds(problem: Problem, point: Parameters, kind: type[Sparsity]) -> list[list[float] | None]:

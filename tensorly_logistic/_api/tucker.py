@@ -20,10 +20,9 @@ from .._objective.problem_variants import sparsities
 from .._tuning.plan import SearchPlan
 from .._tuning.subspaces import SvdMethod
 from .._tuning.tucker_plan import TuckerPlan
-from .._tuning.turns import solve_and_learn
 from .._util.checks import RandomState
 from .._util.notices import warn
-from .._util.types import ModelLike, Modes, Returning, TensorLike
+from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
 from ..exceptions import ZeroComponentWarning
 from .arguments.options import Callback, Options, read_options
 from .arguments.tucker_structure import (
@@ -34,6 +33,8 @@ from .arguments.tucker_structure import (
     with_roles,
 )
 from .call import NO_STRUCTURE, FitCall, fitting
+from .dense import dense_fit
+from .stages import finished
 
 RowBounds = int | Sequence[int | None] | Mapping[Any, int | None] | None
 
@@ -86,7 +87,7 @@ class _TuckerCall(FitCall):
         own = {"factor_modes": tuple(sorted(self._ranks)), "bounds": bounds}
         return super()._record_for(problem, **settings | own)
 
-    def _warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
+    def warn_of_vanished(self, point: Parameters, l2_reg: float) -> None:
         found = self._canonical(point, l2_reg)
         alive = tuple(int(np.count_nonzero(found.slice_norms(mode))) for mode in self._ranks)
         if alive != tuple(self._ranks.values()):
@@ -111,6 +112,7 @@ def logistic_tucker(
     mask: TensorLike | None = None,
     cell_weights: TensorLike | None = None,
     covariates: Mapping[Any, TensorLike] | None = None,
+    varying: Mapping[Any, Mode] | None = None,
     l2_reg: float | str = "auto",
     fit_offset: bool = True,
     main_effects: bool | Modes = False,
@@ -167,4 +169,4 @@ def logistic_tucker(
     """
     options = Options.among(locals())
     with fitting(tensor, mask, options, ["lbfgs"], partial(_TuckerCall, modes, bound)) as call:
-        return call.finish(*solve_and_learn(call.problem, call.plan)[:2])
+        return finished(call, dense_fit(call))

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._forms.parameters import Factors, Parameters, SharedModes, as_in_mode
 from .._forms.uncertainty import by_covariance, squared_columns
-from .._kernels.request import Sweep
 from .._kernels.rules import ExpectedSlope
-from .._objective.problem import Group, Problem, shared_among
+from .._objective.problem import Group, shared_among
 from .._solvers.lbfgs import RESOLUTION
 from .._solvers.quasi_newton import Landscape
+from .likelihood import Likelihood
 from .priors import Approximation, Marginals, Moments, group_moments
 
 Factor = TypeVar("Factor", bound=Marginals)
@@ -78,25 +78,26 @@ class Posterior(Generic[Factor]):
 
 
 def expected_loss(
-    problem: Problem, columns: Factors, covariances: Factors
+    likelihood: Likelihood, columns: Factors, covariances: Factors
 ) -> tuple[float, Factors, Factors]:
     """Return the expected loss of a CP predictor, and its slopes in the rows' moments."""
     inputs = [columns, squared_columns(columns, covariances)]
-    request = Sweep(ExpectedSlope(problem.family), inputs, inputs, problem.dtype)
-    loss, (direct, by_square) = problem.cells.sweep(request)
+    rule = ExpectedSlope(likelihood.problem.family)
+    loss, (direct, by_square) = likelihood.sweep(rule, inputs, inputs)
     by_matrix = by_covariance(by_square, columns[0].shape[1])
     through = zip(direct, by_matrix, columns, strict=True)
     by_mean = [d + 2 * (m @ c[..., None])[..., 0] for d, m, c in through]
-    return loss - problem.floor, by_mean, by_matrix
+    return loss, by_mean, by_matrix
 
 
 class NegativeBound(Landscape):
     """This is minus the evidence bound, over the approximations' states and then the offset."""
 
-    def __init__(self, problem: Problem, like: Posterior[Approximation]) -> None:
+    def __init__(self, likelihood: Likelihood, like: Posterior[Approximation]) -> None:
+        self._likelihood, problem = likelihood, likelihood.problem
         self._problem, self._like, self.resolution = problem, like, RESOLUTION[problem.dtype]
         self._ends = np.cumsum([len(family.state) for family in like.families])
-        self._offset_scale = 1 / (problem.null_curvature * problem.cells.size)
+        self._offset_scale = likelihood.temperature / (problem.null_curvature * problem.cells.size)
         self._latest: tuple[np.ndarray | None, list[Moments]] = (None, [])
 
     def _effect_level(self, posterior: Posterior) -> float:
@@ -121,7 +122,7 @@ class NegativeBound(Landscape):
     def _expected_loss(self, posterior: Posterior) -> tuple[float, float, list[Moments]]:
         """Return the loss, and its slopes in the offset and in each approximation's moments."""
         problem, (mean, covariances) = self._problem, posterior.moments()
-        loss, by_column, by_matrix = expected_loss(problem, mean.columns(), covariances)
+        loss, by_column, by_matrix = expected_loss(self._likelihood, mean.columns(), covariances)
         by_mean, rank = mean.gradient_from(by_column), mean.rank
         by_mode = list(map(Moments, by_mean.factors, (m[:, :rank, :rank] for m in by_matrix)))
         slopes = [group_moments(by_mode, group) for group in posterior.factors]

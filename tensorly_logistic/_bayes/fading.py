@@ -35,11 +35,6 @@ def signal_shares(problem: Problem, posterior: Posterior) -> np.ndarray:
     return (squares.prod(axis=0) - _levels(problem, moments) ** 2) / whole
 
 
-def has_faded(problem: Problem, posterior: Posterior) -> np.ndarray:
-    """Tell for each component whether it is nearly all doubt, and no signal."""
-    return signal_shares(problem, posterior) < FADED
-
-
 def reported_moments(problem: Problem, posterior: Posterior) -> tuple[Parameters, list[np.ndarray]]:
     """Return the moments, with zero for a faded component that stayed for its partner."""
     mean, covariances = posterior.moments(as_reported=True)

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._forms.parameters import Parameters, from_pairs, pair_columns
-from .._models.pool import Pool
+from .._kernels.rules import Slope
+from .._models.row_prior import seen_shares
 from .._objective.derivatives import curvature_products, diagonal_curvature
 from .._objective.problem import Group, Problem, group_sum
 from .activity import Scaled
 from .evidence import Posterior
+from .likelihood import Likelihood
 from .priors import Approximation, Moments, Normal, group_moments
 from .side.informed import Informed, marginal_precisions
 from .side.informing import Informer
@@ -87,30 +89,33 @@ def _with_settled_effects(problem: Problem, point: Parameters) -> Parameters:
     return replace(point, offset=offset, effects=effects)
 
 
-def first_posterior(problem: Problem, point: Parameters, informer: Informer) -> Posterior:
+def first_posterior(likelihood: Likelihood, point: Parameters, informer: Informer) -> Posterior:
     """Return a posterior around the problem's solution, whose vanished components have gone."""
+    problem, heat = likelihood.problem, likelihood.temperature
     point = _with_settled_effects(problem, point)
     probe = [np.column_stack([pair_columns(f), np.ones(len(f))]) for f in point.factors]
-    products, slope = curvature_products(problem, point, probe), problem.loss_and_gradient(point)[1]
+    products = [each / heat for each in curvature_products(problem, point, probe)]
+    (by_column,) = likelihood.sweep(Slope(problem.family), *[[point.columns()]] * 2).products
+    slope = point.gradient_from(by_column)
     hessians = [from_pairs(product[:, :-1], point.rank) for product in products]
     counts = problem.cells.slice_counts(problem.family)
     factors: dict[Group, Approximation] = {}
     effects: dict[Group, Approximation] = {}
     for group in problem.groups:
         shape = group_moments(list(map(Moments, slope.factors, hessians)), group)
-        rows = _of_loadings(point.factors[group[0]], shape, problem.l2_reg * len(group))
+        rows = _of_loadings(point.factors[group[0]], shape, problem.l2_reg * len(group) / heat)
         own = {
             modes: _of_effect(
                 point.effects[modes[0]],
                 np.sum([slope.effects[m] for m in modes], axis=0),
                 group_sum(products, modes)[:, -1],
-                problem.effect_ridge * len(modes),
+                problem.effect_ridge * len(modes) / heat,
             )
             for modes in dict.fromkeys(problem.effect_peers[m] for m in group if m in point.effects)
         }
         starts = [rows, *own.values()] * (group in informer.known)
         design = informer.design_for(group, [start.sites for start in starts])
-        is_thin = Pool.shares_among(group_sum(counts, group)) < 0.5
+        is_thin = seen_shares(group_sum(counts, group)) < 0.5
         factors[group] = Scaled.around(rows.under(design, is_thin))
         effects |= {modes: start.under(design, is_thin) for modes, start in own.items()}
     level = sum(len(modes) * each.moments().mean.mean() for modes, each in effects.items())

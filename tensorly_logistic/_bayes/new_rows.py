@@ -10,9 +10,9 @@ import numpy as np
 from .._objective.problem import Problem
 from .._solvers.lbfgs import RESOLUTION
 from .._solvers.quasi_newton import Landscape, minimize
-from .columns import PriorCost
 from .evidence import expected_loss
-from .priors import Moments, Normal
+from .likelihood import Likelihood
+from .priors import Moments, Normal, PriorCost
 
 _SETTLED = 1e-4  # nats for each new slice, gained in an iteration
 _MOST_ITERATIONS = 300
@@ -53,7 +53,7 @@ class NewRows(Landscape):
         rows, order = Normal(x, *self.centre.shape), list(self.in_data)
         with np.errstate(all="ignore"):  # a trial step may overflow; the line search rejects it
             on_data = zip(*(self._on_data(rows.moments(), mode) for mode in order), strict=True)
-            loss, by_mean, by_matrix = expected_loss(self.problem, *on_data)
+            loss, by_mean, by_matrix = expected_loss(Likelihood(self.problem, 1.0), *on_data)
             parts = [(mode, order.index(mode), change) for mode, change in self.maps.items()]
             slope = Moments(
                 np.sum([self._pulled(m, by_mean[k]) @ c.T for m, k, c in parts], axis=0),

@@ -16,11 +16,12 @@ from .._solvers.quasi_newton import Position, minimize
 from .._solvers.stopping import BRIEF, CLOSE, Stopping
 from .._tuning.plan import SearchPlan
 from .._tuning.ridge import START_RIDGE
-from .._tuning.turns import own_parameters, solve_and_learn, whole_scale
+from .._tuning.turns import own_parameters, posterior_start, whole_scale
 from .evidence import NegativeBound, Posterior
 from .fading import FADED, in_pairs, keeping, signal_shares
 from .first_posterior import first_posterior
-from .known_parameters import KnownParameters
+from .likelihood import Likelihood
+from .nuisance import NuisanceParameters
 from .side.informing import Informer
 
 _ROUND = 8  # iterations after which priors and parameters are relearned, which restarts L-BFGS
@@ -34,18 +35,23 @@ class VariationalFit(NamedTuple):
     objective: float  # minus the evidence bound
     history: list[float]
     status: str
-    temperature: float = 1.0  # by which the loss was divided
+    temperature: float  # by which the loss was divided
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.problem, self.temperature)
 
 
 def _raise_bound(
-    problem: Problem, posterior: Posterior, stopping: Stopping
+    likelihood: Likelihood, posterior: Posterior, stopping: Stopping
 ) -> tuple[VariationalFit, Callable[[], Posterior]]:
     """Maximise the bound. The status is "faded" once some component is worth dropping.
 
     The function that is returned too gives the posterior with relearned priors.
     """
-    bound, iteration = NegativeBound(problem, posterior), count(1)
-    watcher, shift, is_stopped = whole_scale(problem, stopping)[0], problem.saturated_loss, False
+    problem, heat, shift = likelihood.problem, likelihood.temperature, likelihood.saturated_loss
+    bound, iteration = NegativeBound(likelihood, posterior), count(1)
+    watcher, is_stopped = whole_scale(problem, stopping, shift)[0], False
 
     def can_drop(x: np.ndarray) -> bool:
         shares = in_pairs(problem, signal_shares(problem, bound.posterior(x)))
@@ -56,39 +62,39 @@ def _raise_bound(
         is_stopped = watcher.watch(lambda: bound.posterior(here.x).moments()[0], here.value)
         return is_stopped or (next(iteration) % _CHECK_EVERY == 0 and can_drop(here.x))
 
-    small_gain = partial(stopping.small_gain, problem)
+    small_gain = partial(likelihood.small_gain, stopping)
     end, values, status = minimize(
         bound, bound.flatten(posterior), stopping.n_iter_max, small_gain, watch
     )
     status = "faded" if status == "stopped" and not is_stopped else status
     history = [value + shift for value in values]
-    fit = VariationalFit(problem, bound.posterior(end.x), end.value + shift, history, status)
+    fit = VariationalFit(problem, bound.posterior(end.x), end.value + shift, history, status, heat)
     return fit, partial(bound.relearned, end.x)
 
 
 def _in_rounds(
-    problem: Problem, posterior: Posterior, stopping: Stopping, known: KnownParameters
+    likelihood: Likelihood, posterior: Posterior, stopping: Stopping, known: NuisanceParameters
 ) -> VariationalFit:
     """Raise the bound, in turns with relearning all that its gradient leaves alone."""
-    if not len(own_parameters(problem)) and not any(each.learns for each in posterior.families):
-        return _raise_bound(problem, posterior, stopping)[0]
+    has_own = len(own_parameters(likelihood.problem))
+    if not has_own and not any(each.learns for each in posterior.families):
+        return _raise_bound(likelihood, posterior, stopping)[0]
     before, history = math.inf, list[float]()
+    # Slices trade their noise for components in small steps, which take many rounds.
+    length = _ROUND if likelihood.problem.family.slice_mode is None else _ROUND // 2
     while True:
-        budget = min(_ROUND, stopping.n_iter_max - len(history))
-        fit, relearned = _raise_bound(problem, posterior, replace(stopping, n_iter_max=budget))
+        budget = min(length, stopping.n_iter_max - len(history))
+        fit, relearned = _raise_bound(likelihood, posterior, replace(stopping, n_iter_max=budget))
         fit = fit._replace(history=(history := history + fit.history))
-        small_gain = stopping.small_gain(problem, fit.objective - problem.saturated_loss)
+        small_gain = likelihood.small_gain(stopping, fit.objective - likelihood.saturated_loss)
         if fit.status in ("stopped", "faded"):
             return fit
-        if before - fit.objective <= _ROUND * small_gain:
+        if before - fit.objective <= length * small_gain:
             return fit._replace(status="converged")
         if len(history) >= stopping.n_iter_max:
             return fit._replace(status="exhausted")
-        before, problem, posterior = (
-            fit.objective,
-            known.refitted(problem, fit.posterior),
-            relearned(),
-        )
+        likelihood = replace(likelihood, problem=known.refitted(fit.problem, fit.posterior))
+        before, posterior = fit.objective, relearned()
 
 
 def _without_weak(fit: VariationalFit, stopping: Stopping) -> Posterior | None:
@@ -101,7 +107,7 @@ def _without_weak(fit: VariationalFit, stopping: Stopping) -> Posterior | None:
         return None
     # Dropping a component leads to another local maximum, which ascent may not reach.
     smaller = keeping(problem, fit.posterior, shares > shares.min())
-    trial = _raise_bound(problem, smaller, stopping.rough(_TRIAL))[0]
+    trial = _raise_bound(fit.likelihood, smaller, stopping.rough(_TRIAL))[0]
     return trial.posterior if trial.objective < fit.objective else None
 
 
@@ -109,14 +115,17 @@ def fit_posterior(problem: Problem, plan: SearchPlan, informer: Informer) -> Var
     """Fit under normal priors, which side information may inform."""
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
     rough = replace(plan, l2_reg=START_RIDGE, stopping=stopping.rough(CLOSE))
-    problem, search, _ = solve_and_learn(problem, rough)
+    problem, search, _ = posterior_start(problem, rough)
     problem, point = problem.precise_to(stopping.tol), search.fit.point
     alive = point.components(in_pairs(problem, point.weights()) > 0)
-    posterior = first_posterior(problem, alive, informer)
-    known, history = KnownParameters(problem, posterior), list[float]()
+    likelihood = Likelihood.of(problem, point)
+    posterior = first_posterior(likelihood, alive, informer)
+    known, history = NuisanceParameters(problem, posterior), list[float]()
     while True:
-        fit = _in_rounds(problem, posterior, stopping.spent(len(history)), known)
+        fit = _in_rounds(likelihood, posterior, stopping.spent(len(history)), known)
         history += fit.history
         if fit.status in ("stopped", "exhausted") or not (smaller := _without_weak(fit, stopping)):
             return fit._replace(history=history)
-        problem, posterior = fit.problem, smaller
+        likelihood, posterior = fit.likelihood, smaller
+        if problem.family.slice_mode is not None:  # or under stale noise more would fade
+            likelihood = replace(likelihood, problem=known.refitted(fit.problem, smaller))

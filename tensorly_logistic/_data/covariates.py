@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._families.base import Family
 from .._labels.axes import Axes
-from .._models.covariates import Covariates, values_in
+from .._models.covariates import FAR, Covariates, Slopes
+from .._util.listed_numbers import CellNumbers, common_to, entries, values_in
 from .cell_numbers import cell_numbers
 from .cells.base import Observations
 
-ByName = dict[Any, np.ndarray]
+ByName = dict[Any, CellNumbers]
+
+_SAMPLE = 1 << 16  # cells, whose median is precise enough to tell far values
 
 
-def _one(name: Any, value: Any, axes: Axes) -> np.ndarray:
+def _one(name: Any, value: Any, axes: Axes) -> CellNumbers:
     what = f"covariates[{name!r}]"
     if value is None or isinstance(value, str):
         raise TypeError(
@@ -29,8 +33,8 @@ def _one(name: Any, value: Any, axes: Axes) -> np.ndarray:
             f"{what} must hold numbers. Give dates as numbers, and text as one covariate of 0 and "
             "1 for each category but one."
         )
-    numbers = np.asarray(cell_numbers(value, what, axes), float)
-    if np.isinf(numbers).any():
+    numbers = cell_numbers(value, what, axes)
+    if np.isinf(entries(numbers)).any():
         raise ValueError(f"{what} has infinite values. Correct them, or transform the covariate.")
     return numbers
 
@@ -49,7 +53,7 @@ def read_covariates(given: Any, from_tensor: Mapping[Any, Any], axes: Axes) -> B
 
 def check_known(values: ByName, cells: Observations) -> None:
     """Raise an error that locates an observed cell whose covariate is missing, if there is one."""
-    gaps = {name: gap for name, each in values.items() if (gap := np.isnan(each)).any()}
+    gaps = {name: gap for name, each in values.items() if entries(gap := np.isnan(each)).any()}
     for indices, codes, _ in cells.batches() if gaps else ():
         for name, gap in gaps.items():
             if (found := np.broadcast_to(values_in(gap, indices), codes.shape)).any():
@@ -60,16 +64,33 @@ def check_known(values: ByName, cells: Observations) -> None:
                 )
 
 
-def _range_and_moments(values: np.ndarray, cells: Observations) -> tuple[float, float, float]:
-    """Return the range, the mean and the variance over the observed cells."""
-    guess, sums, ends = float(np.nanmean(values)), np.zeros(3), []
+def _observed(values: CellNumbers, cells: Observations) -> Iterator[tuple[np.ndarray, Any]]:
     for indices, codes, counts in cells.batches():
-        gaps = np.nan_to_num(np.broadcast_to(values_in(values, indices), codes.shape) - guess)
+        yield np.broadcast_to(values_in(values, indices), codes.shape), counts
+
+
+def _median_and_limit(values: CellNumbers, cells: Observations) -> tuple[float, float]:
+    """Return the median, and the distance from it beyond which a value is far."""
+    stride = max(1, int(cells.n_observed * (not cells.is_sample)) // _SAMPLE)
+    sample = np.concatenate([found[::stride].copy() for found, _ in _observed(values, cells)])
+    gaps = np.abs(sample - (median := float(np.median(sample))))
+    # Without the ties, a covariate that is mostly zero has no far values.
+    return median, FAR * float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
+
+
+def _range_and_moments(values: CellNumbers, cells: Observations) -> tuple[float, float, float]:
+    """Return the range, the mean and the variance over the observed cells, after winsorising.
+
+    Otherwise one far value would set the scale, and the prior would hold the coefficient at 0.
+    """
+    (median, limit), sums, ends = _median_and_limit(values, cells), np.zeros(3), []
+    for found, counts in _observed(values, cells):
+        gaps = np.clip(found - median, -limit, limit)
         counts = np.ones(len(gaps)) if counts is None else counts
         sums += [counts.sum(), counts @ gaps, counts @ gaps**2]
         ends += [gaps.min(), gaps.max()] if len(gaps) else []
     first, second = sums[1:] / sums[0]
-    return max(ends) - min(ends), guess + first, second - first**2
+    return max(ends) - min(ends), median + first, second - first**2
 
 
 def unfitted(
@@ -82,9 +103,7 @@ def unfitted(
     centres, spreads, along = [], [], family.share_mode
     for name, each in values.items():
         width, mean, variance = _range_and_moments(each, cells)
-        if along is not None and not np.any(
-            np.fmax.reduce(each, along) > np.fmin.reduce(each, along)
-        ):
+        if along is not None and common_to(each, (along,)) is not None:
             raise ValueError(
                 f"The covariate {name!r} is constant along the mode of the shares, so it moves "
                 "none of them. Leave it out."
@@ -98,3 +117,33 @@ def unfitted(
         spreads.append((variance + (mean - centres[-1]) ** 2) ** 0.5)
     scales = np.array(centres), np.array(spreads)
     return Covariates(tuple(values), tuple(values.values()), *scales, np.zeros(len(values)))
+
+
+def read_varying(given: Any, names: Sequence[Any], axes: Axes) -> dict[int, int]:
+    """Return by a covariate's position the mode along which its coefficient varies."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(
+            f"varying must be a dict such as {{'elevation': 'species'}}, not {given!r}."
+        )
+    given = given or {}
+    if stray := [name for name in given if name not in names]:
+        raise ValueError(
+            f"varying names {stray[0]!r}, but the covariates are {list(names)}. Give it in "
+            "covariates= too."
+        )
+    return {k: axes.mode(given[name], "varying") for k, name in enumerate(names) if name in given}
+
+
+def with_varying(covariates: Covariates, modes: Mapping[int, int], axes: Axes) -> Covariates:
+    """Return the covariates with a deviation of zero for each slice of these modes."""
+    varying = []
+    for k, mode in modes.items():
+        others = tuple(m for m in range(len(axes.shape)) if m != mode)
+        if common_to(covariates.values[k], others) is not None:
+            raise ValueError(
+                f"The covariate {covariates.names[k]!r} is constant within each slice of "
+                f"{axes.name(mode)}, so no slice can show an effect of its own. Name another mode "
+                "in varying."
+            )
+        varying.append(Slopes(k, mode, np.expand_dims(np.zeros(axes.shape[mode]), others)))
+    return replace(covariates, varying=tuple(varying))

@@ -118,6 +118,21 @@ def _merge_repeats(
     return distinct, codes[order[starts]]
 
 
+def _in_both_directions(
+    rows: np.ndarray, positions: tuple[np.ndarray, ...], shared: list[int]
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Repeat each row with its shared modes swapped, unless that gives the same cell."""
+    if len(shared) != 2:
+        raise ValueError(
+            "undirected=True needs the two columns that a tie connects. Name them in shared."
+        )
+    cells = np.array(positions)
+    is_apart = cells[shared[0]] != cells[shared[1]]
+    mirrors = cells[:, is_apart]
+    mirrors[shared] = mirrors[shared[::-1]]
+    return np.append(rows, rows[is_apart]), tuple(np.hstack([cells, mirrors]))
+
+
 def _covariate(
     frame: Frame, name: Any, rows: np.ndarray, axes: Axes, keys: np.ndarray
 ) -> ListedTensor:
@@ -152,6 +167,7 @@ def from_table(
     absent: str | float | None = None,
     *,
     shared: Modes = None,
+    undirected: bool = False,
     labels: Mapping[Any, Any] | None = None,
     zero_samples: int | str = "auto",
     zeros_along: Modes = None,
@@ -177,6 +193,9 @@ def from_table(
     shared : sequence of column names, optional
         Modes that share one set of labels, such as subject and object. If one column was
         read as numbers and another as text, the numbers become text.
+    undirected : bool
+        Each row stands for both directions of the two ``shared`` modes, as in most edge lists.
+        Fit the result with ``symmetric_modes``. The rows (a, b) and (b, a) are then repeats.
     labels : dict, optional
         All labels of a mode, in order, by column name. By default a mode has the labels
         that occur, sorted, or a categorical column's categories. Beside a model, a mode
@@ -226,6 +245,8 @@ def from_table(
     )
     check_shape(axes.shape)
     positions = tuple(_positions(frame, rows, name, columns[name], sets[name]) for name in modes)
+    if check_flag("undirected", undirected):
+        rows, positions = _in_both_directions(rows, positions, [*map(modes.index, as_list(shared))])
     codes = _read_codes(frame, value)[rows]
     levels = () if value is None else frame.levels(frame.names.index(value))
     if check_flag("count", count) and levels:

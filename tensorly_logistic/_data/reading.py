@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from .._families.codings import SIGNS, Coding
+from .._families.mixed import Mixed
+from .._labels.axes import Axes
 from .._models.base import LowRankModel, axes_of, coding_of, record_of
 from .._util.limits import check_shape
 from .cells.base import Observations
@@ -14,6 +16,7 @@ from .containers.dask_arrays import DaskArray
 from .containers.labelled import DataArray, WideTable
 from .containers.listed_tensors import ListedInput
 from .containers.sparse_arrays import SparseArray
+from .tables.column_types import ColumnType
 
 
 class _AlreadyRead(Container):
@@ -22,7 +25,7 @@ class _AlreadyRead(Container):
     def __init__(self, original: Data, name: str) -> None:
         super().__init__(original, name)
         self.axes, self.levels, self.scale = original.axes, original.levels, original.scale
-        self.covariates = original.covariates
+        self.covariates, self.columns = original.covariates, original.columns
 
     @staticmethod
     def recognises(value: Any) -> bool:
@@ -62,9 +65,32 @@ def read_data(tensor: Any, mask: Any = None) -> Data:
     return read_cells(open_tensor(tensor), mask)
 
 
+def _with_types_of(container: Container, family: Mixed, axes: Axes) -> Container:
+    """Return a table whose columns are read as those of the model's fit were."""
+    if not isinstance(container, WideTable):
+        return container
+    order, labels = (
+        axes.order_of(container.axes, "The tensor", "the model"),
+        container.axes.ticks(1),
+    )
+    if order[1] != family.along:
+        return container
+    is_labelled = axes.labels_of(family.along) is not None
+    slices = (
+        axes.rows_of(family.along, labels, "The tensor", "the model")
+        if is_labelled
+        else range(len(family.members))
+    )
+    if len(slices) != len(labels):
+        return container
+    return container.by_column([ColumnType(family.names[j], family.categories[j]) for j in slices])
+
+
 def open_for_model(tensor: Any, model: LowRankModel) -> Container:
     """Recognise a tensor, and check that any categories in it are the model's."""
     container, record = open_tensor(tensor), record_of(model)
+    if isinstance(family := record.family, Mixed):
+        container = _with_types_of(container, family, axes_of(model))
     is_open = coding_of(model) == SIGNS and not record.level_names and len(container.levels) == 2
     if container.levels and container.levels != record.level_names and not is_open:
         raise ValueError(

@@ -53,15 +53,16 @@ def with_covariates(
     """Return the cells with the covariates' shifts added to their offsets."""
     if covariates is None:
         return cells
-    shifts, own = covariates.shifts() / family.unit, cells.numbers.offsets
-    return cells.with_numbers(cells.numbers._replace(offsets=shifts + (0 if own is None else own)))
+    own = np.zeros([1] * len(cells.shape)) if (own := cells.numbers.offsets) is None else own
+    offsets = covariates.times(1 / family.unit).added_to(own)
+    return cells.with_numbers(cells.numbers._replace(offsets=offsets))
 
 
 def under_family(data: Data, record: FitRecord, weights: np.ndarray | None = None) -> Data:
     """Return the checked cells with the record's sizes and covariates, and these weights."""
     check_observed(data.cells)
     cells = with_valid_numbers(data.cells, record.family, record.sizes, weights)
-    check_values(cells, record.family)
+    check_values(cells, record.family, data.axes)
     cells = with_covariates(cells, record.covariates, record.family)
     if (mode := record.family.share_mode) is not None:
         cells = _in_whole_fibres(data, cells, mode % len(data.shape))
@@ -90,7 +91,7 @@ def weighed(data: Data, record: FitRecord, listed: Any = None) -> tuple[Data, fl
     ``listed`` are valid weights of some cells, which the record does not keep.
     """
     if listed is not None and record.family.share_mode is not None:
-        record, listed = replace(record, weights=listed.dense()), None
+        record, listed = replace(record, weights=np.asarray(listed)), None
     cells = under_family(data, record, record.weights).cells
     if listed is not None:  # most cells have the weight 1, which is therefore the unit
         return replace(data, cells=cells.with_numbers(cells.numbers._replace(weights=listed))), 1.0

@@ -14,7 +14,8 @@ from .._api.arguments.bounds import by_mode
 from .._labels.axes import Axes
 from .._labels.keys import label_text
 from .._models.base import LowRankModel, axes_of, parameters_of
-from .._models.cp import LogisticCPTensor, as_model
+from .._models.cp import LogisticCPTensor, as_model, member_loadings
+from .._models.roles import PATTERN
 from .._util.backend import NUMPY, Placement
 from .._util.checks import RandomState, check_choice, check_number, is_integer, seed_from
 from .._util.types import Labels, ModelLike
@@ -32,7 +33,7 @@ class Cocluster:
     component: int
     #: Its weight, or how far the block's mean predictor lies above what its slices' means suggest.
     weight: float
-    #: "main effect" if all slices of some mode load with one sign, "local pattern" or "block".
+    #: "local pattern" for a pattern, "main effect" for a level, which has no members, or "block".
     kind: str
     #: The modes' names.
     dims: list[str]
@@ -43,6 +44,8 @@ class Cocluster:
 
     def __repr__(self) -> str:
         lines = [f"Component {self.component}: {self.kind}, weight {self.weight:.4g}"]
+        if self.kind == "main effect" and not any(map(len, self.positive + self.negative)):
+            lines.append("  A level: some slices are busier than others. It has no members.")
         if self.kind == "block":
             lines = [f"Block {self.component}: raised by {self.weight:.4g}"]
         for name, *sides in zip(self.dims, self.positive, self.negative, strict=True):
@@ -61,17 +64,18 @@ def _members(loadings: np.ndarray, labels: np.ndarray, threshold: float) -> np.n
     return labels[order[loadings[order] > threshold * np.abs(loadings).max()]]
 
 
-def _components(model: LowRankModel, axes: Axes, threshold: float) -> Iterator[Cocluster]:
-    point, modes = parameters_of(model), range(len(axes.shape))
+def _components(model: LogisticCPTensor, axes: Axes, threshold: float) -> Iterator[Cocluster]:
+    point, modes, roles = parameters_of(model), range(len(axes.shape)), model.roles
+    factors = member_loadings(model)
     for r in np.flatnonzero(point.weights()):
-        columns = [factor[:, r] for factor in point.factors]
-        one_signed = any(len(c) > 1 and (np.all(c > 0) or np.all(c < 0)) for c in columns)
+        columns = [factor[:, r] for factor in factors]
         positive, negative = (
             [_members(sign * columns[mode], axes.ticks(mode), threshold) for mode in modes]
             for sign in (1, -1)
         )
-        kind, weight = "main effect" if one_signed else "local pattern", float(point.weights()[r])
-        yield Cocluster(int(r), weight, kind, list(map(axes.name, modes)), positive, negative)
+        kind = "local pattern" if roles[r] == PATTERN else "main effect"
+        weight, names = float(point.weights()[r]), list(map(axes.name, modes))
+        yield Cocluster(int(r), weight, kind, names, positive, negative)
 
 
 def _lifts(model: LowRankModel, clusters: Sequence[np.ndarray]) -> np.ndarray:
@@ -121,7 +125,8 @@ def coclusters(
     """List the members of each component in each mode, or the blocks of clusters that go together.
 
     Components suit a sparse model. One raises the odds in cells whose members' signs multiply to
-    a plus, and lowers them where they multiply to a minus. Those of zero weight are left out.
+    a plus, and lowers them where they multiply to a minus. Empty ones are left out, a level
+    (see ``model.roles``) has no members, and a slice without an observed cell is in none.
 
     Blocks suit a dense model, as they do not depend on how its components are scaled or turned.
     A block has one cluster of :func:`cluster_mode` in each mode. Those whose predictor is higher

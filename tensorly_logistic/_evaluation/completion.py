@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._data.containers.container import Data, Filler
+from .._data.pairs import warn_if_offset_is_lost
 from .._data.reading import open_for_model, read_cells
 from .._families.codings import MISSING
 from .._labels.indexing import At, cell_positions
@@ -22,7 +23,7 @@ from .._util.types import ModelLike, TensorLike
 
 def _for_filling(model: GeneralizedCPTensor, data: Data, threshold: float | None) -> Any:
     """Return the model, and give a multinomial one the totals that observed cells suggest."""
-    if threshold not in (0.5, None):
+    if threshold not in (0.5, None) and record_of(model).family.slice_mode is None:
         raise ValueError("This model fills cells with their mean. Leave threshold unset.")
     if (mode := record_of(model).family.share_mode) is None:
         return model
@@ -56,6 +57,8 @@ def complete(
         A missing cell becomes 1 if its probability is at least this, and otherwise 0.
         None fills in the probability itself. Other families fill in their mean; for
         "multinomial", at the total that the fibre's observed cells suggest, or else as a share.
+        With a family for each slice, the threshold holds for binary slices, ordinal ones get the
+        level nearest their mean, and a table's columns keep their types. None gives means in all.
     indices, at : optional
         Return only these cells, as a plain array. See :meth:`LogisticCPTensor.logits`.
 
@@ -77,7 +80,7 @@ def complete(
         check_number("threshold", threshold, 0, 1)
     container = open_for_model(tensor, fitted := as_model(model))
     data = read_cells(container, mask, coding_of(fitted))
-    fitted = aligned_to(fitted, data.axes)
+    warn_if_offset_is_lost(data, model, fitted := aligned_to(fitted, data.axes))
     if isinstance(fitted, GeneralizedCPTensor):
         fitted = _for_filling(fitted, data, threshold)
     filler = Filler(data.cells.coding, data.placement, fitted, threshold)

@@ -8,19 +8,25 @@ from typing import Any
 
 import numpy as np
 
+from .._api.boolean import null_rates
 from .._api.model_problem import as_scored
 from .._data.cell_numbers import read_sizes
 from .._data.pairs import read_pair
 from .._data.reading import check_learnable
 from .._forms.parameters import Parameters
 from .._forms.tucker_parameters import TuckerParameters
+from .._kernels.rules import Loss
+from .._labels.axes import Axes
 from .._models.base import LowRankModel, axes_of, parameters_of, record_of, with_record
+from .._models.boolean import BooleanCPTensor
 from .._models.cp import as_cp_model, as_model
+from .._objective.derivatives import slice_totals
 from .._objective.problem import Problem
 from .._tuning.turns import null_loss
 from .._util.backend import to_host
 from .._util.threads import threaded
-from .._util.types import ModelLike, TensorLike
+from .._util.types import Mode, ModelLike, TensorLike
+from .tracked_scores import tracked_losses
 
 
 class Estimate(float):
@@ -34,13 +40,13 @@ class Estimate(float):
 
 def _read_scored(
     tensor: Any, model: Any, mask: Any, trials: Any, exposure: Any
-) -> tuple[Problem, Parameters]:
-    """Return the problem and the point, with any new trials or exposure in place of the model's."""
+) -> tuple[Problem, Parameters, Axes]:
+    """Return the problem, the point and their axes. New trials or exposure replace the model's."""
     data, fitted = read_pair(tensor, model, mask)
     record, axes = record_of(fitted), data.axes.filled_from(axes_of(fitted))
     if (sizes := read_sizes(record.family, axes, trials, exposure)) is not None:
         fitted = with_record(fitted, replace(record, sizes=sizes))
-    return as_scored(data, fitted)
+    return *as_scored(data, fitted), axes
 
 
 def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[str, float]:
@@ -52,12 +58,21 @@ def measures(
     tensor: Any, model: Any, mask: Any = None, trials: Any = None, exposure: Any = None
 ) -> dict[str, float]:
     """Return all that one pass tells, by the names of the public functions."""
-    problem, point = _read_scored(tensor, model, mask, trials, exposure)
+    problem, point, _ = _read_scored(tensor, model, mask, trials, exposure)
     excess, n_cells = problem.loss(point), problem.cells.n_observed
     loss = excess + problem.saturated_loss
     values = {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
     values |= information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
     return {name: Estimate(v) for name, v in values.items()} if problem.cells.is_sample else values
+
+
+@threaded()
+def _deviance_by_slice(tensor: Any, model: Any, mask: Any, sizes: tuple[Any, Any], per: Any) -> Any:
+    problem, point, axes = _read_scored(tensor, model, mask, *sizes)
+    if problem.floor:
+        raise TypeError("per needs a built-in family. Score each slice by itself, with mask.")
+    mode, columns = axes.mode(per, "per"), Parameters(0.0, point.cp_columns())
+    return axes.by_slice(2 * slice_totals(problem, Loss, columns)[mode], mode)
 
 
 def log_likelihood(
@@ -88,12 +103,17 @@ def log_likelihood(
         ``is_estimate`` set. A labelled tensor may hold any of the model's slices, in any order.
         A table covers all of the model's labels: what it does not list is absent.
 
+        Where the model's arrays carry gradients, or JAX is tracing them, the result is a scalar
+        array that does too. See :doc:`/backends`.
+
     Examples
     --------
     >>> coin = (np.zeros(1), [np.ones((2, 1)), np.ones((2, 1))])
     >>> round(tlog.log_likelihood(np.eye(2), coin), 3)  # 4 log(1/2)
     -2.773
     """
+    if losses := tracked_losses(tensor, as_model(model), mask, trials, exposure):
+        return -losses.excess - losses.saturated()
     return measures(tensor, model, mask, trials, exposure)["log_likelihood"]
 
 
@@ -104,11 +124,13 @@ def deviance(
     *,
     trials: TensorLike | None = None,
     exposure: TensorLike | None = None,
-) -> float:
+    per: Mode | None = None,
+) -> Any:
     """Return minus twice the :func:`log_likelihood`, whose parameters it shares.
 
     For counts and real numbers it is measured from the best fit to each cell on its own, and
-    is in units of the model's dispersion.
+    is in units of the model's dispersion. With a mode as ``per``, the result has the deviance of
+    each of its slices, such as a table's columns: in a Series if they are labelled.
 
     Examples
     --------
@@ -116,6 +138,10 @@ def deviance(
     >>> round(tlog.deviance(np.eye(2), coin), 3)
     5.545
     """
+    if per is not None:
+        return _deviance_by_slice(tensor, model, mask, (trials, exposure), per)
+    if losses := tracked_losses(tensor, as_model(model), mask, trials, exposure):
+        return 2 * losses.excess
     return measures(tensor, model, mask, trials, exposure)["deviance"]
 
 
@@ -187,7 +213,9 @@ def degrees_of_freedom(model: ModelLike) -> int:
     if record.folded_modes:
         return _folded_freedom(fitted)
     copies = [mode for group in record.symmetric_modes for mode in group[1:]]
-    total = int(record.fit_offset) + len(record.family.free()) + len(fitted.coefficients)
+    total = int(record.fit_offset) + len(record.family.free())
+    total += sum(np.size(each) for each in fitted.coefficients.values())
+    total -= getattr(record.family, "names", []).count("ordinal")  # cut points hold their offsets
     total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
     if isinstance(point, TuckerParameters):
         return total + point.freedom()
@@ -228,10 +256,10 @@ def explained_deviance(
 ) -> ExplainedDeviance:
     """Return the share of the deviance that the components explain, in their order.
 
-    The null model is the best one without components, which has main effects and covariates if
-    the model does. It has cut points of its own, but the model's dispersion, in units of which
-    deviances are measured. Partial models keep the fitted offset and main effects,
-    so where components correct one another a marginal share can be negative.
+    The null model is the best one without components, which has main effects, covariates or a
+    background if the model does. It has cut points of its own, but the model's dispersion, in units
+    of which deviances are measured. Partial models keep the fitted offset and main effects, so
+    where components correct one another a marginal share can be negative.
     The parameters are those of :func:`log_likelihood`.
 
     Returns
@@ -245,9 +273,10 @@ def explained_deviance(
     >>> bool(tlog.explained_deviance(tensor, model).cumulative[-1] > 0.5)
     True
     """
-    problem, point = _read_scored(tensor, as_cp_model(model), mask, trials, exposure)
+    problem, point, _ = _read_scored(tensor, as_cp_model(model), mask, trials, exposure)
     check_learnable(problem.cells)
-    null = 2 * null_loss(problem)
+    is_boolean = isinstance(model, BooleanCPTensor)
+    null = 2 * (problem.loss(null_rates(problem)) if is_boolean else null_loss(problem))
     first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
     alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
     cumulative = 1 - first / null

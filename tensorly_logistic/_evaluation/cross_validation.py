@@ -14,6 +14,7 @@ from .._api.model_problem import held_out_loss
 from .._data.cells.holes import Holes, read_holes
 from .._data.containers.container import Container, Data
 from .._data.reading import check_learnable, open_tensor, read_cells
+from .._data.slice_families import read_by_slice
 from .._data.splits import Split, distinct_values, folds_of, folds_of_units
 from .._families.codings import REALS, SIGNS
 from .._families.ordinal import MOST_LEVELS
@@ -33,8 +34,11 @@ def read_for_options(container: Container, mask: Any, options: Mapping[str, Any]
 
     Ratings take their levels along, since a part may lack a rare one.
     """
+    family, along = options.get("family"), options.get("along")
+    if (found := read_by_slice(container, mask, family, along)) is not None:
+        return found[0]
     data = read_cells(container, mask, REALS if "family" in options else SIGNS)
-    if options.get("family") == "ordinal" and not (data.levels or data.scale):
+    if family == "ordinal" and not (data.levels or data.scale):
         values = distinct_values(data.cells.batches(), MOST_LEVELS)
         data = replace(data, scale=() if values is None else tuple(values.tolist()))
     return data
@@ -57,7 +61,7 @@ def splits(
     groups, along = mode_groups(options.get("symmetric_modes"), data.axes), options.get("along")
     if holes is not None:
         return folds_of_units(data, groups, n_folds, seed_from(random_state), holes)
-    share_mode = None if along is None else data.axes.mode(along, "along")
+    share_mode = None if along is None or data.columns else data.axes.mode(along, "along")
     return folds_of(data, groups, n_folds, seed_from(random_state), share_mode)
 
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.cells.fibres import fibre_keys, find
+from .._data.cells.fibres import fibre_keys
 from .._data.cells.listed import Listed
 from .._data.containers.container import Data
 from .._families.codings import MISSING
 from .._forms.base import Layout
 from .._labels.axes import Axes
 from .._util.backend import NUMPY
+from .._util.listed_numbers import find
 from .._util.threads import map_in_order
 from .cell_scores import CellScores
 

@@ -17,18 +17,26 @@ from .._data.containers.container import Data
 from .._data.reading import open_tensor
 from .._forms.parameters import cross_gram, unit_columns
 from .._labels.indexing import At
-from .._models.base import parameters_of, record_of
-from .._models.cp import LogisticCPTensor
+from .._models.base import parameters_of
+from .._models.cp import LogisticCPTensor, has_members, member_loadings
 from .._models.table import Table
 from .._models.uncertain import UncertainCP
 from .._util.backend import NUMPY, Tensor, all_to_host
 from .._util.checks import RandomState, as_list, check_integer, seed_from
 from .._util.notices import progress_bar
 from .._util.threads import map_in_order, threaded
-from .._util.types import TensorLike
-from ..exceptions import DispersionWarning, RankLimitWarning, ZeroComponentWarning
+from .._util.types import Mode, TensorLike
+from ..exceptions import (
+    DispersionWarning,
+    EmptySliceWarning,
+    RankLimitWarning,
+    ZeroComponentWarning,
+)
 from .cross_validation import checked_mask, read_for_options, splits
+from .members import member_table, with_members
 from .trials import NO_OWN_START, penalty_of
+
+_OF_THE_FULL_FIT = (DispersionWarning, EmptySliceWarning, RankLimitWarning, ZeroComponentWarning)
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +55,15 @@ class Stability:
     #: The fits to all cells that are averaged: ``model``, and one started from each half's.
     models: list[Any]
 
+    def members(self, mode: Mode | None = None, min_probability: float | None = None) -> Any:
+        """Return the table of :func:`members` for ``model``, with a further column ``kept``.
+
+        That is the share of the refits to halves in which the slice is a member too. A half holds
+        less evidence, so a member that the data only just support has a low share.
+        """
+        kept = {"kept": self.selection_frequency or []}
+        return member_table(with_members(self.model), mode, min_probability, kept)
+
     def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
         """Return the mean over ``models``, in cells chosen as in a model's ``logits``."""
         return sum(m.probabilities(indices, at=at) for m in self.models) / len(self.models)
@@ -60,6 +77,13 @@ class Stability:
     def __repr__(self) -> str:
         weights = parameters_of(self.model).weights()
         columns = {"weight": weights, "reproducibility": self.reproducibility.round(2)}
+        if self.selection_frequency is not None:
+            kept, marks = (
+                np.vstack(self.selection_frequency),
+                np.vstack(member_loadings(self.model)) != 0,
+            )
+            counts = marks.sum(axis=0)
+            columns["members kept"] = ((kept * marks).sum(axis=0) / counts.clip(1)).round(2)
         return repr(Table(component=np.arange(len(weights)), **columns))
 
 
@@ -96,8 +120,7 @@ def _summarised(
         ]
     )
     by_mode = zip(*(map(match, _supports(half)) for match, half in pairs), strict=True)
-    is_sparse = any(record_of(whole).bounds) or "spike_slab" in record_of(whole).priors
-    frequency = [np.mean(supports, axis=0) for supports in by_mode] if is_sparse else None
+    frequency = [np.mean(supports, axis=0) for supports in by_mode] if has_members(whole) else None
     return Stability(whole, congruences.mean(axis=0), congruences, frequency, [whole, *refits])
 
 
@@ -120,7 +143,7 @@ def stability(
     Parameters
     ----------
     tensor : array-like
-    estimator : LogisticCP, SparseLogisticCP, BayesianLogisticCP or GeneralizedCP
+    estimator : LogisticCP, or any other of this package but LogisticTucker
         It is copied, and stays as it is. An ``init`` with ``fixed_modes`` is kept for all fits.
     n_splits : int
         Each gives two halves, and costs about four fits.
@@ -161,8 +184,9 @@ def stability(
         is_own = has_fixed_start or isinstance(estimator.init, str)
         start = {} if is_own else {"init": "svd"}  # a given start would make the halves agree
         half = fit(cells, random_state=seed, callback=None, **start)
-        same = {} if record_of(whole).priors else penalty_of(whole)
-        again = {} if has_fixed_start else {"init": half, "rank": half.rank, **NO_OWN_START}
+        same = penalty_of(whole) if "l2_reg" in options else {}
+        no_start = {name: value for name, value in NO_OWN_START.items() if name in options}
+        again = {} if has_fixed_start else {"init": half, "rank": half.rank, **no_start}
         return half, fit(data, callback=None, **same, **again)
 
     def fit_split(pair: list[int]) -> list[tuple[Any, Any]]:
@@ -172,7 +196,7 @@ def stability(
         whole = fit(data)
         each: Any = map_in_order if data.placement.ops is NUMPY else map
         with warnings.catch_warnings():  # the full fit has given any of these that matter
-            for category in (DispersionWarning, RankLimitWarning, ZeroComponentWarning):
+            for category in _OF_THE_FULL_FIT:
                 warnings.simplefilter("ignore", category)
             halves, refits = zip(*chain(*each(fit_split, seeds.tolist())), strict=True)
     return _summarised(whole, list(halves), list(refits))

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._data.cells.base import Batch
-from .._data.cells.fibres import find
 from .._data.cells.holes import Holes, InUnits, Units, read_holes
-from .._data.containers.container import Data
+from .._data.containers.container import Container, Data
 from .._data.reading import open_tensor, read_cells
 from .._data.splits import distinct_values
+from .._data.tables.column_types import AUTO
 from .._families.codings import MISSING, REALS, SIGNS
 from .._kernels.boxes import Indices
 from .._labels.axes import Axes
 from .._labels.keys import label_keys, name_the_same_entities
 from .._util.checks import RandomState, check_number, seed_from
+from .._util.listed_numbers import find
 from .._util.notices import warn
 from .._util.threads import threaded
 from .._util.types import Modes, TensorLike
@@ -165,6 +166,16 @@ def _test_units(data: Data, holes: Holes, test_size: float, rng: np.random.Gener
     return InUnits(units, 0, count / len(units))
 
 
+def _read_any(container: Container) -> tuple[Container, Data]:
+    """Read the cells as numbers, or else a table whose columns are of several kinds."""
+    try:
+        return container, read_cells(container, None, REALS)
+    except ValueError:
+        if (typed := container.by_column([AUTO] * container.axes.shape[1])) is container:
+            raise
+    return typed, read_cells(typed, None, REALS)
+
+
 @threaded()
 def train_test_split(
     tensor: TensorLike,
@@ -210,8 +221,7 @@ def train_test_split(
     """
     if check_number("test_size", test_size, 0, 1) in (0, 1):
         raise ValueError("test_size must lie strictly between 0 and 1, such as 0.2.")
-    container = open_tensor(tensor)
-    data = read_cells(container, None, REALS)
+    container, data = _read_any(open_tensor(tensor))
     rng = np.random.default_rng(seed_from(random_state))
     test: _Side | InUnits
     if (holes := read_holes(hold_out, keep, data.axes)) is None:

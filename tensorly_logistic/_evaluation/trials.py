@@ -57,7 +57,8 @@ def _modes_to_limit(axes: Axes, options: Settings, chosen: Sequence[int]) -> lis
     groups = list(mode_groups(options.get("symmetric_modes"), axes))
     if shared := axes.modes(options.get("shared_modes"), "shared_modes"):
         groups = sorted([shared, *(group for group in groups if group[0] not in shared)])
-    taken = [axes.mode(m) for name in ("fixed_modes", "fused") for m in as_list(options.get(name))]
+    taken = [*axes.modes(options.get("fixed_modes"), "fixed_modes")]
+    taken += map(axes.mode, options.get("fused") or ())
     free = [group for group in groups if group not in groups_touching(taken, groups)]
     return [group[0] for group in (groups_touching(chosen, groups) if chosen else free)]
 

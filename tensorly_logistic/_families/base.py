@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -24,6 +24,12 @@ class Cells(NamedTuple):
     weights: Tensor | None = None  # 0 in a missing cell, whose value is then a placeholder
     trials: Tensor | None = None
     offsets: Tensor | None = None
+    slices: Tensor = None  # each cell's position along the family's `slice_mode`
+
+    def taken(self, chosen: Any) -> Cells:
+        """Return some of the cells, whose arrays are on the host."""
+        shape = self.values.shape
+        return Cells(*(None if a is None else np.broadcast_to(a, shape)[chosen] for a in self))
 
     def shifted(self, predictor: Tensor) -> Tensor:
         """Return the predictor plus the offsets, which is what a family's formulas take."""
@@ -47,6 +53,8 @@ class Census(Protocol):
     def extremes(self) -> Cells: ...
     @property
     def distinct_values(self) -> np.ndarray | None: ...
+    @property
+    def sample(self) -> tuple[Any, Cells]: ...
     def total(self, function: Callable[[Cells], Any]) -> Any: ...
 
 
@@ -86,7 +94,17 @@ class Family(ABC):
 
     @abstractmethod
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        """Return the expected value of cells with these trials or this exposure."""
+        """Return the mean of cells with these trials or this exposure, on any backend."""
+
+    def excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        """Return the excess alone, for a framework to differentiate."""
+        return self.excess_and_slope(ops, cells, predictor)[0]
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        """Return new values of cells with these trials or this exposure."""
+        raise TypeError(
+            f"The {self.name} family cannot be sampled. Give your Family a sample method."
+        )
 
     def kernel(self) -> tuple[str, Sequence[float]] | None:
         """Return the name of the family's function in `compiled`, and that one's parameters."""
@@ -137,6 +155,10 @@ class Family(ABC):
         """Return the family with the parameters of the null model, or a guess at them."""
         return self
 
+    def for_null(self, census: Census) -> Family:
+        """Return the family of the model without components, which keeps any dispersion."""
+        return self
+
     def free(self) -> np.ndarray:
         """Return the parameters that a fit learns, on scales without bounds."""
         return np.empty(0)
@@ -175,8 +197,29 @@ class Family(ABC):
         """This is the mode along which cells are shares of a total, if they are."""
         return None
 
-    def with_modes(self, order: Sequence[int]) -> Family:
-        """Return the family for a tensor whose modes are put in this order."""
+    @property
+    def slice_mode(self) -> int | None:
+        """This is the mode along which each slice has a distribution of its own, if any has."""
+        return None
+
+    @property
+    def unlike_mode(self) -> int | None:
+        """This is the mode whose slices measure different kinds of thing, if any does.
+
+        No slice of another mode is then simply busier than the rest, so there are no levels.
+        """
+        return None
+
+    def at(self, positions: Sequence[Any] | None, order: int) -> Family:
+        """Return the family whose `mean` and `draw` are those of these cells, or of all."""
+        return self
+
+    def sized(self, sizes: Any) -> dict[str, Any]:
+        """Return the cells' sizes under the name of the option that they stand for."""
+        return {} if sizes is None else {str(self.sized_by): sizes}
+
+    def taken(self, rows: Mapping[int, Any]) -> Family:
+        """Return the family for a tensor with these modes, in this order, and these slices."""
         return self
 
     def given_sampling(self) -> Family | None:

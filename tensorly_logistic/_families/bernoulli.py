@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.backend import NUMPY, Ops, Tensor
+from .._util.backend import Ops, Tensor, ops_of
 from .._util.checks import check_choice
 from .base import Cells, Census, Family
 from .codings import SIGNS
@@ -49,11 +49,17 @@ class Bernoulli(Family):
         loss, slope = LINKS[self.link].loss_and_slope(ops, signs * predictor)
         return loss, slope * signs
 
+    def excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        return LINKS[self.link].loss(ops, (1 - 2 * cells.values) * predictor)
+
     def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
         return LINKS[self.link].curvature(ops, (1 - 2 * cells.values) * predictor)
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return LINKS[self.link].probability(NUMPY, predictor)
+        return LINKS[self.link].probability(ops_of(predictor), predictor)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return rng.random(predictor.shape) < self.mean(predictor, sizes)
 
     def kernel(self) -> tuple[str, Sequence[float]]:
         return self.link, ()

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, expit
+from scipy.special import betaln
 
-from .._util.backend import NUMPY, Ops, Tensor
+from .._util.backend import NUMPY, Ops, Tensor, ops_of
 from .base import MOST_FOR_SINGLE, Cells, Census, Family, Total, ones
 from .bernoulli import inner_share, largest
 from .links import LOGIT
@@ -54,10 +54,13 @@ class Binomial(Family):
         return _trials(cells) * LOGIT.curvature(ops, predictor)
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return sizes * expit(predictor)
+        return sizes * self.probabilities(predictor)
 
     def probabilities(self, predictor: np.ndarray) -> np.ndarray:
-        return expit(predictor)
+        return LOGIT.probability(ops_of(predictor), predictor)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return rng.binomial(np.rint(sizes).astype(int), self.probabilities(predictor))
 
     def kernel(self) -> tuple[str, Sequence[float]]:
         return "binomial", ()

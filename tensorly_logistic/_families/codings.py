@@ -65,9 +65,13 @@ class Signs(Coding):
         zeros, ones = values == 0, values == 1
         valid = zeros | ones
         if not ops.all(valid):
-            wrong = ~valid & (values == values)
-            explain = _bad_stored_value if are_stored else _bad_value
-            refuse(ops, values, wrong if observed is None else wrong & observed, locate, explain)
+            known = values == values if observed is None else (values == values) & observed
+
+            def explain(*found: Any) -> str:
+                distinct = np.unique(ops.fetch(values)[ops.fetch(known)]).astype(float)
+                return _bad_value(distinct, are_stored, *found)
+
+            refuse(ops, values, known & ~valid, locate, explain)
         signs = ops.cast(zeros, "int8") - ops.cast(ones, "int8")
         return signs if observed is None else signs * ops.cast(observed, "int8")
 
@@ -143,33 +147,36 @@ def refuse(
         raise ValueError(explain(float(ops.fetch(ops.gathered(values)[index])), locate(index)))
 
 
-def _recoding(value: float, name: str) -> str:
-    """Return advice that keeps missing cells, masks and labels, which a comparison would not."""
-    if value == -1:
+def recoding_advice(distinct: np.ndarray, name: str) -> str:
+    """Return what to do with these sorted distinct values. It never merges two of them.
+
+    Arithmetic keeps missing cells, masks and labels, which a comparison would not.
+    """
+    if not np.isfinite(distinct).all():
+        return "Mark missing cells with NaN, or with a 0 in mask."
+    low, high = distinct[[0, -1]].tolist()
+    if set(distinct.tolist()) <= {-1, 0, 1}:
         return (
             f"Recode -1/1 data with `({name} + 1) / 2`. If instead -1, or 0 beside it, means "
             "unknown, also give those cells a 0 in mask."
         )
-    if value < 0 or not np.isfinite(value):
-        return "Mark missing cells with NaN, or with a 0 in mask."
-    if value < 1:
-        return f"Round proportions first, with `{name}.round()`."
-    return (
-        "For counts or ratings, use generalized_parafac. Or recode them as presence with "
-        f"`{name}.clip(0, 1)`."
-    )
+    kind = "proportions" if low >= 0 and high <= 1 else "counts, ratings or real numbers"
+    advice = f"For {kind}, use generalized_parafac."
+    if len(distinct) == 2:
+        shifted = f"({name} {'-' if low > 0 else '+'} {abs(low)!r})" if low else name
+        advice += f" If {low:.9g} means no and {high:.9g} yes, use `{shifted} / {high - low!r}`."
+    return f"{advice} If a value stands for a missing cell, make it NaN or give it a 0 in mask."
 
 
-def _bad_value(value: float, index: tuple[int, ...], name: str = "tensor") -> str:
+def _bad_value(distinct: np.ndarray, are_stored: bool, value: float, index: Any) -> str:
     found = f"The tensor must hold 0, 1 or NaN, but has {value:.9g} at index {index}."
-    return f"{found} {_recoding(value, name)}"
-
-
-def _bad_stored_value(value: float, index: tuple[int, ...]) -> str:
+    if not are_stored:
+        return f"{found} {recoding_advice(distinct, 'tensor')}"
     return (
-        f"{_bad_value(value, index, 'tensor.data')} Put the result in the stored values of a copy, "
-        "with repeated cells summed first, so that no stored cell is dropped. If the cells that "
-        "are not stored are unknown, pass that copy to from_sparse with absent='missing'."
+        f"{found} {recoding_advice(distinct, 'tensor.data')} Put any result in the stored values "
+        "of a copy, with repeated cells summed first, so that no stored cell is dropped. If the "
+        "cells that are not stored are unknown, pass that copy to from_sparse with "
+        "absent='missing'."
     )
 
 

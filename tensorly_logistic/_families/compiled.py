@@ -15,9 +15,12 @@ from .._util.compiling import inlined, kernel
 from .base import LARGEST_EXPONENT
 from .fast_math import exp, horner, log, log1p, split
 from .links import FAR_IN_SINGLE, MILLS, MILLS_SCALE, SATURATION, far_curvature
+from .slice_tables import KINDS, ROW_SIZE
 
 RUN = 512  # cells: enough to hide the cost of a call, and few enough for the first-level cache
-VALUE, WEIGHT, TRIALS, _LOWER, _UPPER, _GAP, TABLE_SIZE = range(0, 7 * RUN, RUN)
+VALUE, WEIGHT, TRIALS, _LOWER, _UPPER, _GAP, SLICE = range(0, 7 * RUN, RUN)
+# The mixed family copies the cells of one kind to a second such table, and those to further rows.
+_OWN_TABLE, _PREDICTOR, _FIRST, _SECOND, _PLACE, TABLE_SIZE = (k * RUN for k in (7, *range(14, 19)))
 SIGNATURE = "float32(intp, intp, CPointer(float32), CPointer(float32), CPointer(float32))"
 
 _ZERO, _ONE, _CAP = single(0), single(1), single(LARGEST_EXPONENT)
@@ -166,6 +169,50 @@ def ordinal(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
     return _each_cell(_ordinal, n, curves, x, table, parameters)
 
 
+@inlined
+def _of_one_kind(
+    formula: Any, kind: int, n: int, curves: int, x: Any, table: Any, rows: Any
+) -> Any:
+    """Gather the cells of one kind, so that its formula runs on them alone, in vector steps."""
+    count, total = 0, _ZERO
+    for i in range(n if rows[kind] else 0):
+        table[_PLACE + count] = i
+        count += rows[len(KINDS) + ROW_SIZE * np.intp(table[SLICE + i])] == kind
+    for k in range(count):
+        i = int(table[_PLACE + k])
+        row = len(KINDS) + ROW_SIZE * np.intp(table[SLICE + i])
+        table[_PREDICTOR + k], value = x[i] + rows[row + 1], table[VALUE + i]
+        table[_FIRST + k], table[_SECOND + k] = rows[row + 2], rows[row + 3]
+        table[_OWN_TABLE + VALUE + k], table[_OWN_TABLE + WEIGHT + k] = value, table[WEIGHT + i]
+        table[_OWN_TABLE + TRIALS + k] = table[TRIALS + i]
+        if kind == len(KINDS) - 1:  # ordinal, whose own parameters locate its levels' table
+            level = start = np.intp(rows[row + 3])
+            for edge in range(start + 4, start + 4 * np.intp(rows[row + 2]), 4):
+                level += 4 * (value > rows[edge])
+            for term in range(3):
+                table[_OWN_TABLE + _LOWER + term * RUN + k] = rows[level + 1 + term]
+    for k in range(count):
+        own, weight = (table[_FIRST + k], table[_SECOND + k]), table[_OWN_TABLE + WEIGHT + k]
+        terms = formula(table[_PREDICTOR + k], table[_OWN_TABLE + k], table, _OWN_TABLE + k, own)
+        total += weight * terms[0]
+        table[_PREDICTOR + k] = weight * (terms[2] if curves else terms[1])
+    for k in range(count):
+        x[np.intp(table[_PLACE + k])] = table[_PREDICTOR + k]
+    return total
+
+
+def mixed(n: int, curves: int, x: Any, table: Any, parameters: Any) -> Any:
+    """The parameters are those of `SliceTables.for_kernel`."""
+    total = _of_one_kind(_logit, 0, n, curves, x, table, parameters)
+    total += _of_one_kind(_binomial, 1, n, curves, x, table, parameters)
+    total += _of_one_kind(_poisson, 2, n, curves, x, table, parameters)
+    total += _of_one_kind(_negative_binomial, 3, n, curves, x, table, parameters)
+    total += _of_one_kind(_gaussian, 4, n, curves, x, table, parameters)
+    total += _of_one_kind(_gamma, 5, n, curves, x, table, parameters)
+    total += _of_one_kind(_ordinal, 6, n, curves, x, table, parameters)
+    return _ZERO if curves else total
+
+
 @kernel
 def _plain_run(signs: np.ndarray, x: np.ndarray, decays: np.ndarray, products: np.ndarray) -> float:
     """Overwrite ``x`` with slopes. The loss is max(miss, 0) + log(1 + exp(-|miss|)).
@@ -204,4 +251,4 @@ def plain_logit(curves: bool, signs: np.ndarray, x: np.ndarray) -> float:
     return total
 
 
-KERNELS = (logit, probit, binomial, poisson, negative_binomial, gaussian, gamma, ordinal)
+KERNELS = (logit, probit, binomial, poisson, negative_binomial, gaussian, gamma, ordinal, mixed)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.backend import NUMPY, Ops, Tensor
+from .._util.backend import NUMPY, Ops, Tensor, is_tracked
 from . import base
 from .base import Cells, Total
 
@@ -46,6 +46,10 @@ class Family(ABC):
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         """Return the expected value of a cell."""
 
+    def sample(self, rng: np.random.Generator, predictor: np.ndarray) -> np.ndarray | None:
+        """Return a new value for each cell. Only a model's ``sample`` needs this."""
+        return None
+
 
 def _finite(formula: Any, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
     """Apply a user's formula, which may overflow in a missing cell or during a line search."""
@@ -77,7 +81,16 @@ class Custom(base.Family):
         return ops.abs(ends[0] - ends[1]) / (2 * _STEP)
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        if is_tracked(predictor):
+            raise TypeError(
+                "Your own family's mean is written for NumPy, so it cannot pass a gradient on. "
+                "Apply your formula to the model's predictor()."
+            )
         return self.given.mean(predictor)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        drawn = self.given.sample(rng, predictor)
+        return super().draw(rng, predictor, sizes) if drawn is None else drawn
 
     def score(self, ops: Ops, cells: Cells, n_halvings: int = 10) -> Tensor:
         """Return the predictor at which the slope turns, by bisection."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import digamma, gammaln
 
-from .._util.backend import Ops, Tensor
+from .._util.backend import Ops, Tensor, ops_of
 from .base import LARGEST_EXPONENT, MOST_FOR_SINGLE, Cells, Census, Family, Total, ones
 from .gaussian import LEAST_DISPERSION, SINGLE_RANGE
 
@@ -41,7 +41,11 @@ class Gamma(Family):
         return 0 * predictor + 1 / self.dispersion  # its expectation
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return np.exp(predictor)
+        return ops_of(predictor).exp(predictor)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        drawn = rng.gamma(1 / self.dispersion, self.dispersion * self.mean(predictor, sizes))
+        return np.maximum(drawn, np.finfo("float32").tiny)
 
     def kernel(self) -> tuple[str, Sequence[float]]:
         return "gamma", [1 / self.dispersion]

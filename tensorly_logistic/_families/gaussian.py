@@ -45,6 +45,9 @@ class Gaussian(Family):
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
         return predictor * self.unit
 
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return rng.normal(self.mean(predictor, sizes), np.sqrt(self.dispersion))
+
     def kernel(self) -> tuple[str, Sequence[float]] | None:
         return "gaussian", [self._precision, 1 / self.unit]
 

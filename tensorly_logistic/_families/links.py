@@ -38,6 +38,10 @@ class Link(ABC):
         return self.loss_and_slope(ops, predictor)[1] + self.loss_and_slope(ops, -predictor)[1]
 
     @abstractmethod
+    def loss(self, ops: Ops, miss: Tensor) -> Tensor:
+        """Return each cell's negative log likelihood, in the backend's own single operation."""
+
+    @abstractmethod
     def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
         """Return each cell's negative log likelihood, and its derivative in ``miss``."""
 
@@ -74,6 +78,9 @@ class Logit(Link):
 
     def log_odds_slope(self, ops: Ops, predictor: Tensor) -> Tensor:
         return 1.0
+
+    def loss(self, ops: Ops, miss: Tensor) -> Tensor:
+        return ops.softplus(miss)
 
     def loss_and_slope(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor]:
         odds = ops.exp(ops.clip(miss, -SATURATION, SATURATION))
@@ -132,9 +139,12 @@ class Probit(Link):
     def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor:
         return ops.special("log_ndtr", predictor) - ops.special("log_ndtr", -predictor)
 
+    def loss(self, ops: Ops, miss: Tensor) -> Tensor:
+        return -ops.special("log_ndtr", -miss)
+
     def _terms(self, ops: Ops, miss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the loss, its slope (the inverse Mills ratio), and that slope less the miss."""
-        loss, is_far = -ops.special("log_ndtr", -miss), miss > FAR
+        loss, is_far = self.loss(ops, miss), miss > FAR
         near = ops.exp(ops.clip(loss - miss * miss / 2, -SATURATION, 10)) / math.sqrt(2 * math.pi)
         far = fraction = ops.clip(miss, FAR, None)
         for depth in range(9, 1, -1):  # Laplace's continued fraction

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, softmax, xlogy
+from scipy.special import gammaln, xlogy
 
-from .._util.backend import NUMPY, Ops, Tensor
+from .._util.backend import NUMPY, Ops, Tensor, ops_of
 from .base import MOST_FOR_SINGLE, Cells, Family, Total
 from .bernoulli import largest
 
@@ -18,6 +18,12 @@ _FAR = 1e30  # keeps missing cells from being a fibre's peak
 
 def _observed(ops: Ops, cells: Cells) -> Tensor:
     return ops.cast(cells.weighted(0 * cells.values + 1) != 0, ops.dtype(cells.values))
+
+
+def softmax(predictor: Tensor, axis: int) -> Tensor:
+    ops, kept = ops_of(predictor), (slice(None),) * (axis % predictor.ndim) + (None,)
+    odds = ops.exp(predictor - ops.max(predictor, axis)[kept])
+    return odds / ops.sum(odds, axis)[kept]
 
 
 def _least_loss(cells: Cells) -> np.ndarray:
@@ -40,8 +46,8 @@ class Multinomial(Family):
     def share_mode(self) -> int:
         return self.along
 
-    def with_modes(self, order: Sequence[int]) -> Family:
-        return Multinomial(list(order).index(self.along % len(order)))
+    def taken(self, rows: Mapping[int, Any]) -> Family:
+        return Multinomial(list(rows).index(self.along % len(rows)))
 
     def admits(self, cells: Cells) -> np.ndarray:
         return cells.values >= 0
@@ -64,7 +70,12 @@ class Multinomial(Family):
         return total * shares * (1 - shares)
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return sizes * softmax(predictor, axis=self.along)
+        return sizes * softmax(predictor, self.along)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        totals = np.moveaxis(np.broadcast_to(sizes, predictor.shape), self.along, -1)[..., 0]
+        shares = np.moveaxis(self.mean(predictor, 1.0), self.along, -1)
+        return np.moveaxis(rng.multinomial(np.rint(totals).astype(int), shares), -1, self.along)
 
     def score(self, ops: Ops, cells: Cells) -> Tensor:
         return ops.log1p(cells.values)

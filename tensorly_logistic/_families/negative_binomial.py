@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln
 
 from .._util.backend import Ops, Tensor
 from .base import LARGEST_EXPONENT, MOST_FOR_SINGLE, Cells, Family, Total
-from .poisson import Poisson, log_ratio_and_mean
+from .poisson import Poisson, draw_counts, log_ratio_and_mean
 
 _DISPERSIONS = (1e-7, 1e4)  # beyond these, the likelihood no longer changes
 
@@ -42,6 +43,10 @@ class NegativeBinomial(Poisson):
     def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
         mean, shape = log_ratio_and_mean(ops, cells.values, predictor)[1], 1 / self.dispersion
         return mean / (mean + shape) * (cells.values + shape) * shape / (mean + shape)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        factors = rng.gamma(1 / self.dispersion, self.dispersion, predictor.shape)
+        return draw_counts(rng, factors * self.mean(predictor, sizes))
 
     def kernel(self) -> tuple[str, Sequence[float]]:
         return "negative_binomial", [1 / self.dispersion]

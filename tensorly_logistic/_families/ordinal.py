@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from .._util.backend import Ops, Tensor
+from .._util.backend import NUMPY, Ops, Placement, Tensor, ops_of
 from .base import MOST_FOR_SINGLE, Cells, Census, Family
 from .bernoulli import largest
 from .links import LOGIT
@@ -17,6 +17,10 @@ from .links import LOGIT
 MOST_LEVELS = 100
 _FAR = 1e4  # stands for the infinite cut points at both ends
 _PRIOR_CELLS = 0.01  # for each level: enough to keep an empty one's cut points apart, not to bias
+
+
+def _beside(predictor: Tensor, numbers: Sequence[float]) -> Tensor:
+    return Placement.like(predictor).put(numbers)
 
 
 @dataclass(frozen=True)
@@ -41,22 +45,22 @@ class Ordinal(Family):
     def admits(self, cells: Cells) -> np.ndarray:
         return np.isin(cells.values, self.levels) | (not self.levels)
 
-    def _edges(self) -> np.ndarray:
+    def edges(self) -> np.ndarray:
         """Return the values halfway between neighbouring levels."""
         return np.convolve(self.levels, [0.5, 0.5], "valid")[: len(self.levels) - 1]
 
-    def _by_level(self) -> np.ndarray:
+    def by_level(self) -> np.ndarray:
         """Return each level's lower and upper cut point, and the loss that their gap adds."""
         cuts = np.array([-_FAR, *self.cut_points, _FAR])
         return np.array([cuts[:-1], cuts[1:], -np.log(-np.expm1(-np.diff(cuts)))])
 
     def _places(self, ops: Ops, values: Tensor) -> Tensor:
-        above = (ops.cast(values > edge, "int8") for edge in self._edges().tolist())
+        above = (ops.cast(values > edge, "int8") for edge in self.edges().tolist())
         return sum(above, ops.cast(values != values, "int8"))
 
     def _by_cell(self, ops: Ops, cells: Cells, predictor: Tensor) -> list[Tensor]:
         places = self._places(ops, cells.values)
-        return [ops.look_up(row, places) for row in self._by_level().astype(ops.dtype(predictor))]
+        return [ops.look_up(row, places) for row in self.by_level().astype(ops.dtype(predictor))]
 
     def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper, narrowness = self._by_cell(ops, cells, predictor)
@@ -69,14 +73,19 @@ class Ordinal(Family):
         return sum(LOGIT.curvature(ops, cut - predictor) for cut in cuts)
 
     def probabilities(self, predictor: np.ndarray) -> np.ndarray:
-        below = expit(np.array(self.cut_points) - predictor[..., None])
-        return np.diff(below, prepend=0, append=1)
+        cuts = _beside(predictor, [-np.inf, *self.cut_points, np.inf])
+        below = LOGIT.probability(ops_of(predictor), cuts - predictor[..., None])
+        return below[..., 1:] - below[..., :-1]
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return self.probabilities(predictor) @ self.levels
+        return self.probabilities(predictor) @ _beside(predictor, self.levels)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        latent = predictor + rng.logistic(size=predictor.shape)
+        return np.take(self.levels, np.searchsorted(self.cut_points, latent))
 
     def kernel(self) -> tuple[str, Sequence[float]]:
-        rows = np.vstack([np.append(0, self._edges()), self._by_level()])
+        rows = np.vstack([np.append(0, self.edges()), self.by_level()])
         return "ordinal", [len(self.levels), *rows.T.ravel()]
 
     def score(self, ops: Ops, cells: Cells) -> Tensor:
@@ -103,6 +112,27 @@ class Ordinal(Family):
         counts = census.total(lambda cells: [cells.values == level for level in levels])
         totals = np.cumsum(counts + _PRIOR_CELLS)
         return Ordinal(levels, tuple(logit(totals[:-1] / totals[-1]).tolist()))
+
+    def for_null(self, census: Census) -> Family:
+        return self.prepared_for(census)
+
+    def newton_step(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
+        """Return the change of the cut points that a parabola suggests. Their loss is convex."""
+        places, size = self._places(NUMPY, cells.values), len(self.levels)
+        lower, upper, _ = self.by_level()
+
+        def summed(terms: Any) -> np.ndarray:
+            return np.bincount(places, cells.weighted(terms), size)
+
+        above, below = (expit(x) for x in (lower[places] - predictor, predictor - upper[places]))
+        narrowing = 1 / np.expm1(np.minimum(upper - lower, 50))
+        counts = summed(np.ones(len(places))) + _PRIOR_CELLS
+        pull, stiffness = counts * narrowing, counts * narrowing * (1 + narrowing)
+        slope = (summed(above) + pull)[1:] - (summed(below) + pull)[:-1]
+        diagonal = (summed(above * (1 - above)) + stiffness)[1:] + _PRIOR_CELLS
+        diagonal += (summed(below * (1 - below)) + stiffness)[:-1]
+        beside = np.diag(stiffness[1:-1], 1)
+        return -np.linalg.solve(np.diag(diagonal) - beside - beside.T, slope)
 
     def free(self) -> np.ndarray:
         return np.append(self.cut_points[0], np.log(np.diff(self.cut_points)))

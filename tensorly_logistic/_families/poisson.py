@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from .._util.backend import Ops, Tensor
+from .._util.backend import Ops, Tensor, ops_of
 from .base import LARGEST_EXPONENT, MOST_FOR_SINGLE, Cells, Census, Family, Total, ones
 
 
@@ -27,6 +27,11 @@ def log_ratio_and_mean(ops: Ops, counts: Tensor, predictor: Tensor) -> tuple[Ten
 
 def _least_loss(cells: Cells) -> np.ndarray:
     return gammaln(cells.values + 1) + cells.values - xlogy(cells.values, cells.values)
+
+
+def draw_counts(rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
+    """Return Poisson counts. Where NumPy cannot draw one, its spread is lost to rounding anyway."""
+    return np.where(means < 1e18, rng.poisson(np.minimum(means, 1e18)), means)
 
 
 def exposure(cells: Cells) -> np.ndarray:
@@ -53,14 +58,18 @@ class Poisson(Family):
         return log_ratio_and_mean(ops, cells.values, predictor)[1]
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return sizes * np.exp(predictor)
+        return sizes * ops_of(predictor).exp(predictor)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return draw_counts(rng, self.mean(predictor, sizes))
 
     def kernel(self) -> tuple[str, Sequence[float]]:
         return "poisson", ()
 
     def score(self, ops: Ops, cells: Cells) -> Tensor:
-        rates = cells.values if cells.offsets is None else cells.values / ops.exp(cells.offsets)
-        return ops.log1p(rates)
+        if cells.offsets is None:
+            return ops.log1p(cells.values)
+        return ops.log1p(cells.values * ops.exp(ops.clip(-cells.offsets, None, LARGEST_EXPONENT)))
 
     def saturated_loss(self, total: Total) -> float:
         return float(total(_least_loss))

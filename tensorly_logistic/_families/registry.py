@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from .._util.checks import check_choice
 from . import custom
 from .base import Family
+from .bernoulli import Bernoulli
 from .binomial import Binomial
 from .gamma import Gamma
 from .gaussian import Gaussian
+from .mixed import Mixed
 from .multinomial import Multinomial
 from .negative_binomial import NegativeBinomial
 from .ordinal import Ordinal
@@ -23,7 +26,28 @@ FAMILIES: dict[str, Any] = {
 }
 
 
+#: The families that a slice can have.
+OF_SLICES: dict[str, Any] = {"bernoulli": Bernoulli} | {
+    name: kind for name, kind in FAMILIES.items() if kind is not Multinomial
+}
+
+
+def _mixed(names: Any, along: int, by_slice: Sequence[Mapping[str, Any]]) -> Mixed:
+    """Return a model's mixed family from its `parameters`."""
+    names, given = (
+        [names] * len(by_slice) if isinstance(names, str) else names,
+        list(map(dict, by_slice)),
+    )
+    categories = tuple(tuple(each.pop("categories", ())) for each in given)
+    origins = tuple(each.pop("origin", 0.0) for each in given)
+    kinds = (OF_SLICES[check_choice("family", name, OF_SLICES)] for name in names)
+    members = tuple(kind(**own) for kind, own in zip(kinds, given, strict=True))
+    return Mixed(along, members, categories, origins, is_absolute=True)
+
+
 def read_family(family: Any, **parameters: Any) -> Family:
+    if "by_slice" in parameters:
+        return _mixed(family, **parameters)
     if isinstance(family, custom.Family):
         return custom.Custom(family)
     if isinstance(family, type):

@@ -83,6 +83,14 @@ def is_ready(is_forced: bool) -> bool:
     return True
 
 
+def _raise_any_interrupt(error: BaseException | None, outer: BaseException | None) -> None:
+    """Raise the Ctrl-C or exit that numba wraps in a SystemError, if it arrives during a call."""
+    while error is not None and error is not outer:
+        if not isinstance(error, Exception):
+            raise error from None
+        error = error.__cause__ or error.__context__
+
+
 def with_kernels(n_cells: int, work: Callable[[bool], Result]) -> Result:
     """Run ``work`` with True where compiled kernels help and work, or else with False."""
     setting = os.environ.get(SWITCH, "auto") or "auto"
@@ -95,10 +103,12 @@ def with_kernels(n_cells: int, work: Callable[[bool], Result]) -> Result:
             f"{SWITCH}=1 needs numba, from the 'fast' extra, without NUMBA_DISABLE_JIT. "
             "Install it, or unset this."
         )
+    outer = sys.exc_info()[1]
     try:
         if is_ready(setting == "1"):
             return work(True)
     except Exception as error:  # a damaged cache or compiler can raise anything
+        _raise_any_interrupt(error, outer)
         result = work(False)  # an error that is not numba's comes up again here
         _failures.append(f"{type(error).__name__}: {error}".splitlines()[0])
         warn(

@@ -20,7 +20,7 @@ def _stacked(factors: Factors) -> np.ndarray:
 
 
 class PreparedPass:
-    """The factors travel as one matrix, and each box is one call of `fused.sweep_cp`."""
+    """The factors travel as one matrix, and each box is one call of `whole_box.sweep_cp`."""
 
     def __init__(self, shape: Sequence[int], boxes: Sequence[Box]) -> None:
         self._modes = consecutive(shape)
@@ -43,7 +43,7 @@ class PreparedPass:
         ]
 
     def sweep(self, request: Sweep, flat: Callable[[int, Layout], Any]) -> Sums:
-        from . import fused, runs
+        from . import runs, whole_box
 
         job = runs.job_of(request.rule)
         given = probe = _stacked(request.inputs[0])
@@ -52,7 +52,7 @@ class PreparedPass:
 
         def part(k: int) -> tuple[float, np.ndarray]:
             cells = flat(k, self._layouts[k])
-            return fused.sweep_cp(job, cells, *self._sides[k], given, probe, is_own)
+            return whole_box.sweep_cp(job, cells, *self._sides[k], given, probe, is_own)
 
         if len(self._spans) == 1:
             loss, total = part(0)

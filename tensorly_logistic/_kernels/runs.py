@@ -16,7 +16,7 @@ from numpy import float32 as single
 
 from .._families import compiled
 from .._families.codings import REAL_ZERO
-from .._families.compiled import RUN, TABLE_SIZE, TRIALS, VALUE, WEIGHT, plain_logit
+from .._families.compiled import RUN, SLICE, TABLE_SIZE, TRIALS, VALUE, WEIGHT, plain_logit
 from .._families.links import QUADRATURE
 from .._util.compiling import c_function, inlined, kernel
 from .rules import CURVATURE, LEAST_VARIANCE, ExpectedSlope, Rule
@@ -53,7 +53,7 @@ def _call(typing_context: Any, address: Any, curves: Any, x: Any, table: Any, ow
 @inlined
 def _load(cells: Flat, first: int, x: np.ndarray, table: np.ndarray) -> None:
     """Unpack a run as `Stored.unpacked` does, and add its offsets to the predictors."""
-    signs, reals, weights, trials, offsets = cells
+    signs, reals, weights, trials, offsets, slices = cells
     start, n = np.uintp(first), np.uintp(len(x))  # unsigned indices need no check for negatives
     value, weight = np.uintp(VALUE), np.uintp(WEIGHT)
     for i in range(n if len(signs) else np.uintp(0)):
@@ -67,6 +67,8 @@ def _load(cells: Flat, first: int, x: np.ndarray, table: np.ndarray) -> None:
         table[weight + i] *= weights[start + i]
     for i in range(n if len(trials) else np.uintp(0)):
         table[np.uintp(TRIALS) + i] = trials[start + i]
+    for i in range(n if len(slices) else np.uintp(0)):
+        table[np.uintp(SLICE) + i] = slices[start + i]
     for i in range(n if len(offsets) else np.uintp(0)):
         x[i] += offsets[start + i]
 

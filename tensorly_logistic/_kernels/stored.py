@@ -12,7 +12,7 @@ from .._families.codings import MISSING, SIGNS, Coding
 from .._util.backend import NUMPY, Ops, Tensor
 from .boxes import Box, Indices
 
-Flat = tuple[np.ndarray, ...]  # signs, reals, weights, trials and offsets, of which some are empty
+Flat = tuple[np.ndarray, ...]  # signs, reals and each of the `Numbers`, of which some are empty
 
 _NO_SIGNS, _NO_FLOATS = np.empty(0, np.int8), np.empty(0, np.float32)
 
@@ -23,6 +23,7 @@ class Numbers(NamedTuple):
     weights: Any = None
     trials: Any = None
     offsets: Any = None
+    slices: Any = None
 
     @property
     def given(self) -> list[Any]:

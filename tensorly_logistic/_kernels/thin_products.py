@@ -1,4 +1,4 @@
-"""Multiply matrices with one short side, for the fused sweeps.
+"""Multiply matrices with one short side, for the sweeps of `whole_box`.
 
 BLAS first copies both matrices into a layout of its own, which at the ranks of a decomposition
 costs as much as the product. Here a block of the result stays in vector registers instead.

@@ -24,9 +24,9 @@ def sweep_tiles(
 ) -> tuple[float, list[Sides]]:
     """Compute the loss and both sides' products while each tile is still in the cache."""
     if compiled and len(inputs) == 1:
-        from . import fused, runs
+        from . import runs, whole_box
 
-        return fused.sweep_sides(runs.job_of(rule), cells.flattened(), inputs[0], probes)
+        return whole_box.sweep_sides(runs.job_of(rule), cells.flattened(), inputs[0], probes)
     height, width = cells.codes.shape
     dtype = inputs[0][0].dtype
     n_tiles = -(-height * width * dtype.itemsize // _TILE_BYTES)

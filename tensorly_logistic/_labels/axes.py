@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from .._util.checks import as_list, is_integer, optional_import
+from .._util.checks import as_list, check_flag, is_integer, optional_import
 from .keys import as_labels, label_array, label_key, label_keys, label_text, same_labels
 
 
@@ -35,6 +36,12 @@ class Axes:
         return optional_import("pandas", "labels").Index(
             self.ticks(mode), name=name, tupleize_cols=False
         )
+
+    def by_slice(self, values: np.ndarray, mode: int) -> Any:
+        """Return a number for each slice, as a pandas Series if the mode has labels."""
+        if self.labels_of(mode) is None or find_spec("pandas") is None:
+            return values
+        return optional_import("pandas", "labels").Series(values, self.index(mode))
 
     def relabelled(self, labels: Any) -> Axes:
         """Return the axes with the given labels by mode, where there are any."""
@@ -68,6 +75,9 @@ class Axes:
         raise ValueError(f"{option}: {key!r} is not a mode. Use 0 to {order - 1}{names}.")
 
     def modes(self, keys: Any, option: str) -> tuple[int, ...]:
+        """Return the sorted positions of one mode, of several, or of those mapped to True."""
+        for key, flag in keys.items() if isinstance(keys, Mapping) else ():
+            check_flag(f"{option} of {self.name(self.mode(key, option))}", flag)
         found = [self.mode(key, option) for key in as_list(keys)]
         if len(set(found)) < len(found):
             raise ValueError(f"{option} names a mode twice: {keys!r}. List each once.")

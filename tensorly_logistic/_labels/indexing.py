@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.backend import to_host
+from .._util.backend import Ops, is_traced, ops_of, to_host
 from .._util.notices import warn
 from ..exceptions import LabelWarning
 from .axes import Axes
@@ -22,6 +22,8 @@ def cell_positions(axes: Axes, indices: Sequence[Any] | None, at: At) -> Positio
         return None
     if indices is not None and at is not None:
         raise ValueError("indices and at both choose cells. Give only one of them.")
+    if isinstance(indices, (tuple, list)) and (traced := list(filter(is_traced, indices))):
+        return _traced(ops_of(traced[0]), axes, indices)
     arrays = _from_indices(axes, indices) if at is None else _from_labels(axes, at)
     try:
         return list(np.broadcast_arrays(*arrays))
@@ -31,6 +33,13 @@ def cell_positions(axes: Axes, indices: Sequence[Any] | None, at: At) -> Positio
             f"{name} must broadcast together, but have shapes {shapes}. They are paired up; "
             "for all combinations, use np.ix_."
         ) from None
+
+
+def _traced(ops: Ops, axes: Axes, indices: Sequence[Any]) -> list[Any]:
+    """Pair up positions whose values are not known yet, and so cannot be checked."""
+    _check_count(axes, indices)
+    anchor = sum(0 * index for index in indices if is_traced(index))
+    return list(ops.broadcast_arrays(*(ops.asarray(index) + anchor for index in indices)))
 
 
 def _from_labels(axes: Axes, at: Any) -> list[np.ndarray]:
@@ -46,12 +55,16 @@ def _from_labels(axes: Axes, at: Any) -> list[np.ndarray]:
     ]
 
 
-def _from_indices(axes: Axes, indices: Any) -> list[np.ndarray]:
+def _check_count(axes: Axes, indices: Any) -> None:
     if not isinstance(indices, (tuple, list)) or len(indices) != len(axes.shape):
         raise ValueError(
             f"indices must be a tuple of {len(axes.shape)} index arrays, one for each mode, "
             "as np.nonzero returns. For a dict of labels, use at=."
         )
+
+
+def _from_indices(axes: Axes, indices: Any) -> list[np.ndarray]:
+    _check_count(axes, indices)
     return [_from_index(axes, mode, index) for mode, index in enumerate(indices)]
 
 

@@ -4,24 +4,48 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._families.bernoulli import Bernoulli
-from .._families.codings import SIGNS, Coding
+from .._families.codings import Coding
 from .._families.links import LINKS
-from .._forms.parameters import Parameters, unit_columns
+from .._forms.parameters import Parameters
+from .._forms.tracked import along
 from .._labels.axes import Axes
 from .._labels.indexing import At, Positions, cell_positions
-from .._util.backend import NUMPY, Placement, Tensor, all_to_host, to_host
-from .._util.checks import optional_import
-from .._util.record import Record
+from .._util.backend import (
+    NUMPY,
+    Placement,
+    Tensor,
+    Tracking,
+    all_to_host,
+    is_traced,
+    is_tracked,
+    ops_of,
+    to_host,
+)
+from .._util.checks import (
+    RandomState,
+    check_choice,
+    check_integer,
+    optional_import,
+    package_of,
+    seed_from,
+)
+from .._util.limits import check_dense_result
+from .._util.record import Record, WrittenThrough
+from .arrays import Arrays, mapped, mover, tell_jax_of, tracking_of, warn_if_cut
 from .fit_record import FitRecord, Rows
+from .inclusion import Inclusion
+from .new_covariates import ByName, with_new_values
+from .sampling import drawn_cells
 from .side.priors import Sides
-from .summary import Summary, summarise
+from .summary import Summary, Term, summarise
 
 AnyModel = TypeVar("AnyModel", bound="LowRankModel")
 _BEFORE_RECORDS = ("link", "_distribution", "sizes")
@@ -38,7 +62,7 @@ class LowRankModel(ABC):
 
     factors: list[Tensor]
     shape: tuple[int, ...]
-    _record: FitRecord
+    _IS_POINT = True  # whether its arrays are all there is to its predictions
 
     def _set_shared(
         self,
@@ -50,7 +74,7 @@ class LowRankModel(ABC):
         labels: Any,
         info: Any,
     ) -> None:
-        self.offset = float(offset)
+        self.offset: Any = offset if is_tracked(offset) else float(offset)
         self.main_effects = dict(main_effects or {})
         if dims is not None and not len(set(dims)) == len(dims) == len(self.shape):
             raise ValueError(
@@ -60,14 +84,33 @@ class LowRankModel(ABC):
         self.labels = axes.relabelled(labels).labels
         self.info = Record(info or {})
         self._record = FitRecord.from_info(Bernoulli(link), self.info, len(self.shape))
+        self._tell_jax()
+
+    def _tell_jax(self) -> None:
+        if self._IS_POINT:
+            tell_jax_of(type(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. One of release 0.1.0 has the record's parts as attributes."""
         vars(self).update(state)
+        self._tell_jax()
         if "_record" not in state:
             link, family, sizes = (vars(self).pop(name, None) for name in _BEFORE_RECORDS)
             record = FitRecord.from_info(family or Bernoulli(link), self.info, len(self.shape))
             self._record = replace(record, sizes=sizes)
+
+    @property
+    def _record(self) -> FitRecord:
+        """This is the record, with any coefficients that the user has set since the fit."""
+        record, given = vars(self)["_record"], vars(self).get("_coefficients")
+        if not given or any(map(is_traced, given.values())):
+            return record
+        covariates = record.covariates.with_coefficients(all_to_host(given.values()))
+        return replace(record, covariates=covariates)
+
+    @_record.setter
+    def _record(self, record: FitRecord) -> None:
+        vars(self)["_record"] = record
 
     @property
     def link(self) -> str:
@@ -77,25 +120,104 @@ class LowRankModel(ABC):
     @link.setter
     def link(self, name: str) -> None:
         if name != self.link:
-            if self._record.family.coding != SIGNS:
+            if not isinstance(self._record.family, Bernoulli):
                 raise ValueError(f"This family has the link {self.link!r}. Leave out link.")
             self._record = replace(self._record, family=Bernoulli(name))
 
+    def _link(self) -> Any:
+        """Return what turns the predictor into a probability or into log-odds."""
+        return LINKS[self.link]
+
     @property
-    def coefficients(self) -> dict[Any, float]:
-        """These are, by covariate, what one more of its own unit adds to a cell's predictor."""
-        if (covariates := self._record.covariates) is None:
-            return {}
-        return dict(zip(covariates.names, covariates.coefficients.tolist(), strict=True))
+    def coefficients(self) -> dict[Any, Any]:
+        """These are, by covariate, what one more of its own unit adds to a cell's predictor.
+
+        One that ``varying`` named has a value for each slice, in a pandas Series if the mode has
+        labels. To differentiate in the coefficients, assign arrays that carry gradients.
+        """
+        found = self._labelled(self._arrays().get("coefficients", {}))
+        return WrittenThrough(found, partial(setattr, self, "coefficients"))
+
+    @coefficients.setter
+    def coefficients(self, values: Mapping[Any, Any]) -> None:
+        shapes = {name: np.shape(each) for name, each in self.coefficients.items()}
+        if {name: tuple(np.shape(each)) for name, each in values.items()} != shapes:
+            raise ValueError(f"coefficients needs a value for each covariate, of shapes {shapes}.")
+        plain = {k: v.to_numpy() if package_of(v) == "pandas" else v for k, v in values.items()}
+        self._coefficients = {name: plain[name] for name in shapes}
+
+    def _labelled(self, by_covariate: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Return numbers by covariate, with labels for those that are NumPy arrays by slice."""
+        covariates, axes = vars(self)["_record"].covariates, axes_of(self)
+        return {
+            name: axes.by_slice(each, covariates.modes[name])
+            if isinstance(each, np.ndarray) and each.ndim == 1
+            else each
+            for name, each in by_covariate.items()
+        }
+
+    def _arrays(self) -> Arrays:
+        """Return, by attribute, all the numbers on which predictions depend smoothly."""
+        names = (*self._SHARED_ARRAYS, "factors", "offset", "main_effects")
+        arrays = {name: getattr(self, name) for name in names} | {"factors": list(self.factors)}
+        if (covariates := vars(self)["_record"].covariates) is not None:
+            arrays["coefficients"] = vars(self).get("_coefficients") or covariates.by_name()
+        return arrays
+
+    def _with_arrays(self: AnyModel, arrays: Arrays) -> AnyModel:
+        """Return a shallow copy that has these, of which JAX may have made any objects."""
+        twin = copy.copy(self)
+        vars(twin).update({"_" * (k == "coefficients") + k: v for k, v in arrays.items()})
+        return twin
+
+    def to(
+        self: AnyModel, backend: str | None = None, *, dtype: Any = None, device: Any = None
+    ) -> AnyModel:
+        """Return a copy on another backend, in another float type or on another device.
+
+        Its labels, its record of the fit and any uncertainty come along, and TensorLy's active
+        backend stays as it is. Within PyTorch or JAX, gradients pass through the move.
+
+        Parameters
+        ----------
+        backend : {"numpy", "pytorch", "jax"}, optional
+        dtype : "float32", "float64" or a framework's own type, optional
+            By default the model's, but float32 where the backend or the device has no float64.
+        device : optional
+            A PyTorch or JAX device, or its name.
+        """
+        move = mover(placement_of(self), backend, dtype, device)
+        twin = self._with_arrays(mapped(move, self._arrays()))
+        for name in self._BY_ROW[1:]:
+            setattr(twin, name, list(map(move, getattr(self, name))))
+        twin.info = copy.deepcopy(self.info)
+        twin._tell_jax()
+        return twin
+
+    def _working(self, otherwise: Placement) -> Placement:
+        """Return where a prediction is computed: on the backend if a gradient is asked for."""
+        return tracking_of(self._arrays()) or otherwise
+
+    def _warn_if_cut(self, what: str) -> None:
+        advice = "Compute it from the model's predictions or factors, or under torch.no_grad()."
+        warn_if_cut(self._arrays(), what, advice)
 
     def _parameters(self) -> Parameters:
         """Return the predictor at average covariates."""
-        point, weights = self._parts()
+        return self._assembled(*self._parts())
+
+    def _assembled(self, point: Parameters, weights: np.ndarray) -> Parameters:
+        """Return the predictor of these `_parts`, with the weights and the covariates' level."""
         point = replace(point, offset=point.offset + self._record.level)
         return point.with_factor([0], point.factors[0] * weights)
 
+    def _as_fitted(self: AnyModel) -> AnyModel:
+        """Return the same model with its main effects as a fit counts and penalises them."""
+        return with_pivots(self, is_for_users=False)
+
     def _low_rank_parameters(self) -> Parameters:
         """Return the whole predictor, unless covariates keep it from having a low rank."""
+        self._warn_if_cut("The whole predictor as a low-rank tensor")
         if self._record.covariates is not None:
             raise ValueError(
                 "This model's predictor includes covariates, so it is no low-rank tensor. "
@@ -117,7 +239,23 @@ class LowRankModel(ABC):
     def _parts(self) -> tuple[Parameters, np.ndarray]:
         """Return the point with the factors as users see them, and the weights that it lacks."""
 
+    @abstractmethod
+    def _tracked_part(self, on: Tracking, positions: Positions) -> Tensor:
+        """Return the low-rank part, in the backend's own operations."""
+
+    def _tracked_rest(self, on: Tracking, positions: Positions) -> Tensor:
+        """Return likewise all else in the predictor, in a shape that broadcasts."""
+        order, covariates = len(self.shape), self._record.covariates
+        terms = [along(on, e, mode, order, positions) for mode, e in self.main_effects.items()]
+        if covariates is not None:
+            terms += covariates.tracked_terms(on, self._arrays()["coefficients"], positions)
+        return sum(terms, on.put(self.offset))
+
     def _predictor(self, positions: Positions, placement: Placement) -> Tensor:
+        if isinstance(placement, Tracking):
+            return self._tracked_part(placement, positions) + self._tracked_rest(
+                placement, positions
+            )
         predictor = self._parameters().predictor(positions, placement)
         return self._shifted(predictor, positions, placement)
 
@@ -133,26 +271,23 @@ class LowRankModel(ABC):
         """Return the posterior variance of each loading, which is zero in a point estimate."""
         return np.zeros(tuple(self.factors[mode].shape))
 
-    def _terms(self) -> dict[str, list[np.ndarray]]:
-        """Return for the summary each term's name, with its loadings in each mode."""
-        point = self._parameters()
-        loadings = [unit_columns(factor) for factor in point.balanced().factors]
-        return {
-            f"Component {r}, weight {w:.4g}": [f[:, r] for f in loadings]
-            for r, w in enumerate(point.weights())
-        }
+    @abstractmethod
+    def _terms(self) -> list[Term]:
+        """Return what the summary says of the low-rank part."""
 
     @abstractmethod
     def _describe(self) -> str: ...
 
     def _probabilities_at(self, positions: Positions) -> Tensor:
-        predictor = self._predictor(positions, placement_of(self))
-        return LINKS[self.link].probability(placement_of(self).ops, predictor)
+        on = self._working(placement_of(self))
+        return self._link().probability(on.ops, self._predictor(positions, on))
 
     def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
-        return LINKS[self.link].log_odds(NUMPY, self._predictor(positions, Placement(NUMPY)))
+        return self._link().log_odds(NUMPY, self._predictor(positions, Placement(NUMPY)))
 
-    def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+    def logits(
+        self, indices: Sequence[Any] | None = None, *, at: At = None, covariates: ByName = None
+    ) -> Tensor:
         """Return the log-odds of a one, with all terms included, in all cells or in some.
 
         Parameters
@@ -163,64 +298,187 @@ class LowRankModel(ABC):
         at : dict, optional
             ``{mode: labels}`` for every mode, paired up likewise. These are always labels,
             so use it for integer ids. A mode without labels takes positions.
+        covariates : dict, optional
+            New values of some of the model's covariates, by name. Each is a number, or an array
+            over the tensor as in the fit. With ``indices`` or ``at`` it may instead pair up with
+            the chosen cells, so one cell and a range of values give a response curve.
 
         Warns
         -----
         LabelWarning
             If the integers in ``indices`` are also the labels of other slices.
         """
-        positions = cell_positions(axes_of(self), indices, at)
-        predictor = self._predictor(positions, placement_of(self))
-        return LINKS[self.link].log_odds(placement_of(self).ops, predictor)
+        model, positions = in_cells(self, indices, at, covariates)
+        on = self._working(placement_of(self))
+        return self._link().log_odds(on.ops, model._predictor(positions, on))
 
-    def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+    def probabilities(
+        self, indices: Sequence[Any] | None = None, *, at: At = None, covariates: ByName = None
+    ) -> Tensor:
         """Return the probability of a one, in all cells or in some as in :meth:`logits`."""
-        return self._probabilities_at(cell_positions(axes_of(self), indices, at))
+        model, positions = in_cells(self, indices, at, covariates)
+        return model._probabilities_at(positions)
+
+    def _drawn_point(self, rng: np.random.Generator) -> Parameters:
+        """Return the predictor behind one sample, which a point estimate takes as known."""
+        return self._parameters()
+
+    def sample(self, n: int | None = None, *, random_state: RandomState = None) -> Tensor:
+        """Return new data from the model: one tensor, or ``n`` of them along a new first axis.
+
+        Every cell is drawn, at the fit's trials, exposure and covariates, or at its totals in a
+        multinomial model. A cell whose trials or exposure are unknown is NaN. Categories are
+        numbered from 0, and mirrored cells of symmetric modes are equal.
+
+        A Bayesian model first draws its factors and main effects for each tensor, from normal
+        distributions with their posterior's means and covariances. Unlike a fit, a call without
+        ``random_state`` differs each time.
+
+        Examples
+        --------
+        >>> model = tlog.LogisticCPTensor(([0.0], [np.ones((2, 1)), np.ones((3, 1))]))
+        >>> model.sample(5, random_state=0).shape
+        (5, 2, 3)
+        """
+        count, host = 1 if n is None else check_integer("n", n, 1), Placement(NUMPY)
+        check_dense_result((count, *self.shape))
+        rng = np.random.default_rng(None if random_state is None else seed_from(random_state))
+        points = (self._drawn_point(rng) for _ in range(count))
+        predictors = (self._shifted(point.predictor(None, host), None, host) for point in points)
+        tensors = [drawn_cells(self._record, predictor, rng) for predictor in predictors]
+        return placement_of(self).put(tensors[0] if n is None else tensors)
 
     @abstractmethod
     def to_tensor(self) -> Tensor: ...
 
     def to_vec(self) -> Tensor:
         """Return :meth:`to_tensor`, flattened."""
-        return placement_of(self).ops.reshape(self.to_tensor(), (-1,))
+        return ops_of(tensor := self.to_tensor()).reshape(tensor, (-1,))
 
     def to_unfolded(self, mode: int) -> Tensor:
         """Return :meth:`to_tensor`, unfolded along a mode."""
-        ops, mode = placement_of(self).ops, axes_of(self).mode(mode)
-        return ops.reshape(ops.moveaxis(self.to_tensor(), mode, 0), (self.shape[mode], -1))
+        ops, mode = ops_of(tensor := self.to_tensor()), axes_of(self).mode(mode)
+        return ops.reshape(ops.moveaxis(tensor, mode, 0), (self.shape[mode], -1))
 
-    def to_dataframes(self) -> dict[Any, Any]:
-        """Return the factors as pandas DataFrames, by their mode's name or else its position."""
+    def to_dataframes(self, values: str = "factors") -> dict[Any, Any]:
+        """Return a pandas DataFrame for each mode, by its name or else its position.
+
+        ``values`` is "factors", or "inclusion_probabilities" if the model has them.
+        """
         pandas, axes = optional_import("pandas", "labels"), axes_of(self)
+        name = check_choice("values", values, ("factors", "inclusion_probabilities"))
+        pairs = zip(self.dims or range(len(self.shape)), getattr(self, name), strict=True)
         return {
-            key: pandas.DataFrame(to_host(factor, None), axes.index(mode)).rename_axis(
+            key: pandas.DataFrame(to_host(matrix, None), axes.index(mode)).rename_axis(
                 columns="component"
             )
-            for mode, (key, factor) in enumerate(
-                zip(self.dims or range(len(self.shape)), self.factors, strict=True)
-            )
+            for mode, (key, matrix) in enumerate(pairs)
         }
 
     def summary(self, n_members: int = 4) -> Summary:
-        """Return the settings and each component's strongest members, as text or HTML."""
-        point, axes = self._parts()[0], axes_of(self)
-        found = summarise(self._describe(), self._terms(), point, axes, self.info, n_members)
-        return replace(found, heading=[*found.heading, *self._notes()])
+        """Return what the model has found, and then its settings, as text or HTML.
+
+        Each component shows its ``n_members`` strongest slices in each mode. A pattern of a sparse
+        model also shows how many members it has, whether it raises or lowers their cells, and the
+        share of ones, or the mean, that the fit saw inside and outside it.
+        """
+        axes, terms, modes = axes_of(self), self._terms(), range(len(self.shape))
+        own_scales = self._record.family.slice_mode  # whose effects cannot be compared
+        if shown := {mode: e for mode, e in self.main_effects.items() if mode != own_scales}:
+            effects = [to_host(shown.get(mode, np.zeros(1))) for mode in modes]
+            terms.append(Term("Main effects", effects))
+        sizes = " x ".join(f"{axes.shape[m]} ({axes.name(m)})" for m in modes)
+        heading = [f"{self._describe()} of {sizes}", *self._notes(), *self._advice()]
+        info = {"offset": self._parts()[0].offset or None, **self.info}
+        return summarise(heading, terms, axes, distinct_modes(self), info, n_members)
 
     def _notes(self) -> list[str]:
         """Return the summary's lines on what the fit used besides the tensor."""
-        return [f"Coefficient of {name}: {value:.4g}" for name, value in self.coefficients.items()]
+        return self._coefficient_notes()
+
+    def _coefficient_notes(self) -> list[str]:
+        return [_coefficient_note(name, to_host(each)) for name, each in self.coefficients.items()]
+
+    def _advice(self) -> list[str]:
+        """Return the summary's lines on what another fit could do better."""
+        return []
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _coefficient_note(name: Any, values: np.ndarray) -> str:
+    if values.ndim == 0:
+        return f"Coefficient of {name}: {values:.4g}"
+    return f"Coefficient of {name}: {values.min():.4g} to {values.max():.4g} by slice"
 
 
 def axes_of(model: LowRankModel) -> Axes:
     return Axes(tuple(model.shape), model.dims, model.labels)
 
 
+def distinct_modes(model: LowRankModel) -> dict[int, str]:
+    """Return the modes' names, without those that are symmetric to an earlier one."""
+    repeated, axes = model._record.repeated_modes, axes_of(model)
+    return {mode: axes.name(mode) for mode in range(len(model.shape)) if mode not in repeated}
+
+
+def in_cells(
+    model: AnyModel, indices: Any, at: At, covariates: ByName
+) -> tuple[AnyModel, Positions]:
+    """Return the model under any new covariates, and the positions of the chosen cells."""
+    positions = cell_positions(axes_of(model), indices, at)
+    if covariates is None:
+        return model, positions
+    record = model._record
+    changed, positions = with_new_values(record.covariates, covariates, axes_of(model), positions)
+    return with_record(model, replace(record, covariates=changed)), positions
+
+
 def placement_of(model: LowRankModel) -> Placement:
     return Placement.like(model.factors[0])
+
+
+def tracking_for(model: LowRankModel) -> Tracking | None:
+    """Return where to compute so that the model's gradients pass, or None if it has none."""
+    return tracking_of(model._arrays())
+
+
+def predictor_on(model: LowRankModel, positions: Positions, on: Placement) -> Tensor:
+    return model._predictor(positions, on)
+
+
+def offset_of(model: LowRankModel) -> float:
+    return float(to_host(model.offset))
+
+
+def seen_slices(model: LowRankModel) -> list[np.ndarray]:
+    """Mark in each mode the slices of which the fit saw a cell, or all if that is not known."""
+    record = record_of(model)
+    has_grown = record.row_priors is not None  # then new slices have no count
+    if has_grown or tuple(map(len, record.slice_counts)) != tuple(model.shape):
+        return [np.ones(size, bool) for size in model.shape]
+    ties = {mode: group for group in record.ties for mode in group}
+    counts = [[record.slice_counts[m] for m in ties.get(k, [k])] for k in range(len(model.shape))]
+    return [np.sum(each, axis=0) > 0 for each in counts]
+
+
+def with_pivots(model: AnyModel, is_for_users: bool) -> AnyModel:
+    """Return the same model, with its slices' coefficients counted as users or as fits do."""
+    record = model._record
+    if record.covariates is None or not record.covariates.varying:
+        return model
+    covariates, gains = record.covariates.pivoted(is_for_users)
+    twin, put = with_record(model, replace(record, covariates=covariates)), placement_of(model).put
+    twin.main_effects = {
+        m: put(to_host(e) + gains.get(m, 0)) for m, e in model.main_effects.items()
+    }
+    return twin
+
+
+def in_fitted_form(model: AnyModel) -> AnyModel:
+    """Return the same model with its main effects as a fit counts and penalises them."""
+    return model._as_fitted()
 
 
 def parameters_of(model: LowRankModel) -> Parameters:
@@ -239,8 +497,12 @@ def loading_variances(model: LowRankModel, mode: int) -> np.ndarray:
 
 def inclusion_of(model: LowRankModel) -> list[np.ndarray] | None:
     """Return by mode the chances that loadings are not zero, if evidence chose the support."""
+    return None if (kept := current_inclusion(model)) is None else list(kept.chances)
+
+
+def current_inclusion(model: LowRankModel) -> Inclusion | None:
     kept = model._record.inclusion
-    return None if kept is None else kept.following(all_to_host(model.factors))
+    return kept and kept.following(all_to_host(model.factors))
 
 
 def sides_of(model: LowRankModel) -> Sides | None:

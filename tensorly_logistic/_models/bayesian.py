@@ -12,7 +12,6 @@ from .._families.links import LINKS, normal_quadrature
 from .._labels.indexing import At, Positions, cell_positions
 from .._util.backend import NUMPY, Tensor
 from .base import axes_of, extras_of, placement_of, record_of, with_record
-from .covariates import values_in
 from .cp import LogisticCPTensor
 from .generalized import GeneralizedCPTensor
 from .uncertain import UncertainCP
@@ -82,19 +81,21 @@ class BayesianCPTensor(UncertainCP, GeneralizedCPTensor):
     def _averaged(self, function: Callable[[np.ndarray], Any], positions: Positions) -> Tensor:
         mean, variance = self._mean_and_variance(positions)
         spread, nodes = np.sqrt(variance), normal_quadrature(16)
-        return placement_of(self).put(sum(mass * function(mean + z * spread) for z, mass in nodes))
+        return sum(mass * function(mean + z * spread) for z, mass in nodes)
 
     def _expected(self, positions: Positions) -> Callable[[np.ndarray], np.ndarray]:
-        sizes = 1.0 if self.sizes is None else values_in(self.sizes, positions)
-        return lambda predictor: self._distribution.mean(predictor, sizes)
+        family, sizes = self._family_at(positions), self._sizes_at(positions)
+        return lambda predictor: family.mean(predictor, sizes)
 
-    def _filling(self, positions: Positions, threshold: float | None) -> Tensor:
+    def _means(self, positions: Positions) -> Tensor:
         return self._averaged(self._expected(positions), positions)
 
     def _probabilities_at(self, positions: Positions) -> Tensor:
         if self._distribution.probabilities(np.empty(0)) is None:
             self._refuse("probabilities")
-        return self._averaged(self._distribution.probabilities, positions)
+        return self._handed_back(
+            self._averaged(self._family_at(positions).probabilities, positions)
+        )
 
     def predictor_std(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
         """Return the standard deviation of :meth:`predictor`, with ``info.undetected_std``."""

@@ -2,20 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._forms.tracked import along
+from .._util.backend import Placement, Tensor, Tracking, is_traced
 from .._util.limits import check_dense_result
+from .._util.listed_numbers import CellNumbers, ListedNumbers, OnDemand, entries, values_in
+
+FAR = 10.0  # spreads from the centre, which hardly any value reaches unless the tails are heavy
 
 
-def values_in(numbers: np.ndarray, indices: Sequence[np.ndarray] | None) -> np.ndarray:
-    """Return numbers by cell in these cells, or in all. A mode of size 1 stands for all slices."""
-    if indices is None:
-        return numbers
-    return numbers[tuple(i if n > 1 else 0 for i, n in zip(indices, numbers.shape, strict=True))]
+def numbers_on(on: Placement, numbers: CellNumbers, cells: Sequence[Any] | None) -> Tensor:
+    """Return numbers by cell on a backend, also at indices that JAX is tracing."""
+    if cells is None or not is_traced(cells[0]):
+        return on.put(values_in(numbers, cells))
+    pairs = zip(cells, numbers.shape, strict=True)
+    return on.put(np.asarray(numbers))[tuple(index if n > 1 else 0 for index, n in pairs)]
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """These are the slices' own departures from one covariate's effect."""
+
+    covariate: int  # its position
+    mode: int
+    deviations: np.ndarray  # with all the tensor's modes, of which the others have size 1
+    spread: float = 1.0  # their prior's standard deviation
+    #: What they multiply is the standardised value plus this. A fit has 0, and a model counts from
+    #: the covariate's own zero, with the difference in its main effects.
+    pivot: float = 0.0
+    errors: np.ndarray | None = None  # of the slices' whole effects, in a Bayesian fit
+
+    def times(self, unit: float) -> Slopes:
+        errors = None if self.errors is None else self.errors * unit
+        return replace(
+            self, deviations=self.deviations * unit, spread=self.spread * unit, errors=errors
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +54,12 @@ class Covariates:
     """
 
     names: tuple[Any, ...]
-    values: tuple[np.ndarray, ...]  # with all modes, of which some may have size 1; NaN if unknown
+    values: tuple[CellNumbers, ...]  # NaN where unknown
     centres: np.ndarray
     spreads: np.ndarray
     effects: np.ndarray
     errors: np.ndarray | None = None  # the effects' standard deviations, in a Bayesian fit
+    varying: tuple[Slopes, ...] = ()
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -41,21 +69,137 @@ class Covariates:
     def level(self) -> float:
         return float(self.coefficients @ self.centres)
 
+    @property
+    def modes(self) -> dict[Any, int]:
+        """Return by name the mode along which a covariate's coefficient varies, if it does."""
+        return {self.names[each.covariate]: each.mode for each in self.varying}
+
+    def by_name(self) -> dict[Any, Any]:
+        """Return the coefficients, with an array for each that varies."""
+        found: list[Any] = self.coefficients.tolist()
+        for each in self.varying:
+            found[each.covariate] += each.deviations.ravel() / self.spreads[each.covariate]
+        return dict(zip(self.names, found, strict=True))
+
+    def errors_by_name(self) -> dict[Any, Any]:
+        if self.errors is None:
+            return {}
+        own = {each.covariate: each.errors for each in self.varying if each.errors is not None}
+        found = (own.get(k, error) / self.spreads[k] for k, error in enumerate(self.errors))
+        return dict(zip(self.names, found, strict=True))
+
+    def with_coefficients(self, values: Sequence[np.ndarray]) -> Covariates:
+        """Undo `by_name`."""
+        effects = list(map(np.multiply, values, self.spreads))
+        means = np.array([each.mean() for each in effects])
+        varying = (
+            replace(
+                s,
+                deviations=(effects[s.covariate] - means[s.covariate]).reshape(s.deviations.shape),
+            )
+            for s in self.varying
+        )
+        return replace(self, effects=means, varying=tuple(varying))
+
+    def pivoted(self, is_for_users: bool) -> tuple[Covariates, dict[int, np.ndarray]]:
+        """Return the same with a model's or a fit's pivots, and what main effects must gain."""
+        varying, gains = [], dict[int, np.ndarray]()
+        for each in self.varying:
+            pivot = is_for_users * float(
+                self.centres[each.covariate] / self.spreads[each.covariate]
+            )
+            varying.append(replace(each, pivot=pivot))
+            gains[each.mode] = (
+                gains.get(each.mode, 0) + (each.pivot - pivot) * each.deviations.ravel()
+            )
+        return replace(self, varying=tuple(varying)), gains
+
+    def plus(self, other: Covariates, times: float = 1.0) -> Covariates:
+        """Return the covariates with a multiple of other effects of the same ones added."""
+        pairs = zip(self.varying, other.varying, strict=True)
+        varying = (replace(a, deviations=a.deviations + times * b.deviations) for a, b in pairs)
+        return replace(self, effects=self.effects + times * other.effects, varying=tuple(varying))
+
+    def tracked_terms(
+        self, on: Tracking, coefficients: Mapping[Any, Any], cells: Any
+    ) -> list[Tensor]:
+        """Return what each covariate adds to the predictor, given coefficients on a backend."""
+        terms, modes = [], self.modes
+        for name, values, centre in zip(
+            self.names, self.values, self.centres.tolist(), strict=True
+        ):
+            x, slope = numbers_on(on, values, cells), on.put(coefficients[name])
+            slope = along(on, slope, modes[name], values.ndim, cells) if name in modes else slope
+            terms.append(slope * on.ops.where(x == x, x, centre))
+        return terms
+
     def standardised(self, indices: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
         """Return each covariate in these cells, or in all. An unknown value counts as average."""
         parts = zip(self.values, self.centres, self.spreads, strict=True)
         return [np.nan_to_num((values_in(v, indices) - c) / s) for v, c, s in parts]
 
+    @cached_property
+    def ranges(self) -> np.ndarray:
+        """Return the least and the greatest standardised value, in a row for each covariate."""
+        ends = [[end.reduce(entries(v), None) for end in (np.fmin, np.fmax)] for v in self.values]
+        return np.nan_to_num((ends - self.centres[:, None]) / self.spreads[:, None])
+
     def shifts(self, indices: Sequence[np.ndarray] | None = None) -> np.ndarray:
         """Return what the covariates add to the predictor beyond their level."""
-        columns = self.standardised(indices)
-        check_dense_result(np.broadcast_shapes(*(column.shape for column in columns)))
-        return np.asarray(sum(map(np.multiply, self.effects, columns)))
+        if indices is None:
+            check_dense_result(self.shape)
+        values = self.standardised(indices)
+        own = (
+            values_in(s.deviations, indices) * (values[s.covariate] + s.pivot) for s in self.varying
+        )
+        return np.asarray(sum(map(np.multiply, self.effects, values)) + sum(own))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """This is the shape of the `shifts` in all cells."""
+        arrays = [*self.values, *(each.deviations for each in self.varying)]
+        return np.broadcast_shapes(*(each.shape for each in arrays))
+
+    def shift_range(self) -> np.ndarray:
+        """Return bounds on the `shifts`. An unknown value adds what an average one does."""
+        terms = list(self.effects[:, None] * self.ranges)
+        for each in self.varying:
+            ends = np.append(self.ranges[each.covariate], 0) + each.pivot
+            terms.append(np.outer(each.deviations, ends))
+        return np.sum([[min(t.min(), 0), max(t.max(), 0)] for t in terms], axis=0)
+
+    def added_to(self, offsets: CellNumbers) -> CellNumbers:
+        """Return offsets plus the `shifts`, as an array unless that would outgrow its terms."""
+        if isinstance(offsets, Shifted):  # by these same covariates
+            return Shifted(offsets.base, self.plus(offsets.covariates))
+        shifted, terms = Shifted(offsets, self), [offsets, *self.values]
+        is_small = any(t.size == shifted.size and not isinstance(t, ListedNumbers) for t in terms)
+        return np.asarray(shifted) if is_small else shifted
 
     def times(self, unit: float) -> Covariates:
         """Return the covariates of a predictor that is multiplied by ``unit``."""
         errors = None if self.errors is None else self.errors * unit
-        return replace(self, effects=self.effects * unit, errors=errors)
+        varying = tuple(each.times(unit) for each in self.varying)
+        return replace(self, effects=self.effects * unit, errors=errors, varying=varying)
 
     def changed(self, change: Callable[[np.ndarray], Any]) -> Covariates:
-        return replace(self, values=tuple(map(change, self.values)))
+        varying = tuple(replace(each, deviations=change(each.deviations)) for each in self.varying)
+        return replace(self, values=tuple(map(change, self.values)), varying=varying)
+
+
+class Shifted(OnDemand):
+    """These are offsets plus the covariates' shifts, computed in the cells that are asked for."""
+
+    def __init__(self, base: CellNumbers, covariates: Covariates) -> None:
+        self.base, self.covariates = base, covariates
+        self.shape = np.broadcast_shapes(base.shape, covariates.shape)
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        if not isinstance(index[0], slice):
+            return values_in(self.base, index) + self.covariates.shifts(index)
+
+        def within(numbers: CellNumbers) -> np.ndarray:
+            pairs = zip(index, numbers.shape, strict=True)
+            return numbers[tuple(rows if n > 1 else slice(None) for rows, n in pairs)]
+
+        return within(self.base) + self.covariates.changed(within).shifts()

@@ -9,14 +9,36 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
+from .._families.codings import SIGNS
 from .._forms.cp import whole_tensor
 from .._forms.parameters import Parameters, column_norms, cross_gram, unit_columns
-from .._util.backend import Placement, Tensor, all_to_host, to_host
+from .._forms.tracked import cp_values
+from .._labels.indexing import Positions
+from .._util.backend import Placement, Tensor, Tracking, all_to_host, to_host
 from .._util.checks import mode_operand
 from .._util.types import ModelLike
-from .base import LowRankModel, axes_of, inclusion_of, parameters_of, placement_of
+from .arrays import offset_text
+from .base import (
+    LowRankModel,
+    axes_of,
+    coding_of,
+    current_inclusion,
+    distinct_modes,
+    inclusion_of,
+    offset_of,
+    parameters_of,
+    placement_of,
+    record_of,
+    seen_slices,
+    tracking_for,
+)
 from .given_parts import plain_cp, read_parts
+from .patterns import Contents, finding, readable
+from .roles import EMPTY, FREE_THE_LEVEL, LEVEL, PATTERN, roles_of
+from .summary import Term
 from .tucker import LogisticTuckerTensor
+
+_ROLE_NOTES = {PATTERN: "", LEVEL: ": a level, without members"}
 
 
 class LogisticCPTensor(CPTensor, LowRankModel):
@@ -91,11 +113,16 @@ class LogisticCPTensor(CPTensor, LowRankModel):
 
     def _parts(self) -> tuple[Parameters, np.ndarray]:
         effects = {mode: to_host(effect) for mode, effect in self.main_effects.items()}
-        return Parameters(self.offset, all_to_host(self.factors), effects), to_host(self.weights)
+        return Parameters(offset_of(self), all_to_host(self.factors), effects), to_host(
+            self.weights
+        )
 
     def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
         cp = (placement.put(to_host(self.weights)), list(map(placement.put, point.factors)))
         return LogisticCPTensor(cp, point.offset, **extras)
+
+    def _tracked_part(self, on: Tracking, positions: Positions) -> Tensor:
+        return cp_values(on, self.weights, self.factors, positions)
 
     def _describe(self) -> str:
         return f"Rank-{self.rank} {self.link} CP model"
@@ -105,22 +132,75 @@ class LogisticCPTensor(CPTensor, LowRankModel):
         """These are, by mode, the chances that loadings are not zero, shaped like ``factors``.
 
         A sparse fit has them if it chose its support by evidence, as it does by default. They
-        are 0 in a component of zero weight.
+        are 0 in a component of zero weight, and in a pattern for a slice with no observed cell.
         """
         if (chances := inclusion_of(self)) is None:
             raise AttributeError(
-                "This model has no inclusion_probabilities. They come from sparse_logistic_parafac "
-                "without ratio and bound, or from generalized_parafac with ratio='auto', and do "
-                "not pass through fold_in."
+                "This model has no inclusion_probabilities. They come from boolean_parafac, from "
+                "sparse_logistic_parafac without ratio and bound, or from generalized_parafac "
+                "with ratio='auto'."
             )
         return list(map(placement_of(self).put, chances))
 
+    @property
+    def roles(self) -> list[str]:
+        """These say of each component whether it is a "pattern", a "level" or "empty".
+
+        A pattern ties some slices of one mode to some of another, and those are its members. A
+        level says only that some slices are busier than others, so it has no members. An empty
+        component has the weight 0. See :ref:`roles` for the rule.
+        """
+        if (inclusion := current_inclusion(self)) and inclusion.roles:
+            return list(np.where(to_host(self.weights) == 0, EMPTY, inclusion.roles).tolist())
+        by_evidence = self._record.inclusion is not None or "spike_slab" in self._record.priors
+        beside_effects = by_evidence or len(self.main_effects) == len(self.shape)
+        weights, unlike = to_host(self.weights), self._record.family.unlike_mode
+        return roles_of(self._likely_loadings(), weights, beside_effects, unlike).tolist()
+
+    def _likely_loadings(self) -> list[np.ndarray]:
+        """Return the factors with zeros where a loading is probably zero."""
+        record, factors = self._record, all_to_host(self.factors)
+        if (chances := self._chances()) is None:
+            return factors
+        return [f * (c > 0.5 * record.has_means) for f, c in zip(factors, chances, strict=True)]
+
+    def _chances(self) -> list[np.ndarray] | None:
+        return inclusion_of(self)
+
+    def _terms(self) -> list[Term]:
+        """Name each component's role, and list only the slices that a pattern is known to hold."""
+        loadings, contents = member_loadings(self), contents_of(self)
+        norms = [column_norms(factor) + 1e-300 for factor in all_to_host(self.factors)]
+        weights, is_binary = self._parameters().weights(), coding_of(self) == SIGNS
+
+        def term(r: int, role: str) -> Term:
+            columns = [factor[:, r] / norm[r] for factor, norm in zip(loadings, norms, strict=True)]
+            name = f"Component {r}, weight {weights[r]:.4g}{_ROLE_NOTES[role]}"
+            if role != PATTERN or not has_members(self):
+                return Term(name, columns)
+            if not all(map(np.any, columns)):
+                return Term(name, columns, "None of the new slices is a member.")
+            means = None if contents is None else contents.means[:, r]
+            return Term(name, columns, finding(columns, distinct_modes(self), means, is_binary))
+
+        terms = [term(r, role) for r, role in enumerate(self.roles) if role != EMPTY]
+        empty = ", ".join(str(r) for r, role in enumerate(self.roles) if role == EMPTY)
+        return terms + [Term(f"Empty components: {empty}", [np.zeros(1)] * len(norms))] * bool(
+            empty
+        )
+
+    def _advice(self) -> list[str]:
+        return [FREE_THE_LEVEL] * (LEVEL in self.roles and len(self.main_effects) < len(self.shape))
+
     def to_tensor(self) -> Tensor:
         """Return the CP part alone, **without the offset**. See :meth:`logits`."""
+        if on := tracking_for(self):
+            return self._tracked_part(on, None)
         return whole_tensor(self._parameters().factors, placement_of(self))
 
     def norm(self) -> Tensor:
         """Return the Frobenius norm of :meth:`to_tensor`."""
+        self._warn_if_cut("norm")
         factors = self._parameters().factors
         return placement_of(self).put(np.sqrt(max(cross_gram(factors, factors).sum(), 0)))[()]
 
@@ -140,13 +220,18 @@ class LogisticCPTensor(CPTensor, LowRankModel):
 
     def cp_copy(self) -> LogisticCPTensor:
         """Return a copy that keeps the offset and everything else."""
-        return copy.deepcopy(self)
+        return copy.deepcopy(self) if tracking_for(self) is None else self.to()
 
     def normalize(self, inplace: bool = True) -> LogisticCPTensor:
         """Scale the columns to unit length, keeping the offset."""
+        self._warn_if_cut("normalize")
         model = self if inplace else self.cp_copy()
         point, put = parameters_of(model), placement_of(model).put
-        model.weights = put(point.weights())
+        norms = np.array(list(map(column_norms, point.factors)))
+        folded = list(self._record.folded_modes)  # a component outlives the lack of new members
+        norms[folded] += norms[folded] == 0
+        scale = np.where(point.factors[0].any(axis=0), 1, np.abs(to_host(model.weights)))
+        model.weights = put(norms.prod(axis=0) * scale)
         model.factors = [put(unit_columns(factor)) for factor in point.factors]
         return model
 
@@ -173,8 +258,35 @@ class LogisticCPTensor(CPTensor, LowRankModel):
     def __repr__(self) -> str:
         return (
             f"(weights, factors) : rank-{self.rank} {type(self).__name__} of shape {self.shape}, "
-            f"offset {self.offset:.4g}"
+            f"offset {offset_text(self.offset)}"
         )
+
+
+def has_members(model: LogisticCPTensor) -> bool:
+    """Tell whether a model sets members apart, by a sparse prior or by exact zeros."""
+    record, is_alive = record_of(model), parameters_of(model).weights() > 0
+    if record.inclusion or any(record.bounds) or "spike_slab" in record.priors:
+        return True
+    factors = [factor[:, is_alive] for factor in all_to_host(model.factors)]
+    if record.solver and not record.non_negative:  # a ridge gives an empty slice a row of zeros
+        factors = [factor[factor.any(axis=1)] for factor in factors]
+    return not all(map(np.all, factors))
+
+
+def member_loadings(model: LogisticCPTensor) -> list[np.ndarray]:
+    """Return the factors with readable signs, and zeros for all but the members of patterns."""
+    signed = readable(all_to_host(model.factors), to_host(model.weights))
+    parts = zip(signed, model._likely_loadings(), seen_slices(model), strict=True)  # noqa: SLF001
+    is_pattern = np.array(model.roles) == PATTERN
+    return [
+        f * ((likely != 0) & is_seen[:, None] & is_pattern) + 0.0 for f, likely, is_seen in parts
+    ]
+
+
+def contents_of(model: LogisticCPTensor) -> Contents | None:
+    """Return what the fit saw inside each pattern, unless the members have changed since."""
+    kept = record_of(model).contents
+    return kept and kept.following(list(map(np.sign, member_loadings(model))))
 
 
 def as_model(model: Any, name: str = "model") -> LowRankModel:

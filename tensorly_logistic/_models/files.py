@@ -6,8 +6,10 @@ import datetime
 import io
 import json
 import os
+import re
 import zipfile
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,22 +20,29 @@ from .._util.atomic_write import atomic_write
 from .._util.backend import Placement, active_ops, result_dtype, to_host
 from .._util.checks import optional_import, package_of
 from .._util.types import ModelLike
-from .base import LowRankModel, array_names, record_of, with_record
+from .base import LowRankModel, array_names, offset_of, record_of, with_record
 from .bayesian import BayesianCPTensor, BayesianLogisticCPTensor
+from .boolean import BooleanCPTensor
 from .cp import LogisticCPTensor, as_model
 from .generalized import GeneralizedCPTensor
-from .stored_record import record_arrays, record_header, restored_record
+from .shapes import check_shapes
+from .stored_record import restored_record, stored_record
 from .tucker import LogisticTuckerTensor
-from .uncertain import UncertainCP
 
-_FORMAT, _VERSION = "tensorly-logistic", 3
-_NEW_IN_VERSION_3 = ("cell_weights", "row_bases", "inclusion_0", "covariates.", "sides.")  # arrays
+_FORMAT, _VERSION = "tensorly-logistic", 4
+# By version, the names of the arrays that it brought.
+_NEW_ARRAYS = {
+    3: r"cell_weights|row_bases|inclusion_0|covariates\.|sides\.",
+    4: r".*\.keys$|pattern_means|fibre_totals|covariates\.varying",
+}
 # By their name in the header. A file has the lowest version that can hold its model.
 _KINDS: dict[str, Any] = {
     "bayesian": BayesianCPTensor,
+    "boolean": BooleanCPTensor,
     "tucker": LogisticTuckerTensor,
     "generalized": GeneralizedCPTensor,
 }
+_FIRST_VERSIONS = {None: 1, "tucker": 2, "generalized": 2, "bayesian": 3, "boolean": 4}
 
 
 def _encode(value: Any) -> Any:
@@ -86,7 +95,15 @@ def _decode(value: Any) -> Any:
             if content[1]
             else pandas.Timestamp(content[0])
         )
-    return {"period": pandas.Period, "interval": pandas.Interval}[kind](*content)
+    return {"period": partial(_period, pandas), "interval": pandas.Interval}[kind](*content)
+
+
+def _period(pandas: Any, text: str, frequency: str) -> Any:
+    """Return a Period whose frequency is spelled as pandas did before 2.2, or has since."""
+    count, unit, anchor = re.findall(r"(\d*)(\w+)(.*)", frequency)[0]
+    old, new = ("A", "H", "T", "S", "L", "U", "N"), ("Y", "h", "min", "s", "ms", "us", "ns")
+    modern = dict(zip(old, new, strict=True)).get(unit, unit)  # which all versions read
+    return pandas.Period(text, count + modern + anchor)
 
 
 def _arrays(model: LowRankModel) -> dict[str, Any]:
@@ -95,7 +112,10 @@ def _arrays(model: LowRankModel) -> dict[str, Any]:
     for name in by_mode:
         arrays |= {f"{name}_{mode}": array for mode, array in enumerate(getattr(model, name))}
     arrays |= {f"main_effects_{mode}": effect for mode, effect in model.main_effects.items()}
-    arrays |= record_arrays(model)
+    if (background := getattr(model, "background", None)) is not None:
+        arrays |= {"background_weights": background.weights}
+        arrays |= {f"background_{mode}": each for mode, each in enumerate(background.factors)}
+    arrays |= stored_record(model)[1]
     labels = enumerate(model.labels or [])
     return arrays | {
         f"labels_{m}": item for m, item in labels if item is not None and item.dtype != object
@@ -108,23 +128,26 @@ def _contents(model: LowRankModel) -> dict[str, Any]:
         None if f"labels_{m}" in arrays else item for m, item in enumerate(model.labels or [])
     ]
     kind = next((name for name, k in _KINDS.items() if isinstance(model, k)), None)
-    is_new = kind == "bayesian" or any(name.startswith(_NEW_IN_VERSION_3) for name in arrays)
+    versions = [v for v, new in _NEW_ARRAYS.items() for name in arrays if re.match(new, name)]
+    record = stored_record(model)[0]
+    versions += [4] * ("roles" in record or record_of(model).family.slice_mode is not None)
     header = {
         "format": _FORMAT,
-        "version": 3 if is_new else 2 if kind else 1,
+        "version": max([_FIRST_VERSIONS[kind], *versions]),
         **({"model": kind} if kind else {}),
         "order": len(model.shape),
-        "offset": model.offset,
+        "offset": offset_of(model),
         "link": model.link,
         "main_effects": list(model.main_effects),
         "dims": _encode(model.dims),
         "labels": _encode(labels),
         "info": _encode(model.info),
-        "record": _encode(record_header(model)),
+        "record": _encode(record),
         "arrays": list(arrays),
+        "shapes": [list(array.shape) for array in arrays.values()],
     }
     if isinstance(model, GeneralizedCPTensor):
-        header["family"] = model.family if isinstance(model.family, str) else None
+        header["family"] = None if isinstance(model.family, Family) else model.family
         header["parameters"] = _encode(record_of(model).family.parameters())
     return arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
 
@@ -164,11 +187,14 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: A
             "parameters": parameters,
             "sizes": arrays.get("sizes"),
         }
+    if kind is not BooleanCPTensor:
+        effects = {mode: put(arrays[f"main_effects_{mode}"]) for mode in header["main_effects"]}
+        by_row |= {"offset": header["offset"], "link": header["link"], "main_effects": effects}
+    elif "background_weights" in arrays:
+        levels = [put(arrays[f"background_{mode}"]) for mode in modes]
+        by_row["background"] = put(arrays["background_weights"]), levels
     model = kind(
         (put(arrays[array_names(kind)[0][0]]), by_row.pop("factors")),
-        header["offset"],
-        link=header["link"],
-        main_effects={mode: put(arrays[f"main_effects_{mode}"]) for mode in header["main_effects"]},
         dims=_decode(header["dims"]),
         labels=labels or None,
         info=_decode(header["info"]),
@@ -176,38 +202,19 @@ def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray], family: A
     )
     if "record" in header:
         model = with_record(model, restored_record(model, _decode(header["record"]), arrays))
-    _check_whole(model, set(arrays) - {"header"}, header.get("arrays"))
+    _check_whole(model, {k: v for k, v in arrays.items() if k != "header"}, header)
     return model
 
 
-def _check_whole(model: LowRankModel, found: set[str], listed: list[str] | None) -> None:
+def _check_whole(model: LowRankModel, found: dict[str, np.ndarray], header: dict[str, Any]) -> None:
     """Check that each array in the file has its place in the model, and fits it."""
-    expected, sizes = set(_arrays(model)), model.shape
-    if odd := (found ^ expected) | (found ^ set(found if listed is None else listed)):
+    listed = header.get("arrays", found)
+    if odd := (set(found) ^ set(_arrays(model))) | (set(found) ^ set(listed)):
         raise ValueError(f"arrays are lost or misnamed: {sorted(odd)}")
-    shapes: list[Any] = [(e.shape, (sizes[m],)) for m, e in model.main_effects.items()]
-    record = record_of(model)
-    by_cell = (
-        record.sizes,
-        record.weights,
-        *(record.covariates.values if record.covariates else ()),
-    )
-    for numbers in (each for each in by_cell if each is not None):
-        shapes.append((np.broadcast_shapes(numbers.shape, sizes), sizes))
-    if inclusion := record.inclusion:
-        pairs = zip(inclusion.chances, inclusion.factors, strict=True)
-        shapes += [(chances.shape, factor.shape) for chances, factor in pairs]
-    if priors := record.row_priors:
-        for factor, basis, ridge in zip(model.factors, priors.bases, priors.ridges, strict=True):
-            shapes.append(((*basis.shape, *ridge.shape), (factor.shape[1],) * 3))
-    if isinstance(model, UncertainCP):
-        width = model.rank + len(model.main_effects)
-        for size, spread, chance in zip(
-            sizes, model.covariances, model.inclusion_probabilities, strict=True
-        ):
-            shapes += [(spread.shape, (size, width, width)), (chance.shape, (size, model.rank))]
-    if any(tuple(actual) != wanted for actual, wanted in shapes):
-        raise ValueError("the arrays' shapes disagree")
+    for name, shape in zip(listed, header.get("shapes", ()), strict=False):
+        if list(found[name].shape) != shape:
+            raise ValueError(f"{name} has shape {found[name].shape}, and was saved with {shape}")
+    check_shapes(model)
 
 
 def _read_archive(stream: BinaryIO) -> dict[str, np.ndarray]:

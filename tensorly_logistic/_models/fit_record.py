@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._families.base import Family
+from .._forms.parameters import Parameters
+from .._util.listed_numbers import CellNumbers
 from .covariates import Covariates
 from .inclusion import Inclusion
-from .row_priors import Calibration, RowPriors
+from .patterns import Contents
+from .row_prior import RowPriors
 from .side.priors import Sides
 
 ModeTuple = tuple[int, ...]
@@ -27,6 +30,18 @@ class Ridge:
     is_chosen: bool = False  # by the fit itself, which then also pools slices with few cells
 
 
+class Calibration(NamedTuple):
+    """A model's predictor is ``slope`` times the one that its fit found, plus ``shift``."""
+
+    slope: float = 1.0
+    shift: float = 0.0
+    unlisted_share: float | None = None  # of all facts, if it is the log-odds of an unlisted one
+
+    def applied(self, point: Parameters) -> Parameters:
+        stretched = point.times(self.slope)
+        return replace(stretched, offset=stretched.offset + self.shift)
+
+
 @dataclass(frozen=True, eq=False)
 class FitRecord:
     """This holds a fit's family, structure and penalty. The defaults suit a hand-made model."""
@@ -34,9 +49,11 @@ class FitRecord:
     #: The distribution of a cell, with its link and its learned parameters.
     family: Family
     #: Each cell's trials or exposure. Modes along which they are constant may have size 1.
-    sizes: np.ndarray | None = None
+    sizes: CellNumbers = None
     #: Each cell's weight in the loss, in the same form.
-    weights: np.ndarray | None = None
+    weights: CellNumbers = None
+    #: The sum of each fibre's observed counts, in a multinomial fit.
+    totals: np.ndarray | None = None
     #: The categories that the values 0, 1, ... stand for.
     level_names: tuple[Any, ...] = ()
     #: The data's spread, by which a Gaussian fit divides the predictor before it penalises it.
@@ -57,6 +74,8 @@ class FitRecord:
     bounds: tuple[Any, ...] = ()
     #: The chances that loadings are not zero, if evidence chose the support.
     inclusion: Inclusion | None = None
+    #: What the fit saw inside and outside each pattern, if the model has members.
+    contents: Contents | None = None
 
     #: The algorithm, or None if no fit made the model.
     solver: str | None = None
@@ -100,6 +119,11 @@ class FitRecord:
         """Tell whether `ridge` is the penalty, as it is in all but Bayesian and stochastic fits."""
         return not self.priors and self.solver != "stochastic"
 
+    @property
+    def has_means(self) -> bool:
+        """Tell whether the loadings are posterior means, for which no support has been chosen."""
+        return bool(self.priors) and not self.bounds
+
     def untied(self, modes: Sequence[int]) -> FitRecord:
         """Return the record of a model in which these modes have left their groups."""
         groups = (tuple(m for m in group if m not in modes) for group in self.symmetric_modes)
@@ -118,14 +142,14 @@ class FitRecord:
             return tuple(sorted(map(order.index, group))) * are_alike
 
         return FitRecord(
-            self.family.with_modes(order),
+            self.family.taken(rows),
             numbers_at(self.sizes, rows),
             numbers_at(self.weights, rows),
-            self.level_names,
-            self.unit,
-            self.covariates and self.covariates.changed(lambda each: numbers_at(each, rows)),
-            self.fit_offset,
-            tuple(filter(None, map(still_tied, self.symmetric_modes))),
+            level_names=self.level_names,
+            unit=self.unit,
+            covariates=self.covariates and self.covariates.changed(lambda a: numbers_at(a, rows)),
+            fit_offset=self.fit_offset,
+            symmetric_modes=tuple(filter(None, map(still_tied, self.symmetric_modes))),
             ridge=self.ridge,
             undetected_std=self.undetected_std,
         )
@@ -133,9 +157,10 @@ class FitRecord:
     def as_info(self, order: int) -> dict[str, Any]:
         """Return the settings as users find them in the ``info`` of a model of this order."""
         held = [m for m in range(order) if m not in self.folded_modes]
+        is_bayesian = bool(self.priors) or self.solver == "variational"
         optional = {
-            "solver": None if self.priors else self.solver,
-            "l2_reg": self.ridge.factors if self.solver and not self.priors else None,
+            "solver": None if is_bayesian else self.solver,
+            "l2_reg": self.ridge.factors if self.solver and not is_bayesian else None,
             "modes": self.factor_modes and list(self.factor_modes),
             "bound": [list(b) if isinstance(b, tuple) else b for b in self.bounds] or None,
             "prior": list(self.priors) or None,
@@ -186,12 +211,14 @@ def as_tuples(value: Any) -> Any:
     return tuple(map(as_tuples, value)) if isinstance(value, (list, tuple)) else value
 
 
-def numbers_at(numbers: np.ndarray | None, rows: Rows) -> np.ndarray | None:
+def numbers_at(numbers: CellNumbers, rows: Rows) -> CellNumbers:
     """Return numbers by cell at these slices. A mode of size 1 stands for all its slices."""
     if numbers is None:
         return None
     numbers = numbers.transpose(list(rows))
     for mode, chosen in enumerate(rows.values()):
-        if numbers.shape[mode] > 1:
-            numbers = numbers[(slice(None),) * mode + (chosen,)]
+        if isinstance(numbers, np.ndarray) and numbers.shape[mode] > 1:
+            numbers = numbers[(slice(None),) * mode + (chosen,)]  # a view, if it can be
+        elif numbers.shape[mode] > 1:
+            numbers = numbers.take(np.arange(numbers.shape[mode])[chosen], mode)
     return numbers

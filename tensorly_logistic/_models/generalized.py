@@ -7,18 +7,31 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
-from scipy.special import softmax
 
 from .._families import base
 from .._families.custom import Family
+from .._families.mixed import Mixed
+from .._families.multinomial import softmax
 from .._families.registry import read_family
 from .._forms.parameters import Parameters
-from .._labels.indexing import At, Positions, cell_positions
-from .._util.backend import NUMPY, Placement, Tensor, to_host
+from .._labels.indexing import At, Positions
+from .._labels.keys import label_text
+from .._util.backend import NUMPY, Placement, Tensor, ops_of, to_host
 from .._util.types import ModelLike
-from .base import LowRankModel, axes_of, placement_of
+from .base import (
+    LowRankModel,
+    axes_of,
+    filling_at,
+    in_cells,
+    placement_of,
+    predictor_on,
+    record_of,
+    with_record,
+)
+from .covariates import numbers_on
 from .cp import LogisticCPTensor
 from .given_parts import plain_cp
+from .new_covariates import ByName
 
 
 class GeneralizedCPTensor(LogisticCPTensor):
@@ -43,6 +56,12 @@ class GeneralizedCPTensor(LogisticCPTensor):
     levels, cut_points : ndarray
         For "ordinal": ``P(cell <= levels[k]) = sigmoid(cut_points[k] - predictor)``.
 
+    Notes
+    -----
+    If each slice of a mode has its own family, these attributes have an entry for each slice,
+    which is NaN or None where it does not apply. A slice's own offset is then the ``offset`` plus
+    its main effect, and a Gaussian slice's predictor is in standard deviations of its values.
+
     Examples
     --------
     >>> cp = ([0.0], [np.ones((1, 1))] * 2)
@@ -56,13 +75,13 @@ class GeneralizedCPTensor(LogisticCPTensor):
         cp_tensor: ModelLike,
         offset: float = 0.0,
         *,
-        family: str | Family,
+        family: str | Family | Sequence[str],
         parameters: Mapping[str, Any] | None = None,
         sizes: Any = None,
         **rest: Any,
     ) -> None:
         given = {
-            k: tuple(np.ravel(v).tolist()) if np.ndim(v) else v
+            k: tuple(np.ravel(v).tolist()) if k != "by_slice" and np.ndim(v) else v
             for k, v in (parameters or {}).items()
         }
         distribution = read_family(family, **given)
@@ -78,30 +97,66 @@ class GeneralizedCPTensor(LogisticCPTensor):
     @property
     def sizes(self) -> np.ndarray | None:
         """These are the trials or exposure by cell. A mode may have size 1 if they are constant."""
-        return self._record.sizes
+        return None if self._record.sizes is None else np.asarray(self._record.sizes)
 
     @sizes.setter
     def sizes(self, values: Any) -> None:
         sizes = None if values is None else np.array(to_host(values), ndmin=len(self.shape))
         self._record = replace(self._record, sizes=sizes)
 
+    def _sizes_at(self, positions: Positions) -> Any:
+        sizes, on = self._record.sizes, self._working(Placement(NUMPY))
+        return 1.0 if sizes is None else numbers_on(on, sizes, positions)
+
     def _own(self, name: str) -> Any:
         if not hasattr(self._distribution, name):
             raise AttributeError(f"The {self._distribution.name} family has no {name}.")
         return getattr(self._distribution, name)
 
-    @property
-    def dispersion(self) -> float:
-        return float(self._own("dispersion"))
+    def _of_slices(self, name: str, otherwise: Any) -> Any:
+        """Return a parameter of each slice's own family, or None if all have one family."""
+        if not isinstance(family := self._distribution, Mixed):
+            return None
+        values = np.empty(len(family.members), type(otherwise) if otherwise else object)
+        for j, member in enumerate(family.members):
+            own = (name == "levels" and family.categories[j]) or getattr(member, name, None)
+            values[j] = otherwise if own is None else np.array(own)
+        return axes_of(self).by_slice(values, family.along)
 
     @property
-    def cut_points(self) -> np.ndarray:
-        return np.array(self._own("cut_points"))
+    def dispersion(self) -> Any:
+        by_slice = self._of_slices("dispersion", np.nan)
+        return float(self._own("dispersion")) if by_slice is None else by_slice
 
     @property
-    def levels(self) -> np.ndarray:
+    def cut_points(self) -> Any:
+        by_slice = self._of_slices("cut_points", None)
+        return np.array(self._own("cut_points")) if by_slice is None else by_slice
+
+    @property
+    def levels(self) -> Any:
+        if (by_slice := self._of_slices("levels", None)) is not None:
+            return by_slice
         numbers = self._own("levels")
         return np.array(self._record.level_names or numbers)
+
+    def _as_fitted(self) -> GeneralizedCPTensor:
+        twin, family = super()._as_fitted(), self._distribution
+        if not isinstance(family, Mixed):
+            return twin
+        effects = {family.along: to_host(twin.main_effects[family.along]) - family.origins}
+        twin = with_record(
+            twin, replace(record_of(twin), family=replace(family, is_absolute=False))
+        )
+        twin.main_effects = twin.main_effects | effects
+        return twin
+
+    def _notes(self) -> list[str]:
+        if not isinstance(family := self._distribution, Mixed):
+            return super()._notes()
+        ticks, names = axes_of(self).ticks(family.along), np.array(family.names)
+        lists = {name: ", ".join(map(label_text, ticks[names == name])) for name in family.names}
+        return [*(f"Family {name}: {text}" for name, text in lists.items()), *super()._notes()]
 
     def _with_parts(self, point: Parameters, placement: Placement, **extras: Any) -> LowRankModel:
         own: dict[str, Any] = {
@@ -116,31 +171,43 @@ class GeneralizedCPTensor(LogisticCPTensor):
         detail = "" if dispersion is None else f" (dispersion {dispersion:.3g})"
         return f"Rank-{self.rank} {self._distribution.name}{detail} CP model"
 
-    def _shares(self, positions: Positions, mode: int) -> np.ndarray:
+    def _precise(self, positions: Positions) -> Tensor:
+        """Return the predictor in double precision on the host, unless a gradient is asked for."""
+        return self._predictor(positions, self._working(Placement(NUMPY)))
+
+    def _handed_back(self, values: Tensor) -> Tensor:
+        return self._working(placement_of(self)).put(values)
+
+    def _shares(self, positions: Positions, mode: int) -> Tensor:
         if positions is None:
-            return softmax(self._predictor(None, Placement(NUMPY)), axis=mode)
-        fibres = [index[..., None] for index in positions]
-        own, fibres[mode] = fibres[mode], np.arange(self.shape[mode])
-        shares = softmax(self._predictor(np.broadcast_arrays(*fibres), Placement(NUMPY)), axis=-1)
-        return np.take_along_axis(shares, own, axis=-1)[..., 0]
+            return softmax(self._precise(None), mode)
+        fibres, everyone = [index[..., None] for index in positions], np.arange(self.shape[mode])
+        is_own, fibres[mode] = fibres[mode] == everyone, 0 * fibres[mode] + everyone
+        shares = softmax(self._precise([index + 0 * fibres[mode] for index in fibres]), -1)
+        return ops_of(shares).sum(shares * self._working(Placement(NUMPY)).put(is_own), -1)
 
     def _filling(self, positions: Positions, threshold: float | None) -> Tensor:
-        family, sizes = self._distribution, 1.0 if self.sizes is None else self.sizes
-        if positions is not None:
-            sizes = np.broadcast_to(sizes, self.shape)[tuple(positions)]
+        means, family = self._means(positions), self._family_at(positions)
+        if threshold is not None and isinstance(family, Mixed):
+            means = family.rounded(to_host(means), threshold)
+        return self._handed_back(means)
+
+    def _family_at(self, positions: Positions) -> base.Family:
+        return self._distribution.at(positions, len(self.shape))
+
+    def _means(self, positions: Positions) -> Tensor:
+        family, sizes = self._family_at(positions), self._sizes_at(positions)
         if family.share_mode is not None:
-            return placement_of(self).put(sizes * self._shares(positions, family.share_mode))
-        return placement_of(self).put(
-            family.mean(self._predictor(positions, Placement(NUMPY)), sizes)
-        )
+            return sizes * self._shares(positions, family.share_mode)
+        return family.mean(self._precise(positions), sizes)
 
     def _probabilities_at(self, positions: Positions) -> Tensor:
-        family, put = self._distribution, placement_of(self).put
+        family = self._distribution
         if family.share_mode is not None:
-            return put(self._shares(positions, family.share_mode))
+            return self._handed_back(self._shares(positions, family.share_mode))
         if family.probabilities(np.empty(0)) is None:
             self._refuse("probabilities")
-        return put(family.probabilities(self._predictor(positions, Placement(NUMPY))))
+        return self._handed_back(self._family_at(positions).probabilities(self._precise(positions)))
 
     def _refuse(self, what: str) -> NoReturn:
         raise TypeError(
@@ -151,26 +218,35 @@ class GeneralizedCPTensor(LogisticCPTensor):
     def _predicted_log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         self._refuse("log-odds of a one")
 
-    def logits(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+    def logits(
+        self, indices: Sequence[Any] | None = None, *, at: At = None, covariates: ByName = None
+    ) -> Tensor:
         """Return :meth:`predictor`, for "binomial" only."""
         if self._distribution.sized_by != "trials":
             self._refuse("logits")
-        return self.predictor(indices, at=at)
+        return self.predictor(indices, at=at, covariates=covariates)
 
-    def predictor(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+    def predictor(
+        self, indices: Sequence[Any] | None = None, *, at: At = None, covariates: ByName = None
+    ) -> Tensor:
         """Return the offset, main effects and CP part, on the link's scale and without exposure.
 
-        Cells are chosen as in :meth:`LogisticCPTensor.logits`.
+        Cells and covariates are given as in :meth:`LogisticCPTensor.logits`.
         """
-        return self._predictor(cell_positions(axes_of(self), indices, at), placement_of(self))
+        model, positions = in_cells(self, indices, at, covariates)
+        return predictor_on(model, positions, self._working(placement_of(self)))
 
-    def mean(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+    def mean(
+        self, indices: Sequence[Any] | None = None, *, at: At = None, covariates: ByName = None
+    ) -> Tensor:
         """Return a cell's expected value at the fit's trials or exposure, or its share."""
-        return self._filling(cell_positions(axes_of(self), indices, at), None)
+        return filling_at(*in_cells(self, indices, at, covariates), None)
 
-    def probabilities(self, indices: Sequence[Any] | None = None, *, at: At = None) -> Tensor:
+    def probabilities(
+        self, indices: Sequence[Any] | None = None, *, at: At = None, covariates: ByName = None
+    ) -> Tensor:
         """Return the chance of a success, of each share, or on a further axis of each level."""
-        return super().probabilities(indices, at=at)
+        return super().probabilities(indices, at=at, covariates=covariates)
 
     def mode_dot(
         self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True

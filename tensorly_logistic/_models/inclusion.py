@@ -13,13 +13,16 @@ from .._forms.parameters import Factors, matched_columns
 class Inclusion:
     factors: Factors  # whose columns the chances refer to
     chances: Factors
+    #: Those of the fit, once a fold-in has replaced the slices that showed them.
+    roles: tuple[str, ...] = ()
 
-    def following(self, factors: Factors) -> list[np.ndarray] | None:
-        """Return the chances for rescaled or reordered columns, or None after a resizing."""
+    def following(self, factors: Factors) -> Inclusion | None:
+        """Return the same for rescaled or reordered columns, or None after a resizing."""
         if [factor.shape for factor in factors] != [factor.shape for factor in self.factors]:
             return None
         order = matched_columns(self.factors, factors)
-        return [chances[:, order] for chances in self.chances]
+        roles = tuple(self.roles[k] for k in order) if self.roles else ()
+        return Inclusion(factors, [chances[:, order] for chances in self.chances], roles)
 
 
 def discoveries(chances: np.ndarray, fdr: float) -> np.ndarray:

@@ -8,83 +8,119 @@ from typing import Any, cast
 
 import numpy as np
 
-from .base import LowRankModel, inclusion_of, parts_of, record_of, sides_of
-from .fit_record import FitRecord, Ridge
+from .._labels.keys import label_array
+from .._util.listed_numbers import ListedNumbers
+from .base import LowRankModel, current_inclusion, parts_of, record_of, sides_of, with_record
+from .covariates import Covariates, Slopes
+from .cp import LogisticCPTensor, contents_of, member_loadings
+from .fit_record import Calibration, FitRecord, Ridge
 from .inclusion import Inclusion
-from .nested import put_together, taken_apart
-from .pool import Pool
-from .row_priors import Calibration, RowPriors
-from .side.priors import Sides
+from .patterns import Contents
+from .row_prior import POOL_FIELDS, RowPrior, RowPriors
+from .side.bases import Basis
+from .side.features import Feature
+from .side.priors import ColumnFits, Reading, SidePrior, Sides
 
-_NOT_IN_HEADER = ("family", "sizes", "weights", "row_priors", "inclusion", "covariates", "sides")
-_OF_POOL = ("centre", "scatter", "floor", "typical")
+_NOT_IN_HEADER = (
+    *("family", "sizes", "weights", "totals", "row_priors"),
+    *("inclusion", "contents", "covariates", "sides"),
+)
+_OF_ROW_PRIOR = {"basis": "row_bases", "ridge": "row_ridges", "slabs": "row_slabs"} | {
+    name: f"pool_{name}" for name in POOL_FIELDS
+}
+# A file can name only these, so that reading one never runs other code.
+_KINDS = {
+    kind.__name__: kind
+    for kind in (Covariates, Slopes, Basis, Feature, ColumnFits, Reading, SidePrior, ListedNumbers)
+}
 
 
-def _nested(model: LowRankModel, arrays: dict[str, Any]) -> dict[str, Any]:
-    """Return the covariates and the side information's priors, whose arrays go to ``arrays``."""
-    sides = sides_of(model)
-    parts = {
-        "covariates": record_of(model).covariates,
-        "sides": sides and (*sides.by_mode.items(),),
-    }
-    return {name: taken_apart(part, name, arrays) for name, part in parts.items() if part}
+def _taken_apart(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Return a pair of a tag and plain content. Arrays go to ``arrays``, under dotted names."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return "labels", list(value)
+    if isinstance(value, np.ndarray):
+        arrays[name] = value
+        return "array", name
+    if isinstance(value, tuple):
+        return "tuple", [_taken_apart(item, f"{name}.{k}", arrays) for k, item in enumerate(value)]
+    if _KINDS.get(kind := type(value).__name__) is type(value):
+        # Without its newest field, a file stays within the version that earlier releases read.
+        names = (f.name for f in fields(value) if f.name != "varying" or getattr(value, f.name))
+        parts = ((key, getattr(value, key)) for key in names)
+        return kind, {key: _taken_apart(item, f"{name}.{key}", arrays) for key, item in parts}
+    return "plain", value
 
 
-def record_header(model: LowRankModel) -> dict[str, Any]:
-    """Return the settings as plain values."""
-    record = record_of(model)
-    plain = {
+def _put_together(pair: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    tag, content = pair
+    if tag in _KINDS:
+        return _KINDS[tag](**{key: _put_together(item, arrays) for key, item in content.items()})
+    if tag == "tuple":
+        return tuple(_put_together(item, arrays) for item in content)
+    if tag == "labels":
+        return label_array(content)
+    return arrays[content] if tag == "array" else content
+
+
+def stored_record(model: LowRankModel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the record's plain values and its arrays, which refer to today's factors."""
+    record, sides, point = record_of(model), sides_of(model), parts_of(model)[0]
+    header = {
         f.name: getattr(record, f.name) for f in fields(record) if f.name not in _NOT_IN_HEADER
     }
-    priors = record.row_priors and (record.row_priors.symmetric_core, record.row_priors.power)
-    return plain | {"ridge": astuple(record.ridge), "row_priors": priors} | _nested(model, {})
+    header |= {"ridge": astuple(record.ridge), "row_priors": None}
+    arrays: dict[str, Any] = {"sizes": record.sizes, "cell_weights": record.weights}
+    arrays["fibre_totals"] = record.totals
+    nested = {k: arrays.pop(k) for k in list(arrays) if isinstance(arrays[k], ListedNumbers)}
+    nested |= {"covariates": record.covariates, "sides": sides and (*sides.by_mode.items(),)}
+    header |= {name: _taken_apart(part, name, arrays) for name, part in nested.items() if part}
+    if isinstance(model, LogisticCPTensor) and (contents := contents_of(model)):
+        arrays["pattern_means"] = contents.means
+    if inclusion := current_inclusion(model):
+        arrays |= {f"inclusion_{m}": each for m, each in enumerate(inclusion.chances)}
+        header |= {"roles": inclusion.roles} if inclusion.roles else {}
+    if priors := record.row_priors and record.row_priors.following(point.factors, not point.cores):
+        powers = [each.power for each in priors.by_mode if each.grows_with_ones]
+        header["row_priors"] = (priors.symmetric_core, min(powers, default=None))
+        for mode, prior in enumerate(priors.by_mode):
+            arrays |= {f"{name}_{mode}": getattr(prior, key) for key, name in _OF_ROW_PRIOR.items()}
+    return header, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
-def record_arrays(model: LowRankModel) -> dict[str, np.ndarray]:
-    """Return the record's arrays by name, with row priors that refer to today's factors."""
-    record = record_of(model)
-    arrays = {"sizes": record.sizes, "cell_weights": record.weights}
-    _nested(model, arrays)
-    if record.inclusion is not None:
-        arrays |= {f"inclusion_{m}": each for m, each in enumerate(inclusion_of(model) or ())}
-    if record.row_priors is not None:
-        point = parts_of(model)[0]
-        if priors := record.row_priors.following(point.factors, not point.cores):
-            arrays |= {f"row_bases_{mode}": basis for mode, basis in enumerate(priors.bases)}
-            arrays |= {f"row_ridges_{mode}": ridge for mode, ridge in enumerate(priors.ridges)}
-            arrays |= {f"row_slabs_{mode}": slabs for mode, slabs in priors.slabs.items()}
-            for mode, pool in priors.pools.items():
-                arrays |= {f"pool_{n}_{mode}": np.asarray(getattr(pool, n)) for n in _OF_POOL}
-    return {name: array for name, array in arrays.items() if array is not None}
+def _row_prior(arrays: Mapping[str, Any], mode: int, power: int | None) -> RowPrior:
+    names = {key: f"{name}_{mode}" for key, name in _OF_ROW_PRIOR.items()}
+    found = {key: arrays[name][()] for key, name in names.items() if name in arrays}
+    return RowPrior(**found, power=power or 2, grows_with_ones=bool(power))
 
 
 def restored_record(
     model: LowRankModel, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> FitRecord:
-    """Return the saved record of a model that already has its family and its sizes."""
-    settings: dict[str, Any] = {**header, "ridge": Ridge(*header["ridge"])}
-    of_priors, priors = settings.pop("row_priors"), None
-    modes = range(len(model.shape))
-    settings["calibration"] = Calibration(*header.get("calibration", ()))
-    settings["slice_counts"] = tuple(map(np.array, header["slice_counts"]))
-    if "covariates" in header:
-        settings["covariates"] = put_together(header["covariates"], arrays)
+    """Return the saved record of a model that already has its family and any array of sizes."""
+    settings: dict[str, Any] = {"cell_weights": arrays.get("cell_weights"), **header}
+    for name in {"sizes", "cell_weights", "covariates", "sides"} & set(header):
+        settings[name] = _put_together(header[name], arrays)
+    settings |= {
+        "weights": settings.pop("cell_weights"),
+        "totals": arrays.get("fibre_totals"),
+        "ridge": Ridge(*header["ridge"]),
+        "calibration": Calibration(*header.get("calibration", ())),
+        "slice_counts": tuple(map(np.array, header["slice_counts"])),
+        "row_priors": None,
+    }
+    factors, modes = parts_of(model)[0].factors, range(len(model.shape))
     if "sides" in header:
-        by_mode = dict(put_together(header["sides"], arrays))
-        settings["sides"] = Sides(by_mode, parts_of(model)[0].factors)
+        settings["sides"] = Sides(dict(settings["sides"]), factors)
     if "inclusion_0" in arrays:
-        chances = [arrays[f"inclusion_{mode}"] for mode in modes]
-        settings["inclusion"] = Inclusion(parts_of(model)[0].factors, chances)
+        chances = [arrays[f"inclusion_{m}"] for m in modes]
+        settings["inclusion"] = Inclusion(factors, chances, settings.pop("roles", ()))
     if "row_bases_0" in arrays:
-        factors = parts_of(model)[0].factors
-        bases, ridges = ([arrays[f"row_{name}_{m}"] for m in modes] for name in ("bases", "ridges"))
-        pools = {
-            m: Pool(*(cast(Any, arrays[f"pool_{name}_{m}"])[()] for name in _OF_POOL))
-            for m in modes
-            if f"pool_centre_{m}" in arrays
-        }
-        slabs = {m: arrays[f"row_slabs_{m}"] for m in modes if f"row_slabs_{m}" in arrays}
-        priors = replace(RowPriors(bases, ridges, factors, *of_priors), pools=pools, slabs=slabs)
-    return replace(
-        record_of(model), weights=arrays.get("cell_weights"), row_priors=priors, **settings
-    )
+        symmetric_core, power = header["row_priors"]
+        by_mode = [_row_prior(arrays, mode, power) for mode in modes]
+        settings["row_priors"] = RowPriors(by_mode, factors, symmetric_core)
+    record = replace(record_of(model), **settings)
+    if "pattern_means" not in arrays:
+        return record
+    signs = map(np.sign, member_loadings(cast(LogisticCPTensor, with_record(model, record))))
+    return replace(record, contents=Contents(list(signs), arrays["pattern_means"]))

@@ -1,44 +1,70 @@
-"""Give a readable account of a model."""
+"""Give a readable account of a model, with the findings first and the settings last."""
 
 from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._forms.parameters import Parameters
 from .._labels.axes import Axes
 from .._labels.keys import label_text
 from .._util.checks import check_integer
 from .table import PLAIN_TEXT, Table
 
 _SHOWN = ("solver", "l2_reg", "penalty", "ratio", "fdr", "evidence_bound", "n_iter", "converged")
+_ADVICE = {  # by the key of ``info`` that calls for it
+    "rank_too_low": "The residual still holds a clear term: try a higher rank.",
+    "main_effects_would_help": "Slices' means remain in the residual: try main_effects=True.",
+    "is_estimate": "Fitted to a sample of the zeros.",
+}
+_WIDTH = 88
+_LEFT = '<td style="text-align: left">'  # notebooks align cells to the right, which suits numbers
+
+
+class Term(NamedTuple):
+    name: str
+    loadings: Sequence[np.ndarray]  # by mode
+    finding: str = ""
+
+
+def _wrapped(text: str, indent: int, hanging: int) -> str:
+    """Fill lines, without parting a label from the loading that follows it."""
+    joined = text.replace(" (+", "\0(+").replace(" (-", "\0(-")
+    indents: Any = {"initial_indent": " " * indent, "subsequent_indent": " " * hanging}
+    return textwrap.fill(joined, _WIDTH, **indents).replace("\0", " ")
+
+
+def _paragraph(lines: Sequence[str]) -> str:
+    return f'<p class="{PLAIN_TEXT}">{"<br>".join(map(html.escape, lines))}</p>'
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    heading: list[str]
+    heading: list[str]  # the title, and then findings that belong to no component
     table: Table  # a row for each term of the model
+    findings: Sequence[str] = ()  # for each of those rows
+    settings: str = ""
 
     def __repr__(self) -> str:
         lines = list(self.heading)
-        for term, *members in zip(*self.table.values(), strict=True):
-            lines.append(term)
-            texts = [
-                f"  {name}: {text}"
-                for name, text in zip(list(self.table)[1:], members, strict=True)
-                if text
-            ]
-            lines += [textwrap.fill(text, 88, subsequent_indent=" " * 6) for text in texts]
-        return "\n".join(lines)
+        for finding, term, *members in zip_longest(self.findings, *self.table.values()):
+            pairs = zip(list(self.table)[1:], members, strict=True)
+            lines += [term, _wrapped(finding or "", 2, 2)]
+            lines += [_wrapped(f"{name}: {text}", 2, 6) for name, text in pairs if text]
+        lines.append(self.settings and _wrapped(f"Settings: {self.settings}", 0, 2))
+        return "\n".join(filter(None, lines))
 
     def _repr_html_(self) -> str:
-        heading = "<br>".join(map(html.escape, self.heading))
-        return f'<p class="{PLAIN_TEXT}">{heading}</p>{self.table._repr_html_()}'
+        first, *rest = self.table.items() or [("", [])]
+        found = [(" ", self.findings)] * any(self.findings)
+        table = Table([first, *found, *rest])._repr_html_()
+        settings = f"<details><summary>Settings</summary>{_paragraph([self.settings])}</details>"
+        return _paragraph(self.heading) + table.replace("<td>", _LEFT) + settings
 
 
 def _strongest(values: np.ndarray, labels: np.ndarray, count: int) -> str:
@@ -49,33 +75,25 @@ def _strongest(values: np.ndarray, labels: np.ndarray, count: int) -> str:
 
 
 def summarise(
-    title: str,
-    terms: dict[str, list[np.ndarray]],
-    point: Parameters,
+    heading: list[str],
+    terms: Sequence[Term],
     axes: Axes,
+    names: Mapping[int, str],
     info: Mapping[str, Any],
     count: int,
 ) -> Summary:
-    count, modes = check_integer("n_members", count, 1), range(len(axes.shape))
-    facts = {"offset": point.offset} | {
-        key: info[key] for key in _SHOWN if info.get(key) is not None
-    }
-    heading = [
-        f"{title} of " + " x ".join(f"{axes.shape[m]} ({axes.name(m)})" for m in modes),
-        ", ".join(
-            f"{key} {value:.5g}" if isinstance(value, float) else f"{key} {value}"
-            for key, value in facts.items()
-        ),
-        *["The residual still holds a clear term: try a higher rank."]
-        * bool(info.get("rank_too_low")),
-        *["The slices' means are still in the residual: try main_effects=True."]
-        * bool(info.get("main_effects_would_help")),
-        *["Fitted to a sample of the zeros."] * bool(info.get("is_estimate")),
-    ]
-    if point.effects:
-        terms["Main effects"] = [point.effects.get(mode, np.zeros(1)) for mode in modes]
+    """Return the summary, which has a column for each mode in ``names``."""
+    count, (title, *notes) = check_integer("n_members", count, 1), heading
+    advice = [text for key, text in _ADVICE.items() if info.get(key)]
+    settings = ", ".join(
+        f"{key} {info[key]:.5g}" if isinstance(info[key], float) else f"{key} {info[key]}"
+        for key in ("offset", *_SHOWN)
+        if info.get(key) is not None
+    )
     rows = [
-        {"": term} | {axes.name(m): _strongest(values[m], axes.ticks(m), count) for m in modes}
-        for term, values in terms.items()
+        {"": term.name}
+        | {name: _strongest(term.loadings[m], axes.ticks(m), count) for m, name in names.items()}
+        for term in terms
     ]
-    return Summary(heading, Table.from_rows(rows))
+    findings = [term.finding for term in terms]
+    return Summary([title, *advice, *notes], Table.from_rows(rows), findings, settings or "none")

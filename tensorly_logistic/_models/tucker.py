@@ -11,13 +11,17 @@ import numpy as np
 from tensorly.tucker_tensor import TuckerTensor
 
 from .._forms.parameters import Parameters, column_norms, unit_columns
+from .._forms.tracked import tucker_values
 from .._forms.tucker_parameters import TuckerParameters, multiplied
-from .._util.backend import Placement, Tensor, all_to_host, to_host
+from .._labels.indexing import Positions
+from .._util.backend import Placement, Tensor, Tracking, all_to_host, to_host
 from .._util.checks import mode_operand
 from .._util.types import ModelLike
-from .base import LowRankModel, axes_of, placement_of
+from .arrays import offset_text
+from .base import LowRankModel, axes_of, offset_of, placement_of, tracking_for
 from .fit_record import Rows
 from .given_parts import read_factors
+from .summary import Term
 
 
 def _plain_tucker(core: Tensor, factors: Sequence[Tensor]) -> TuckerTensor:
@@ -83,14 +87,14 @@ class LogisticTuckerTensor(LowRankModel, TuckerTensor):
         return iter((self.core, list(self.factors)))
 
     def _parameters(self) -> TuckerParameters:
-        return replace(self._parts()[0], offset=self.offset + self._record.level)
+        return replace(self._parts()[0], offset=offset_of(self) + self._record.level)
 
     def _parts(self) -> tuple[TuckerParameters, np.ndarray]:
         record = self._record
         free = range(len(self.shape)) if record.factor_modes is None else record.factor_modes
         single = [(m,) for m in free if not any(m in group for group in record.ties)]
         point = TuckerParameters(
-            self.offset,
+            offset_of(self),
             all_to_host(self.factors),
             {mode: to_host(effect) for mode, effect in self.main_effects.items()},
             cores=[to_host(self.core)],
@@ -107,21 +111,28 @@ class LogisticTuckerTensor(LowRankModel, TuckerTensor):
         self.core = placement_of(self).put(to_host(self.core).transpose(list(rows)))
         self.rank = tuple(self.core.shape)
 
+    def _tracked_part(self, on: Tracking, positions: Positions) -> Tensor:
+        return tucker_values(on, self.core, self.factors, positions)
+
     def _describe(self) -> str:
         return f"Rank-{self.rank} {self.link} Tucker model"
 
-    def _terms(self) -> dict[str, list[np.ndarray]]:
+    def _terms(self) -> list[Term]:
         point = self._parameters()
-        return {
-            f"Column {r}": [
-                unit_columns(f)[:, r] if m in point.free_modes and r < f.shape[1] else np.zeros(1)
-                for m, f in enumerate(point.factors)
-            ]
+
+        def column(mode: int, r: int) -> np.ndarray:
+            is_own = mode in point.free_modes and r < self.rank[mode]
+            return unit_columns(point.factors[mode])[:, r] if is_own else np.zeros(1)
+
+        return [
+            Term(f"Column {r}", [column(mode, r) for mode in range(len(self.shape))])
             for r in range(max(self.rank[mode] for mode in point.free_modes))
-        }
+        ]
 
     def to_tensor(self) -> Tensor:
         """Return the Tucker part alone, **without the offset**. See :meth:`logits`."""
+        if on := tracking_for(self):
+            return self._tracked_part(on, None)
         bare = replace(self._parameters(), offset=0.0, effects={})
         return bare.predictor(None, placement_of(self))
 
@@ -138,15 +149,17 @@ class LogisticTuckerTensor(LowRankModel, TuckerTensor):
 
     def tucker_copy(self) -> LogisticTuckerTensor:
         """Return a copy that keeps the offset and everything else."""
-        return copy.deepcopy(self)
+        return copy.deepcopy(self) if tracking_for(self) is None else self.to()
 
     def norm(self) -> Tensor:
         """Return the Frobenius norm of :meth:`to_tensor`."""
+        self._warn_if_cut("norm")
         point = replace(self._parameters(), groups=[(m,) for m in range(len(self.shape))])
         return placement_of(self).put(point.weights()[0])[()]
 
     def normalize(self, inplace: bool = True) -> LogisticTuckerTensor:
         """Scale the columns to unit length, keeping the offset."""
+        self._warn_if_cut("normalize")
         model = self if inplace else self.tucker_copy()
         core, factors, put = to_host(self.core), all_to_host(self.factors), placement_of(self).put
         for mode, factor in enumerate(factors):
@@ -173,5 +186,5 @@ class LogisticTuckerTensor(LowRankModel, TuckerTensor):
     def __repr__(self) -> str:
         return (
             f"(core, factors) : rank-{self.rank} {type(self).__name__} of shape {self.shape}, "
-            f"offset {self.offset:.4g}"
+            f"offset {offset_text(self.offset)}"
         )

@@ -16,10 +16,11 @@ from .._labels.indexing import At, Positions, cell_positions
 from .._util.backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .._util.checks import check_number
 from .._util.types import ModelLike
-from .base import axes_of, extras_of, placement_of, sides_of, with_record
+from .base import axes_of, extras_of, offset_of, placement_of, sides_of, tracking_for, with_record
 from .cp import LogisticCPTensor
-from .inclusion import discoveries
-from .side.explained import share_notes, share_table
+from .inclusion import Inclusion, discoveries
+from .sampling import drawn_point
+from .side.priors import share_notes, share_table
 from .table import Table
 
 
@@ -34,6 +35,7 @@ class UncertainCP(LogisticCPTensor):
     """This model holds posterior means, and the covariance of each row of its factors."""
 
     _BY_ROW = ("factors", "covariances", "inclusion_probabilities")
+    _IS_POINT = False
 
     def __init__(
         self,
@@ -102,10 +104,21 @@ class UncertainCP(LogisticCPTensor):
     def _loading_variances(self, mode: int) -> np.ndarray:
         return np.einsum("irr->ir", self._fitted_covariances()[mode])[:, : self.rank]
 
+    def _drawn_point(self, rng: np.random.Generator) -> Parameters:
+        mean, weights = self._parts()
+        point = drawn_point(mean, self._fitted_covariances(), self._record, rng)
+        return self._assembled(point, weights)
+
     def _mean_and_variance(
         self, positions: Positions, for_intervals: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return both in double precision, as the variance is a small difference of large terms."""
+        if tracking_for(self):
+            raise TypeError(
+                "A Bayesian model's averaged predictions and intervals are not differentiable. Use "
+                "its logits() or predictor(), which are those of the posterior mean, or make this "
+                "call without gradients."
+            )
         columns, covariances = moments_of(self, for_intervals)
         squares = squared_columns(columns, covariances)
         mean, square = (evaluate(cp, positions, Placement(NUMPY)) for cp in (columns, squares))
@@ -124,14 +137,25 @@ class UncertainCP(LogisticCPTensor):
         put = placement_of(self).put
         return put(np.minimum(first, second)), put(np.maximum(first, second))
 
-    def coefficient_interval(self, level: float = 0.9) -> dict[Any, tuple[float, float]]:
-        """Return by covariate the ends of a central credible interval for its coefficient."""
+    def coefficient_interval(self, level: float = 0.9) -> dict[Any, tuple[Any, Any]]:
+        """Return by covariate the ends of a central credible interval for its coefficient.
+
+        Like ``coefficients``, the ends have a value for each slice if ``varying`` named it.
+        """
         reach, covariates = normal_quantile(level), self._record.covariates
-        if covariates is None or covariates.errors is None:
+        if covariates is None:
             return {}
-        halves = (reach * covariates.errors / covariates.spreads).tolist()
-        pairs = zip(self.coefficients.items(), halves, strict=True)
-        return {name: (value - half, value + half) for (name, value), half in pairs}
+        values, errors = covariates.by_name(), covariates.errors_by_name()
+        lower, upper = (
+            self._labelled(
+                {
+                    k: values[k] + side * reach * (e if e.ndim else float(e))
+                    for k, e in errors.items()
+                }
+            )
+            for side in (-1, 1)
+        )
+        return {name: (lower[name], upper[name]) for name in errors}
 
     @property
     def side_shares(self) -> Table:
@@ -147,13 +171,23 @@ class UncertainCP(LogisticCPTensor):
             )
         return share_table(sides, axes_of(self), self.main_effects)
 
-    def _notes(self) -> list[str]:
-        ends, sides = self.coefficient_interval(0.9).values(), sides_of(self)
-        notes = [
-            f"{note} (90% interval {lower:.4g} to {upper:.4g})"
-            for note, (lower, upper) in zip(super()._notes(), ends, strict=True)
+    def _coefficient_notes(self) -> list[str]:
+        pairs = zip(
+            super()._coefficient_notes(), self.coefficient_interval(0.9).values(), strict=True
+        )
+        return [
+            note if np.ndim(lower) else f"{note} (90% interval {lower:.4g} to {upper:.4g})"
+            for note, (lower, upper) in pairs
         ]
-        return notes + (share_notes(sides, axes_of(self), self.main_effects) if sides else [])
+
+    def _notes(self) -> list[str]:
+        sides = sides_of(self)
+        return super()._notes() + (
+            share_notes(sides, axes_of(self), self.main_effects) if sides else []
+        )
+
+    def _chances(self) -> list[np.ndarray]:
+        return all_to_host(self.inclusion_probabilities)
 
     def sparse_model(self, fdr: float = 0.05) -> LogisticCPTensor:
         """Return the model with doubtful loadings set to zero.
@@ -171,12 +205,14 @@ class UncertainCP(LogisticCPTensor):
         ]
         weights = to_host(self.weights) * np.prod([column_norms(factor) for factor in kept], axis=0)
         point, placement = (
-            Parameters(self.offset, list(map(unit_columns, kept))),
+            Parameters(offset_of(self), list(map(unit_columns, kept))),
             placement_of(self),
         )
         model = cast(LogisticCPTensor, self._with_parts(point, placement, **extras_of(self)))
         model.weights, model.info.fdr = placement.put(weights), float(fdr)
-        return with_record(model, self._record)
+        counts = tuple(tuple(np.count_nonzero(f, axis=0).tolist()) for f in kept)
+        inclusion = Inclusion(all_to_host(model.factors), chances)
+        return with_record(model, replace(self._record, bounds=counts, inclusion=inclusion))
 
 
 def moments_of(model: UncertainCP, for_intervals: bool = False) -> tuple[Factors, Factors]:

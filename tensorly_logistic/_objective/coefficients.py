@@ -11,7 +11,7 @@ import numpy as np
 from .._forms.parameters import Factors, Parameters
 from .._kernels.rules import Slope
 from .._kernels.stored import Stored
-from .._models.covariates import Covariates
+from .._models.covariates import FAR, Covariates
 from .._util.backend import NUMPY
 from .problem import Problem
 
@@ -24,12 +24,16 @@ def covariates_of(problem: Problem) -> Covariates:
     return cast(Covariates, problem.covariates)
 
 
-def with_effects(problem: Problem, effects: np.ndarray) -> Problem:
-    """Return the problem in which the covariates have these effects."""
-    old, numbers = covariates_of(problem), problem.cells.numbers
-    offsets = numbers.offsets + replace(old, effects=effects - old.effects).shifts()
+def with_learned(problem: Problem, new: Covariates) -> Problem:
+    """Return the problem with other effects of the same covariates."""
+    numbers = problem.cells.numbers
+    offsets = new.plus(covariates_of(problem), -1).added_to(numbers.offsets)
     cells = problem.cells.with_numbers(numbers._replace(offsets=offsets))
-    return replace(problem, cells=cells, covariates=replace(old, effects=effects))
+    return replace(problem, cells=cells, covariates=new)
+
+
+def with_effects(problem: Problem, effects: np.ndarray) -> Problem:
+    return with_learned(problem, replace(covariates_of(problem), effects=effects))
 
 
 def summed_slopes(
@@ -51,14 +55,20 @@ def effect_gradient(problem: Problem, point: Parameters) -> np.ndarray:
     return summed_slopes(problem, [point.cp_columns()], lambda *cells: rule(NUMPY, *cells)[1][0])
 
 
-def nudged(problem: Problem) -> list[Problem]:
-    """Return for each covariate the problem in which its effect is larger by `STEP`."""
-    effects = covariates_of(problem).effects
-    return [with_effects(problem, effects + step) for step in STEP * np.eye(len(effects))]
+def reaches(problem: Problem) -> np.ndarray:
+    """Return how far each standardised covariate lies from its centre at most."""
+    return np.abs(covariates_of(problem).ranges).max(axis=1)
+
+
+def derivatives_of(function: Callable[[Problem], np.ndarray], problem: Problem) -> np.ndarray:
+    """Return a row for each covariate: the forward difference of a function in its effect."""
+    effects, base = covariates_of(problem).effects, function(problem)
+    steps = STEP / np.maximum(reaches(problem) / FAR, 1)
+    rows = [function(with_effects(problem, effects + step)) - base for step in np.diag(steps)]
+    return np.array(rows) / steps[:, None]
 
 
 def effect_hessian(problem: Problem, point: Parameters) -> np.ndarray:
     """Return the Hessian in the effects, with all else held still."""
-    slopes = np.array([effect_gradient(each, point) for each in nudged(problem)])
-    hessian = (slopes - effect_gradient(problem, point)) / STEP
+    hessian = derivatives_of(lambda each: effect_gradient(each, point), problem)
     return (hessian + hessian.T) / 2

@@ -9,14 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from .._data.cells.base import Observations
-from .._families.base import Cells, Family
+from .._families.base import LONGEST_STEP, Cells, Family
 from .._forms.parameters import Factors, Parameters, SharedModes, as_in_mode
 from .._kernels.jit import FEWEST_CELLS
 from .._kernels.request import Sums, Sweep
 from .._kernels.rules import Curvature, Rule, Slope
 from .._models.covariates import Covariates
 from .._util.backend import NUMPY
-from .constant import best_constant
 from .constraints import Constraint
 from .penalty import Penalty
 
@@ -24,6 +23,8 @@ Group = tuple[int, ...]  # modes that share one factor matrix
 
 SINGLE_PRECISION_TOL = 1e-6  # the tightest tolerance that float32 sweeps can resolve
 FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, overhead outweighs any saving in a pass
+_MOST_STEPS = 50  # only a loss without a minimum takes more
+_PRECISION = 1e-5  # of the last step, which single precision can still resolve
 
 
 @dataclass(frozen=True)
@@ -203,3 +204,16 @@ def feasible_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dic
         if effects
         else {}
     )
+
+
+def best_constant(terms: Callable[[float], np.ndarray], at: float) -> tuple[float, np.ndarray]:
+    """Return it and its ``terms``, the loss and two derivatives, by bracketed Newton steps."""
+    low, high = -np.inf, np.inf
+    for _ in range(_MOST_STEPS):
+        _, slope, curvature = found = terms(at)
+        step = float(np.clip(-slope / max(curvature, 1e-100), -LONGEST_STEP, LONGEST_STEP))
+        if abs(step) <= min(_PRECISION * (1 + abs(at)), 0.1):
+            return at + step, found
+        low, high = (at, high) if slope < 0 else (low, at)
+        at = at + step if low < at + step < high else (low + high) / 2
+    return at, found

@@ -28,7 +28,10 @@ class L0(_Counted):
 
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         order = np.argsort(-curvature * target**2, axis=0, kind="stable")
-        return np.where(np.argsort(order, axis=0) + 1 <= self.bounds + 1e-9, target, 0.0)
+        is_kept = np.empty(target.shape, bool)
+        places = np.arange(1, len(target) + 1)[:, None]
+        np.put_along_axis(is_kept, order, places <= self.bounds + 1e-9, axis=0)
+        return np.where(is_kept, target, 0.0)
 
     def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
         """Return the further freedom of picking the largest of many noisy entries.

@@ -9,13 +9,12 @@ import numpy as np
 import scipy.linalg
 
 from .._forms.parameters import Parameters
-from .._models.pool import Pool
+from .._models.row_prior import RowPrior
 from .._objective.constraints import Unconstrained
 from .._objective.problem import Group, Problem
 from .._solvers.lbfgs import RESOLUTION
 from .._solvers.quasi_newton import Landscape, Position, minimize
-from .average import average_row
-from .slices import Slices
+from .slices import Slices, average_row
 
 _SETTLED = 1e-2  # a row's squared step, in its own standard errors, that is not worth a pass
 _MOST_ITERATIONS = 100
@@ -33,18 +32,18 @@ class _Regressions(Landscape):
     ) -> None:
         self._problem, self._slices, self.resolution = problem, slices, RESOLUTION[problem.dtype]
         self._ridge = slices.ridge(problem.l2_reg, problem.effect_ridge)
-        self._pool = Pool.of(slices.rows, counts, self._ridge, dispersion)
-        self._all_shares = shares = self._pool.shares(counts)
+        self._prior = RowPrior(self._ridge).pooled(slices.rows, counts, dispersion)
+        self._all_shares = shares = self._prior.shares(counts)[:, 0]
         # In these axes the pool's precision is 1, and each row's Hessian roughly diagonal.
         self._gram = slices.gram() * problem.null_curvature * problem.cells.size
         self._gram *= len(slices.group) / counts.sum()
-        precision = self._pool.precision_times(np.eye(len(self._ridge)))
+        precision = self._prior.precision_times(np.eye(len(self._ridge)))
         by_cell, self._axes = scipy.linalg.eigh(self._gram, precision)
         own = np.outer(counts, by_cell.clip(0)) + np.outer(shares, self._ridge @ self._axes**2)
         variances = 1 / (own + 1 - shares[:, None])
         is_felt = by_cell > 1e-9 * by_cell[-1]
         self.open = (1 - shares) ** 2 * (variances @ is_felt) > _SETTLED
-        self._shares, self._variances = shares[self.open], variances[self.open]
+        self._shares, self._variances = shares[self.open, None], variances[self.open]
         self._fitted = slices.rows[self.open]
         self._lowest = np.full(len(self._ridge), -np.inf)
         # Rounding error must not bring a vanished column back to life.
@@ -60,13 +59,10 @@ class _Regressions(Landscape):
         return loss, self._slices.pulled(slope)[self.open]
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        rows, shares = x.reshape(self._fitted.shape), self._shares[:, None]
-        (loss, slope), moved = self._loss_and_gradient(x), rows - self._fitted
-        pull, by_pool = self._pool.pull(rows, self._shares)
-        ridge = np.vdot(shares * moved, self._ridge * moved / 2 - self._slope_at_fit)
-        slope = slope + by_pool + shares * (self._ridge * moved - self._slope_at_fit)
-        is_held = (rows <= self._lowest) & (slope > 0)
-        return float(loss + pull + ridge), (slope * self._free * ~is_held).ravel()
+        rows, (loss, slope) = x.reshape(self._fitted.shape), self._loss_and_gradient(x)
+        penalty, pull = self._prior.penalty(rows, self._shares)
+        is_held = (rows <= self._lowest) & (slope + pull > 0)
+        return loss + penalty, ((slope + pull) * self._free * ~is_held).ravel()
 
     def _steps(self, gradient: np.ndarray) -> np.ndarray:
         turned = gradient.reshape(self._fitted.shape) @ self._axes
@@ -95,13 +91,13 @@ class _Regressions(Landscape):
         """Return all rows. Under a limit on their support, they are fitted again within it."""
         slices, n = self._slices, self._slices.n_loadings
         centre = average_row(slices, self._all_shares, self._problem.family)
-        self._pool = replace(self._pool, centre=centre)
-        self._slope_at_fit = self._loss_and_gradient(self._fitted)[1]
+        mean = self._fitted + self._loss_and_gradient(self._fitted)[1] / self._ridge
+        self._prior = replace(self._prior, centre=centre, mean=mean)
         constraint = self._problem.constraints.get(slices.group, Unconstrained())
         self._lowest[:n] = 0 if constraint.is_non_negative else -np.inf
         if constraint.support is not None:
             self._free[:, :n] &= constraint.support[self.open]
-        start = centre + self._shares[:, None] * (self._fitted - centre)
+        start = centre + self._shares * (self._fitted - centre)
         rows = self._minimised(start * self._free)
         if constraint.sparsity is None:
             return rows

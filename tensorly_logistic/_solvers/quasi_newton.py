@@ -58,8 +58,12 @@ class _Memory:
 
     def add(self, step: np.ndarray, change: np.ndarray) -> None:
         step, change = step.astype(self._dtype), change.astype(self._dtype)
-        curvature = float(step.dot(change))
-        if curvature <= 1e-10 * math.sqrt(float(step.dot(step)) * float(change.dot(change))):
+        with np.errstate(over="ignore"):  # a step down from an enormous loss is no use either
+            curvature, lengths = (
+                float(step.dot(change)),
+                float(step.dot(step)) * float(change.dot(change)),
+            )
+        if not curvature > 1e-10 * math.sqrt(lengths):
             return
         slot, n = self.count % _MEMORY, min(self.count + 1, _MEMORY)
         self._steps[slot], self._changes[slot], self._curvatures[slot] = step, change, curvature

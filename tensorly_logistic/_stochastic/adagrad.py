@@ -26,7 +26,7 @@ from .._kernels.jit import with_kernels
 from .._kernels.rules import Outputs, Rule, Slope
 from .._kernels.stored import Numbers, Stored
 from .._kernels.tiled import on_tile
-from .._models.row_priors import RowPriors
+from .._models.row_prior import RowPrior, RowPriors
 from .._objective.problem import Group, Problem
 from .._objective.problem_variants import can_flip
 from .._util.backend import NUMPY, Ops, Placement, Tensor
@@ -154,12 +154,17 @@ def stochastic_row_priors(
         for group in problem.groups
         for mode in group
     }
-    ridges = [np.full(point.rank, problem.l2_reg * weights[mode]) for mode in range(order)]
-    priors = RowPriors([np.eye(point.rank)] * order, ridges, point.factors, power=order)
-    if order > 2 or problem.constraints:
-        return priors.following(factors, may_reorder=True)
-    turns = [np.linalg.pinv(old) @ new for old, new in zip(point.factors, factors, strict=True)]
-    return replace(priors, bases=turns, factors=factors)
+    is_turned = order == 2 and not problem.constraints
+    by_mode = [
+        RowPrior(
+            np.full(point.rank, problem.l2_reg * weights[mode]),
+            np.linalg.pinv(old) @ factors[mode] if is_turned else np.eye(point.rank),
+            power=order,
+            grows_with_ones=True,
+        )
+        for mode, old in enumerate(point.factors)
+    ]
+    return RowPriors(by_mode, factors if is_turned else point.factors).following(factors, True)
 
 
 class Adagrad:

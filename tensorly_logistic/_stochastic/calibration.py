@@ -19,7 +19,7 @@ from .._families.links import SATURATION
 from .._forms.cp import values_at
 from .._forms.parameters import Parameters
 from .._kernels.boxes import Indices
-from .._models.row_priors import Calibration
+from .._models.fit_record import Calibration
 from .._objective.problem import Problem
 from .._solvers.additive import fit_additive
 from .._util.backend import NUMPY

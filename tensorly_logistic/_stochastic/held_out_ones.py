@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._data.cells.along_fibres import FibreIndex
-from .._data.cells.fibres import fibre_keys, find
+from .._data.cells.fibres import fibre_keys
 from .._data.cells.folds import Folds
 from .._data.cells.listed import Listed
 from .._forms.cp import row_products
 from .._forms.parameters import Parameters
 from .._objective.problem import Problem
+from .._util.listed_numbers import find
 from .._util.threads import map_in_order
 from .minibatches import directions
 

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.cells.along_fibres import Bundle, FibreIndex
-from .._data.cells.fibres import fibre_keys, find
+from .._data.cells.fibres import fibre_keys
 from .._data.cells.listed import Listed, Listing
 from .._families.codings import MISSING, ONE
+from .._util.listed_numbers import find
 
 _MOST_FIBRES = 500  # in a batch; enough for efficient matrix products
 _MOST_LISTED = 1 << 13  # cells in a batch, which bounds its sample of slices

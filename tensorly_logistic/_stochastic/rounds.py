@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._forms.parameters import Parameters
-from .._models.row_priors import Calibration
+from .._models.fit_record import Calibration
 from .._objective.problem import Problem
 from .._objective.problem_variants import can_flip
 from .._solvers.additive import base_model, fit_additive

@@ -9,44 +9,19 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
-from .._data.cells.base import Batch, Observations
-from .._data.cells.boxed import InMemory
 from .._families.base import Cells, Family, ones
-from .._families.codings import MISSING
+from .._families.mixed import Mixed
 from .._forms.parameters import Parameters
-from .._kernels.stored import Stored
 from .._objective.problem import Problem
 from .._util.backend import NUMPY, Placement
+from .slice_parameters import studentised, with_slice_parameters
 
-_MOST_CELLS = 1 << 17  # a larger sample gives more precise parameters, but slower updates
 _RESOLUTION = 1 / 32  # of pooled predictors; the bias in a parameter is about its square / 12
-
-
-def _some_cells(cells: Observations) -> tuple[list[np.ndarray], Cells]:
-    """Return their indices, and the cells with weights that make them stand for all alike."""
-    rng, picks = np.random.default_rng(0), []
-    share = 1 if cells.is_sample else min(1, _MOST_CELLS / cells.n_observed)
-    batches = cells.batches()
-    if share < 1 / 4 and isinstance(cells, InMemory):  # then drawing positions is quicker
-        keys = np.sort(rng.integers(cells.size, size=int(share * cells.size)))
-        drawn = np.unravel_index(keys, cells.shape)
-        batches, share = iter([Batch(drawn, cells.codes_at(drawn))]), 1
-    for indices, codes, counts in batches:
-        kept = (rng.random(len(codes)) < share) & (codes != MISSING)
-        counts = np.ones(len(codes)) if counts is None else counts
-        picks.append([array[kept] for array in (*indices, codes, counts)])
-    *joined, codes, counts = map(np.concatenate, zip(*picks, strict=True))
-    return joined, Stored(codes, cells.numbers.at(joined), counts).unpacked(NUMPY, cells.coding)
-
-
-def some_cells(cells: Observations) -> tuple[list[np.ndarray], Cells]:
-    """Return the indices and the cells of a bounded, even sample, which is the same each time."""
-    return cells.remembered("sample", partial(_some_cells, cells))
 
 
 def sampled_predictions(problem: Problem, point: Parameters) -> tuple[Cells, np.ndarray]:
     """Return a bounded, even sample of the cells, and their predictors with the offsets."""
-    indices, cells = some_cells(problem.cells)
+    indices, cells = problem.cells.sample
     return cells, cells.shifted(point.predictor(indices, Placement(NUMPY)))
 
 
@@ -79,14 +54,21 @@ def refitted_to(
     """Return the problem with the family's best parameters, from its loss or from some cells."""
     if not len(problem.family.free()):
         return problem
+    if isinstance(problem.family, Mixed):
+        return replace(problem, family=with_slice_parameters(problem.family, *sample()))
     family = problem.family.with_mean_deviance(lambda: 2 * loss() / problem.cells.total(ones))
     return replace(problem, family=family or _likeliest(problem.family, *_pooled(*sample())))
 
 
-def refitted(problem: Problem, point: Parameters) -> Problem:
-    """Return the problem with the family's parameters that are likeliest at this point."""
-    loss, sample = (
-        partial(problem.quick().loss, point),
-        partial(sampled_predictions, problem, point),
-    )
-    return refitted_to(problem, loss, sample)
+def refitted(problem: Problem, point: Parameters, is_plain: bool = False) -> Problem:
+    """Return the problem with the family's parameters that are likeliest at this point.
+
+    Each slice's own allow for how closely the point follows that slice, unless ``is_plain``.
+    """
+
+    def sample() -> tuple[Cells, np.ndarray]:
+        cells, predictor = sampled_predictions(problem, point)
+        is_by_slice = problem.family.slice_mode is not None and not is_plain
+        return cells, studentised(problem, point, predictor) if is_by_slice else predictor
+
+    return refitted_to(problem, partial(problem.quick().loss, point), sample)

@@ -159,7 +159,8 @@ def _from_pilot(problem: Problem, plan: SearchPlan) -> tuple[Problem, SearchResu
     is_free = plan.searches and plan.l2_reg is None and not problem.shared
     if not is_free or (pilot := pilot_problem(problem, plan.rank, plan.rng(6))) is None:
         return None
-    pilot, first = fit_model(pilot, replace(plan, stopping=plan.stopping.rough(CLOSE)))
+    rough = replace(plan, stopping=plan.stopping.rough(CLOSE), earlier=None)  # of another shape
+    pilot, first = fit_model(pilot, rough)
     if not first.fit.point.weights().any():  # all slices together may still show something
         return None
     l2_reg, start = scaled_up(problem, pilot.l2_reg, first.fit.point)

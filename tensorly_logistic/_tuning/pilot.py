@@ -19,6 +19,7 @@ from .._solvers.preconditioner import row_inverse
 _CELLS_PER_LOADING = 200  # for other modes; fewer make a quicker but noisier pilot
 _FEWEST_CELLS = 1 << 18  # in a smaller pilot, overhead would outweigh the passes saved
 _LEAST_SAVING = 4  # times; a smaller saving does not pay for the second fit
+_SHORTEST = 1  # times the next longest mode; a shorter sample would pose another kind of problem
 
 
 def pilot_problem(problem: Problem, rank: int, rng: np.random.Generator) -> Problem | None:
@@ -29,7 +30,7 @@ def pilot_problem(problem: Problem, rank: int, rng: np.random.Generator) -> Prob
     share = max(needed, _FEWEST_CELLS / cells.n_observed)
     if share * _LEAST_SAVING > 1 or problem.constraints or (mode,) not in problem.groups:
         return None
-    if share * size < sorted(cells.shape)[-2]:  # the mode is not that long
+    if share * size < _SHORTEST * sorted(cells.shape)[-2]:
         return None
     rows = [np.arange(n) for n in cells.shape]
     rows[mode] = np.sort(rng.choice(size, int(share * size), replace=False))

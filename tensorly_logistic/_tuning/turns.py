@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._forms.parameters import Parameters
-from .._objective.coefficients import with_effects
+from .._objective.coefficients import with_learned
 from .._objective.problem import Problem
 from .._solvers.additive import base_model, fit_additive
 from .._solvers.projected import refine
@@ -23,6 +23,7 @@ from .profile import with_best_effects
 
 _MOST_SEARCHES = 4  # each costs a whole fit, and the parameters settle in two or three
 _SETTLED = 0.1  # the change in a parameter, on its free scale, that is not worth a new search
+_TRUSTED = 1 / 3  # of a start; with more, a slice can keep a component to itself for long
 
 Solution = tuple[Problem, SearchResult, dict[str, Any]]  # the last holds settings for `info`
 
@@ -91,6 +92,12 @@ def _additive(problem: Problem, start: Parameters) -> tuple[Problem, Fit]:
     return problem, Fit(point, problem.objective(point) + problem.saturated_loss, [], "converged")
 
 
+def _without_search(problem: Problem, plan: SearchPlan) -> tuple[Problem, Parameters]:
+    """Return the best effects, at the given start or else at the model without components."""
+    start = plan.given or base_model(problem.quick())
+    return with_best_effects(problem, start, _additive, plan.stopping.rough(BRIEF))
+
+
 def plain_fit(problem: Problem, plan: SearchPlan) -> Solution:
     return *fit_model(problem, plan), {}
 
@@ -105,8 +112,7 @@ def solve_and_learn(
         solved, search, settings = solve(problem, replace(plan, stopping=watched))
         return solved, search._replace(fit=shifted(search.fit)), settings
     plan = replace(plan, stopping=stopping.rough(CLOSE))
-    start = plan.given or base_model(problem.quick())
-    problem = refitted(*with_best_effects(problem, start, _additive, stopping.rough(BRIEF)))
+    problem = refitted(*_without_search(problem, plan))
     for _ in range(_MOST_SEARCHES):
         solved, search, settings = solve(problem, plan)
         solved, fit = in_turns(solved, search.fit.point, stopping.rough(BRIEF))
@@ -114,17 +120,30 @@ def solve_and_learn(
             break
         problem, plan = replace(problem, family=solved.family), replace(plan, earlier=fit.point)
         if solved.covariates is not None:
-            problem = with_effects(problem, solved.covariates.effects)
+            problem = with_learned(problem, solved.covariates)
     solved, fit = in_turns(solved, fit.point, stopping)
     return solved, search._replace(fit=fit), settings
+
+
+def posterior_start(problem: Problem, plan: SearchPlan) -> Solution:
+    """Return a fit from which a posterior can go on, at a rank that may be far too high.
+
+    Such a fit cannot tell each slice's own noise. A guess that is too high would wipe out the
+    components, and one too low is slow to rise. So the guess is the noise around a part of the fit.
+    """
+    if problem.family.slice_mode is None:
+        return solve_and_learn(problem, plan)
+    problem, search = fit_model(_without_search(problem, plan)[0], plan)
+    point = search.fit.point.scaled(np.full(plan.rank, _TRUSTED)).balanced()
+    search = search._replace(fit=search.fit._replace(point=point))
+    return refitted(problem, point, is_plain=True), search, {}
 
 
 def null_loss(problem: Problem) -> float:
     """Return the loss of the best model without components, at the problem's dispersion."""
     has_cuts, closely = problem.family.has_own_offset, Stopping(CLOSE[0], 1e-9)
-    if has_cuts:
-        family = problem.family.prepared_for(problem.cells)
-        problem = replace(problem, family=family, fit_offset=True)
+    family = problem.family.for_null(problem.cells)
+    problem = replace(problem, family=family, fit_offset=problem.fit_offset or has_cuts)
 
     def refit(problem: Problem, point: Parameters) -> tuple[Problem, Fit]:
         for _ in range(_MOST_SEARCHES * has_cuts):

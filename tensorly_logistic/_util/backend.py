@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -76,6 +77,35 @@ class Ops:
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor
 
+    def is_tracked(self, tensor: Tensor) -> bool:
+        """Tell whether the framework follows what is done with an array, as for its gradient."""
+        return False
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        """Tell whether an array stands for values that are not known yet."""
+        return False
+
+    def eagerly(self) -> AbstractContextManager[Any]:
+        """Return a context in which known arrays give known results, even during a trace."""
+        return nullcontext()
+
+    def on_host(self, function: Callable[..., np.ndarray], size: int, *tensors: Tensor) -> Tensor:
+        """Return a vector from a NumPy function of some arrays, which has no gradient."""
+        return self.send(function(*map(self.fetch, tensors)))
+
+    def find_device(self, device: Any) -> Any:
+        """Return the device that a user has named."""
+        if device not in (None, "cpu"):
+            raise ValueError(f"The {self.name} backend takes no device. Leave it out.")
+        return None
+
+    def moved(self, tensor: Tensor, dtype: str, device: Any) -> Tensor:
+        """Return a copy in another float type or on another device, with any gradient."""
+        return self.send(self.fetch(tensor).astype(dtype), device)
+
+    def softplus(self, x: Tensor) -> Tensor:
+        return self.log1p(self.exp(-self.abs(x))) + self.clip(x, 0, None)
+
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function
 
@@ -85,6 +115,9 @@ class Ops:
 
     def log1p(self, x: Tensor) -> Tensor:
         return self.log(1 + x)
+
+    def expm1(self, x: Tensor) -> Tensor:
+        return self.special("expm1", x)
 
     def look_up(self, table: np.ndarray, places: Tensor) -> Tensor:
         """Return the entries of a vector on the host, at integer places on the device."""
@@ -175,6 +208,19 @@ class _TorchOps(Ops):
     def detach(self, tensor: Tensor) -> Tensor:
         return tensor.detach()
 
+    def is_tracked(self, tensor: Tensor) -> bool:
+        is_mapped = self._torch._C._functorch.is_functorch_wrapped_tensor(tensor)  # noqa: SLF001
+        return is_mapped or (tensor.requires_grad and self._torch.is_grad_enabled())
+
+    def find_device(self, device: Any) -> Any:
+        return None if device is None else self._torch.device(device)
+
+    def moved(self, tensor: Tensor, dtype: str, device: Any) -> Tensor:
+        return tensor.to(device, getattr(self._torch, dtype), copy=True)
+
+    def softplus(self, x: Tensor) -> Tensor:
+        return self._torch.nn.functional.softplus(x, threshold=36)
+
     def special(self, name: str, x: Tensor) -> Tensor:
         return getattr(self._torch.special, name)(x)
 
@@ -205,6 +251,7 @@ class _JaxOps(Ops):
         return self._jax.device_put(array, device)
 
     def fetch(self, tensor: Tensor) -> np.ndarray:
+        check_untraced(tensor)
         array = np.asarray(tensor)
         return array.astype(np.float32) if array.dtype.kind == "V" else array  # bfloat16
 
@@ -213,7 +260,33 @@ class _JaxOps(Ops):
         return self._backend.matmul(left, right, precision="highest")
 
     def device(self, tensor: Tensor) -> Any:
-        return min(tensor.devices(), key=lambda device: device.id)
+        return None if self.is_traced(tensor) else min(tensor.devices(), key=lambda each: each.id)
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        return isinstance(tensor, self._jax.core.Tracer)
+
+    is_tracked = is_traced
+
+    def eagerly(self) -> AbstractContextManager[Any]:
+        return self._jax.ensure_compile_time_eval()
+
+    def on_host(self, function: Callable[..., np.ndarray], size: int, *tensors: Tensor) -> Tensor:
+        result = self._jax.ShapeDtypeStruct((size,), tensors[0].dtype)
+        return self._jax.pure_callback(
+            lambda *arrays: function(*map(np.asarray, arrays)).astype(result.dtype),
+            result,
+            *map(self._jax.lax.stop_gradient, tensors),
+            vmap_method="sequential",
+        )
+
+    def find_device(self, device: Any) -> Any:
+        return self._jax.devices(device)[0] if isinstance(device, str) else device
+
+    def moved(self, tensor: Tensor, dtype: str, device: Any) -> Tensor:
+        return self._jax.device_put(tensor.astype(dtype), device)
+
+    def softplus(self, x: Tensor) -> Tensor:
+        return self._jax.nn.softplus(x)
 
     def has_double(self, device: Any) -> bool:
         return bool(self._jax.config.jax_enable_x64)
@@ -236,6 +309,9 @@ class _JaxOps(Ops):
     def log1p(self, x: Tensor) -> Tensor:
         return self._jax.numpy.log1p(x)
 
+    def expm1(self, x: Tensor) -> Tensor:
+        return self._jax.numpy.expm1(x)
+
     def look_up(self, table: np.ndarray, places: Tensor) -> Tensor:
         return self._backend.asarray(table)[places.astype("int32")]
 
@@ -253,7 +329,7 @@ NUMPY: Ops = _NumPyOps("numpy", np)
 
 
 @cache
-def _ops_named(name: str) -> Ops:
+def ops_named(name: str) -> Ops:
     if name == "numpy":
         return NUMPY
     if name == "jax":
@@ -263,7 +339,7 @@ def _ops_named(name: str) -> Ops:
 
 
 def active_ops() -> Ops:
-    return _ops_named(tl.get_backend())
+    return ops_named(tl.get_backend())
 
 
 def backend_of(array: Any) -> str | None:
@@ -281,7 +357,24 @@ def check_backend(array: Any, name: str, ops: Ops) -> None:
 
 
 def ops_of(array: Any) -> Ops:
-    return _ops_named(backend_of(array) or "numpy")
+    return ops_named(backend_of(array) or "numpy")
+
+
+def is_tracked(array: Any) -> bool:
+    return backend_of(array) not in (None, "numpy") and ops_of(array).is_tracked(array)
+
+
+def is_traced(array: Any) -> bool:
+    return backend_of(array) == "jax" and ops_of(array).is_traced(array)
+
+
+def check_untraced(array: Any) -> None:
+    if is_traced(array):
+        raise TypeError(
+            "This runs in NumPy, so JAX cannot trace or differentiate it. Only a model's "
+            "predictions, log_likelihood and deviance can be traced; a fit cannot. Call it "
+            "outside of jax.jit, jax.grad and jax.vmap."
+        )
 
 
 def to_host(array: Any, dtype: Any = np.float64) -> np.ndarray:
@@ -325,6 +418,19 @@ class Placement:
         owner = ops_of(tensor)
         stays = owner is self.ops and owner is not NUMPY
         return owner.cast(tensor, self.dtype) if stays else self.put(owner.fetch(tensor))
+
+
+class Tracking(Placement):
+    """Results for this placement are computed by its backend alone, so that gradients pass."""
+
+    def put(self, array: Any) -> Tensor:
+        is_own = ops_of(array) is self.ops
+        return self.ops.cast(array, self.dtype) if is_own else super().put(to_host(array))
+
+    def index(self, positions: Any) -> Tensor:
+        return (
+            positions if is_traced(positions) else self.ops.send(np.asarray(positions), self.device)
+        )
 
 
 def result_dtype(dtype: Any) -> str:

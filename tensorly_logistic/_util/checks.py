@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -55,9 +55,11 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def as_list(value: Any) -> list[Any]:
-    """Return a list, which is empty for None and has one item for a single value."""
+    """Return a list: of nothing for None, of a single value, or of a mapping's true keys."""
     if value is None:
         return []
+    if isinstance(value, Mapping):
+        return [key for key, flag in value.items() if check_flag(f"The entry for {key!r}", flag)]
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 

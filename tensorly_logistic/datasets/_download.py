@@ -13,6 +13,8 @@ SOURCE = (
     "b84686071dc6c4e19a261c23422dbc16c279a718/examples/datasets/"
 )
 SHA256 = {
+    "aucs.mpx": "9deedf656b79d4ee7367976f896e483f5a221600b1c3dea1bbc2536e1aef532c",
+    "Zoo.rda": "43d6f7a85197e3f5f5e7ae92091b72fc730fe48de0bd1a4973fba953a3696255",
     "dnations.mat": "c8317e39bdf831957a3b3748c8b9135ea44f4d5afad2f735e0d61bef9fd7f5ab",
     "alyawarradata.mat": "0e3b39e139291e4efd5e62faa55896ca96c70cd0c925da0d0a3b92d330883cb0",
     "hangzhou.mat": "55891c7e102a8352f3c8022f79bc588ae77a68625a565d79ed8aaadbf8e9202d",
@@ -30,6 +32,10 @@ SHA256 = {
 }
 # Files from elsewhere, by how their names begin. Each address is pinned to a commit.
 _OTHER_SOURCES = {
+    "aucs": "https://raw.githubusercontent.com/cran/multinet/"
+    "8b5fea840ac559cb1281d1e9bf5e6dc9a18a1e9d/inst/extdata/",
+    "Zoo": "https://raw.githubusercontent.com/cran/mlbench/"
+    "a6ad5ce6cccb46dcaa5df2a6e184aaae97077817/data/",
     "codex-s/": "https://raw.githubusercontent.com/tsafavi/codex/"
     "3132e426c2a6b643b70bad679905a3a6270be440/data/triples/",
     "WN18RR": "https://raw.githubusercontent.com/TimDettmers/ConvE/"

@@ -12,12 +12,14 @@ from ._diagnostics import (
     plot_weights,
 )
 from ._heatmaps import plot_component, plot_core, plot_factors
-from ._intervals import plot_loadings, plot_main_effects
+from ._intervals import plot_coefficients, plot_loadings, plot_main_effects
+from ._members import plot_members
 from ._overview import plot_model, plot_stability
 from ._side import plot_side_shares
 
 __all__ = [
     "plot_calibration",
+    "plot_coefficients",
     "plot_component",
     "plot_convergence",
     "plot_core",
@@ -25,6 +27,7 @@ __all__ = [
     "plot_factors",
     "plot_loadings",
     "plot_main_effects",
+    "plot_members",
     "plot_model",
     "plot_selection",
     "plot_side_shares",

@@ -15,6 +15,7 @@ from .._models.cp import as_cp_model
 from .._models.table import Table
 from .._util.checks import as_list, check_choice, check_integer, optional_import
 from .._util.types import Labels, ModelLike, TensorLike
+from ._heatmaps import component_names
 from ._style import BLUE, GREY, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, tidy
 
 _AXES = {"df": "degrees of freedom", "kept": "share of loadings kept"}
@@ -37,9 +38,9 @@ def plot_weights(model: ModelLike, *, labels: Labels | None = None, ax: Ax = Non
     >>> model = tlog.logistic_parafac(tlog.datasets.load_serology().tensor, 3)
     >>> ax = tlog.plotting.plot_weights(model)
     """
-    return tidy(
-        _component_bars(parameters_of(as_cp_model(model)).weights(), labels, ax), ylabel="weight"
-    )
+    fitted = as_cp_model(model)
+    names = component_names(fitted) if labels is None else labels
+    return tidy(_component_bars(parameters_of(fitted).weights(), names, ax), ylabel="weight")
 
 
 def plot_explained_deviance(

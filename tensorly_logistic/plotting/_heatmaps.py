@@ -13,6 +13,7 @@ from .._forms.tucker_parameters import TuckerParameters
 from .._labels.keys import label_text
 from .._models.base import axes_of, parameters_of
 from .._models.cp import LogisticCPTensor, as_cp_model, as_model
+from .._models.roles import LEVEL
 from .._util.checks import is_integer, optional_import
 from .._util.types import Labels, Mode, ModelLike
 from ._style import Ax, axes_or_new, checked_labels, label_ticks, room_for, shortened
@@ -36,6 +37,11 @@ def _draw(ax: Ax, values: np.ndarray, meaning: str, origin: str) -> None:
     )
     note = " (grey: exactly zero)" if np.any(values == 0) else ""
     ax.figure.colorbar(image, ax=ax, label=meaning + note, aspect=30)
+
+
+def component_names(model: LogisticCPTensor) -> list[str]:
+    """Return each component's number, with a note if it is a level."""
+    return [f"{r} (level)" if role == LEVEL else str(r) for r, role in enumerate(model.roles)]
 
 
 def checked_component(model: LogisticCPTensor, component: int) -> int:
@@ -74,7 +80,10 @@ def plot_factors(
     ax = axes_or_new(ax, 2.4 + across + min(0.4 * values.shape[1], 6), max(3.0, along + 0.8))
     _draw(ax, values, "loading", "upper")
     label_ticks(ax, "y", names, axes.name(mode))
-    label_ticks(ax, "x", range(values.shape[1]), "component" if is_cp else "column")
+    columns = (
+        component_names(fitted) if isinstance(fitted, LogisticCPTensor) else range(values.shape[1])
+    )
+    label_ticks(ax, "x", columns, "component" if is_cp else "column")
     return ax
 
 
@@ -113,7 +122,7 @@ def plot_component(
     _draw(ax, point.weights()[r] * np.outer(*map(np.sort, loadings)), "effect", "lower")
     label_ticks(ax, "y", rows, axes.name(shown[0]))
     label_ticks(ax, "x", columns, axes.name(shown[1]))
-    ax.set_title(f"Component {r}")
+    ax.set_title(f"Component {component_names(fitted)[r]}")
     return ax
 
 

@@ -12,6 +12,7 @@ from .._forms.parameters import column_norms, unit_columns
 from .._labels.axes import Axes
 from .._models.base import axes_of, parameters_of, record_of
 from .._models.cp import as_cp_model
+from .._models.roles import LEVEL
 from .._models.uncertain import UncertainCP, normal_quantile
 from .._util.backend import all_to_host, to_host
 from .._util.checks import as_list, check_integer, optional_import
@@ -58,10 +59,11 @@ def _line(ax: Ax, labels: np.ndarray, panel: _Panel) -> None:
     places = labels if is_axis else np.arange(len(labels))
     ax.axhline(0, color="black", lw=0.6)
     ax.plot(places, values, color=BLUE, lw=1.3)
+    band = {"where": np.ones(len(places), bool), "lw": 0}  # NumPy 1.24.0 breaks the default
     if reach.any():
-        ax.fill_between(places, values - reach, values + reach, color=BLUE, alpha=0.25, lw=0)
+        ax.fill_between(places, values - reach, values + reach, color=BLUE, alpha=0.25, **band)
     if chances is not None:
-        shade = {"color": GREY, "alpha": 0.2, "lw": 0, "step": "mid", "zorder": 0}
+        shade = band | {"color": GREY, "alpha": 0.2, "step": "mid", "zorder": 0}
         ax.fill_between(places, chances, transform=ax.get_xaxis_transform(), **shade)
     if labels.dtype.kind == "M":
         dates = optional_import("matplotlib.dates", "plot")
@@ -101,6 +103,7 @@ def _chances(model: Any) -> dict[int, np.ndarray]:
     record = record_of(model)
     modes = [mode for mode, name in enumerate(record.priors) if name == "spike_slab"]
     modes += [mode for mode, bounds in enumerate(record.bounds) if bounds is not None]
+    modes += range(len(model.shape)) if record.inclusion and not record.bounds else []
     found = getattr(model, "inclusion_probabilities", None)
     return {} if found is None else {mode: to_host(found[mode]) for mode in modes}
 
@@ -110,22 +113,30 @@ def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row
     factors, weights = all_to_host(model.factors), parameters_of(model).weights()
     is_bayesian = isinstance(model, UncertainCP)
     spreads = all_to_host(model.factor_std) if is_bayesian else [0 * f for f in factors]
-    chances = _chances(model)
+    chances, roles = _chances(model), model.roles
     factors[0] *= np.where(to_host(model.weights) < 0, -1, 1)
     scaled = [
         np.array([factor, quantile * spread]) / (column_norms(factor) + 1e-300)
         for factor, spread in zip(factors, spreads, strict=True)
     ]
-    return [
-        _Row(
-            f"Component {r}\nweight {weights[r]:{',.0f' if weights[r] >= 1000 else '.3g'}}",
-            {
-                m: _Panel(each[0, :, r], each[1, :, r], chances[m][:, r] if m in chances else None)
-                for m, each in enumerate(scaled)
-            },
+
+    # A term of positive loadings says only how much each slice differs from the average.
+    is_centred = np.all(np.vstack(factors) > 0, axis=0) & (np.array(roles) == LEVEL)
+
+    def panel(mode: int, r: int) -> _Panel:
+        values, reach = scaled[mode][..., r]
+        if is_centred[r]:
+            return _Panel(values - values.mean(), reach)
+        return _Panel(values, reach, chances[mode][:, r] if mode in chances else None)
+
+    def title(r: int) -> str:
+        weight = f"{weights[r]:{',.0f' if weights[r] >= 1000 else '.3g'}}"
+        note = (
+            "level" + ", centred" * int(is_centred[r]) if roles[r] == LEVEL else f"weight {weight}"
         )
-        for r in chosen
-    ]
+        return f"Component {r}\n{note}"
+
+    return [_Row(title(r), {m: panel(m, r) for m in range(len(scaled))}) for r in chosen]
 
 
 def _effects_row(model: Any, quantile: float) -> _Row:

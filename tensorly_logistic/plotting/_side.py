@@ -6,7 +6,7 @@ import numpy as np
 
 from .._models.base import axes_of, record_of
 from .._models.cp import as_model
-from .._models.side.explained import MAIN_EFFECT
+from .._models.side.priors import MAIN_EFFECT
 from .._models.uncertain import UncertainCP
 from .._util.types import ModelLike
 from ._style import BLUE, INCHES_PER_LABEL, ORANGE, Ax, axes_or_new, room_for, shortened, tidy

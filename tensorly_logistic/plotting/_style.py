@@ -46,8 +46,10 @@ def shortened(label: Any, length: int = _LONGEST_LABEL) -> str:
     return text if len(text) <= length else f"{text[: half - 1]}…{text[-half:]}"
 
 
-def label_ticks(ax: Ax, which: str, labels: Sequence[Any] | np.ndarray, title: str) -> None:
-    """Label positions 0, 1, ... with as many labels as fit."""
+def label_ticks(
+    ax: Ax, which: str, labels: Sequence[Any] | np.ndarray, title: str, is_whole: bool = False
+) -> None:
+    """Label positions 0, 1, ... with as many labels as fit, or with all if room was made."""
     box = ax.get_position(original=True)
     inches = (
         box.width * ax.figure.get_figwidth()
@@ -55,7 +57,7 @@ def label_ticks(ax: Ax, which: str, labels: Sequence[Any] | np.ndarray, title: s
         else box.height * ax.figure.get_figheight()
     )
     n_fitting = max(2, int(inches / (0.7 * INCHES_PER_LABEL)))
-    step = 1 if len(labels) <= n_fitting else int(np.ceil(2 * len(labels) / n_fitting))
+    step = 1 if is_whole or len(labels) <= n_fitting else int(np.ceil(2 * len(labels) / n_fitting))
     texts = [shortened(label) for label in labels[::step]]
     upright = which == "y" or 0.09 * max(map(len, texts)) * len(texts) < inches
     axis = getattr(ax, f"{which}axis")

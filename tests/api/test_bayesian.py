@@ -67,8 +67,7 @@ def test_an_unneeded_partner_has_no_weight_and_no_uncertainty(prior):
     assert np.median(model.logit_std()) < 0.5
 
 
-@pytest.mark.parametrize("prior", ["normal", "spike_slab"])
-@pytest.mark.parametrize("rank", [6, 7])
+@pytest.mark.parametrize(("prior", "rank"), [("normal", 7), ("spike_slab", 6)])
 def test_shared_modes_keep_their_components_in_pairs(backend, prior, rank):
     rng = np.random.default_rng(0)
     entities, relations = rng.standard_normal((30, 2)), rng.standard_normal((8, 2))

@@ -39,6 +39,7 @@ FITS = {
     "generalized": partial(tlog.generalized_parafac, family="binomial", trials=1, l2_reg=0.5),
     "Tucker": partial(tlog.logistic_tucker, l2_reg=0.5),
     "Bayesian": tlog.bayesian_logistic_parafac,
+    "Boolean": tlog.boolean_parafac,
 }
 # For each option: the arguments, and what must hold of the result.
 OPTIONS = {
@@ -50,6 +51,10 @@ OPTIONS = {
     "covariates": (
         {"covariates": {"hint": TENSOR + 2 * MASK}},
         lambda m: m.coefficients["hint"] > 0,
+    ),
+    "varying": (
+        {"covariates": {"hint": TENSOR + 2 * MASK}, "varying": {"hint": 2}},
+        lambda m: m.coefficients["hint"].shape == (10,),
     ),
     "features": ({"features": {0: TRUTH[0]}}, lambda m: m.side_shares.share.max() > 0.5),
     "symmetric_modes": ({"symmetric_modes": (0, 1)}, lambda m: np.array_equal(*m.factors[:2])),
@@ -83,9 +88,14 @@ pytestmark = [
 @pytest.mark.parametrize("row", TABLE, ids=lambda row: row["option"])
 def test_every_cell_of_the_table(row, solver):
     arguments, holds = OPTIONS[row["option"]]
+    if solver == "Boolean" and "init" in arguments:  # which must not be negative
+        arguments = arguments | {"init": (start := FITS[solver](TENSOR, 2))}
+        holds = lambda m: np.allclose(m.factors[2], start.factors[2])  # noqa: E731
     fit = partial(FITS[solver], **{"tensor": TENSOR, "rank": 2, "n_iter_max": 15} | arguments)
     if row[solver] == "no":
-        with pytest.raises((ValueError, TypeError), match=row["option"]):
+        with pytest.raises(
+            (ValueError, TypeError), match=row["option"].replace("varying", "covariates")
+        ):
             fit()
         return
     model, errors = fit(return_errors=True)

@@ -1,5 +1,7 @@
 """Covariates, against statsmodels and against planted coefficients."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -215,3 +217,52 @@ def test_fold_ins_and_tables_need_their_covariates():
     facts = pd.DataFrame({"a": [0, 1, 1], "b": [0, 0, 1], "x": [1.0, 2.0, 3.0]})
     with pytest.raises(ValueError, match="absent cells are zeros"):
         tlog.logistic_parafac(tlog.from_table(facts, ["a", "b"], covariates=["x"]), 1)
+
+
+@may_lose_components
+@pytest.mark.parametrize(
+    ("family", "far", "outcome"),
+    [("logit", 1e5, 1), ("logit", -1e9, 0), ("logit", 1e3, 0), ("poisson", -1e5, 0)],
+)
+def test_one_far_value_leaves_the_coefficient_at_its_likeliest(family, far, outcome):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(40, 30))
+    tensor = 1.0 * DRAWS[family](rng, z, 1)
+    z[0, 0], tensor[0, 0] = far, outcome
+    fit = (
+        tlog.logistic_parafac
+        if family == "logit"
+        else partial(tlog.generalized_parafac, family=family)
+    )
+    found = fit(tensor, 1, covariates={"z": z}, l2_reg=1e4).coefficients["z"]
+    # A far cell that the model gets right adds nothing to the loss.
+    used = slice(0 if far == 1e3 else 1, None)
+    glm = sm.Logit if family == "logit" else sm.Poisson
+    expected = glm(tensor.ravel()[used], sm.add_constant(z.ravel()[used])).fit(disp=0).params[1]
+    assert found == pytest.approx(expected, rel=0.02)
+
+
+def test_the_bayesian_fit_takes_a_covariate_with_heavy_tails():
+    rng = np.random.default_rng(0)
+    z = rng.standard_cauchy((40, 30)) ** 3
+    tensor = rng.logistic(size=z.shape) < z + 2 * np.outer(*map(rng.standard_normal, z.shape))
+    lower, upper = tlog.bayesian_logistic_parafac(
+        tensor, 2, covariates={"z": z}
+    ).coefficient_interval(0.99)["z"]
+    assert 0.5 < lower < 1 < upper < 1.7
+
+
+def test_empty_slices_fold_in_with_their_covariates_alone():
+    tensor, given, _ = drawn()
+    model, new = (
+        tlog.logistic_parafac(tensor, 1, covariates=given),
+        {k: v[:2] for k, v in given.items()},
+    )
+    with pytest.warns(tlog.EmptySliceWarning):
+        alone, beside = (
+            tlog.fold_in(
+                np.vstack([tensor[:1] * np.nan, tensor[1:2] * other]), model, covariates=new
+            )
+            for other in (np.nan, 1)
+        )
+    np.testing.assert_allclose(alone.logits()[0], beside.logits()[0], atol=1e-3)

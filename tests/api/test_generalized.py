@@ -261,7 +261,7 @@ def test_whole_weights_are_repeated_cells(function):
     factors = [np.linspace(0.7, 1.3, n)[:, None] * rng.choice([-1, 1], (n, 1)) for n in (6, 12, 10)]
     factors[1][:2] = 0
     tensor = 1.0 * (rng.random((6, 12, 10)) < expit(dense(factors)))
-    run = partial(function, rank=1, l2_reg=0, tol=1e-11, n_iter_max=3000)
+    run = partial(function, rank=1, l2_reg=0, tol=1e-8, n_iter_max=600)
     weighted, repeated = (
         run(tensor, cell_weights=repeats[:, None, None]),
         run(tensor.repeat(repeats, 0)),

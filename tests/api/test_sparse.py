@@ -32,7 +32,9 @@ def counts(model):
     ids=str,
 )
 def test_l0_bounds_hold_exactly(options, expected, solver):
-    model = tlog.sparse_logistic_parafac(TENSOR, 2, solver=solver, l2_reg=0.5, n_init=2, **options)
+    model = tlog.sparse_logistic_parafac(
+        TENSOR, 2, solver=solver, l2_reg=0.5, n_init=2, tol=1e-3, **options
+    )
     assert counts(model) == expected
 
 

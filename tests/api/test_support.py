@@ -35,7 +35,7 @@ def assert_support(model, truth):
     found, false = found_and_false(model, truth)
     assert np.count_nonzero(host(model.weights)) == truth.rank
     assert found >= 0.95
-    assert false <= 0.1
+    assert false <= 0.07  # 4 of 58 in the smallest case
 
 
 @pytest.mark.parametrize("kind", ["blocks", "away"])
@@ -212,8 +212,8 @@ def test_the_chances_follow_the_columns_and_are_stored(tmp_path):
 
 
 def test_other_models_say_where_chances_come_from():
-    tensor, _, model = weak()
-    for other in (fit(tensor, 1, bound=5, l2_reg=1), tlog.fold_in(tensor[:2], model)):
+    bounded = fit(tensor := weak()[0], 1, bound=5, l2_reg=1)
+    for other in (bounded, tlog.fold_in(tensor[:2], bounded)):
         with pytest.raises(AttributeError, match="without ratio and bound"):
             _ = other.inclusion_probabilities
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import tensorly_logistic as tlog
 from benchmarks.common import held_out_split
-from tensorly_logistic._models.pool import Pool
+from tensorly_logistic._models.row_prior import RowPrior
 from tests.helpers import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.EmptySliceWarning")
@@ -128,7 +128,7 @@ def test_an_empty_entity_is_average_in_both_roles(tie):
 def test_a_pools_precision_inverts_the_weighted_covariance():
     rng = np.random.default_rng(0)
     rows, ridge = rng.normal(size=(4, 6)), rng.uniform(1, 2, 6)
-    pool = Pool.of(rows, np.array([10.0, 10, 10, 0]), ridge, 1)
+    pool = RowPrior(ridge).pooled(rows, np.array([10.0, 10, 10, 0]), 1)
     covariance = np.cov(rows[:3].T, bias=True) + np.diag(1 / (3 * ridge))
     np.testing.assert_allclose(pool.precision_times(covariance), np.eye(6), atol=1e-9)
 

@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 import tensorly_logistic as tlog
 from tensorly_logistic._bayes.activity import Scaled
 from tensorly_logistic._bayes.evidence import NegativeBound, Posterior
+from tensorly_logistic._bayes.likelihood import Likelihood
 from tensorly_logistic._bayes.priors import Moments, Normal
 from tensorly_logistic._data.reading import read_data
 from tensorly_logistic._families.bernoulli import Bernoulli
@@ -42,7 +43,7 @@ def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
     problem = Problem(
         read_data(tl.tensor(TENSOR), MASK).cells, Bernoulli(link), groups, dtype=dtype
     )
-    return NegativeBound(problem, posterior), posterior
+    return NegativeBound(Likelihood(problem, 1.0), posterior), posterior
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -57,10 +58,9 @@ def setting(kinds, groups, link="logit", effects=(), dtype="float64"):
 def test_gradient_matches_finite_differences(backend, kinds, groups, effects, link):
     bound, posterior = setting(kinds, groups, link, effects)
     x = bound.flatten(posterior)
-    numeric = [
-        (bound.evaluate(x + s)[0] - bound.evaluate(x - s)[0]) / 2e-6 for s in 1e-6 * np.eye(len(x))
-    ]
-    np.testing.assert_allclose(bound.evaluate(x)[1], numeric, atol=1e-5)
+    ways = np.random.default_rng(0).choice([-1, 1], (8, len(x)))  # each sees every coordinate
+    numeric = [(bound.evaluate(x + s)[0] - bound.evaluate(x - s)[0]) / 2e-6 for s in 1e-6 * ways]
+    np.testing.assert_allclose(ways @ bound.evaluate(x)[1], numeric, atol=1e-5)
 
 
 def test_expected_loss_matches_monte_carlo():

@@ -5,11 +5,11 @@ import pytest
 from scipy.optimize import approx_fprime
 from scipy.stats import multivariate_normal
 
+from tensorly_logistic._bayes.further_errors import expected_unseen
 from tensorly_logistic._bayes.priors import Moments
 from tensorly_logistic._bayes.side.informed import Informed
 from tensorly_logistic._bayes.side.regression import Design, Regression, Variances
 from tensorly_logistic._bayes.sparse.slabs import Sites
-from tensorly_logistic._bayes.undetected import expected_unseen
 from tensorly_logistic._models.side.bases import Basis
 
 RNG = np.random.default_rng(0)

@@ -7,12 +7,13 @@ import pytest
 from scipy.stats import norm
 
 from benchmarks.tensors import planted_sparse
+from tensorly_logistic._bayes.likelihood import Likelihood
+from tensorly_logistic._bayes.sparse import draws
 from tensorly_logistic._bayes.sparse.ascent import started, sweeps
 from tensorly_logistic._bayes.sparse.loadings import SPARSE, Choice, Learned, best_slabs
-from tensorly_logistic._bayes.sparse.search import evidence_for
 from tensorly_logistic._bayes.sparse.slabs import Mixture, Sites, Slabs
 from tensorly_logistic._bayes.sparse.state import by_mode
-from tensorly_logistic._bayes.sparse.temperature import temperature
+from tensorly_logistic._bayes.spike_slab import evidence_for
 from tensorly_logistic._data.reading import read_data
 from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._models.base import parameters_of
@@ -86,21 +87,26 @@ def first_state(groups=UNTIED):
     mask, point = random_mask(tensor.shape), parameters_of(truth).balanced()
     problem = Problem(read_data(tensor, mask).cells, Bernoulli("logit"), groups)
     point = point.with_factor(groups[0], point.factors[0])
-    return tensor, mask, started(evidence_for(problem, point, groups), point)
+    return (
+        tensor,
+        mask,
+        started(evidence_for(problem, point, groups, np.random.default_rng(0)), point),
+    )
 
 
 def test_the_expected_loss_matches_draws_of_the_loadings():
     (tensor, mask, state), rng = first_state(), np.random.default_rng(1)
     means, squares = (by_mode(state.posterior.factors, name) for name in ("mean", "square"))
     spreads = [np.sqrt(square - mean**2) for mean, square in zip(means, squares, strict=True)]
-    draws = (dense(list(map(rng.normal, means, spreads))) for _ in range(2000))
-    losses = [cell_losses(tensor, draw + state.posterior.offset)[mask].sum() for draw in draws]
+    samples = (dense(list(map(rng.normal, means, spreads))) for _ in range(2000))
+    losses = [cell_losses(tensor, draw + state.posterior.offset)[mask].sum() for draw in samples]
     divergence = sum(each.divergence.sum() for each in state.posterior.families)
     assert state.objective - divergence == pytest.approx(np.mean(losses), rel=1e-3)
 
 
 @pytest.mark.parametrize("groups", [UNTIED, ((0, 1), (2,))])
-def test_each_sweep_raises_the_bound(groups):
+def test_each_sweep_raises_the_bound_if_it_draws_nothing(groups, monkeypatch):
+    monkeypatch.setattr(draws, "_LARGE", np.inf)
     state = first_state(groups)[2]
     values = [state.objective, *(each.objective for each in islice(sweeps(state), 12))]
     assert np.diff(values).max() < 1e-6
@@ -114,6 +120,6 @@ def test_a_mirrored_cell_counts_once():
 
     def copies(tensor, mask=None):
         problem = Problem(read_data(tensor, mask).cells, Bernoulli("logit"), ((0, 1),))
-        return temperature(problem, problem.null_model(1))
+        return Likelihood.of(problem, problem.null_model(1)).temperature
 
-    assert [copies(mirrored), copies(mirrored, upper), copies(noise)] == [2, 1, 1]
+    assert [copies(mirrored), copies(mirrored, upper), copies(noise)] == [2, 1, 2]

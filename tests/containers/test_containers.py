@@ -206,7 +206,9 @@ def advice_for(tensor):
     return re.search("`(.+?)`", str(caught.value))[1]
 
 
-@pytest.mark.parametrize(("one", "zero"), [(1, -1), (4, 0), (0.9, 0.2)])
+@pytest.mark.parametrize(
+    ("one", "zero"), [(1, -1), (4, 0), (0.9, 0.2), (2, 1), (0.4, 0.1), (5, -3)]
+)
 def test_following_the_advice_loses_no_cell(one, zero):
     values = zero + (one - zero) * GAPPY
     for tensor in (

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import tensorly as tl
@@ -107,3 +109,30 @@ def test_degenerate_tensors_stay_finite(shape, solver, l2_reg):
     model = fit(tensor, 7, 20, solver=solver, l2_reg=l2_reg, n_init=2)
     assert model.rank == 7
     assert np.isfinite(model.logits()).all()
+
+
+@pytest.mark.parametrize("values", [(0, 1, 2), (1, 2, 3), (0.1, 0.3, 0.8), (0, 1, -9)])
+def test_no_advice_merges_values(values):
+    with pytest.raises(ValueError, match="generalized_parafac") as caught:
+        logits(np.resize(values, SHAPE))
+    assert "`" not in str(caught.value)
+
+
+@pytest.mark.parametrize("option", ["non_negative", "main_effects", "fixed_modes"])
+def test_a_mapping_names_the_modes_that_it_makes_true(option):
+    found = logits(TENSOR, **{option: {0: False, 1: True}})
+    np.testing.assert_array_equal(found, logits(TENSOR, **{option: [1]}))
+    for wrong, message in (({0: "no"}, "True or False"), ({7: False}, "not a mode")):
+        with pytest.raises(ValueError, match=message):
+            logits(TENSOR, **{option: wrong})
+
+
+@pytest.mark.parametrize("use", [tlog.complete, tlog.deviance, tlog.metrics.log_loss, tlog.fold_in])
+def test_a_plain_tensor_that_has_lost_its_offset_draws_a_warning(use):
+    tensor = planted((20, 15, 10), 1, offset=-2.5)[0]
+    model = tlog.logistic_parafac(tensor, 1, l2_reg=1)
+    with pytest.warns(UserWarning, match="no offset.*too high"):
+        use(tensor, tl.cp_normalize(model))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        use(tensor, model.to_cp())

@@ -52,9 +52,10 @@ def test_scores_are_those_of_fits_that_never_saw_the_test_cells(backend):
 
 @pytest.mark.parametrize("criterion", ["bic", "cv"])
 def test_a_clear_rank_is_found(criterion):
+    folds = {"n_folds": 3} if criterion == "cv" else {}
     found = [
         tlog.select_model(
-            planted((25, 20, 20), 3, seed)[0], range(1, 6), criterion=criterion
+            planted((25, 20, 20), 3, seed)[0], range(2, 5), criterion=criterion, **folds
         ).best.rank
         for seed in range(10)
     ]

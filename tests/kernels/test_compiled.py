@@ -13,7 +13,7 @@ from tensorly_logistic._data.reading import open_tensor, read_cells, read_data
 from tensorly_logistic._families.bernoulli import Bernoulli
 from tensorly_logistic._families.registry import read_family
 from tensorly_logistic._forms import cp_compiled
-from tensorly_logistic._kernels import fused, jit, thin_products
+from tensorly_logistic._kernels import jit, thin_products, whole_box
 from tensorly_logistic._kernels.jit import SWITCH
 from tensorly_logistic._kernels.request import Sweep
 from tensorly_logistic._kernels.rules import Curvature, ExpectedSlope, Slope
@@ -160,7 +160,7 @@ def test_failing_kernels_give_way_to_numpy(monkeypatch, listed):
     tensor, _ = planted((60, 50, 50), 1)
     if listed:
         tensor = sparse.COO.from_numpy(tensor, fill_value=np.nan)
-    monkeypatch.setattr(fused, "sweep_cp", damaged)
+    monkeypatch.setattr(whole_box, "sweep_cp", damaged)
     monkeypatch.setattr(cp_compiled, "gather", damaged)
     monkeypatch.setattr(jit, "_failures", [])
     with pytest.warns(UserWarning, match="numba kernels failed") as caught:
@@ -170,6 +170,16 @@ def test_failing_kernels_give_way_to_numpy(monkeypatch, listed):
     np.testing.assert_array_equal(
         found.logits(), tlog.logistic_parafac(tensor, 1, l2_reg=1).logits()
     )
+
+
+def test_an_interrupt_that_numba_wraps_stops_the_fit_and_spares_the_kernels(monkeypatch):
+    def interrupted(*arguments):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(whole_box, "sweep_cp", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        tlog.logistic_parafac(planted((60, 50, 50), 1)[0], 1, l2_reg=1)
+    assert not jit._failures
 
 
 def test_a_disabled_compiler_is_not_used(monkeypatch):

@@ -53,6 +53,13 @@ DRAWS = {
     "gamma": lambda rng, x, n: np.exp(x / 2) * rng.gamma(4, 1 / 4, x.shape),
     "rayleigh": lambda rng, x, n: rng.rayleigh(np.exp(x / 2)),
 }
+MIX = ["bernoulli", "poisson", "negative_binomial", "gaussian", "gamma", "ordinal"]
+ALL_DRAWS = DRAWS | {
+    "noisy-or": lambda rng, x, n: rng.poisson(2 * x + 0.66) > 0,
+    "mixed": lambda rng, x, n: np.stack(
+        [DRAWS.get(name, DRAWS["logit"])(rng, x[..., k], 1) for k, name in enumerate(MIX)], axis=-1
+    ),
+}
 SIZED_BY = {"poisson": "exposure", "negative_binomial": "exposure", "binomial": "trials"}
 
 
@@ -61,6 +68,7 @@ class Kind:
     estimator: object
     refuses: dict = field(default_factory=dict)  # by law, a part of the message
     slack: float = 0.01  # between two fits, as a share of the predictions' spread
+    fold_slack: float = 0.01  # between a slice's row in the fit and in a fold-in, likewise
 
     @cached_property
     def options(self):
@@ -69,7 +77,8 @@ class Kind:
     @cached_property
     def family(self):
         family = self.options.get("family") or self.options.get("link", "logit")
-        return getattr(family, "name", family)
+        family = "mixed" if family == MIX else family
+        return "noisy-or" if "background" in self.options else getattr(family, "name", family)
 
     @cached_property
     def is_tied(self):
@@ -81,9 +90,11 @@ class Kind:
         rng, (a, b, c) = planted_factors()
         b = a[:, ::-1] if self.options.get("shared_modes") else a if self.is_tied else b
         a = np.abs(a) if self.options.get("non_negative") else a
+        if self.family == "noisy-or":
+            a, b, c = a > 0, b > 0, np.abs(c)
         predictor = np.einsum("ir,jr,kr->ijk", a, b, c * [1, 0.7]) - 0.3
-        predictor += 0.02 * DOSE.data[..., None] - 2 if self.options["covariates"] else 0
-        values = DRAWS[self.family](rng, predictor, SIZES.data[:, None, None])
+        predictor += 0.02 * DOSE.data[..., None] - 2 if self.options.get("covariates") else 0
+        values = ALL_DRAWS[self.family](rng, predictor, SIZES.data[:, None, None])
         if self.options["symmetric_modes"]:
             values = np.where(np.tri(16, dtype=bool)[..., None], values, values.swapaxes(0, 1))
         return xr.DataArray(1.0 * values, COORDS)
@@ -94,7 +105,7 @@ class Kind:
 
     def known(self, mode):
         """What a fold-in along a mode is told, besides the cells."""
-        given = {"covariates": self.options["covariates"]}
+        given = COVARIATES if self.options.get("covariates") else {}
         return (
             self.sizes | given | (FEATURES if self.options.get("features") and mode == "a" else {})
         )
@@ -130,6 +141,9 @@ BAYESIAN = refused("takes no cell_weights", *UNWEIGHTED) | refused(
 )
 NOT_LOW_RANK = refused("no low-rank tensor", "products_act_on_the_predictor")
 STOCHASTIC = refused("does not support cell_weights", *UNWEIGHTED)
+BOOLEAN = refused("takes no cell_weights", *UNWEIGHTED) | refused(
+    "background", "selection_finds_the_rank"
+)
 
 KINDS = {
     "logit": Kind(tlog.LogisticCP(2)),
@@ -138,12 +152,19 @@ KINDS = {
     "fused": Kind(tlog.LogisticCP(2, fused={"c": 0.05})),
     "symmetric": Kind(tlog.LogisticCP(2, symmetric_modes=(0, 1), main_effects=True)),
     "shared": Kind(tlog.LogisticCP(2, shared_modes=(0, 1), main_effects=True)),
-    "stochastic": Kind(tlog.LogisticCP(2, 24, solver="stochastic", tol=None), STOCHASTIC, 0.1),
+    "stochastic": Kind(
+        tlog.LogisticCP(2, 24, solver="stochastic", tol=None), STOCHASTIC, 0.03, 0.03
+    ),
     "sparse": Kind(tlog.SparseLogisticCP(2, bound={"c": 5})),
-    "sparse by evidence": Kind(tlog.SparseLogisticCP(2), slack=0.1),  # new rows have no zeros
+    "sparse by evidence": Kind(tlog.SparseLogisticCP(2), fold_slack=0.09),
     "sparse counts": Kind(family("poisson", ratio="auto")),
-    "Bayesian": Kind(tlog.BayesianLogisticCP(3), BAYESIAN, 0.1),
-    "spike and slab": Kind(tlog.BayesianLogisticCP(3, prior="spike_slab"), BAYESIAN, 0.1),
+    "Bayesian": Kind(tlog.BayesianLogisticCP(3), BAYESIAN, fold_slack=0.05),
+    "spike and slab": Kind(
+        tlog.BayesianLogisticCP(3, prior="spike_slab"), BAYESIAN, fold_slack=0.05
+    ),
+    "Boolean": Kind(tlog.BooleanCP(2), BOOLEAN, fold_slack=0.05),
+    "symmetric Boolean": Kind(tlog.BooleanCP(2, symmetric_modes=(0, 1)), BOOLEAN, fold_slack=0.05),
+    "shared Boolean": Kind(tlog.BooleanCP(2, shared_modes=(0, 1)), BOOLEAN, fold_slack=0.05),
     "Tucker": Kind(tlog.LogisticTucker(2), TUCKER),
     "RESCAL": Kind(tlog.LogisticTucker(2, modes=(0, 1), shared_modes=(0, 1)), TUCKER),
     "symmetric Tucker": Kind(tlog.LogisticTucker(2, modes=(0, 1), symmetric_modes=(0, 1)), TUCKER),
@@ -157,12 +178,15 @@ KINDS = {
     "gamma": Kind(family("gamma")),
     "covariates": Kind(tlog.LogisticCP(2, **COVARIATES), NOT_LOW_RANK),
     "Tucker, covariates": Kind(tlog.LogisticTucker(2, **COVARIATES), TUCKER | NOT_LOW_RANK),
-    "features": Kind(tlog.BayesianLogisticCP(3, **FEATURES), BAYESIAN, 0.1),
-    "Bayesian counts": Kind(tlog.BayesianCP(3, "poisson"), BAYESIAN, 0.1),
+    "features": Kind(tlog.BayesianLogisticCP(3, **FEATURES), BAYESIAN, fold_slack=0.05),
+    "Bayesian counts": Kind(tlog.BayesianCP(3, "poisson"), BAYESIAN, fold_slack=0.05),
     "Bayesian reals, all known": Kind(
         tlog.BayesianCP(3, "gaussian", main_effects=True, **FEATURES, **COVARIATES),
         BAYESIAN | NOT_LOW_RANK,
-        0.1,
+        fold_slack=0.06,
     ),
+    "mixed": Kind(family(MIX, along=2)),
+    "Bayesian mixed": Kind(tlog.BayesianCP(3, MIX, along=2), BAYESIAN, fold_slack=0.05),
+    "varying": Kind(tlog.LogisticCP(2, **COVARIATES, varying={"dose": 2}), NOT_LOW_RANK),
     "own family": Kind(family(Rayleigh())),
 }

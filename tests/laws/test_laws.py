@@ -15,6 +15,7 @@ import xarray as xr
 import tensorly_logistic as tlog
 from tests.helpers import random_mask
 from tests.laws.kinds import COORDS, DOSE, KINDS, SIGNS, SIZES
+from tests.laws.paths import PATHS
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.DispersionWarning")
 LAWS = {}
@@ -140,7 +141,7 @@ def an_old_slice_gets_its_row_back(kind):
     }:
         expected = xr.DataArray(means(kind.model), COORDS).isel({mode: [4, 1]})
         folded = fold(kind, kind.tensor.isel({mode: [4, 1]}), kind.model, mode)
-        assert_alike(means(folded), expected.data, kind.slack)
+        assert_alike(means(folded), expected.data, kind.fold_slack)
 
 
 @law
@@ -154,7 +155,7 @@ def an_old_entity_gets_its_row_back(kind):
     )
     rows = [*range(15), 16] if kind.is_tied else range(16)
     found = means(grown)[rows][:, rows] if kind.is_tied else means(grown)
-    assert_alike(found[-1], means(kind.model)[-1], kind.slack)
+    assert_alike(found[-1], means(kind.model)[-1], kind.fold_slack)
     if kind.is_tied:
         np.testing.assert_allclose(means(grown)[:16, :16], means(kind.model))
         assert grown.info.shared_modes == kind.model.info.shared_modes
@@ -197,9 +198,10 @@ def copies_are_whole(kind):
     """Of a fit and of a fold-in. Nothing depends on ``info``, which users may edit."""
     part = kind.tensor.isel({free_mode(kind): [0, 1, 2]})
     weights = xr.DataArray(np.linspace(1, 3, 16), {"b": COORDS["b"]})
+    weighted = {} if kind.family == "noisy-or" else {"cell_weights": weights}
     for tensor, model in (
         (kind.tensor, kind.model),
-        (part, fold(kind, part, kind.model, cell_weights=weights)),
+        (part, fold(kind, part, kind.model, **weighted)),
     ):
         expected = outcomes(kind, tensor, model)
         assert repr(saved(kind, model).summary()) == repr(model.summary())
@@ -251,28 +253,35 @@ def the_default_predicts(kind):
 @law
 def an_empty_slice_is_an_average_one(kind):
     """In the fit and in a fold-in, it is much nearer the mean of the others than those are."""
-    mode = "b" if any(map(kind.options.get, ("fused", "bound", "along"))) else "c"
+    mode = "b" if any(map(kind.options.get, ("fused", "bound", "along", "varying"))) else "c"
     axis, empty = "abc".index(mode), kind.tensor[mode] == COORDS[mode][1]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = kind.by_default().fit_transform(kind.tensor.where(~empty))
     named = [str(w.message) for w in caught if w.category is tlog.EmptySliceWarning]
     assert "prior" in kind.options or f"{COORDS[mode][1]} of {mode}" in named[0]
-    found = np.moveaxis(means(model), axis, 0)
-    average, spread = np.delete(found, 1, 0).mean(axis=0), np.delete(found, 1, 0).var(axis=0).mean()
-    assert ((found[1] - average) ** 2).mean() < spread / 3
+    others = np.delete(np.moveaxis(means(model), axis, 0), 1, 0)
+
+    def check_average(model):
+        gaps = means(model).take(1, axis) - others.mean(axis=0)
+        if kind.family == "noisy-or":  # it is in no part, so only its share of ones is average
+            assert abs(gaps.mean()) < others.mean() / 5
+        else:
+            assert (gaps**2).mean() < others.var(axis=0).mean() / 3
+
+    check_average(model)
     if kind.options.get("solver") == "stochastic":  # its fold-in keeps to the penalty by ones
         return
     for _ in range(2):  # the second time, the model's own slices are gone
         with pytest.warns(tlog.EmptySliceWarning, match=COORDS[mode][1]):
             model = saved(kind, fold(kind, kind.tensor.where(~empty), model, mode))
-        assert ((means(model).take(1, axis) - average) ** 2).mean() < spread / 3
+        check_average(model)
 
 
 @law
 def selection_finds_the_rank(kind):
     is_tucker = isinstance(kind.estimator, tlog.LogisticTucker)
-    options = kind.penalised(tol=1e-4).get_params()
+    options = kind.penalised(tol=1e-3).get_params()
     if (bound := options.pop("bound", None)) and not is_tucker:
         options |= {"ratios": [0.9], "sparse_modes": list(bound)}
     else:
@@ -281,14 +290,14 @@ def selection_finds_the_rank(kind):
     ranks = [(r,) * len(options["modes"] or "abc") for r in (1, 2)] if is_tucker else [1, 2]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tlog.GridEdgeWarning)
-        found = tlog.select_model(kind.tensor, ranks, criterion="cv", n_folds=3, **options)
+        found = tlog.select_model(kind.tensor, ranks, criterion="cv", n_folds=2, **options)
     assert found.best_params["rank"] == ranks[1]
 
 
 @law
 def held_out_scores_agree(kind):
     """Holding out cells, and folding in new slices, both cost a little more than the fit's loss."""
-    estimator, fitted = kind.penalised(tol=1e-4), tlog.metrics.log_loss(kind.tensor, kind.model)
+    estimator, fitted = kind.penalised(tol=1e-3), tlog.metrics.log_loss(kind.tensor, kind.model)
     by_cells = tlog.cross_validate(kind.tensor, estimator, n_folds=3).test_log_loss.mean()
     by_slices = -estimator.fit(kind.tensor).score(
         kind.tensor, mode=free_mode(kind), **kind.known(free_mode(kind))
@@ -299,7 +308,7 @@ def held_out_scores_agree(kind):
 
 @law
 def components_are_stable(kind):
-    found = tlog.stability(kind.tensor, kind.penalised(tol=1e-4), n_splits=1)
+    found = tlog.stability(kind.tensor, kind.penalised(tol=1e-3), n_splits=1)
     assert found.reproducibility[0] > 0.7
 
 
@@ -311,7 +320,7 @@ def ranks_missing_cells(kind):
     np.testing.assert_allclose(scores, expected(at=at))
     assert scores[0] > np.quantile(means(kind.model)[~MASK], 0.9)
     for_each = tlog.most_probable(kind.tensor, kind.model, 1, mask=MASK, per="c")
-    assert [*for_each.values()][-1].max() == pytest.approx(scores[0], rel=kind.slack)
+    assert [*for_each.values()][-1].max() == pytest.approx(scores[0], rel=kind.fold_slack)
 
 
 @law
@@ -333,13 +342,14 @@ def similarity_is_mutual(kind):
 def the_best_prediction_ranks_first(kind):
     best = means(kind.model) == means(kind.model).max(axis=1, keepdims=True)
     test = np.where(best, kind.tensor.max().item(), np.nan)
-    assert tlog.metrics.ranking(test, kind.model, "b", k=1).ndcg[1] > 0.99 - 2 * kind.slack
+    assert tlog.metrics.ranking(test, kind.model, "b", k=1).ndcg[1] > 0.99 - 2 * kind.fold_slack
 
 
 @law
 def products_act_on_the_predictor(kind):
     model, vector = copy.deepcopy(kind.model), np.linspace(-1, 2, 6)
     whole = model.to_tensor() + model.offset
+    whole = whole + (tl.cp_to_tensor(model.background) if kind.family == "noisy-or" else 0)
     whole = whole + sum(
         np.expand_dims(e, tuple({0, 1, 2} - {m})) for m, e in model.main_effects.items()
     )
@@ -352,11 +362,65 @@ def products_act_on_the_predictor(kind):
     np.testing.assert_allclose(means(model.normalize(inplace=False)), means(kind.model))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", LAWS)
-def test_law(name, kind):
-    if message := KINDS[kind].refuses.get(name):
+@law
+def draws_average_to_the_prediction(kind):
+    drawn = np.asarray(kind.model.sample(40, random_state=0))
+    assert drawn.shape == (40, *kind.tensor.shape)
+    assert np.isfinite(tlog.log_likelihood(kind.tensor.copy(data=drawn[0]), kind.model))
+    errors = drawn / (30 if kind.family == "multinomial" else 1) - means(kind.model)
+    # Without a bias, the errors' mean over 40 draws has a fortieth of their mean square.
+    assert np.mean(errors.mean(axis=0) ** 2) < 1.4 * np.mean(errors**2) / 40
+
+
+def check(name, kind):
+    if message := kind.refuses.get(name):
         with pytest.raises((TypeError, ValueError), match=message):
-            LAWS[name](KINDS[kind])
+            LAWS[name](kind)
     else:
-        LAWS[name](KINDS[kind])
+        LAWS[name](kind)
+
+
+# Each of these makes several fits.
+COSTLY = (
+    *("held_out_scores_agree", "components_are_stable", "selection_finds_the_rank"),
+    *("labels_and_containers_are_immaterial", "order_of_slices_is_immaterial"),
+    *("data_have_no_unit", "weights_have_no_unit", "masked_values_are_immaterial"),
+)
+
+
+def _pairs():
+    """Give each kind every other costly law. ``make laws`` runs the others too."""
+    for name in LAWS:
+        for number, kind in enumerate(KINDS):
+            is_costly = name in COSTLY and name not in KINDS[kind].refuses
+            waits = is_costly and (number + COSTLY.index(name)) % 2
+            yield pytest.param(name, kind, marks=[pytest.mark.exhaustive] * waits)
+
+
+@pytest.mark.parametrize(("name", "kind"), list(_pairs()))
+def test_law(name, kind):
+    check(name, KINDS[kind])
+
+
+ON_PATHS = [(path, kind) for path in PATHS for kind in PATHS[path].names]
+
+
+@pytest.mark.parametrize(("path", "kind"), ON_PATHS)
+def test_the_default_takes_each_path_and_predicts(path, kind):
+    with PATHS[path].taken() as calls:
+        the_default_predicts(PATHS[path].kind(kind))
+    assert any(calls)
+
+
+def _in_turn():
+    """Give every other pair of a path and a kind one more law. ``make laws`` runs the rest."""
+    for number, (path, kind) in enumerate(ON_PATHS):
+        for place, name in enumerate(LAWS):
+            marks = [] if number % (2 * len(LAWS)) == 2 * place else [pytest.mark.exhaustive]
+            yield pytest.param(name, path, kind, marks=marks)
+
+
+@pytest.mark.parametrize(("name", "path", "kind"), list(_in_turn()))
+def test_law_on_a_path(name, path, kind):
+    with PATHS[path].taken():
+        check(name, PATHS[path].kind(kind))

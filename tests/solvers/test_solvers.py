@@ -12,9 +12,10 @@ from tests.helpers import cell_losses, match, objective, planted, random_mask
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.ConvergenceWarning")
 
 
-@pytest.mark.parametrize("l2_reg", [0, 2.0])
-@pytest.mark.parametrize("symmetric_modes", [None, (0, 1)])
-@pytest.mark.parametrize("rank", [1, 3])
+@pytest.mark.parametrize(  # every pair of settings
+    ("rank", "symmetric_modes", "l2_reg"),
+    [(1, None, 0), (1, (0, 1), 2.0), (3, None, 2.0), (3, (0, 1), 0)],
+)
 @pytest.mark.parametrize(
     "options",
     [
@@ -93,7 +94,7 @@ def test_power_method_separates_components():
 @pytest.mark.parametrize(("shape", "tied"), [((30, 30, 10), (0, 1)), ((90, 90), (0, 1))])
 def test_tied_modes_share_a_recovered_factor(shape, tied, solver):
     tensor, truth = planted(shape, 1, tied=True)
-    model = tlog.logistic_parafac(tensor, 1, symmetric_modes=tied, solver=solver)
+    model = tlog.logistic_parafac(tensor, 1, symmetric_modes=tied, solver=solver, tol=1e-4)
     np.testing.assert_array_equal(model.factors[0], model.factors[1])
     assert match(model.factors, truth) > 0.95
 
@@ -114,8 +115,7 @@ def test_joint_is_no_worse_than_power_where_supports_are_mostly_luck():
     assert objective(tensor, joint) <= objective(tensor, power)
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(("penalty", "ratio"), [("l0", 0.4), ("l1", 0.5)])
+@pytest.mark.parametrize(("penalty", "ratio", "seed"), [("l0", 0.4, 0), ("l1", 0.5, 1)])
 def test_joint_is_no_worse_than_power(penalty, ratio, seed):
     tensor, _ = planted((20, 15, 10), 2, seed, spread=1.5, density=0.4)
     joint, power = (

@@ -15,6 +15,7 @@ from ..._models.base import (
     LowRankModel,
     aligned_to,
     axes_of,
+    in_fitted_form,
     parameters_of,
     parts_of,
     placement_of,
@@ -56,7 +57,7 @@ def read_start(
     init: Any, rank: int, problem: Problem, axes: Axes, fixed: Collection[int]
 ) -> LogisticCPTensor:
     """Return the start on the host, aligned to the tensor, with any signs in a free mode."""
-    model = as_cp_model(init, "init, unless it is 'svd' or 'random',")
+    model = in_fitted_form(as_cp_model(init, "init, unless it is 'svd' or 'random',"))
     model = model if model.labels is None else aligned_to(grown(model, axes, fixed), axes)
     if (tuple(model.shape), model.rank) != (axes.shape, rank):
         raise ValueError(

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..._data.containers.container import Data
-from ..._data.covariates import unfitted
+from ..._data.covariates import read_varying, unfitted, with_varying
 from ..._data.weighing import with_covariates
 from ..._families.base import Family
 from ..._forms.parameters import Parameters, SharedModes, unit_columns
 from ..._labels.axes import Axes
 from ..._labels.keys import same_labels
+from ..._models.covariates import Covariates
 from ..._models.fit_record import Ridge
 from ..._objective.constraints import Constraint, FixedDirections
 from ..._objective.problem import Group, Problem
@@ -65,7 +66,15 @@ class Options:
     fused: Any = None
     cell_weights: Any = None
     covariates: Any = None
+    varying: Any = None
     with_posterior: bool = False
+
+    def with_main_effect(self, mode: int, axes: Axes) -> Options:
+        """Return the options with a main effect in this mode too."""
+        given = self.main_effects
+        if isinstance(given, (bool, np.bool_)):
+            return self if given else replace(self, main_effects=[mode])
+        return replace(self, main_effects=sorted({*axes.modes(given, "main_effects"), mode}))
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:
@@ -192,6 +201,24 @@ def _fix_modes(
     return replace(problem, constraints=constraints), replace(plan, init=start)
 
 
+def _with_covariates(
+    options: Options, data: Data, family: Family, groups: tuple[Group, ...]
+) -> tuple[Options, Covariates | None]:
+    """Read the covariates. A slice with a coefficient of its own gets a main effect too."""
+    modes = read_varying(options.varying, list(options.covariates or ()), data.axes)
+    if modes and family.share_mode is not None:
+        raise ValueError("The multinomial family does not support varying. Use family='poisson'.")
+    for mode in modes.values():
+        if (mode,) not in groups:
+            raise ValueError(
+                f"varying names {data.axes.name(mode)}, which is tied to another mode. Name a mode "
+                "that is neither symmetric nor shared."
+            )
+        options = options.with_main_effect(mode, data.axes)
+    covariates = unfitted(options.covariates, data.cells, family, bool(options.fit_offset))
+    return options, covariates and with_varying(covariates, modes, data.axes)
+
+
 def read_options(
     options: Options, data: Data, family: Family
 ) -> tuple[Options, Problem, SearchPlan]:
@@ -202,8 +229,8 @@ def read_options(
     if options.callback is not None and not callable(options.callback):
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
     groups = _with_shared(mode_groups(options.symmetric_modes, data.axes), options, data.axes)
+    options, covariates = _with_covariates(options, data, family, groups)
     with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
-    covariates = unfitted(options.covariates, data.cells, family, bool(options.fit_offset))
     problem = Problem(
         with_covariates(data.cells, covariates, family).for_fitting(family),
         family,

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-import numpy as np
-
 from ..._data.containers.container import Data
 from ..._util.checks import as_list, check_choice
 from .options import Options
@@ -18,7 +16,7 @@ def _beyond_minibatches(options: Options) -> list[str]:
     """Return the options that were given, and that the stochastic solver lacks."""
     given = {
         "link": options.link != "logit",
-        "cell_weights": isinstance(options.cell_weights, np.ndarray),  # unlike those of ones alone
+        "cell_weights": options.cell_weights is not None,  # those of the ones alone do not count
         "covariates": bool(options.covariates),
         "fused": bool(options.fused),
         "fixed_modes": bool(as_list(options.fixed_modes)),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.tables.ordering import is_only_alphabetical
+from ..._data.tables.mode_labels import is_only_alphabetical
 from ..._labels.axes import Axes
 from ..._objective.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
 from ..._objective.fusion import Fused

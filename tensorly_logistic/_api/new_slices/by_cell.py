@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.cell_numbers import cell_numbers, read_sizes
+from ..._data.cell_numbers import cell_numbers, confidence_weights, read_sizes
 from ..._data.containers.container import Data
 from ..._data.covariates import check_known, read_covariates
-from ..._data.listed_weights import confidence_weights
 from ..._models.covariates import Covariates
 from ..._models.fit_record import FitRecord, numbers_at
+from ..._util.listed_numbers import CellNumbers, slices_of
 from .growth import Growth, grown_numbers
 
 
@@ -28,18 +28,16 @@ class NewCells:
         self.by_mode = dict(zip(self.order, self.rows, strict=True))
         self._axes = data.axes.filled_from(growth.new.taken(self.order, self.rows))
 
-    def _in_model(self, numbers: np.ndarray | None) -> np.ndarray | None:
+    def _in_model(self, numbers: CellNumbers) -> CellNumbers:
         """Move numbers by cell from the data's axes to the model's, with NaN where none land."""
         if numbers is None:
             return None
-        pairs = zip(numbers.shape, self.order, self.rows, strict=True)
-        shape, rows = zip(
-            *((self._growth.new.shape[m], r) if n > 1 else (1, [0]) for n, m, r in pairs),
-            strict=True,
-        )
-        moved = np.full(shape, np.nan)
-        moved[np.ix_(*rows)] = numbers
-        return moved.transpose(np.argsort(self.order))
+        for k, (mode, rows) in enumerate(self.by_mode.items()):
+            if numbers.shape[k] > 1:
+                source = np.full(self._growth.new.shape[mode], -1)
+                source[rows] = np.arange(len(rows))
+                numbers = slices_of(numbers, source, k, np.nan)
+        return numbers.transpose(np.argsort(self.order))
 
     def _covariates(self, own: Covariates | None, given: Any) -> Covariates | None:
         names = () if own is None else own.names
@@ -65,8 +63,8 @@ class NewCells:
         """Return the record with numbers for all cells of the grown model."""
         sizes = read_sizes(record.family, self._axes, given.get("trials"), given.get("exposure"))
         listed = confidence_weights(value := given.get("cell_weights"), self._data)
-        weights = listed.dense() if listed else cell_numbers(value, "cell_weights", self._axes)
-        growth, sized_by = self._growth, record.family.sized_by
+        weights = listed or cell_numbers(value, "cell_weights", self._axes)
+        growth, sized_by = self._growth, record.family.sized_by or "trials"
         return replace(
             record,
             sizes=grown_numbers(record.sizes, self._in_model(sizes), growth, sized_by),

@@ -5,10 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ..._data.pairs import warn_if_offset_is_lost
+from ..._models.arrays import warn_if_cut
+from ..._models.base import LowRankModel, aligned_to
+from ..._models.boolean import BooleanCPTensor
 from ..._models.cp import as_model
+from ..._util.backend import backend_of
 from ..._util.threads import threaded
 from ..._util.types import Mode, ModelLike, Modes, TensorLike
+from .boolean import BooleanFolding
 from .folding import Folding
+from .regressions import RegressionFolding
+
+
+def folding_for(
+    new_slices: Any, model: LowRankModel, mode: Any, mask: Any, given: Mapping[str, Any]
+) -> Folding:
+    warn_if_cut([new_slices] if backend_of(new_slices) else [], "fold_in", "Detach the new slices.")
+    kind = BooleanFolding if isinstance(model, BooleanCPTensor) else RegressionFolding
+    return kind(new_slices, model, mode, mask, given)
 
 
 @threaded()
@@ -31,8 +46,12 @@ def fold_in(
     Each new slice gets its own regression, under the family, ridge and signs that the model was
     fitted with, or a Bayesian model's learned variances. If the fit chose its own penalty, a
     slice with few cells is shrunk towards the model's slices. New loadings are on the scale of the
-    old ones, so the two can be compared. They are point estimates, and are not made sparse or
-    fused. The result is a whole model: it can be scored, saved and folded into again.
+    old ones, so the two can be compared. The result is a whole model: it can be scored, saved and
+    folded into again.
+
+    If the fit chose its members by evidence, as the sparse and Boolean fits do, new slices get
+    exact zeros and inclusion probabilities under the prior that it learned, and :func:`members`
+    lists them. A given ``ratio`` or ``bound`` does not bind new slices, and they are not fused.
 
     If ``mode`` is among the model's ``shared_modes`` or ``symmetric_modes``, and ``new_slices``
     has new entities in both, each is fitted to its cells in both roles. The result then has the
@@ -74,4 +93,8 @@ def fold_in(
     given: dict[str, Any] = {"trials": trials, "exposure": exposure, "cell_weights": cell_weights}
     given |= {"covariates": covariates, "features": features, "similarity": similarity}
     given |= {"positions": positions}
-    return Folding(new_slices, as_model(model), mode, mask, given).fitted()
+    folding = folding_for(new_slices, as_model(model), mode, mask, given)
+    grown = folding.fitted()
+    if not isinstance(model, LowRankModel):
+        warn_if_offset_is_lost(folding.data, model, aligned_to(grown, folding.data.axes))
+    return grown

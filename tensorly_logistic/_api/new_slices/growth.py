@@ -12,6 +12,7 @@ from ..._forms.parameters import Parameters
 from ..._labels.axes import Axes
 from ..._labels.keys import label_array, label_key, label_keys
 from ..._util.limits import check_dense_result
+from ..._util.listed_numbers import CellNumbers, common_to, entries, filled, slices_of
 from ..._util.notices import warn
 
 
@@ -76,13 +77,7 @@ def growth_for(old: Axes, ties: Sequence[tuple[int, ...]], mode: int, given: Axe
     return Growth(old, _resized(old, [mode], given.shape[mode], given.labels_of(mode)), (mode,), 0)
 
 
-def _common(numbers: np.ndarray, modes: tuple[int, ...]) -> np.ndarray | None:
-    """Return the numbers without these modes, or None if they vary along them."""
-    lowest, highest = (end.reduce(numbers, modes, keepdims=True) for end in (np.fmin, np.fmax))
-    return lowest if np.array_equal(lowest, highest, equal_nan=True) else None
-
-
-def _guessed_weights(own: np.ndarray, growth: Growth) -> np.ndarray:
+def _guessed_weights(own: CellNumbers, growth: Growth) -> CellNumbers:
     """Return weights for new slices that came without any, and warn of the guess."""
     mode = growth.modes[0]
     are_same = label_keys(growth.old.ticks(mode)) == label_keys(growth.new.ticks(mode))
@@ -92,19 +87,23 @@ def _guessed_weights(own: np.ndarray, growth: Growth) -> np.ndarray:
         "To choose, pass cell_weights.",
         UserWarning,
     )
-    counted = own > 0
+    if are_same:
+        return own
+    counted = (own := np.asarray(own)) > 0
     total, count = (np.sum(x, growth.modes, where=counted, keepdims=True) for x in (own, counted))
-    return own if are_same else total / count.clip(1)
+    return total / count.clip(1)
 
 
-def _beside_old(new: np.ndarray, own: np.ndarray, growth: Growth) -> np.ndarray:
+def _beside_old(new: CellNumbers, own: CellNumbers, growth: Growth) -> CellNumbers:
     """Return the new numbers, with the model's own in the cells that it already had."""
     are_old = np.ones([1] * own.ndim, bool)
+    rows = np.append(np.arange(growth.n_kept), np.full(growth.n_new, -1))
     for mode in growth.modes:
-        own = growth.padded(own, mode, np.nan) if own.shape[mode] > 1 else own
-    check_dense_result(np.broadcast_shapes(new.shape, own.shape))
-    if np.all((new == own) | np.isnan(new) | np.isnan(own)):
-        return np.where(np.isnan(new), own, new)
+        own = slices_of(own, rows, mode, np.nan) if own.shape[mode] > 1 else own
+    if isinstance(new, np.ndarray) or isinstance(own, np.ndarray):
+        check_dense_result(np.broadcast_shapes(new.shape, own.shape))
+    if not entries(np.abs(new - own) > 0).any():
+        return filled(new, own)
     for mode in growth.modes:
         kept = np.arange(growth.new.shape[mode]) < growth.n_kept
         check_dense_result((*are_old.shape, len(kept)))
@@ -113,13 +112,13 @@ def _beside_old(new: np.ndarray, own: np.ndarray, growth: Growth) -> np.ndarray:
 
 
 def grown_numbers(
-    own: np.ndarray | None, given: np.ndarray | None, growth: Growth, name: str | None
-) -> np.ndarray | None:
+    own: CellNumbers, given: CellNumbers, growth: Growth, name: str | None
+) -> CellNumbers:
     """Return numbers by cell for the grown model. ``given`` is NaN where unknown."""
     if own is None and given is None:
         return None
     own = np.ones([1] * len(growth.new.shape)) if own is None else own
-    common = _common(own, growth.modes)
+    common = common_to(own, growth.modes)
     if given is None and common is not None:
         return common
     if given is None and name != "cell_weights":
@@ -127,6 +126,6 @@ def grown_numbers(
             f"The model's values of {name} differ between slices. Give the new ones' as {name}=."
         )
     new = _guessed_weights(own, growth) if given is None else given
-    if common is not None and np.isnan(new).any():
-        new = np.where(np.isnan(new), common, new)
+    if common is not None and np.isnan(entries(new)).any():
+        new = filled(new, common)
     return _beside_old(new, own, growth) if growth.n_kept else new

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,55 +17,22 @@ from ..._forms.parameters import (
     peak_signs,
 )
 from ..._forms.tucker_parameters import multiplied, symmetrised, unfolded
-from ..._models.base import LowRankModel, loading_variances, parts_of, record_of
+from ..._models.base import LowRankModel, parts_of, record_of
 from ..._models.fit_record import FitRecord
-from ..._models.row_priors import RowPriors
-from ..._objective.penalty import Penalty
+from ..._models.row_prior import RowPriors
 from ..._objective.problem import Group
 from ..._pooling.slices import effect_sets
 from .growth import Growth
-from .slab_rows import slabs_of
 
 
-def _shared(record: FitRecord, point: Parameters) -> SharedModes | None:
+def shared_modes(record: FitRecord, point: Parameters) -> SharedModes | None:
     kind = SharedRoles if point.cores else SharedModes
     return kind(record.shared_modes) if record.shared_modes else None
 
 
 def growing_group(growth: Growth, point: Parameters, record: FitRecord) -> Group:
     """Return the modes that grow, as the kind of tie that they are."""
-    return (growth.modes == record.shared_modes and _shared(record, point)) or growth.modes
-
-
-def row_priors(model: LowRankModel) -> RowPriors:
-    """Return the fit's penalty on rows, however the model's factors have been scaled since.
-
-    A Bayesian fit gives each column the precision that its own loadings show, and so does a
-    stochastic one of release 0.1.0, which did not keep its penalty.
-    """
-    record, (point, weights) = record_of(model), parts_of(model)
-    if kept := record.row_priors and record.row_priors.following(point.factors, not point.cores):
-        return kept
-    balanced = replace(point, shared=_shared(record, point))
-    balanced = balanced.scaled(np.abs(weights) / record.unit).balanced()
-    followers = [mode for group in record.ties for mode in group[1:]]
-    penalty = Penalty(
-        record.ridge.factors, 0, {m: s for m, s in record.fused if m not in followers}
-    )
-    bases = [balanced.change_of_basis(mode, own) for mode, own in enumerate(point.factors)]
-
-    def ridge(mode: int) -> np.ndarray:
-        if record.has_ridge:
-            return np.full(len(bases[mode]), penalty.ridge(balanced, mode))
-        squares = np.mean(point.factors[mode] ** 2 + loading_variances(model, mode), axis=0)
-        return np.where(
-            bases[mode].diagonal() != 0, bases[mode].diagonal() ** 2 / (squares + 1e-100), 1
-        )
-
-    ridges = list(map(ridge, range(len(bases))))
-    return RowPriors(
-        bases, ridges, point.factors, record.symmetric_modes, slabs=slabs_of(model, bases)
-    )
+    return (growth.modes == record.shared_modes and shared_modes(record, point)) or growth.modes
 
 
 class Unknowns(ABC):
@@ -100,8 +68,9 @@ class _Rows(Unknowns):
     ) -> None:
         first, self._n_kept = growth.modes[0], growth.n_kept
         self._group = growing_group(growth, point, record)
-        self._basis, self.shape = priors.bases[first], (growth.n_new, len(priors.bases[first]))
-        ridges = [as_in_mode(self._group, mode, priors.ridges[mode]) for mode in growth.modes]
+        self._basis = priors.by_mode[first].basis
+        self.shape = (growth.n_new, len(self._basis))
+        ridges = [as_in_mode(self._group, m, priors.by_mode[m].ridge) for m in growth.modes]
         self.ridge = np.sum(ridges, axis=0) if record.has_ridge else ridges[0]
         if first in record.non_negative:  # the user may have flipped columns since the fit
             self.lowest, self._basis = 0.0, np.abs(self._basis) * peak_signs(point.factors[first])
@@ -141,8 +110,8 @@ class _CoreSlices(Unknowns):
         self, growth: Growth, point: Parameters, record: FitRecord, priors: RowPriors
     ) -> None:
         self.shape, self.ridge = growth.blank(point).cores[0].shape, record.ridge.factors
-        self._changes = {mode: np.linalg.pinv(priors.bases[mode]) for mode in point.free_modes}
-        self._symmetric, self._bases = priors.symmetric_core, priors.bases
+        self._symmetric, self._bases = priors.symmetric_core, [p.basis for p in priors.by_mode]
+        self._changes = {mode: np.linalg.pinv(self._bases[mode]) for mode in point.free_modes}
         self.axis = growth.modes[0]
 
     def of(self, point: Parameters) -> np.ndarray:
@@ -193,3 +162,8 @@ def unknowns_for(model: LowRankModel, growth: Growth, priors: RowPriors) -> list
         kind(growth, point, record, priors),
         *(_Effects(growth, each, record) for each in peers),
     ]
+
+
+def rows_of(unknowns: Sequence[Unknowns], point: Parameters) -> np.ndarray:
+    """Return the unknowns that would give all the slices of a point, with a row for each."""
+    return np.hstack([each.by_slice(each.of(point)) for each in unknowns])

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._models.side.priors import ColumnFits
-from ..columns import PriorCost
-from ..priors import Approximation, Moments, Normal
+from ..priors import Approximation, Moments, Normal, PriorCost
 from ..sparse.slabs import Sites
 from .regression import Design, Regression, Variances
 

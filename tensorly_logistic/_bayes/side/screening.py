@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.side.options import Known
+from ..._data.side.options import SideInformation
 from ..._forms.parameters import consecutive
 from ..._models.side.bases import Basis, principal_turn
 from ..sparse.slabs import Sites
@@ -90,7 +90,7 @@ def _of_features(features: np.ndarray, inputs: np.ndarray) -> list[Basis]:
     return [linear, Basis.by_distance("features", "smooth", features, inputs)]
 
 
-def _candidates(known: Known, rest: np.ndarray) -> Iterator[list[Basis]]:
+def _candidates(known: SideInformation, rest: np.ndarray) -> Iterator[list[Basis]]:
     """Yield the bases that stay or go together."""
     for source, matrix in known.matrices.items():
         if source == "features":
@@ -102,7 +102,7 @@ def _candidates(known: Known, rest: np.ndarray) -> Iterator[list[Basis]]:
             yield [Basis.by_distance(source, k, matrix, inputs, reach) for k in ("rough", "smooth")]
 
 
-def choose_bases(known: Known, sites: Sites) -> Chosen:
+def choose_bases(known: SideInformation, sites: Sites) -> Chosen:
     """Return the bases that clearly help, given the sites of all columns."""
     judge, features = _Judge(sites), known.matrices.get("features", np.empty((0, 0)))
     margins = judge.margins([[_probe(features[:, span])] for span in consecutive(known.widths)])

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ..priors import Marginals, Moments
-from .slabs import Columns, Mixture, Sites, Slabs
+from .slabs import Columns, Draws, Mixture, Sites, Slab, Slabs
 
-_STEPS = 6  # of scoring, after which kinds of prior are compared
+_STAND_INS = 200  # twice this many rows tell the kinds of prior apart, at a fraction of the cost
+_STEPS = 5  # of scoring, after which kinds of prior are compared
+
+SURE = 10.0  # log-odds, beyond which a loading is as good as in or out without a draw
 _SURELY_ZERO = 1e-3  # a chance so small that the loading adds nothing to a prediction's variance
 
 
@@ -35,31 +40,62 @@ class Choice(NamedTuple):
     is_positive: bool = False
 
 
+def are_large(loadings: np.ndarray) -> np.ndarray:
+    """Mark the loadings whose square is at least their column's average."""
+    return loadings**2 >= np.mean(loadings**2, axis=0)
+
+
 def _guesses(kinds: list[Kind], is_positive: bool, sites: Sites, mean: np.ndarray) -> Slabs:
     """Return a prior of each kind for each column, with a slab around its larger loadings."""
-    spike, has_centre, mirrored = np.repeat(np.transpose(kinds), mean.shape[1], axis=1)
-    mean, precision = np.tile(mean, len(kinds)), np.tile(sites.precision, len(kinds))
-    is_large = mean**2 >= np.mean(mean**2, axis=0) * spike
-    count = np.maximum(is_large.sum(axis=0), 1)
-    values = np.where(mirrored, np.abs(mean), mean)
-    centre = has_centre * np.sum(values * is_large, axis=0) / count
-    variance = np.sum((values - centre) ** 2 * is_large, axis=0) / count
-    doubt = 1 / (precision.mean(axis=0) + 1 / (np.mean(mean**2, axis=0) + 1e-12))
-    share = np.where(spike, (count + 0.5) / (len(mean) + 1), 1)
-    return Slabs(share, centre, variance + doubt, mirrored, np.full(len(share), is_positive))
+    doubt = 1 / (sites.precision.mean(axis=0) + 1 / (np.mean(mean**2, axis=0) + 1e-12))
+    large, zeros = are_large(mean), np.zeros(mean.shape[1])
+
+    def guess(kind: Kind) -> Slabs:
+        is_in = large | (not kind.has_spike)
+        count, values = np.maximum(is_in.sum(axis=0), 1), np.abs(mean) if kind.is_mirrored else mean
+        centre = kind.has_centre * np.sum(values * is_in, axis=0) / count
+        variance = np.sum((values - centre) ** 2 * is_in, axis=0) / count + doubt
+        share = (count + 0.5) / (len(mean) + 1) if kind.has_spike else zeros + 1
+        return Slabs(share, centre, variance, zeros + kind.is_mirrored, zeros + is_positive > 0)
+
+    return reduce(Slabs.joined, map(guess, kinds))
 
 
-def best_slabs(choice: Choice, sites: Sites, mean: np.ndarray, old: Slabs | None) -> Slabs:
+def _stand_ins(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Return by column the rows that stand for all, and for how many each does.
+
+    They are the most telling ones, and an even sample of the others.
+    """
+    order = np.argsort(-(sites.pull**2) / (sites.precision + 1e-100), axis=0, kind="stable")
+    n_others = len(order) - _STAND_INS
+    sample = _STAND_INS + ((np.arange(_STAND_INS) + 0.5) * n_others / _STAND_INS).astype(int)
+    counts = np.repeat([1, n_others / _STAND_INS], _STAND_INS)[:, None]
+    return np.vstack([order[:_STAND_INS], order[sample]]), counts
+
+
+def _best_of(slabs: Slabs, sites: Sites, draws: Draws | None, counts: Any, n_steps: int) -> Slabs:
+    """Improve several sets of priors, which lie side by side, and keep each column's best."""
+    rank = sites.pull.shape[1]
+    again = np.arange(len(slabs.share)) % rank
+    sites, draws = sites.columns(again), draws and draws.columns(again)
+    for _ in range(n_steps):
+        slabs = Mixture(slabs, sites, draws).better_slabs(counts)
+    scores = np.sum(Mixture(slabs, sites, draws).log_evidence * counts, axis=0) - slabs.charge
+    return slabs.columns(scores.reshape(-1, rank).argmax(axis=0) * rank + np.arange(rank))
+
+
+def best_slabs(
+    choice: Choice, sites: Sites, mean: np.ndarray, old: Slabs | None, draws: Draws | None = None
+) -> Slabs:
     """Return for each column the best of the old prior and new ones that start near ``mean``."""
     kinds = [kind for kind in choice.kinds if not (kind.is_mirrored and choice.is_positive)]
-    slabs, rank = _guesses(kinds, choice.is_positive, sites, mean), mean.shape[1]
-    if old is not None:
-        slabs = Slabs(*map(np.append, old, slabs))
-    sites = sites.columns(np.arange(len(slabs.share)) % rank)
-    for _ in range(_STEPS):
-        slabs = Mixture(slabs, sites).better_slabs()
-    scores = Mixture(slabs, sites).log_evidence.sum(axis=0) - slabs.charge
-    return slabs.columns(scores.reshape(-1, rank).argmax(axis=0) * rank + np.arange(rank))
+    slabs = _guesses(kinds, choice.is_positive, sites, mean)
+    if len(mean) <= 3 * _STAND_INS:
+        return _best_of(slabs.joined(old), sites, draws, 1.0, _STEPS)
+    rows, counts = _stand_ins(sites)
+    taken = partial(np.take_along_axis, indices=rows, axis=0)
+    few = Sites(*map(taken, sites)), draws and Draws(*map(taken, draws))
+    return _best_of(_best_of(slabs, *few, counts, _STEPS).joined(old), sites, draws, 1.0, 1)
 
 
 class Loadings(Marginals):
@@ -89,17 +125,26 @@ class Loadings(Marginals):
 
         Those are of another kind only if it ``reconsiders``.
         """
-        return Learned(best_slabs(choice, sites, self.mean, None), sites)
+        if not choice.is_positive or choice.kinds == DENSE:
+            return Learned(best_slabs(choice, sites, self.mean, None), sites)
+        # Where ones are rare, the sites of a start's zeros would let any of them be large.
+        is_in = self.mean > 0
+        typical = self.mean.sum(axis=0) / np.maximum(is_in.sum(axis=0), 1)
+        sites = sites.unless(~is_in, Sites(sites.precision, sites.precision * typical))
+        draws = Draws(
+            np.ones_like(is_in), is_in, np.where(is_in, SURE, -SURE), *np.zeros((2, *is_in.shape))
+        )
+        return Learned(best_slabs(choice, sites, self.mean, None, draws), sites, draws)
 
 
 @dataclass(frozen=True, eq=False)
-class Known(Loadings):
+class Fixed(Loadings):
     """These loadings have no doubt: they are fixed, or only a start."""
 
     mean: np.ndarray
 
-    def columns(self, chosen: Columns) -> Known:
-        return Known(self.mean[:, chosen])
+    def columns(self, chosen: Columns) -> Fixed:
+        return Fixed(self.mean[:, chosen])
 
     def inclusion(self) -> np.ndarray:
         return 1.0 * (self.mean != 0)
@@ -145,43 +190,139 @@ class FromSites(Loadings):
 class Learned(FromSites):
     slabs: Slabs
     sites: Sites
+    draws: Draws | None = None
 
     @cached_property
     def _exact(self) -> Mixture:
-        return Mixture(self.slabs, self.sites)
+        return Mixture(self.slabs, self.sites, self.draws)
 
     @property
     def _evidence(self) -> np.ndarray:
         return self._exact.log_evidence.sum(axis=0) - self.slabs.charge
 
-    def at(self, sites: Sites) -> Learned:
-        return Learned(self.slabs, sites)
+    @property
+    def slab(self) -> Slab:
+        return self._exact.slab
 
-    def refitted(self, choice: Choice, sites: Sites, reconsiders: bool) -> Learned:
-        if reconsiders:
-            return Learned(best_slabs(choice, sites, self.mean, self.slabs), sites)
-        return Learned(Mixture(self.slabs, sites).better_slabs(), sites)
-
-    def inclusion(self) -> np.ndarray:
+    @property
+    def chance(self) -> np.ndarray:
+        """This is each loading's chance of being in, which for a drawn one is now 0 or 1."""
         return self._exact.chance
 
+    @property
+    def all_draws(self) -> Draws:
+        return self.draws or Draws.none(self.sites.pull.shape)
+
+    def at(self, sites: Sites) -> Learned:
+        """A pass says nothing of the slab of a loading that is out, so that keeps its site."""
+        if self.draws is not None:
+            sites = sites.unless(self.draws.is_out, self.sites)
+        return replace(self, sites=sites)
+
+    def refitted(self, choice: Choice, sites: Sites, reconsiders: bool) -> Learned:
+        moved = self.at(sites)
+        if not reconsiders:
+            return replace(moved, slabs=Mixture(self.slabs, moved.sites, self.draws).better_slabs())
+        slabs = best_slabs(choice, moved.sites, self.mean, self.slabs, self.draws)
+        return replace(moved, slabs=slabs)
+
+    def inclusion(self) -> np.ndarray:
+        draws = self.all_draws
+        return np.where(draws.is_drawn, expit(draws.log_odds), self.chance)
+
     def columns(self, chosen: Columns) -> Learned:
-        return Learned(self.slabs.columns(chosen), self.sites.columns(chosen))
+        draws = self.draws and self.draws.columns(chosen)
+        return Learned(self.slabs.columns(chosen), self.sites.columns(chosen), draws)
 
     def joined(self, other: Learned) -> Learned:
         sites = Sites(*map(np.hstack, zip(self.sites, other.sites, strict=True)))
-        return Learned(Slabs(*map(np.append, self.slabs, other.slabs)), sites)
+        draws = Draws(*map(np.hstack, zip(self.all_draws, other.all_draws, strict=True)))
+        return Learned(self.slabs.joined(other.slabs), sites, draws)
 
     def scaled(self, by: np.ndarray) -> Learned:
         """Multiply the columns by positive numbers, which leaves the divergence as it is."""
         slabs, (precision, pull) = self.slabs, self.sites
         slabs = slabs._replace(centre=slabs.centre * by, variance=slabs.variance * by**2)
-        return Learned(slabs, Sites(precision / by**2, pull / by))
+        return Learned(slabs, Sites(precision / by**2, pull / by), self.draws)
+
+    def shifted(self, by: np.ndarray) -> Learned:
+        """Move what the cells say of the loadings, and learn the priors anew."""
+        sites = self.sites._replace(pull=self.sites.pull + self.sites.precision * by)
+        return Learned(best_slabs(Choice(DENSE[:1]), sites, self.mean + by, self.slabs), sites)
+
+    def with_every_slab(self) -> Moments:
+        return Summarised.of(self).with_every_slab()
+
+
+@dataclass(frozen=True, eq=False)
+class Summarised(Loadings):
+    """These are the moments of loadings and their chances of being in, with no prior behind."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    chance: np.ndarray
+    if_wide: np.ndarray  # the variance under a wide slab
+
+    @classmethod
+    def of(cls, loadings: Loadings) -> Summarised:
+        """Summarise a posterior, in which a drawn loading counts by its chance and not its draw."""
+        if isinstance(loadings, Summarised):
+            return loadings
+        mean, square, chance = loadings.mean, loadings.square, loadings.inclusion()
+        if_wide = np.zeros(mean.shape)
+        if isinstance(loadings, Learned):
+            (is_drawn, *_, side), slabs, slab = loadings.all_draws, loadings.slabs, loadings.slab
+            second = np.where(side < 0, -side, (1 - side) * (side > 0))
+            mean, square = (
+                np.where(is_drawn, chance * (if_in[0] + second * (if_in[-1] - if_in[0])), own)
+                for if_in, own in ((slab.mean, mean), (slab.square, square))
+            )
+            if_wide = 1 / (loadings.sites.precision + 1 / (slabs.variance + slabs.centre**2))
+        return cls(mean, np.maximum(square - mean**2, 0), chance, if_wide)
+
+    @classmethod
+    def sure(cls, mean: np.ndarray, variance: np.ndarray | float) -> Summarised:
+        return cls(mean, variance + 0 * mean, np.ones(mean.shape), np.zeros(mean.shape))
+
+    @classmethod
+    def nothing(cls, size: int) -> Summarised:
+        return cls(*np.zeros((4, size, 1)))
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Summarised]) -> Summarised:
+        return cls(*map(np.hstack, zip(*(part.arrays for part in parts), strict=True)))
+
+    def blended(self, other: Summarised, share: float) -> Summarised:
+        """Return the mixture in which the other posterior has this share."""
+        pairs = zip(self.arrays, other.arrays, strict=True)
+        mean, variance, *rest = (a + share * (b - a) for a, b in pairs)
+        between = share * (1 - share) * (self.mean - other.mean) ** 2
+        return Summarised(mean, variance + between, *rest)
+
+    def with_column(
+        self, r: int, chance: np.ndarray, mean: np.ndarray, square: np.ndarray
+    ) -> Summarised:
+        new = Summarised(*(each.copy() for each in self.arrays))
+        new.mean[:, r], new.variance[:, r] = mean, np.maximum(square - mean**2, 0)
+        new.chance[:, r] = np.minimum(chance, 1)
+        return new
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.mean, self.variance, self.chance, self.if_wide
+
+    @property
+    def square(self) -> np.ndarray:
+        return self.mean**2 + self.variance
+
+    def inclusion(self) -> np.ndarray:
+        return self.chance
+
+    def columns(self, chosen: Columns) -> Summarised:
+        return Summarised(*(each[:, chosen] for each in self.arrays))
 
     def with_every_slab(self) -> Moments:
         """Divide each variance by its chance. One that is surely zero gets a wide slab's."""
-        chance, slabs = self.inclusion(), self.slabs
-        variance = np.maximum(self.square - self.mean**2, 0) / np.maximum(chance, _SURELY_ZERO)
-        if_wide = 1 / (self.sites.precision + 1 / (slabs.variance + slabs.centre**2))
-        variance = np.where(chance < _SURELY_ZERO, if_wide, variance)
+        variance = self.variance / np.maximum(self.chance, _SURELY_ZERO)
+        variance = np.where(self.chance < _SURELY_ZERO, self.if_wide, variance)
         return Moments(self.mean, variance[:, :, None] * np.eye(self.rank))

@@ -7,11 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._forms.parameters import Parameters
-from ..._kernels.rules import Slope
+from ..._forms.parameters import Factors, Parameters
+from ..._kernels.rules import Slope, expectation_rule
 from ..._objective.problem import Problem
 from ..._tuning.ridge import WEAKEST_RIDGE
-from .state import State, mean_point
+from ..evidence import Posterior
+from ..likelihood import Likelihood
+from .state import mean_point, moments_of
 
 
 @dataclass(frozen=True)
@@ -22,28 +24,35 @@ class Projection(Problem):
     slope. Under a canonical link, that fits the predicted means in the place of the data, as in
     Piironen, Paasiniemi and Vehtari (2020). It lets the kept loadings make up for the others,
     and takes back the overconfidence of a posterior mean.
+
+    Since the values drop out, missing cells can count too. Without them, a non-member would be
+    predicted only from the zeros that made it one.
     """
 
-    state: State = field(kw_only=True)
+    posterior: Posterior = field(kw_only=True)
+    constant: float = field(kw_only=True, default=0.0)
 
     @classmethod
-    def of(cls, problem: Problem, state: State) -> Projection:
-        """Return the problem with just enough of a ridge to hold loadings that no cell sees."""
-        eased = replace(problem, l2_reg=WEAKEST_RIDGE, effect_ridge=WEAKEST_RIDGE)
-        return cls(*(getattr(eased, each.name) for each in fields(eased)), state=state)
+    def of(cls, problem: Problem, posterior: Posterior) -> Projection:
+        """Return the projection, whose loss at the posterior mean is that of the observed cells.
+
+        It has just enough of a ridge to hold loadings that no cell sees.
+        """
+        cells = problem.cells.filled()
+        eased = replace(problem, cells=cells, l2_reg=WEAKEST_RIDGE, effect_ridge=WEAKEST_RIDGE)
+        found = cls(*(getattr(eased, each.name) for each in fields(eased)), posterior=posterior)
+        mean = mean_point(posterior)
+        return replace(found, constant=problem.loss(mean) - found.loss(mean))
+
+    @cached_property
+    def _moments(self) -> list[Factors]:
+        return moments_of(self.posterior)
 
     def _tilt(self, point: Parameters) -> tuple[float, list[np.ndarray]]:
         """Return the expected slopes times the predictor, and the derivatives of that."""
-        evidence, columns = (
-            replace(self.state.evidence, problem=self, temperature=1),
-            point.columns(),
-        )
-        (products,) = evidence.products(self.state.posterior, columns).products
+        columns, rule = point.columns(), expectation_rule(self.family)
+        (products,) = Likelihood(self, 1.0).sweep(rule, self._moments, [columns]).products
         return float(np.vdot(products[0], columns[0])), list(products)
-
-    @cached_property
-    def _tilt_at_mean(self) -> float:
-        return self._tilt(mean_point(self.state.posterior))[0]
 
     def loss(self, point: Parameters) -> float:
         return self.loss_and_gradient(point)[0]
@@ -53,4 +62,4 @@ class Projection(Problem):
     ) -> tuple[float, Parameters]:
         (loss, (products,)), (tilt, by_column) = self.sweep(Slope, point, None), self._tilt(point)
         slope = point.gradient_from(list(map(np.subtract, products, by_column)))
-        return loss - self.floor - tilt + self._tilt_at_mean, slope
+        return loss - self.floor - tilt + self.constant, slope

@@ -1,104 +1,46 @@
-"""Search for the best posterior: from several starts, and by adding and dropping terms."""
+"""Search for the best posterior: from a signed start and from blocks, adding and dropping terms."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
 from ..._forms.parameters import Parameters
-from ..._objective.constraints import Unconstrained
-from ..._objective.problem import Group, Problem
-from ..._solvers.stopping import BRIEF, Stopping
+from ..._objective.constraints import NonNegative, OnSupport, Unconstrained
+from ..._objective.problem import Problem
+from ..._objective.problem_variants import with_sparsity
+from ..._solvers.projected import refine
+from ..._solvers.stopping import BRIEF, CLOSE, STAGE
 from ..._tuning.plan import SearchPlan
 from ..fading import in_pairs
-from .ascent import Ascent, ascend, started
-from .loadings import DENSE, SPARSE, Choice
-from .matrix_starts import as_blocks, rotated
+from .ascent import ascend, started
+from .blocks import as_blocks, described
+from .levels import CHARGE, extra_effects, room_for_level, with_paid_effects, without_effects
+from .rotations import principal, rotated
+from .simplicity import fair_objective, n_contrasts, simplest, standard_error
 from .state import Evidence, State, mean_point
-from .temperature import temperature
-from .terms import removal_gains, with_idle_partners_silenced, with_new_terms, without
+from .terms import with_idle_partners_silenced, with_new_terms, without_weakest
 
 _TRIAL = (4, BRIEF[1])  # sweeps in which a rival must catch up
+_EASING = (10, CLOSE[1])  # iterations; with more, a start's loadings saturate their cells
+_EASED_RIDGE = 0.2
+_SPARE = 1.5  # a term that earns this many times its price on top of it is not tried for removal
+_WITHIN_REACH = 4.0  # standard errors, which blocks can gain on a rival after their first sweeps
 _OBJECTIVE = attrgetter("objective")
 
 
-def _rivals(state: State, trial: Stopping | None) -> Iterator[State]:
-    """Yield states with fewer terms. The gains are only estimates, so each may need a try."""
-    gains = removal_gains(state)
-    levels = np.unique(gains[gains > 0])[::-1]  # the terms of a pair have one gain
-    for dropped in [gains > 0] * (len(levels) > 1) + [gains == level for level in levels]:
-        yield State(state.evidence, without(state, dropped))
-    if trial is not None and len(gains):  # the others may yet make up for the weakest
-        yield ascend(State(state.evidence, without(state, gains == gains.max())), trial).state
+def has_known_columns(problem: Problem) -> bool:
+    return any(c.is_fixed or c.is_fused for c in problem.constraints.values())
 
 
-def _pruned(state: State, trial: Stopping | None) -> State | None:
-    """Return a better state with fewer terms, if there is one."""
-    return next((each for each in _rivals(state, trial) if each.objective < state.objective), None)
+def can_add_terms(problem: Problem, plan: SearchPlan) -> bool:
+    """Tell whether a new term is wanted, and would need no partner and no known column."""
+    return plan.searches and not problem.shared and not has_known_columns(problem)
 
 
-def _settled(state: State, stopping: Stopping) -> State:
-    """Ascend, and drop terms for as long as that helps."""
-    state, trial = ascend(state, stopping).state, stopping.rough(_TRIAL)
-    while (smaller := _pruned(state, trial)) is not None:
-        state = smaller
-    if (quieter := with_idle_partners_silenced(state)) is not None:
-        return min(state, ascend(State(state.evidence, quieter), trial).state, key=_OBJECTIVE)
-    return state
-
-
-def converged(state: State, stopping: Stopping) -> Ascent:
-    """Ascend to the end, and go on without any term that has faded on the way."""
-    state, history, status = ascend(state, stopping)
-    while status == "converged" and (smaller := _pruned(state, None)) is not None:
-        state, more, status = ascend(smaller, stopping.spent(len(history)))
-        history += more
-    return Ascent(state, history, status)
-
-
-def _grown(state: State, rank: int, stopping: Stopping, rng: np.random.Generator) -> State:
-    """Add terms while there is room, until a search brings none."""
-    while (n_terms := state.posterior.rank) < rank:
-        if (larger := with_new_terms(state, rank - n_terms, rng)) is not None:
-            state = min(state, _settled(State(state.evidence, larger), stopping), key=_OBJECTIVE)
-        if state.posterior.rank <= n_terms:
-            break
-    return state
-
-
-def _best_start(evidence: Evidence, dense: Parameters, stopping: Stopping) -> State:
-    """Return the best posterior that the dense fit leads to, in any of its rotations."""
-    starts = [
-        started(evidence, start) for start in list(rotated(evidence.problem, dense)) or [dense]
-    ]
-    if len(starts) > 1:
-        starts = [ascend(start, stopping.rough(_TRIAL)).state for start in starts]
-    best = _settled(min(starts, key=_OBJECTIVE), stopping)
-    # Components of noise spoil a rotation, so turn again without them.
-    again = (
-        rotated(evidence.problem, mean_point(best.posterior))
-        if best.posterior.rank < dense.rank
-        else ()
-    )
-    return min([best, *(_settled(started(evidence, p), stopping) for p in again)], key=_OBJECTIVE)
-
-
-def _choice(problem: Problem, group: Group, may_be_sparse: bool) -> Choice:
-    constraint = problem.constraints.get(group, Unconstrained())
-    if constraint.is_fixed or constraint.is_fused:
-        return Choice(())
-    return Choice(SPARSE if may_be_sparse else DENSE, constraint.is_non_negative)
-
-
-def evidence_for(problem: Problem, dense: Parameters, sparse: Sequence[Group]) -> Evidence:
-    """Return the problem with priors that allow zeros in the ``sparse`` groups."""
-    choices = {group: _choice(problem, group, group in sparse) for group in problem.groups}
-    return Evidence(problem.quick(), choices, temperature(problem, dense))
-
-
-def _levelled(problem: Problem, point: Parameters) -> Parameters:
+def _median_shares(problem: Problem, point: Parameters) -> Parameters:
     """Give the columns along a mode of shares a median of zero, as no share sees their level."""
     for group in set(problem.groups) - set(problem.constraints):
         if group == (problem.family.share_mode,):
@@ -107,19 +49,127 @@ def _levelled(problem: Problem, point: Parameters) -> Parameters:
     return point
 
 
-def can_add_terms(problem: Problem, plan: SearchPlan) -> bool:
-    """Tell whether a new term is wanted, and would need no partner and no known column."""
-    has_known = any(c.is_fixed or c.is_fused for c in problem.constraints.values())
-    return plan.searches and not problem.shared and not has_known
+def _without_spare(state: State) -> State | None:
+    """Return the state without its weakest term, if the others might make up for that."""
+    if not state.posterior.rank:
+        return None
+    smaller, r = without_weakest(state)
+    price = sum(each.divergence[r] for each in state.posterior.factors.values())
+    return smaller if smaller.objective - state.objective < _SPARE * price else None
 
 
-def best_posterior(evidence: Evidence, dense: Parameters, plan: SearchPlan) -> State:
-    """Search from a dense fit, for a posterior that has nearly converged."""
-    problem, stopping = evidence.problem, plan.stopping.rough(BRIEF)
-    dense = dense.components(in_pairs(problem, dense.weights()) > 0)
-    dense = _levelled(problem, dense)
-    if not can_add_terms(problem, plan):
-        return _settled(started(evidence, dense), stopping)
-    best = _grown(_best_start(evidence, dense, stopping), plan.rank, stopping, plan.rng(5))
-    blocks = as_blocks(problem, mean_point(best.posterior), plan.rank, stopping)
-    return min([best, *(_settled(started(evidence, p), stopping) for p in blocks)], key=_OBJECTIVE)
+class Search:
+    """The evidence's problem may have main effects that the ``asked`` one lacks."""
+
+    def __init__(self, evidence: Evidence, asked: Problem, plan: SearchPlan) -> None:
+        self._evidence, self._asked, self._plan, self._rng = evidence, asked, plan, plan.rng(5)
+        self._brief, self._trial = plan.stopping.rough(BRIEF), plan.stopping.rough(_TRIAL)
+
+    def _tried(self, state: State) -> State:
+        return ascend(state, self._trial).state
+
+    def _settled(self, state: State) -> State:
+        """Ascend, and drop the weakest term for as long as the others make up for it."""
+        latest = ascend(state, self._brief)
+        while (start := _without_spare(state := latest.state)) is not None:
+            smaller = ascend(start, self._trial)
+            # The rival had further sweeps, in which this state too would have gained.
+            if smaller.state.objective >= state.objective - latest.last_gain:
+                break
+            latest = smaller
+        if (quieter := with_idle_partners_silenced(state)) is not None:
+            return min(state, self._tried(State(state.evidence, quieter)), key=_OBJECTIVE)
+        return state
+
+    def _grown(self, state: State) -> State:
+        """Add terms while there is room, until a search brings none."""
+        state, room = with_paid_effects(state, self._asked), self._plan.rank
+        while (n_terms := state.posterior.rank) < room:
+            if (larger := with_new_terms(state, room - n_terms, self._rng)) is not None:
+                state = min(state, self._settled(State(state.evidence, larger)), key=_OBJECTIVE)
+            if state.posterior.rank <= n_terms:
+                break
+        return state
+
+    def _eased(self, problem: Problem, point: Parameters) -> Parameters:
+        """Take back some of a ridge fit's shrinkage, under which weak terms would fade."""
+        if not point.rank:
+            return point
+        problem = replace(problem, l2_reg=min(_EASED_RIDGE, problem.l2_reg))
+        return refine(problem, point, self._plan.stopping.rough(_EASING)).point
+
+    def _turned(self, state: State) -> State:
+        """Return the posterior in its simplest rotation."""
+        points = rotated(state.evidence.problem, mean_point(state.posterior))
+        turned = [self._tried(started(state.evidence, each, is_shrunk=True)) for each in points]
+        goal = state.objective + standard_error(state) / 2
+        if near := [each for each in turned if each.objective < goal]:
+            return simplest([state, self._settled(simplest(near))])
+        return state
+
+    def _signed(self, dense: Parameters) -> State:
+        """Return the posterior that the dense fit leads to."""
+        evidence, problem = self._evidence, self._evidence.problem
+        start = _median_shares(problem, self._eased(problem, principal(problem, dense)))
+        # Terms of noise would spoil a rotation, so it comes when they have gone.
+        first = self._turned(self._settled(started(evidence, start)))
+        grown = self._grown(first)
+        return self._turned(grown) if grown.posterior.rank > first.posterior.rank else grown
+
+    def _blocks(self, dense: Parameters, rival: State) -> list[State]:
+        """Return blocks, and what they lead to with free signs, unless they are far behind."""
+        free, goal, error = self._evidence, fair_objective(rival), standard_error(rival)
+        signs = dict.fromkeys(free.problem.groups, NonNegative(Unconstrained()))
+        choices = {g: choice._replace(is_positive=True) for g, choice in free.choices.items()}
+        positive = replace(free, problem=replace(free.problem, constraints=signs), choices=choices)
+        if not (start := as_blocks(positive, dense, self._plan.rank, self._plan.stopping)).rank:
+            return []
+        supports = {g: OnSupport(start.factors[g[0]] != 0) for g in signs}
+        start = self._eased(with_sparsity(positive.problem, supports), start)
+        if described(positive, start) > goal + _WITHIN_REACH * error:  # and that flatters them
+            return []
+        state = self._tried(started(positive, start))
+        if fair_objective(state) > goal + _WITHIN_REACH * error:
+            return []
+        pure = self._settled(state)
+        freed = self._grown(self._tried(State(free, pure.posterior)))
+        return [pure, freed] if n_contrasts(freed) else [freed]
+
+    def _within_rank(self, state: State) -> State:
+        """Where a level has no room, drop the weakest terms, unless they can hold it far better."""
+        extra = extra_effects(state.posterior, self._asked)
+        most = self._plan.rank - room_for_level(self._asked) * bool(extra)
+        if state.posterior.rank <= most:
+            return state
+        bare, crowded = without_effects(state, extra), state
+        while 0 <= most < state.posterior.rank:
+            state = self._tried(without_weakest(state)[0])
+        if most >= 0 and state.objective < crowded.objective + standard_error(crowded):
+            return state
+        problem, stopping = replace(bare.evidence.problem, l2_reg=_EASED_RIDGE), self._plan.stopping
+        start = refine(problem, mean_point(bare.posterior).balanced(), stopping.rough(STAGE)).point
+        bare = min(bare, ascend(started(bare.evidence, start), self._brief).state, key=_OBJECTIVE)
+        is_far_better = bare.objective + standard_error(bare) < state.objective
+        return bare if most < 0 or is_far_better else state
+
+    def _finished(self, state: State) -> State:
+        """Drop the effects that the terms can make up for, and then find room for the others."""
+        state = with_paid_effects(state, self._asked)
+        if extra := extra_effects(state.posterior, self._asked):
+            bare = without_effects(state, extra)
+            if bare.objective < state.objective + standard_error(state):
+                state = min(state, ascend(bare, self._brief).state, key=self._charged)
+        return self._within_rank(state)
+
+    def _charged(self, state: State) -> float:
+        return state.objective + CHARGE * len(extra_effects(state.posterior, self._asked))
+
+    def best(self, dense: Parameters) -> State:
+        """Search from a dense fit, for a posterior that has nearly converged."""
+        problem = self._evidence.problem
+        dense = dense.components(in_pairs(problem, dense.weights()) > 0)
+        if not can_add_terms(problem, self._plan):
+            start = started(self._evidence, _median_shares(problem, self._eased(problem, dense)))
+            return self._finished(self._settled(start))
+        signed = self._signed(dense)
+        return simplest(list(map(self._finished, [signed, *self._blocks(dense, signed)])))

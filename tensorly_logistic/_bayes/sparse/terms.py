@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
@@ -9,17 +10,20 @@ import numpy as np
 
 from ..._families.base import LONGEST_STEP
 from ..._forms.parameters import Factors, Parameters, cross_gram, partners, unit_columns
+from ..._models.roles import are_wide
 from ..._objective.problem import Group, group_sum
 from ..._objective.problem_variants import with_sparsity
 from ..._objective.sparsity import L0
 from ..._tuning.residual import THOROUGH, residual_terms
 from ..evidence import Posterior
-from .loadings import Known, Learned
+from ..fading import in_pairs
+from .loadings import Fixed, Learned
 from .slabs import Sites
 from .state import Evidence, State, by_mode, mean_point, with_ones
 
 _SHARES = np.geomspace(0.05, 1, 8)  # of a mode, that the candidates for a term keep
 _SHORTLIST = 8  # candidates that get a posterior; more find little, and widen each pass
+_MOST_LOADINGS = 1 << 18  # of all candidates in a mode; sorting more would outweigh the passes
 _SWEEPS = 6  # in which a candidate's support settles
 _OVERLAP = 0.2  # a cosine; terms that overlap more would explain the same cells twice
 
@@ -54,12 +58,56 @@ def with_idle_partners_silenced(state: State) -> Posterior | None:
 
 
 def without(state: State, dropped: np.ndarray) -> Posterior:
-    """Return the posterior without these terms, whose level goes to the offset."""
-    posterior, first = state.posterior, by_mode(state.posterior.factors, "mean")[0]
-    edge = state.hessians(0)[:, -1]
-    levels = np.sum(edge[:, :-1] * first, axis=0) / max(edge[:, -1].sum(), 1e-12)
-    offset = posterior.offset + state.evidence.problem.fit_offset * levels[dropped].sum()
-    return replace(posterior.components(np.flatnonzero(~dropped)), offset=float(offset))
+    """Return the posterior without these terms, whose levels go to the offset and main effects."""
+    posterior, means = state.posterior, by_mode(state.posterior.factors, "mean")
+
+    def totals(mode: int) -> tuple[np.ndarray, np.ndarray]:
+        edge = state.edges(mode)
+        return np.sum((edge[:, :-1] * means[mode])[:, dropped], axis=1), edge[:, -1] + 1e-12
+
+    level = float(np.divide(*np.sum(totals(0), axis=1)))
+    effects = dict(posterior.effects)
+    for modes, effect in posterior.effects.items():
+        if isinstance(effect, Learned):
+            effects[modes] = effect.shifted(np.divide(*totals(modes[0]))[:, None] - level)
+    moved = sum(len(m) * (effects[m].mean - e.mean).mean() for m, e in posterior.effects.items())
+    offset = posterior.offset + state.evidence.problem.fit_offset * float(level + moved)
+    return replace(posterior.components(np.flatnonzero(~dropped)), offset=offset, effects=effects)
+
+
+def without_weakest(state: State) -> tuple[State, int]:
+    """Return the state without the term, or pair of terms, that it misses least, and its place.
+
+    The estimates make light of terms whose cells saturate, so terms are tried in their order
+    until none is left that might be missed less.
+    """
+    gains, found = removal_gains(state), list[tuple[State, int]]()
+    for gain in np.unique(gains)[::-1]:
+        if any(state.objective - trial.objective >= gain for trial, _ in found):
+            break
+        dropped = gains == gain
+        found.append((State(state.evidence, without(state, dropped)), int(dropped.argmax())))
+    return min(found, key=lambda each: each[0].objective)
+
+
+def _rivals(state: State) -> Iterator[np.ndarray]:
+    """Yield sets of terms that the bound may not pay for, by estimates that need a try."""
+    gains = removal_gains(state)
+    levels = np.unique(gains[gains > 0])[::-1]  # the terms of a pair have one gain
+    yield from [gains > 0] * (len(levels) > 1) + [gains == level for level in levels[:2]]
+
+
+def pruned(state: State) -> State:
+    """Return the state without the terms that relate nothing, or that it is better off without."""
+    if not state.posterior.rank:
+        return state
+    is_wide = in_pairs(
+        state.evidence.problem, are_wide([c > 0.5 for c in state.posterior.inclusion()])
+    )
+    if not is_wide.all():
+        return State(state.evidence, without(state, ~is_wide))
+    trials = (State(state.evidence, without(state, dropped)) for dropped in _rivals(state))
+    return next((trial for trial in trials if trial.objective < state.objective), state)
 
 
 def _candidates(evidence: Evidence, point: Parameters, rng: np.random.Generator) -> Parameters:
@@ -72,6 +120,7 @@ def _candidates(evidence: Evidence, point: Parameters, rng: np.random.Generator)
     thinned = with_sparsity(problem, limits)
     # With each further mode, a random start is less likely to lead to a given term.
     count = THOROUGH.n_candidates * 2 ** min(len(shape) - 2, 2)
+    count = min(count, max(_MOST_LOADINGS // max(shape), 2 * len(_SHARES)))
     effort = THOROUGH._replace(n_candidates=count, is_gradual=True)
     point = point.joined(problem.null_model(1))  # a pass needs at least one column
     return residual_terms(thinned, point, effort, rng).point.components(slice(_SHORTLIST))
@@ -80,7 +129,7 @@ def _candidates(evidence: Evidence, point: Parameters, rng: np.random.Generator)
 def _fitted_alone(state: State, starts: Parameters) -> tuple[dict[Group, Learned], np.ndarray]:
     """Fit each term as if it alone were added, and return them with their gains in the bound."""
     evidence = state.evidence
-    known = {group: Known(starts.factors[group[0]]) for group in evidence.choices}
+    known = {group: Fixed(starts.factors[group[0]]) for group in evidence.choices}
     terms: dict[Group, Learned] = {}
 
     def sites_of(group: Group) -> Sites:

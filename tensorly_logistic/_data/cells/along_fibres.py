@@ -18,11 +18,12 @@ from ..._kernels.jit import with_kernels
 from ..._kernels.request import Sums, Sweep, add_up
 from ..._kernels.stored import Numbers, Stored
 from ..._util.backend import NUMPY
+from ..._util.listed_numbers import find
 from ..._util.threads import map_in_order
 from .base import Batch, Observations, Operator, Piece
 from .boxed import box_cells
 from .cellwise import sparse_gram
-from .fibres import fibre_keys, find
+from .fibres import fibre_keys
 from .listed import CellFilter, Listed, Listing
 
 

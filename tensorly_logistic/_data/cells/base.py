@@ -20,13 +20,16 @@ from ..._kernels.request import Sums, Sweep
 from ..._kernels.rules import Count
 from ..._kernels.stored import NO_NUMBERS, Numbers, Stored
 from ..._labels.axes import Axes
-from ..._util.backend import Tensor, to_host
+from ..._util.backend import NUMPY, Tensor, to_host
 from . import census
 from .listed import CellFilter, Listed, Listing
 
 Result = TypeVar("Result")
 Operator = Callable[[np.ndarray], np.ndarray]
 Piece = tuple[Indices, Stored, list[np.ndarray]]
+
+_SAMPLE = 1 << 17  # cells; more give a family more precise parameters, but slower updates
+_SAMPLE_OF_SLICE = 1 << 13  # likewise, where each slice has its own
 
 
 class Batch(NamedTuple):
@@ -119,6 +122,28 @@ class Observations(ABC):
 
         return self.remembered("extremes", corners)
 
+    @property
+    def sample(self) -> tuple[list[np.ndarray], Cells]:
+        """Return the indices and the cells of a bounded, even sample, the same each time."""
+
+        def draw() -> tuple[list[np.ndarray], Cells]:
+            n_slices = 0 if self.numbers.slices is None else self.numbers.slices.size
+            share = max(_SAMPLE, _SAMPLE_OF_SLICE * n_slices) / self.n_observed
+            picks = self._picked(1 if self.is_sample else share, np.random.default_rng(0))
+            *indices, codes, counts = map(np.concatenate, zip(*picks, strict=True))
+            return indices, Stored(codes, self.numbers.at(indices), counts).unpacked(
+                NUMPY, self.coding
+            )
+
+        return self.remembered("sample", draw)
+
+    def _picked(self, share: float, rng: np.random.Generator) -> Iterator[list[np.ndarray]]:
+        """Yield about this share of the cells, as their indices, codes and counts."""
+        for indices, codes, counts in self.batches():
+            kept = rng.random(len(codes)) < share
+            counts = np.ones(len(codes)) if counts is None else counts
+            yield [array[kept & (codes != MISSING)] for array in (*indices, codes, counts)]
+
     def total(self, function: Callable[[Cells], Any]) -> Any:
         """Return the weighted sum of a function of the cells, in double precision."""
         if function is ones and self.numbers.weights is None:
@@ -167,9 +192,23 @@ class Observations(ABC):
     def codes_at(self, indices: Indices) -> np.ndarray:
         """Return the codes of the cells at flat index arrays."""
 
+    def where(self, code: int) -> np.ndarray:
+        """Return the cells that have this code, with a row for each mode."""
+        if code != MISSING:
+            found = (np.array(batch.indices)[:, batch.codes == code] for batch in self.batches())
+            return np.hstack([np.empty((len(self.shape), 0), int), *found])
+        is_missing = np.ones(self.shape, bool)
+        for batch in self.batches():
+            is_missing[tuple(batch.indices)] = False
+        return np.array(np.nonzero(is_missing))
+
     def held_out(self, keep: CellFilter, training: Observations) -> Observations:
         """Return the cells in ``keep``, to be scored given ``training``, which has the others."""
         return self.select(keep)
+
+    def filled(self) -> Observations:
+        """Return the cells with a 0 in each missing one, or as they are if that would cost more."""
+        return self
 
     def for_fitting(self, family: Family) -> Observations:
         """Return these cells, perhaps with a loss that is better to minimise than to report."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._families.base import Family
-from ..._families.codings import SIGNS, Coding
+from ..._families.codings import MISSING, SIGNS, ZERO, Coding
 from ..._forms.base import Factors, Layout
 from ..._forms.cp import CP, whole_tensor
 from ..._kernels.boxes import Box, Indices, box_indices, cut_into_boxes
@@ -18,7 +18,7 @@ from ..._kernels.generic import as_matrix, sweep_matrix
 from ..._kernels.jit import with_kernels
 from ..._kernels.prepared import PreparedPass
 from ..._kernels.request import Sums, Sweep, add_up
-from ..._kernels.stored import Flat, Stored, centred_scores
+from ..._kernels.stored import Flat, Numbers, Stored, centred_scores
 from ..._util.backend import NUMPY, Ops, Placement, Tensor
 from ..._util.threads import map_in_order
 from .base import Batch, Observations, Operator, Piece, Result
@@ -139,12 +139,23 @@ class Boxed(Observations):
     def _selected(self, keep: CellFilter) -> Observations:
         return Selected(self, keep)
 
+    def filled(self) -> Observations:
+        # A missing cell may lack its numbers too, and not every family admits a 0.
+        can_fill = self.coding == SIGNS and not self.numbers.given
+        return Filled(self) if can_fill and self.n_observed < self.size else self
+
     def batches(self) -> Iterator[Batch]:
         for box in self.boxes:
             codes = self.ops.fetch(self.read(box))
             local = np.nonzero(codes)
             indices = [index + rows.start for index, rows in zip(local, box, strict=True)]
             yield Batch(indices, codes[local])
+
+    def where(self, code: int) -> np.ndarray:
+        def within(box: Box) -> np.ndarray:
+            return np.argwhere(self.ops.fetch(self.read(box)) == code) + [r.start for r in box]
+
+        return np.vstack(list(self._map(within, self.boxes))).T
 
 
 class InMemory(Boxed):
@@ -158,6 +169,9 @@ class InMemory(Boxed):
 
     def _with_codes(self, codes: Tensor, ops: Ops, widest: str) -> InMemory:
         return InMemory(codes, self.coding, ops, widest)
+
+    def with_numbers(self, numbers: Numbers) -> Observations:
+        return super().with_numbers(numbers.changed(np.asarray))
 
     def _on_host(self) -> Observations:
         cells = self._with_codes(self.ops.fetch(self.codes), NUMPY, "float64")
@@ -173,6 +187,13 @@ class InMemory(Boxed):
 
     def whole(self) -> Tensor:
         return self.codes
+
+    def _picked(self, share: float, rng: np.random.Generator) -> Iterator[list[np.ndarray]]:
+        if share >= 1 / 4:  # below that, drawing positions is quicker
+            return super()._picked(share, rng)
+        keys = np.sort(rng.integers(self.size, size=int(share * self.size)))
+        codes = self.codes_at(drawn := np.unravel_index(keys, self.shape))
+        return iter([[array[codes != MISSING] for array in (*drawn, codes, np.ones(len(keys)))]])
 
     def box_matrix(self, position: int, layout: Layout, dtype: str) -> Stored:
         has_floats = self.coding != SIGNS or bool(self.numbers.given)
@@ -232,3 +253,19 @@ class Selected(Boxed):
 
     def listed(self) -> Listed:
         return self._parent.listed().where(self._keep)
+
+
+class Filled(Boxed):
+    """This is another tensor of 0s and 1s, with a 0 in each missing cell."""
+
+    def __init__(self, parent: Boxed) -> None:
+        self._parent = parent
+        super().__init__(parent.shape, parent.coding, parent.ops, parent.device)
+
+    def read(self, box: Box) -> Tensor:
+        codes = self._parent.read(box)
+        return codes + ZERO * self.ops.cast(codes == MISSING, "int8")
+
+    def codes_at(self, indices: Indices) -> np.ndarray:
+        codes = self._parent.codes_at(indices)
+        return np.where(codes == MISSING, ZERO, codes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from ..._kernels.rules import Rule
 from ..._kernels.stored import NO_NUMBERS, Stored, centred_scores
 from ..._labels.axes import Axes
 from ..._util.backend import NUMPY
+from ..._util.listed_numbers import find
 from ..._util.threads import map_in_order
 from .base import Batch, Observations, Operator
-from .fibres import fibre_keys, find
+from .fibres import fibre_keys
 from .listed import CellFilter, Listed, Listing
 
 _BATCH = 1 << 17  # cells; larger batches share more overhead, but leave threads idle
@@ -43,6 +45,12 @@ def sparse_gram(
     return multiply
 
 
+class CellList(NamedTuple):
+    keys: np.ndarray
+    codes: np.ndarray
+    counts: np.ndarray | None  # how many cells each stands for, if not one
+
+
 class CellByCell(Observations):
     """These are distinct cells in row-major order, each perhaps standing for several."""
 
@@ -54,31 +62,33 @@ class CellByCell(Observations):
         coding: Coding,
         counts: np.ndarray | None = None,
     ) -> None:
-        self.shape, self._keys, self._codes, self._counts = tuple(shape), keys, codes, counts
-        self._starts = np.cumsum([0, *shape[:-1]])[:, None]
-        self._batches = [slice(start, start + _BATCH) for start in range(0, len(keys), _BATCH)]
-        self.coding, self.tally = coding, coding.tally(NUMPY, codes, counts)
+        self.shape, self.coding, self._list = tuple(shape), coding, CellList(keys, codes, counts)
+        self.tally = coding.tally(NUMPY, codes, counts)
+
+    @cached_property
+    def _batches(self) -> list[slice]:
+        return [slice(start, start + _BATCH) for start in range(0, len(self._list.keys), _BATCH)]
 
     def _indices(self, batch: slice = slice(None)) -> Indices:
-        return np.unravel_index(self._keys[batch], self.shape)
+        return np.unravel_index(self._list.keys[batch], self.shape)
 
     @cached_property
     def _rows(self) -> list[np.ndarray]:
+        starts = np.cumsum([0, *self.shape[:-1]])[:, None]
         return [
-            (np.array(self._indices(batch)) + self._starts).astype(np.uint32)
-            for batch in self._batches
+            (np.array(self._indices(batch)) + starts).astype(np.uint32) for batch in self._batches
         ]
 
     def _stored(self, batch: slice) -> Stored:
         numbers = self.numbers.at(self._indices(batch)) if self.numbers.given else NO_NUMBERS
-        counts = None if self._counts is None else self._counts[batch]
-        return Stored(self._codes[batch], numbers, counts)
+        counts = None if self._list.counts is None else self._list.counts[batch]
+        return Stored(self._list.codes[batch], numbers, counts)
 
     def _as_swept(self, rule: Rule, batch: slice) -> tuple[Rule, Stored]:
         return rule, self.remembered(batch.start, partial(self._stored, batch))
 
     def sweep(self, request: Sweep) -> Sums:
-        return with_kernels(len(self._keys), partial(self._sweep_with, request))
+        return with_kernels(len(self._list.keys), partial(self._sweep_with, request))
 
     def _sweep_with(self, request: Sweep, compiled: bool) -> Sums:
         inputs, probes = (
@@ -104,20 +114,24 @@ class CellByCell(Observations):
 
     def listed(self) -> Listed:
         return Listed(
-            Listing(Axes(self.shape), self._keys, self._codes, MISSING, coding=self.coding)
+            Listing(
+                Axes(self.shape), self._list.keys, self._list.codes, MISSING, coding=self.coding
+            )
         )
 
     def _selected(self, keep: CellFilter) -> Observations:
         kept = keep(self._indices())
-        return CellByCell(self.shape, self._keys[kept], self._codes[kept], self.coding)
+        return CellByCell(self.shape, self._list.keys[kept], self._list.codes[kept], self.coding)
 
     def batches(self) -> Iterator[Batch]:
         for batch in self._batches:
-            weights = None if self._counts is None else self._counts[batch]
-            yield Batch(self._indices(batch), self._codes[batch], weights)
+            weights = None if self._list.counts is None else self._list.counts[batch]
+            yield Batch(self._indices(batch), self._list.codes[batch], weights)
 
     def codes_at(self, indices: Indices) -> np.ndarray:
-        place, found = find(self._keys, np.ravel_multi_index(tuple(indices), self.shape))
+        place, found = find(self._list.keys, np.ravel_multi_index(tuple(indices), self.shape))
         return (
-            np.where(found, self._codes[place], MISSING) if found.any() else np.zeros(found.shape)
+            np.where(found, self._list.codes[place], MISSING)
+            if found.any()
+            else np.zeros(found.shape)
         )

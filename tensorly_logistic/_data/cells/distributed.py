@@ -57,6 +57,10 @@ def _sweep(request: Sweep, chunk: _Chunk) -> Sums:
     return Sums(loss, [[piece.astype(request.dtype) for piece in cp] for cp in products])
 
 
+def _where(code: int, chunk: _Chunk) -> np.ndarray:
+    return np.argwhere(chunk.codes() == code) + [rows.start for rows in chunk.box]
+
+
 def _select(keep: CellFilter, chunk: _Chunk) -> _Chunk:
     codes = chunk.codes()
     for box in cut_into_boxes(codes.shape, box_cells(NUMPY)):
@@ -160,6 +164,7 @@ class Distributed(Observations):
         """Give each chunk its own numbers, so that passes need not send them."""
         if not numbers.given and not self.numbers.given:
             return self
+        numbers = numbers.changed(np.asarray)
         chunks = [
             _task(partial(replace, numbers=numbers.within(box)), chunk)
             for box, chunk in zip(self._boxes, self._chunks, strict=True)
@@ -178,6 +183,9 @@ class Distributed(Observations):
                     [i + rows.start for i, rows in zip(batch.indices, box, strict=True)],
                     batch.codes,
                 )
+
+    def where(self, code: int) -> np.ndarray:
+        return np.vstack(_compute(self._each(partial(_where, code)))).T
 
     def map_chunks(self, function: Callable[[Box, np.ndarray], np.ndarray], dtype: str) -> Any:
         """Return a lazy array of ``function(box, codes)`` for each chunk."""

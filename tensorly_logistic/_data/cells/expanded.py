@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -50,16 +51,24 @@ class Expanded(Boxed):
     def codes_at(self, indices: Indices) -> np.ndarray:
         return self._tensor.codes_at(indices)
 
+    def where(self, code: int) -> np.ndarray:
+        is_listed = code != self._tensor.absent
+        return np.array(self._tensor.indices(code)) if is_listed else super().where(code)
+
     def listed(self) -> Listed:
         return Listed(self._tensor) if self._tensor.has_absent_zeros else super().listed()
+
+
+def _can_be_streamed(tensor: Listing) -> bool:
+    n_cells = tensor.open_fibres.n_cells if tensor.zeros_along else math.prod(tensor.shape)
+    return n_cells <= _MOST_STREAMED
 
 
 def listed_observations(tensor: Listing) -> Observations:
     if tensor.absent == MISSING:
         return CellByCell(tensor.shape, tensor.keys, tensor.codes, tensor.coding)
     n_samples = tensor.zero_samples
-    n_cells = tensor.open_fibres.n_cells if tensor.zeros_along else math.prod(tensor.shape)
-    if n_samples == "all" or (n_samples == "auto" and n_cells <= _MOST_STREAMED):
+    if n_samples == "all" or (n_samples == "auto" and _can_be_streamed(tensor)):
         return AlongFibres(Listed(tensor)) if tensor.zeros_along else Expanded(tensor)
     if not tensor.has_absent_zeros:
         raise ValueError(
@@ -75,3 +84,14 @@ def some_fibres(cells: Observations) -> tuple[Observations, int]:
     stride = -(-listing.open_fibres.n_cells // _MOST_STREAMED)
     some: Observations = AlongFibres(Listed(listing), open_bundles(listing, stride))
     return reduce(Observations.select, filters, some).with_numbers(cells.numbers), stride
+
+
+def in_full(cells: Observations) -> Observations | None:
+    """Return the cells with all their zeros in the place of a sample, unless they are too many."""
+    if not cells.is_sample:
+        return cells
+    listing, filters = cells.listed()
+    if not _can_be_streamed(listing):
+        return None
+    whole = listed_observations(replace(listing, zero_samples="all"))
+    return reduce(Observations.select, filters, whole)

@@ -9,16 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.boxes import Indices
+from ..._util.listed_numbers import find
 
 _COUNTED_AT_ONCE = 256  # fibres
-
-
-def find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return where each key is among the sorted ones, and whether it is there at all."""
-    if not len(sorted_keys):
-        return np.zeros(keys.shape, np.intp), np.zeros(keys.shape, bool)
-    place = np.searchsorted(sorted_keys, keys) % len(sorted_keys)
-    return place, sorted_keys[place] == keys
 
 
 def fibre_keys(indices: Indices, shape: Sequence[int], along: int | None = None) -> np.ndarray:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._kernels.boxes import Indices
+from ..._util.listed_numbers import find
 from .base import Observations
-from .fibres import find
 
 _MOST_DEALT = 1 << 22  # cells that are dealt out one by one
 

@@ -12,8 +12,8 @@ import numpy as np
 from ..._kernels.boxes import Indices
 from ..._labels.axes import Axes
 from ..._util.checks import check_integer
+from ..._util.listed_numbers import find
 from .base import Observations
-from .fibres import find
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._families.codings import MISSING, SIGNS, Coding
+from ..._families.codings import MISSING, SIGNS, Coding, recoding_advice
 from ..._kernels.boxes import Indices
 from ..._labels.axes import Axes
 from ..._labels.keys import label_array
 from ..._util.backend import NUMPY
 from ..._util.checks import is_integer
+from ..._util.listed_numbers import find
 from ..tables.columns import table_from
-from .fibres import OpenFibres, find
+from .fibres import OpenFibres
 
 CellFilter = Callable[[Indices], np.ndarray]
 
@@ -153,10 +154,8 @@ class Listing:
         except ValueError as error:
             if not self.not_binary:
                 raise
-            raise ValueError(
-                f"{self.not_binary} This needs 0 or 1. For counts or ratings, use "
-                "generalized_parafac. Or recode them as presence with the column's clip(0, 1)."
-            ) from error
+            advice = recoding_advice(np.unique(values[codes != MISSING]), "column")
+            raise ValueError(f"{self.not_binary} This needs 0 or 1. {advice}") from error
         return replace(self, codes=codes[:-1], absent=codes[-1], coding=coding)
 
     def compacted(self) -> Listing:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from ..._kernels.request import Sums, Sweep
 from ..._kernels.rules import Loss, Rule
 from ..._kernels.stored import Numbers, Stored
 from ..._util.backend import NUMPY
+from ..._util.listed_numbers import find
 from .base import Observations
-from .cellwise import CellByCell
-from .fibres import fibre_keys, find
+from .cellwise import CellByCell, CellList
+from .fibres import fibre_keys
 from .listed import CellFilter, Listed, Listing
 
 
@@ -88,6 +90,33 @@ class _Proposal:
         return expected
 
 
+class _Sample(NamedTuple):
+    cells: CellList
+    draws: np.ndarray  # how often each was drawn
+    shifts: np.ndarray  # minus the logarithm of how often it would be, if it were a zero
+
+
+def _sample(cells: Listed, n_samples: int) -> _Sample:
+    tensor = cells.listing
+    shape, listed = tensor.shape, tensor.keys[tensor.codes != MISSING]
+    listed = listed[cells.passes(np.unravel_index(listed, shape))]
+    proposal = _Proposal(tensor, cells.nonzero(), n_samples)
+    drawn = np.sort(proposal.draw(np.random.default_rng(len(cells.filters))))
+    are_zeros = cells.codes_at(np.unravel_index(drawn, shape)) == tensor.absent
+    zeros = drawn[are_zeros & ~find(listed, drawn)[1]]
+    keys, draws = np.unique(np.concatenate([listed, zeros]), return_counts=True)
+    indices, is_listed = np.unravel_index(keys, shape), find(listed, keys)[1]
+    codes = tensor.codes_at(indices)
+    is_one = codes != tensor.absent
+    # A listed zero is in every sample.
+    shifts = -np.log(np.where(is_listed & ~is_one, 1, proposal.expected_draws(indices, is_one)))
+    weights = np.where(is_listed, 1, draws * np.exp(shifts))
+    if not cells.filters and len(zeros):  # then the number of zeros is known
+        n_unlisted = tensor.count(tensor.absent) - np.count_nonzero(is_listed & ~is_one)
+        weights[~is_listed] *= n_unlisted / weights[~is_listed].sum()
+    return _Sample(CellList(keys, codes, weights), draws, shifts)
+
+
 class Sampled(CellByCell):
     """Each zero is weighted by the number that it stands for, so sums are unbiased.
 
@@ -101,27 +130,15 @@ class Sampled(CellByCell):
 
     def __init__(self, cells: Listed, n_samples: int) -> None:
         self._cells, self._n_samples, tensor = cells, n_samples, cells.listing
-        shape, listed = tensor.shape, tensor.keys[tensor.codes != MISSING]
-        listed = listed[cells.passes(np.unravel_index(listed, shape))]
-        proposal = _Proposal(tensor, cells.nonzero(), n_samples)
-        drawn = np.sort(proposal.draw(np.random.default_rng(len(cells.filters))))
-        are_zeros = self.codes_at(np.unravel_index(drawn, shape)) == tensor.absent
-        zeros = drawn[are_zeros & ~find(listed, drawn)[1]]
-        keys, self._draws = np.unique(np.concatenate([listed, zeros]), return_counts=True)
-        indices, is_listed = np.unravel_index(keys, shape), find(listed, keys)[1]
-        codes = tensor.codes_at(indices)
-        is_one = codes != tensor.absent
-        # A listed zero is in every sample.
-        self._shifts = -np.log(
-            np.where(is_listed & ~is_one, 1, proposal.expected_draws(indices, is_one))
-        )
-        weights = np.where(is_listed, 1, self._draws * np.exp(self._shifts))
-        if not cells.filters and len(zeros):  # then the number of zeros is known
-            n_unlisted = tensor.count(tensor.absent) - np.count_nonzero(is_listed & ~is_one)
-            weights[~is_listed] *= n_unlisted / weights[~is_listed].sum()
-        super().__init__(shape, keys, codes, tensor.coding, weights)
+        self.shape, self.coding = tensor.shape, tensor.coding
+        self._sample = cache(partial(_sample, cells, n_samples))  # the Boolean fit never asks
+        self.tally = self.coding.tally(NUMPY, *self._list[1:]) if cells.filters else tensor.tally()
         self._fitted_by: Family | None = None
         self._constant = 0.0
+
+    @cached_property
+    def _list(self) -> CellList:  # type: ignore[override]
+        return self._sample().cells
 
     def for_fitting(self, family: Family) -> Observations:
         """Raise the loss by a constant, so that it is the true one for a constant model."""
@@ -130,7 +147,7 @@ class Sampled(CellByCell):
             return self
         cells, everything = copy.copy(self), slice(0, None)
         cells._fitted_by = family
-        null = [np.full(len(self._codes), family.first_constant(self))]
+        null = [np.full(len(self._list.codes), family.first_constant(self))]
         rule, sample = cells._as_swept(Loss(family), everything)
         true = Loss(family)(NUMPY, self._stored(everything), null)[1][0].sum()
         cells._constant = float(true - rule(NUMPY, sample, null)[1][0].sum())
@@ -145,8 +162,10 @@ class Sampled(CellByCell):
         if (family := self._fitted_by and rule.family.given_sampling()) is None:
             return super()._as_swept(rule, batch)
         numbers = super()._as_swept(rule, batch)[1].numbers if self.numbers.given else Numbers()
-        shifts = numbers._replace(offsets=self._shifts[batch])
-        return replace(rule, family=family), Stored(self._codes[batch], shifts, self._draws[batch])
+        shifts = numbers._replace(offsets=self._sample().shifts[batch])
+        return replace(rule, family=family), Stored(
+            self._list.codes[batch], shifts, self._sample().draws[batch]
+        )
 
     def sweep(self, request: Sweep) -> Sums:
         loss, products = super().sweep(request)

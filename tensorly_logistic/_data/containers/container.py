@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -13,10 +13,11 @@ from ..._families.codings import MISSING, Coding
 from ..._kernels.boxes import Box, Indices, box_indices
 from ..._labels.axes import Axes
 from ..._models.base import LowRankModel, filling_at, filling_in
-from ..._util.backend import NUMPY, Placement, Tensor, to_host
+from ..._util.backend import NUMPY, Placement, Tensor, check_untraced, to_host
 from ..._util.limits import check_dense_result
 from ..cells.base import Observations
 from ..cells.listed import CellFilter, Listing
+from ..tables.column_types import ColumnType
 
 AnyValues = TypeVar("AnyValues", bound="Values")
 
@@ -32,6 +33,7 @@ class Data:
     levels: tuple[Any, ...] = ()  # as in its container
     scale: tuple[float, ...] = ()  # likewise
     covariates: tuple[tuple[Any, Any], ...] = ()  # likewise
+    columns: tuple[ColumnType, ...] = ()  # likewise
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,6 +103,7 @@ class Container(ABC):
     levels: tuple[Any, ...] = ()  # the names of the values 0, 1, ..., if they were categories
     scale: tuple[float, ...] = ()  # all values of a rating, if this is a part that may lack some
     covariates: tuple[tuple[Any, Any], ...] = ()  # names and tensors, from the same table
+    columns: tuple[ColumnType, ...] = ()  # the types of the slices that have families of their own
 
     def __init__(self, original: Any, name: str) -> None:
         self.original, self.name = original, name
@@ -132,10 +135,15 @@ class Container(ABC):
         """
         return self.holding(data, Selector(data.cells.coding, data.placement, keep))
 
+    def by_column(self, types: Sequence[ColumnType | str]) -> Container:
+        """Return the container that reads a table's columns by these types or families."""
+        return self
+
     def spanning(self, model_axes: Axes) -> Container:
         """Return the container with the model's slices that only go unmentioned here."""
         return self
 
 
 def open_with(readers: Iterable[type[Container]], value: Any, name: str) -> Container:
+    check_untraced(value)
     return next(reader for reader in readers if reader.recognises(value))(value, name)

@@ -12,7 +12,7 @@ from ..._util.backend import backend_of, ops_of, to_host
 from ..._util.checks import package_of
 
 
-class Stored(NamedTuple):
+class Entries(NamedTuple):
     """These are an array's stored cells, with any zeros and repeats."""
 
     shape: tuple[int, ...]
@@ -24,7 +24,7 @@ class Stored(NamedTuple):
 
 class SparseFormat(NamedTuple):
     recognises: Callable[[Any], bool]
-    stored: Callable[[Any], Stored]
+    stored: Callable[[Any], Entries]
     like: Callable[[Any, Indices, np.ndarray, Any], Any]  # only pydata's fill can be other than 0
 
 
@@ -32,14 +32,14 @@ def _is_scipy(array: Any) -> bool:
     return package_of(array) == "scipy" and hasattr(array, "nnz")
 
 
-def _from_scipy(array: Any) -> Stored:
+def _from_scipy(array: Any) -> Entries:
     if array.format == "dia":  # its tocoo() drops stored zeros
         places = type(array)(
             (1 + np.arange(array.data.size).reshape(array.data.shape), array.offsets), array.shape
         ).tocoo()
-        return Stored(array.shape, (places.row, places.col), array.data.ravel()[places.data - 1])
+        return Entries(array.shape, (places.row, places.col), array.data.ravel()[places.data - 1])
     listed = array.tocoo()
-    return Stored(
+    return Entries(
         array.shape, getattr(listed, "coords", None) or (listed.row, listed.col), listed.data
     )
 
@@ -49,9 +49,9 @@ def _like_scipy(original: Any, indices: Indices, values: np.ndarray, fill: Any) 
     return listed.asformat(original.format)
 
 
-def _from_pydata(array: Any) -> Stored:
+def _from_pydata(array: Any) -> Entries:
     listed = array.asformat("coo")
-    return Stored(array.shape, list(listed.coords), listed.data, listed.fill_value)
+    return Entries(array.shape, list(listed.coords), listed.data, listed.fill_value)
 
 
 def _like_pydata(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
@@ -62,11 +62,11 @@ def _like_pydata(original: Any, indices: Indices, values: np.ndarray, fill: Any)
     )
 
 
-def _from_torch(array: Any) -> Stored:
+def _from_torch(array: Any) -> Entries:
     merged = array.detach().to_sparse_coo().coalesce()
     if merged.dense_dim():
         raise ValueError("Hybrid sparse tensors are not supported. Make every mode sparse.")
-    return Stored(
+    return Entries(
         tuple(array.shape),
         list(to_host(merged.indices(), np.int64)),
         to_host(merged.values(), None),
@@ -83,22 +83,22 @@ def _like_torch(original: Any, indices: Indices, values: np.ndarray, fill: Any) 
     return tensor.to(original.device).coalesce()
 
 
-def _from_jax(array: Any) -> Stored:
+def _from_jax(array: Any) -> Entries:
     if type(array).__name__ != "BCOO" or array.n_batch or array.n_dense:
         raise ValueError("A sparse JAX array must be a BCOO in which every mode is sparse.")
     indices = to_host(array.indices, np.int64)
     real = (indices < array.shape).all(axis=1)  # padding lies out of bounds
     home = ("jax", ops_of(array.data).device(array.data))
-    return Stored(array.shape, list(indices[real].T), to_host(array.data, None)[real], home=home)
+    return Entries(array.shape, list(indices[real].T), to_host(array.data, None)[real], home=home)
 
 
 def _like_jax(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
     return type(original)((values, np.transpose(indices)), shape=original.shape)
 
 
-def _from_pyttb(array: Any) -> Stored:
+def _from_pyttb(array: Any) -> Entries:
     indices = np.reshape(array.subs, (-1, len(array.shape))).astype(np.int64)
-    return Stored(array.shape, list(indices.T), np.ravel(array.vals))
+    return Entries(array.shape, list(indices.T), np.ravel(array.vals))
 
 
 def _like_pyttb(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
@@ -109,7 +109,7 @@ def _is_list_of_slices(value: Any) -> bool:
     return isinstance(value, (list, tuple)) and any(map(format_of, value[:1]))
 
 
-def _from_slices(slices: Any) -> Stored:
+def _from_slices(slices: Any) -> Entries:
     """Return the cells of a list that runs along the first mode, as in np.stack."""
     formats = list(map(format_of, slices))
     parts = [form.stored(item) for form, item in zip(formats, slices, strict=True) if form]
@@ -120,7 +120,7 @@ def _from_slices(slices: Any) -> Stored:
     first = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
     rest = [np.concatenate(index) for index in zip(*(p.indices for p in parts), strict=True)]
     values = np.concatenate([part.values for part in parts])
-    return Stored(
+    return Entries(
         (len(parts), *parts[0].shape), [first, *rest], values, parts[0].fill, parts[0].home
     )
 

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-import datetime
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..._labels.keys import is_missing, label_key, label_text
+from ..._forms.parameters import unit_columns
+from ..._labels.keys import label_array
+from ..._models.side.bases import largest_eigenpairs
 from ..._models.side.features import Feature
 from ..._models.side.priors import Reading
 from ..._util.backend import backend_of, to_host
-from ..._util.checks import is_number, package_of
+from ..._util.checks import package_of
+from ..._util.notices import warn
+from ..entities import Entities, as_frame
 from ..tables.columns import Frame
-from .entities import Entities, as_frame
+from ..tables.mode_labels import warn_of_lookalikes
+from .feature_values import typed
 
 _MOST_DENSE = 1 << 24  # entries of a sparse matrix that are taken as they are
 _REDUCED = 64  # directions that are kept of a larger one
-_EPOCH = datetime.datetime(1970, 1, 1)
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, tuple[np.ndarray, bool | None]]  # the values, and True if marked as categories
 
 
 def as_sparse(value: Any) -> Any:
@@ -29,34 +33,12 @@ def as_sparse(value: Any) -> Any:
     return value.tocsr().astype(float) if is_sparse else None
 
 
-def days(item: Any) -> float | None:
-    """Return the days from 1970 to a date, and None for anything else."""
-    key = label_key(item.start_time if hasattr(item, "start_time") else item)
-    if not isinstance(key, datetime.datetime):
-        return None
-    return (key.replace(tzinfo=None) - _EPOCH) / datetime.timedelta(1)
-
-
-def _typed(items: np.ndarray, is_categorical: bool = False) -> np.ndarray:
-    """Return floats with NaN for numbers and dates, and else texts with None."""
-    if items.dtype.kind in "biuf" and not is_categorical:
-        return items.astype(float)
-    keys = [None if is_missing(item) else label_key(item) for item in items]
-    numbers = [k if is_number(k) or isinstance(k, (bool, float)) else days(k) for k in keys]
-    if not is_categorical and all(
-        k is None or n is not None for k, n in zip(keys, numbers, strict=True)
-    ):
-        return np.array(numbers, float)
-    return np.array([None if key is None else _text(key) for key in keys], object)
-
-
-def _text(key: Any) -> str:
-    return label_text(int(key) if isinstance(key, float) and key.is_integer() else key)
-
-
 def _at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return the values at these rows, where -1 stands for a missing one."""
-    return np.append(values, np.array([None], values.dtype))[rows]
+    values = values.astype(float) if values.dtype.kind in "biu" and rows.min() < 0 else values
+    return (
+        values[rows] if rows.min() >= 0 else np.append(values, np.array([None], values.dtype))[rows]
+    )
 
 
 def _of_frame(frame: Frame, entities: Entities) -> Columns:
@@ -66,7 +48,7 @@ def _of_frame(frame: Frame, entities: Entities) -> Columns:
         raise ValueError(f"{entities.what} has two columns of one name. Rename one of them.")
     columns = {str(frame.names[k]): frame.column(k) for k in positions}
     return {
-        name: _at(_at(_typed(column.items, column.is_categorical), column.codes), rows)
+        name: (_at(column.items, np.append(column.codes, -1)[rows]), column.is_categorical or None)
         for name, column in columns.items()
     }
 
@@ -83,17 +65,16 @@ def _of_array(value: Any, entities: Entities) -> Columns:
             f"shape {array.shape}."
         )
     array = array[entities.by_position(len(array))].reshape(entities.size, -1)
-    return {f"column {k}": _typed(column) for k, column in enumerate(array.T)}
+    return {f"column {k}": (column, None) for k, column in enumerate(array.T)}
 
 
 def _reduction(matrix: Any) -> np.ndarray | None:
     """Return the leading right singular vectors of a sparse matrix that is too large as it is."""
     if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE or min(matrix.shape) <= 2 * _REDUCED:
         return None
-    from scipy.sparse.linalg import svds
-
-    start = np.random.default_rng(0).standard_normal(min(matrix.shape))
-    return svds(matrix, _REDUCED, tol=1e-3, v0=start)[2].T
+    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+    vectors = largest_eigenpairs(lambda v: tall.T @ (tall @ v), tall.shape[1], _REDUCED)[1]
+    return vectors if tall is matrix else unit_columns(tall @ vectors)
 
 
 def _check_finite(values: np.ndarray, what: str) -> None:
@@ -111,11 +92,30 @@ def _columns(value: Any, entities: Entities, reduction: np.ndarray | None) -> Co
         value = value @ reduction
     frame = as_frame(value)
     columns = _of_array(value, entities) if frame is None else _of_frame(frame, entities)
-    for name, column in columns.items():
-        _check_finite(column, f"{entities.what}, in {name!r},")
     if not columns:
         raise ValueError(f"{entities.what} has no column of features. Add some, or leave it out.")
     return columns
+
+
+def _values(items: np.ndarray, has_categories: bool | None, name: str, what: str) -> np.ndarray:
+    values = typed(items, has_categories, what, name)
+    if values.dtype == object:
+        warn_of_lookalikes(label_array(list(dict.fromkeys(values))), name)
+    _check_finite(values, f"{what}, in {name!r},")
+    return values
+
+
+def _warn_of_unused(features: Sequence[Feature], columns: Sequence[np.ndarray], what: str) -> None:
+    by_reason: dict[str, list[str]] = {}
+    for feature, column in zip(features, columns, strict=True):
+        if reason := feature.why_unused(column):
+            by_reason.setdefault(reason, []).append(repr(feature.name))
+    for reason, names in by_reason.items():
+        more = f" and {len(names) - 5} more" * (len(names) > 5)
+        warn(
+            f"{what} gets little or nothing from {', '.join(names[:5])}{more}: {reason}",
+            UserWarning,
+        )
 
 
 def first_features(
@@ -129,29 +129,19 @@ def first_features(
         known.data = np.nan_to_num(known.data)
         reduction = _reduction(known)
     columns = _columns(value, entities, reduction)
-    features = tuple(map(Feature.of, columns, columns.values()))
+    values = [_values(*column, name, entities.what) for name, column in columns.items()]
+    features = tuple(map(Feature.of, columns, values))
+    if matrix is None:  # most columns of a sparse matrix are rare tags
+        _warn_of_unused(features, values, entities.what)
     are_named = as_frame(value) is not None
     reading = replace(reading, features=features, are_named=are_named, reduction=reduction)
-    return reading, list(map(Feature.encoded, features, columns.values()))
-
-
-def _like(feature: Feature, column: np.ndarray, what: str) -> np.ndarray:
-    """Return a new entities' column in the type that the fit's had."""
-    if (column.dtype == object) == (feature.categories is not None):
-        return column
-    if column.dtype != object:
-        return _typed(column, is_categorical=True)
-    if any(text is not None for text in column):
-        raise ValueError(f"{what} has text in {feature.name!r}, where the fit had numbers.")
-    return np.full(len(column), np.nan)
+    return reading, list(map(Feature.encoded, features, values))
 
 
 def more_features(value: Any, entities: Entities, reading: Reading) -> np.ndarray:
     """Return the features of new entities, encoded as the fit's were."""
-    columns, names = (
-        _columns(value, entities, reading.reduction),
-        [f.name for f in reading.features],
-    )
+    names = [feature.name for feature in reading.features]
+    columns = _columns(value, replace(entities, needed=tuple(names)), reading.reduction)
     if not (reading.are_named and as_frame(value) is not None) and len(columns) == len(names):
         columns = dict(zip(names, columns.values(), strict=True))
     elif not reading.are_named or set(names) - set(columns):
@@ -161,5 +151,8 @@ def more_features(value: Any, entities: Entities, reading: Reading) -> np.ndarra
             f"{f', such as {lacking}' * bool(lacking)}. Fill those that are unknown with NaN."
         )
     return np.hstack(
-        [f.encoded(_like(f, columns[f.name], entities.what)) for f in reading.features]
+        [
+            f.encoded(_values(columns[f.name][0], f.categories is not None, f.name, entities.what))
+            for f in reading.features
+        ]
     )

@@ -12,7 +12,7 @@ from ..._labels.axes import Axes
 from ..._models.side.priors import SOURCES, Reading
 from ..._util.checks import as_list
 from ..._util.notices import warn
-from .entities import Entities
+from ..entities import Entities
 from .features import first_features, more_features
 from .relations import read_positions, read_similarity, symmetric_similarity
 
@@ -20,7 +20,7 @@ Group = tuple[int, ...]
 _OWN_LABELS = object()
 
 
-class Known(NamedTuple):
+class SideInformation(NamedTuple):
     """This is what is known of a mode's entities, as a matrix for each source."""
 
     reading: Reading
@@ -46,10 +46,7 @@ def by_group(options: Mapping[str, Any], axes: Axes, groups: Sequence[Group]) ->
 
 
 def _entities(source: str, axes: Axes, group: Group, n_before: int = 0) -> Entities:
-    labels, size = axes.labels_of(group[0]), axes.shape[group[0]] - n_before
-    dims = tuple(axes.dims[mode] for mode in group) if axes.dims else ()
-    what = f"{source} of {axes.name(group[0])}"
-    return Entities(size, None if labels is None else labels[n_before:], dims, what, n_before)
+    return Entities.of(axes, group, f"{source} of {axes.name(group[0])}", n_before)
 
 
 def _agreed(found: Sequence[Any], what: str) -> Any:
@@ -60,7 +57,9 @@ def _agreed(found: Sequence[Any], what: str) -> Any:
     return first
 
 
-def read_known(given: Mapping[str, list[Any]], axes: Axes, group: Group) -> Known:
+def read_side_information(
+    given: Mapping[str, list[Any]], axes: Axes, group: Group
+) -> SideInformation:
     """Return a group's side information for a fit."""
     reading = Reading(tuple(given), axes.shape[group[0]])
     matrices: dict[str, Any] = {}
@@ -88,7 +87,7 @@ def read_known(given: Mapping[str, list[Any]], axes: Axes, group: Group) -> Know
                 )
                 found.append(numbers[:, None] - reading.origin)
         matrices[source] = _agreed(found, entities.what)
-    return Known(reading, matrices, widths)
+    return SideInformation(reading, matrices, widths)
 
 
 def _more(source: str, value: Any, entities: Entities, reading: Reading) -> Any:

@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..._labels.keys import as_labels, label_array, label_key, label_text
+from ..._labels.keys import as_labels, label_array
 from ..._util.backend import to_host
-from ..._util.checks import is_number
-from .entities import Entities, as_frame, column_items
-from .features import as_sparse, days
-
-
-def _refuse_lacking(rows: np.ndarray, entities: Entities, part: str) -> None:
-    if rows.min() < 0:
-        label = (np.arange(entities.size) if entities.labels is None else entities.labels)[rows < 0]
-        raise ValueError(f"{entities.what} has no {part} for {label_text(label[0])}. Add one.")
+from ..entities import Entities, as_frame, column_items
+from .feature_values import as_date, as_number
+from .features import as_sparse
 
 
 def _similarity_table(frame: Any, entities: Entities, old: Entities) -> np.ndarray:
@@ -27,12 +20,8 @@ def _similarity_table(frame: Any, entities: Entities, old: Entities) -> np.ndarr
     else:
         rows, positions = entities.in_frame(frame)
     names = label_array([frame.names[k] for k in positions])
-    if old.labels is None:
-        is_shuffled = set(names.tolist()) == set(range(old.size))
-        columns = old.by_label(names) if is_shuffled else _first_columns(len(names), entities, old)
-    else:  # polars and files make text of all names
-        texts = [label_array(list(map(label_text, each))) for each in (old.labels, names)]
-        columns = replace(old, labels=texts[0]).by_label(texts[1])
+    is_plain = old.labels is None and set(names.tolist()) != set(range(old.size))
+    columns = _first_columns(len(names), entities, old) if is_plain else old.in_index(names, None)
     rows = columns if rows is None else rows
     entities.warn_of_lacking(np.minimum(rows, columns) if entities is old else rows)
     matrix = np.column_stack([frame.numbers(k, ValueError, lambda _: True) for k in positions])
@@ -80,17 +69,10 @@ def symmetric_similarity(value: Any, entities: Entities) -> Any:
 
 def _position(item: Any, what: str) -> tuple[float, bool]:
     """Return a position as a number, and whether it was a date."""
-    key: Any = label_key(item)
-    if isinstance(key, str):
-        try:
-            key = (
-                float(key) if key.lstrip("-").replace(".", "", 1).isdigit() else np.datetime64(key)
-            )
-        except ValueError:
-            key = item
-    if (number := key if is_number(key) else days(key)) is None:
+    number, date = as_number(item), as_date(item)
+    if (found := number if date is None else date) is None or not np.isfinite(found):
         raise ValueError(f"{what} must be finite numbers or dates, but has {item!r}. Correct it.")
-    return float(number), not is_number(key)
+    return found, date is not None
 
 
 def read_positions(value: Any, entities: Entities) -> tuple[np.ndarray, bool]:
@@ -99,8 +81,7 @@ def read_positions(value: Any, entities: Entities) -> tuple[np.ndarray, bool]:
         rows, columns = entities.in_frame(frame)
         if len(columns) != 1:
             raise ValueError(f"{entities.what} needs one column. Give coordinates as features.")
-        _refuse_lacking(rows, entities, "position")
-        items = column_items(frame, columns[0])[rows]
+        items = column_items(frame, columns[0])[entities.complete(rows)]
     elif (items := as_labels(value)).ndim != 1:
         raise ValueError(f"{entities.what} must be a flat list. Give coordinates as features.")
     else:

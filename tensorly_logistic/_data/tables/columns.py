@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,17 +68,69 @@ def _distinct_instants(series: Any) -> tuple[np.ndarray, np.ndarray]:
     return items, places
 
 
+def _plain_values(series: Any) -> np.ndarray | None:
+    """Return a column of numbers or times as such an array, and any other as None."""
+    values = series.to_numpy()
+    return values if values.ndim == 1 and values.dtype.kind in "biufMm" else None
+
+
 def _distinct(series: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return a column's distinct items, and each row's position among them. It has no nulls."""
     if getattr(series.dtype, "time_zone", None):
         return _distinct_instants(series)
     categories = series.cat.get_categories() if _has_categories(series) else None
-    if categories is None and (values := series.to_numpy()).dtype.kind in "biufMm":
+    if categories is None and (values := _plain_values(series)) is not None:
         return np.unique(values, return_inverse=True)
     rows = series.to_list()
-    items = dict.fromkeys(rows if categories is None else categories.to_list())
+    try:
+        items = dict.fromkeys(rows if categories is None else categories.to_list())
+    except TypeError:  # they cannot be hashed
+        raise ValueError(
+            f"The column {series.name!r} holds lists or records. Give each part its own column."
+        ) from None
     places = {item: place for place, item in enumerate(items)}
     return label_array(items), np.fromiter(map(places.__getitem__, rows), np.int64, len(rows))
+
+
+def _is_lossless(before: list[Any], after: list[Any]) -> bool:
+    pairs = zip(before, after, strict=True)
+    return all(is_missing(b) if a is None else not is_missing(b) and a == b for a, b in pairs)
+
+
+def _in_pandas_type(pandas: Any, dtype: Any, values: list[Any]) -> Any:
+    """Return a Series of this type, or of its kin with gaps, or else of whichever fits."""
+    plain = pandas.Series(values, dtype=object)
+    if dtype.kind == "f":
+        return plain.astype(float).astype(dtype)
+    if not set(values) - {None} <= set(getattr(dtype, "categories", values)):
+        return pandas.Series(values)
+    for candidate in (dtype, {"b": "boolean", "i": "Int64", "u": "UInt64"}.get(dtype.kind, dtype)):
+        with suppress(TypeError, ValueError):
+            if _is_lossless(values, (typed := plain.astype(candidate)).tolist()):
+                return typed
+    return pandas.Series(values)
+
+
+def _in_arrow_categories(original: Any, values: list[Any]) -> Any:
+    """Return the values in the categories of an Arrow column, whose order a cast would lose."""
+    arrow, names = optional_import("pyarrow", "labels"), original.combine_chunks().dictionary
+    places = {name: place for place, name in enumerate(names.to_pylist())} | {None: None}
+    codes = arrow.array([places[value] for value in values], original.type.index_type)
+    typed = arrow.DictionaryArray.from_arrays(codes, names, ordered=original.type.ordered)
+    return arrow.chunked_array([typed])
+
+
+def _in_type_of(series: Any, values: list[Any]) -> Any:
+    narwhals, original = _narwhals(), series.to_native()
+    plain = narwhals.new_series("", values, backend=series.implementation)
+    with suppress(Exception):  # each library has errors of its own
+        if hasattr(getattr(original, "type", None), "ordered"):
+            return narwhals.from_native(_in_arrow_categories(original, values), series_only=True)
+        own_type = original.dtype if package_of(original) == "polars" else original.type
+        typed = narwhals.from_native(plain.to_native().cast(own_type), series_only=True)
+        if series.dtype.is_float() or _is_lossless(values, typed.to_list()):
+            return typed
+    return plain
 
 
 class Frame:
@@ -172,6 +225,24 @@ class Frame:
                 f"In {self.row_name(row)}, {self.names[position]!r} is {item!r}. {advice_on(item)}"
             )
         return np.array([*numbers, np.nan], float)[codes]
+
+    def with_columns(self, columns: Sequence[list[Any]]) -> Any:
+        """Return a table like this one, in whose types these values are if they fit them."""
+        if self.index is None:
+            typed = (_in_type_of(self._series(k), each) for k, each in enumerate(columns))
+            named = (each.alias(name) for name, each in zip(self.names, typed, strict=True))
+            return self._table.with_columns(*named).to_native()
+        pandas, dtypes = optional_import("pandas", "labels"), self._table.dtypes
+        typed = (
+            _in_pandas_type(pandas, dtype, each)
+            for dtype, each in zip(dtypes, columns, strict=True)
+        )
+        table = pandas.DataFrame(dict(enumerate(typed)))
+        return table.set_axis(self.index).set_axis(self._table.columns, axis=1)
+
+    def holds_fractions(self, position: int) -> bool:
+        """Tell whether a column's type allows more than whole numbers."""
+        return not self._series(position).dtype.is_integer()
 
     def plain_matrix(self) -> np.ndarray | None:
         """Return all values at once, where pandas already holds them as NumPy numbers."""

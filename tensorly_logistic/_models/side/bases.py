@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,20 +13,44 @@ _MOST_DIRECTIONS = 60  # of a basis; more catch finer detail, at a time that gro
 _MOST_LANDMARKS = 256  # entities that stand for all in a kernel, by Nystroem's method
 _MOST_FOR_DENSE = 1000  # rows of a matrix that is decomposed in full
 _NEGLIGIBLE = 1e-4  # an eigenvalue, relative to the largest
+_KRYLOV_STEPS = 5  # more sharpen the last directions, at the square of their number in time
 _BLOCK = 4096  # entities whose kernel values are held at once
 
+Operator = Callable[[np.ndarray], np.ndarray]
+Eigenpairs = tuple[np.ndarray, np.ndarray]
 
-def _leading(matrix: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+
+def _by_block_krylov(times: Operator, start: np.ndarray, count: int) -> Eigenpairs:
+    """Return rougher eigenpairs by a method that cannot fail (Musco and Musco, 2015)."""
+    blocks = [np.linalg.qr(start)[0]]
+    for _ in range(_KRYLOV_STEPS):
+        blocks.append(np.linalg.qr(times(blocks[-1]))[0])
+    basis = np.linalg.qr(np.hstack(blocks))[0]
+    values, turn = np.linalg.eigh(basis.T @ times(basis))
+    return values[-count:], basis @ turn[:, -count:]
+
+
+def largest_eigenpairs(times: Operator, size: int, count: int) -> Eigenpairs:
+    """Return the top eigenvalues and vectors of a symmetric operator, the same in every call."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+    rng, operator = np.random.default_rng(0), LinearOperator((size, size), times, dtype=float)
+    # ARPACK draws anew after each invariant subspace. Before SciPy 1.17 it has its own fixed seed.
+    seed = {"rng": rng} if "rng" in inspect.signature(eigsh).parameters else {}
+    try:
+        return eigsh(operator, count, which="LA", v0=rng.standard_normal(size), tol=1e-4, **seed)
+    except ArpackError:
+        return _by_block_krylov(times, rng.standard_normal((size, count + 8)), count)
+
+
+def _leading(matrix: Any, count: int) -> Eigenpairs:
     """Return the largest positive eigenvalues of a symmetric matrix, and their vectors."""
     if matrix.shape[0] <= max(_MOST_FOR_DENSE, 2 * count):
         values, vectors = np.linalg.eigh(
             matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
         )
     else:
-        from scipy.sparse.linalg import eigsh
-
-        start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-        values, vectors = eigsh(matrix, count, which="LA", v0=start, tol=1e-4)
+        values, vectors = largest_eigenpairs(matrix.__matmul__, matrix.shape[0], count)
     order = np.argsort(-values)[:count]
     order = order[values[order] > _NEGLIGIBLE * values.max(initial=0)]
     return values[order], vectors[:, order]

@@ -51,6 +51,18 @@ class Feature:
         learned = tuple(numbers.mean(axis=0).tolist()), spread, 0 < len(known) < len(column)
         return cls(name, plain.categories, plain.middle, plain.width, *learned)
 
+    def why_unused(self, column: np.ndarray) -> str | None:
+        """Say why most of the fit's column has no effect, and what to do, if that is so."""
+        known = column[~_gaps(column)]
+        if len(set(known.tolist())) < 2 and not self.marks_gaps:
+            return "the entities do not differ there. Leave that out, or check its values."
+        if self.categories is None or 2 * self._numbers(known).sum() >= len(known):
+            return None
+        return (
+            "that is text in which most values are too rare to be categories. If it stands for "
+            "numbers or dates, convert it, and else leave it out."
+        )
+
     def _numbers(self, column: np.ndarray) -> np.ndarray:
         if self.categories is None:
             return _softened((column[:, None] - self.middle) / self.width)

@@ -1,0 +1,147 @@
+"""Find the prior of new rows: from the fit's penalty, its slices, or side information."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._data.side.options import by_group, read_more
+from ..._forms.parameters import Parameters
+from ..._models.base import (
+    LowRankModel,
+    inclusion_of,
+    loading_variances,
+    parts_of,
+    record_of,
+    seen_slices,
+    sides_of,
+)
+from ..._models.row_prior import RowPrior, RowPriors, seen_shares
+from ..._models.side.priors import ColumnFits
+from ..._models.uncertain import UncertainCP
+from ..._objective.penalty import Penalty
+from ..._pooling.shrinking import group_counts
+from ..._pooling.slices import Slices, average_row
+from ..._util.backend import to_host
+from .growth import Growth
+from .unknowns import Unknowns, growing_group, rows_of, shared_modes
+
+
+def _has_spike(model: LowRankModel, mode: int) -> bool:
+    """Tell whether the fit learned a share of exact zeros for a mode."""
+    record = record_of(model)
+    if record.priors:
+        return record.priors[mode] == "spike_slab" and hasattr(model, "inclusion_probabilities")
+    return inclusion_of(model) is not None and any(record.bounds[mode:][:1])
+
+
+def _slabs(model: Any, mode: int, basis: np.ndarray) -> np.ndarray | None:
+    """Return the spike-and-slab priors that match a mode's moments, if it had such a prior."""
+    if not _has_spike(model, mode):
+        return None
+    scales, seen = np.where(basis.diagonal() != 0, basis.diagonal(), 1), seen_slices(model)[mode]
+    mean, variance = to_host(model.factors[mode]) / scales, loading_variances(model, mode)
+    mean, variance = mean[seen], variance[seen] / scales**2
+    chances = to_host(model.inclusion_probabilities[mode])[seen]
+    # A sparse model has whole loadings for its members, and none for the others.
+    count = (chances if isinstance(model, UncertainCP) else mean != 0).sum(axis=0) + 1e-12
+    sizes, share = np.abs(mean).sum(axis=0) + 1e-100, chances.mean(axis=0)
+    square, centre = np.sum(mean**2 + variance, axis=0) / count, sizes / count
+    least = square * np.where(share < 1, 1 / (count + 1), 1e-12) + 1e-100  # a level hardly varies
+    mirroring = np.clip(1 - mean.sum(axis=0) / sizes, 0, 2)
+    return np.array([share, centre, np.maximum(square - centre**2, least), mirroring])
+
+
+def row_priors(model: LowRankModel) -> RowPriors:
+    """Return the fit's penalty on rows, however the model's factors have been scaled since.
+
+    A Bayesian fit gives each column the precision that its own loadings show, and so does a
+    stochastic one of release 0.1.0, which did not keep its penalty.
+    """
+    record, (point, weights) = record_of(model), parts_of(model)
+    if kept := record.row_priors and record.row_priors.following(point.factors, not point.cores):
+        return kept
+    balanced = replace(point, shared=shared_modes(record, point))
+    balanced = balanced.scaled(np.abs(weights) / record.unit).balanced()
+    followers = [mode for group in record.ties for mode in group[1:]]
+    penalty = Penalty(
+        record.ridge.factors, 0, {m: s for m, s in record.fused if m not in followers}
+    )
+    bases = [balanced.change_of_basis(mode, own) for mode, own in enumerate(point.factors)]
+
+    def ridge(mode: int) -> np.ndarray:
+        if record.has_ridge:
+            return np.full(len(bases[mode]), penalty.ridge(balanced, mode))
+        squares = np.mean(point.factors[mode] ** 2 + loading_variances(model, mode), axis=0)
+        return np.where(
+            bases[mode].diagonal() != 0, bases[mode].diagonal() ** 2 / (squares + 1e-100), 1
+        )
+
+    by_mode = [RowPrior(ridge(m), b, slabs=_slabs(model, m, b)) for m, b in enumerate(bases)]
+    return RowPriors(by_mode, point.factors, record.symmetric_modes)
+
+
+def with_pool(
+    prior: RowPrior, model: LowRankModel, growth: Growth, unknowns: Sequence[Unknowns]
+) -> RowPrior:
+    """Return the prior with the pool of the model's slices, if its fit pooled them."""
+    record, (point, weights), mode = record_of(model), parts_of(model), growth.modes[0]
+    if prior.typical is not None and not growth.n_kept:  # from before they were replaced
+        return prior
+    has_counts = tuple(map(len, record.slice_counts)) == point.shape
+    if not has_counts or not (counts := group_counts(record.slice_counts, growth.modes)).any():
+        return prior.with_pool_of(None)
+    point = replace(point, offset=point.offset + record.level)
+    slices = Slices(point.with_rows_for(mode), growing_group(growth, point, record), weights)
+    average = average_row(slices, seen_shares(counts), record.family)
+    rows = rows_of(
+        unknowns, slices.placed(np.vstack([slices.rows, average])).without_rows_for(mode)
+    )
+    return replace(prior.pooled(rows[:-1], counts, record.dispersion), centre=rows[-1])
+
+
+def _own_options(model: LowRankModel, growth: Growth, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return by source the side information of the growing mode, and refuse any other."""
+    first, sides = growth.modes[0], record_of(model).sides
+    group = next((g for g in record_of(model).ties if first in g), growth.modes)
+    others = [(mode,) for mode in range(len(model.shape)) if mode not in group]
+    found = by_group(given, growth.new, [group, *others])
+    for modes, sources in found.items():
+        what = f"{next(iter(sources))} of {growth.old.name(modes[0])}"
+        if modes != group:
+            raise ValueError(f"The new slices are of another mode, so leave out the {what}.")
+        if not sides or first not in sides.by_mode:
+            raise ValueError(f"The model was fitted without {what}. Leave them out.")
+    return found.get(group, {})
+
+
+def with_side_information(
+    prior: RowPrior,
+    model: LowRankModel,
+    growth: Growth,
+    unknowns: Sequence[Unknowns],
+    given: Mapping[str, Any],
+) -> RowPrior | None:
+    """Return each new entity's own prior, or None if its mode had no side information."""
+    values, sides = _own_options(model, growth, given), sides_of(model)
+    if sides is None or (learned := sides.by_mode.get(growth.modes[0])) is None:
+        return None
+    known = read_more(values, growth.new, growth.modes, growth.n_kept, learned.reading)
+    rows, old = learned.rows(known, growth.n_new), parts_of(model)[0]
+
+    def moments(fits: ColumnFits | None) -> np.ndarray:
+        mean, variance = fits.moments(*rows) if fits else np.zeros((2, growth.n_new, old.rank))
+        return np.array([mean, np.sqrt(variance)])
+
+    loadings, modes = moments(learned.loadings), set(growth.modes) & set(old.effects)
+    effects = {mode: moments(sides.by_mode[mode].effect)[..., 0] for mode in modes}
+    points = (
+        Parameters(0.0, [loadings[k]] * len(old.shape), {m: e[k] for m, e in effects.items()})
+        for k in range(2)
+    )
+    mean, spread = (rows_of(unknowns, point) for point in points)
+    ridge = np.divide(1, spread**2, out=prior.ridge + 0 * mean, where=np.abs(spread) > 1e-12)
+    return replace(prior, mean=mean, ridge=ridge).with_pool_of(None)

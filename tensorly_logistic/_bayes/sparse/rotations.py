@@ -1,0 +1,120 @@
+"""Terms that differ in only two modes fit as well in any mixture, so the start decides on one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._forms.parameters import Parameters, cross_gram, unit_columns
+from ..._objective.problem import Problem
+
+_TURNS = 60  # of reweighting, which only has to give a start
+_SMALL = 0.8  # of a column's root mean square; a narrower loss has more local minima
+_PARALLEL = 0.9  # the cosine from which two columns are taken for one
+
+
+def _smallness(loadings: np.ndarray) -> np.ndarray:
+    """Return the weights of a Cauchy loss, which are 1 at zero and fade for large loadings.
+
+    That loss counts the loadings that are not small. Varimax rewards the largest instead, and so
+    turns two overlapping sets into their sum and difference.
+    """
+    return 1 / (1 + loadings**2 / (_SMALL**2 * np.mean(loadings**2, axis=0) + 1e-300))
+
+
+def sparse_rotation(loadings: np.ndarray) -> np.ndarray:
+    """Return a rotation under which many loadings are small."""
+    rotation = np.eye(loadings.shape[1])
+    for _ in range(_TURNS):
+        turned = loadings @ rotation
+        left, _, right = np.linalg.svd(loadings.T @ (turned * (1 - _smallness(turned))))
+        rotation = left @ right
+    return rotation
+
+
+def sparse_mixture(loadings: np.ndarray) -> np.ndarray:
+    """Return an oblique rotation under which many loadings are small.
+
+    Each step takes one column out of the others, as far as their small loadings say.
+    """
+    mixed, mixture = loadings.copy(), np.eye(loadings.shape[1])
+    for _ in range(_TURNS):
+        weights = _smallness(mixed)
+        for r in range(len(mixture)):
+            slopes = mixed[:, r] @ (weights * mixed) / (mixed[:, r] ** 2 @ weights + 1e-300)
+            slopes[r] = 0
+            mixed -= np.outer(mixed[:, r], slopes)
+            mixture -= np.outer(mixture[:, r], slopes)
+    return unit_columns(mixture)
+
+
+def _turning_pair(problem: Problem) -> Sequence[int] | None:
+    """Return the two modes in which terms might be mixed: the tied ones, or the longest."""
+    tied = [group for group in problem.groups if len(group) > 1]
+    if problem.constraints or problem.shared or sum(map(len, tied)) > 2:
+        return None
+    return tied[0] if tied else sorted(np.argsort(problem.cells.shape, kind="stable")[-2:])
+
+
+def _parallel_terms(point: Parameters, pair: Sequence[int], is_tied: bool) -> np.ndarray:
+    """Return the largest set of terms that differ only in a pair of modes, the heaviest first."""
+    rest = [unit_columns(f) for mode, f in enumerate(point.factors) if mode not in pair]
+    rest.append(np.ones((1, point.rank)))  # in a matrix, all terms are parallel
+    cosines = cross_gram(rest, rest)
+    is_near = (cosines if is_tied else np.abs(cosines)) > _PARALLEL
+    heaviest = point.heaviest_first()
+    centre = heaviest[is_near.sum(axis=1)[heaviest].argmax()]
+    return heaviest[is_near[centre, heaviest]]
+
+
+def _codings(
+    left: np.ndarray, weights: np.ndarray, right: np.ndarray, is_tied: bool, to_sparse: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield pairs of factors whose product is the matrix with this singular value decomposition."""
+    if is_tied:  # only a rotation at right angles leaves the two alike
+        root = left * np.sqrt(weights)
+        root = root @ sparse_rotation(root) if to_sparse else root
+        yield root, root
+    elif to_sparse:
+        first, second = sparse_mixture(left), sparse_mixture(right)
+        yield left @ first, right * weights @ np.linalg.inv(first).T
+        yield left * weights @ np.linalg.inv(second).T, right @ second
+    else:
+        yield left, right * weights
+
+
+def _turned(problem: Problem, point: Parameters, to_sparse: bool) -> Iterator[Parameters]:
+    """Yield the point with its parallel terms on their principal axes, or on sparse axes.
+
+    Such terms are one matrix times a common column in each other mode, so any mixture fits as well.
+    """
+    if point.rank < 2 or (pair := _turning_pair(problem)) is None:
+        return
+    is_tied = pair in problem.groups
+    if len(chosen := _parallel_terms(point, pair, is_tied)) < 2:
+        return
+    terms, scales, factors = point.components(chosen), np.ones(len(chosen)), {}
+    for mode in set(range(len(point.shape))) - set(pair):
+        own = terms.factors[mode]
+        common = unit_columns(own @ (own.T @ own[:, :1]))
+        factors[mode], scales = common, scales * (common.T @ own)[0]
+    (first, a), (second, b) = (np.linalg.qr(terms.factors[mode]) for mode in pair)
+    turn, weights, back = np.linalg.svd(a * scales @ b.T, full_matrices=False)
+    left, right = first @ turn, second @ back.T
+    others = point.components(np.setdiff1d(np.arange(point.rank), chosen))
+    for both in _codings(left, weights, right, is_tied, to_sparse):
+        new = {mode: np.tile(common, len(weights)) for mode, common in factors.items()}
+        new |= dict(zip(pair, both, strict=True))
+        yield others.joined(replace(point, factors=[new[m] for m in sorted(new)])).balanced()
+
+
+def principal(problem: Problem, point: Parameters) -> Parameters:
+    """Return the point with terms that are free to turn on their principal axes."""
+    return next(_turned(problem, point, to_sparse=False), point)
+
+
+def rotated(problem: Problem, point: Parameters) -> Iterator[Parameters]:
+    """Yield the point with those terms mixed so that one mode or the other is sparse."""
+    return _turned(problem, point, to_sparse=True)

@@ -1,0 +1,80 @@
+"""Among codings that fit about equally well, choose the one that people expect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import entr
+
+from .state import State, by_mode
+from .terms import removal_gains
+
+_WORTH = 0.1  # the share of the terms' evidence that a simpler coding may lose
+
+
+def n_contrasts(state: State) -> int:
+    """Count the terms that lower some of their members' cells."""
+    chances, means = state.posterior.inclusion(), by_mode(state.posterior.factors, "mean")
+    signs = [np.sign(mean) * (chance > 0.5) for chance, mean in zip(chances, means, strict=True)]
+    net, whole = (np.prod([f(s).sum(axis=0) for s in signs], axis=0) for f in (np.sign, np.abs))
+    return int(np.sum(net < whole))
+
+
+def _complexity(state: State) -> tuple[int, float]:
+    """Return the number of terms that are not blocks, and then the cells that the terms cover.
+
+    A column counts as so many equal loadings as would be as concentrated, so that dense ones
+    differ too.
+    """
+    means = by_mode(state.posterior.factors, "mean")
+    counts = [np.abs(mean).sum(axis=0) ** 2 / (np.sum(mean**2, axis=0) + 1e-300) for mean in means]
+    return n_contrasts(state), float(np.prod(counts, axis=0).sum())
+
+
+def _naming_cost(rows: np.ndarray) -> float:
+    """Return the nats that it takes to list the distinct rows, and to say which each row is."""
+    counts = np.unique(rows, axis=0, return_counts=True)[1]
+    per_kind = rows.shape[1] * np.log(3) + np.log(len(rows)) / 2
+    return float(len(counts) * per_kind - counts @ np.log(counts / len(rows)))
+
+
+def fair_objective(state: State) -> float:
+    """Return the objective, less what it pays twice where one column's members imply another's.
+
+    The priors of columns are independent, so they make k blocks that split a mode look dearer
+    than k - 1 contrasts.
+    """
+    saving = 0.0
+    for loadings in state.posterior.factors.values() if state.posterior.rank > 1 else ():
+        signs = (np.sign(loadings.mean) * (loadings.inclusion() > 0.5)).astype(np.int8)
+        apart = len(signs) * sum(entr(np.mean(signs == sign, axis=0)).sum() for sign in (-1, 0, 1))
+        saving += max(apart - _naming_cost(signs), 0)
+    return state.objective - saving
+
+
+def standard_error(state: State) -> float:
+    """Return about how much the objective would change with new data: its square root."""
+    return float(np.sqrt(max(state.objective, 0)))
+
+
+def _near_best(states: Sequence[State], n_errors: float) -> list[State]:
+    """Return those within so many standard errors of the best.
+
+    Where the terms are faint that would be too lenient, so they must also keep most of its worth.
+    """
+    objectives = list(map(fair_objective, states))
+    best = states[int(np.argmin(objectives))]
+    slack = min(n_errors * standard_error(best), _WORTH * -removal_gains(best).clip(None, 0).sum())
+    return [s for s, o in zip(states, objectives, strict=True) if o <= min(objectives) + slack]
+
+
+def simplest(states: Sequence[State]) -> State:
+    """Return the one that is easiest to read among those that fit about equally well.
+
+    Blocks alone get the usual standard error. A smaller gain in simplicity gets half of that.
+    """
+    if len(states) == 1:
+        return states[0]
+    blocks = [state for state in _near_best(states, 1) if not n_contrasts(state)]
+    return min(_near_best(blocks or states, 0.5), key=_complexity)

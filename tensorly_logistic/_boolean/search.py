@@ -1,0 +1,199 @@
+"""Choose the parts by their evidence: drop, merge, add and split them while the bound rises."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, combinations
+
+import numpy as np
+
+from .._models.roles import LEVEL, roles_of
+from .ascent import Ascent, Reached, State
+from .events import Events, swapped
+from .markers import marked, widened
+from .membership import with_exact_chances
+from .proposals import blocks, cosines, splits, with_counts
+from .starts import beside, revived
+
+_CLEAR_GAIN = 0.5  # nats that a larger model must win by, so that no move undoes another
+_ROUNDS_PER_PART = 3  # at most; a search seldom needs more than one
+_MOST_COVER = 0.5  # of all cells; what most cells have is the rule, and not a group
+_MOST_MERGES = 3  # of the pairs that overlap most, which are tried in a round
+_LEFT_IN_BACKGROUND = 0.2  # of its counts, when it becomes a part
+
+
+def live_parts(events: Events, state: State) -> np.ndarray:
+    """Return the columns of the parts that have a rate anywhere."""
+    is_live = np.all([factor[:, 1:].any(axis=0) for factor in events.by_mode(state.mean)], axis=0)
+    return 1 + np.flatnonzero(is_live)
+
+
+def silenced(events: Events, state: State, part: int) -> State:
+    """Return the state with a part held at zero. Loadings that serve another part stay."""
+    state, partner = state.copy(), swapped(state.rank + 1)[part]
+    is_needed = events.shared and partner != part and partner in live_parts(events, state)
+    for side, span in enumerate(events.spans):
+        columns = ([] if is_needed else [part, partner]) if events.is_shared(side) else [part]
+        for array in state[:4] if state.is_free[span, part].any() else ():
+            array[span, columns] = 0
+    return state
+
+
+@dataclass(frozen=True)
+class Pruning:
+    """This drops parts, and leaves the others in their places."""
+
+    ascent: Ascent
+
+    @property
+    def events(self) -> Events:
+        return self.ascent.events
+
+    def _without(self, state: State, part: int) -> State:
+        return silenced(self.events, state, part)
+
+    def _are_levels(self, state: State) -> np.ndarray:
+        """Tell which columns only say how busy slices are, which is the background's job."""
+        members = self.events.by_mode(state.mean * (state.chances > 0.5))
+        cover = np.prod([np.mean(each > 0, axis=0) for each in members], axis=0)
+        is_level = (roles_of(members, cover) == LEVEL) | (cover > _MOST_COVER)
+        return is_level & state.is_free[:, 0].any()
+
+    def _in_background(self, reached: Reached, parts: np.ndarray) -> State:
+        """Return the state with a new background, which has the counts of these parts too."""
+        counts = reached.counts[:, [0, *parts]].sum(axis=1, keepdims=True)
+        background = State.with_background(self.events, with_counts(self.events, counts))
+        return background.joined(reached.state.without(0))
+
+    def _patterns_only(self, reached: Reached) -> Reached:
+        """Drop each part that lies within one slice or so, or that is a level."""
+        while True:
+            state, parts = reached.state, live_parts(self.events, reached.state)
+            levels = parts[self._are_levels(state)[parts]]
+            narrow = parts[~self.events.are_patterns(state.chances)[parts]]
+            if not len(unwanted := np.union1d(levels, narrow)):
+                return reached
+            state = self._in_background(reached, levels) if len(levels) else state
+            for part in unwanted[::-1]:
+                state = self._without(state, part)
+            reached = self.ascent.run(state)
+
+    def _trial(self, state: State, rival: Reached) -> tuple[Reached, float]:
+        reached, lead = self.ascent.race(state, rival)
+        valid = self._patterns_only(reached) if lead > 0 else reached
+        return valid, lead + valid.bound - reached.bound
+
+    def _dropped(self, reached: Reached, part: int) -> State:
+        """Return the state without a part, whose counts go to the background."""
+        state, totals = self._without(reached.state, part).copy(), reached.counts.sum(axis=0)
+        if 0 < totals[0] < totals[part]:  # then it is more like the part than like its old self
+            return self._without(self._in_background(reached, np.array([part])), part)
+        growth = np.ones(state.rank + 1)
+        growth[0] = (1 + totals[part] / totals[0] if totals[0] else 1) ** (1 / self.events.order)
+        for side, span in enumerate(self.events.spans):
+            state.rescale(side, span, growth)
+        return state
+
+    def _after_drops(self, reached: Reached) -> tuple[Reached, list[tuple[Reached, float]]]:
+        """Try to drop each part, from the last. Return the result, and the trials that lost."""
+        lost: list[tuple[Reached, float]] = []
+        for part in live_parts(self.events, reached.state)[::-1]:
+            if part in live_parts(self.events, reached.state):
+                trial, lead = self._trial(self._dropped(reached, part), reached)
+                reached, lost = (trial, []) if lead > 0 else (reached, [*lost, (trial, lead)])
+        return reached, lost
+
+    def best_from(self, start: State) -> Reached:
+        return self._after_drops(self._patterns_only(self.ascent.run(start)))[0]
+
+
+@dataclass(frozen=True)
+class Search(Pruning):
+    """This also makes new parts, up to ``rank`` in all."""
+
+    rank: int
+
+    def _without(self, state: State, part: int) -> State:
+        return state.without(part)
+
+    def _merges(self, reached: Reached) -> Iterator[State]:
+        """Join two parts that are alike in all modes but one."""
+        state = reached.state
+        alike = np.sort(cosines(self.events, state.mean), axis=0)[1:].prod(axis=0)
+        pairs = sorted(combinations(range(1, state.rank + 1), 2), key=lambda pair: -alike[pair])
+        for pair in pairs[:_MOST_MERGES]:
+            counts = reached.counts[:, pair].sum(axis=1, keepdims=True)
+            merged = State.at(self.events, with_counts(self.events, counts))
+            yield state.without(*pair).joined(merged)
+
+    def _shrunk(self, reached: Reached) -> tuple[Reached, Reached]:
+        """Drop and merge while that pays. Return the result, and the best that has a part less."""
+        while reached.state.rank:
+            order = np.append(0, 1 + np.argsort(-reached.counts[:, 1:].sum(axis=0)))
+            state, counts = reached.state.columns(order), reached.counts[:, order]
+            reached, lost = self._after_drops(reached._replace(state=state, counts=counts))
+            for merged in self._merges(reached):
+                trial, lead = self._trial(merged, reached)
+                if lead > 0:
+                    reached = trial
+                    break
+                lost.append((trial, lead))
+            if reached.state.rank == state.rank:
+                return reached, max(lost, key=lambda pair: pair[1])[0]
+        return reached, reached
+
+    def _refreshed(self, reached: Reached) -> Reached:
+        """Start again from the members alone, if that pays.
+
+        Sweeps never win back a slice that a column has lost, nor ones that outsiders have taken
+        from the background.
+        """
+        state = with_exact_chances(self.events, reached.state, n_rounds=1)
+        kept = 1 + np.flatnonzero(self.events.are_patterns(state.chances)[1:])
+        members = (state.mean * (state.chances > 0.5))[:, kept]
+        start = beside(self.events, revived(members), has_background=state.is_free[0, 0])
+        trial, lead = self._trial(State.with_background(self.events, start), reached)
+        return trial if lead > _CLEAR_GAIN else reached
+
+    def _promotions(self, reached: Reached) -> Iterator[State]:
+        """Make the background a part, since it can hide the largest group."""
+        own, total = reached.counts[:, :1], reached.counts.sum(axis=1, keepdims=True) + 0.5
+        if own.any():
+            left = _LEFT_IN_BACKGROUND * own.sum() / total.sum() * total
+            columns = with_counts(self.events, np.hstack([left, (1 - _LEFT_IN_BACKGROUND) * own]))
+            yield State.with_background(self.events, columns).joined(reached.state.without(0))
+
+    def _grown(self, best: Reached, base: Reached) -> Reached:
+        """Return the best of ``best`` and of what new parts make of ``base``."""
+        events = self.events
+
+        def wins(state: State) -> bool:
+            nonlocal best, base
+            trial, lead = self._trial(state, best)
+            best, base = (trial, trial) if lead > _CLEAR_GAIN else (best, base)
+            return lead > _CLEAR_GAIN
+
+        def has_room() -> bool:
+            return base.state.rank < self.rank
+
+        any(map(wins, self._promotions(base)))
+        for propose in (blocks, marked):
+            for block in propose(events, base.state.mean) if has_room() else ():
+                if has_room():
+                    wins(base.state.joined(State.at(events, block)))
+        halves = splits(events, base.state.geometric) if has_room() else []
+        for part, columns in chain(halves, widened(events, base.state.mean, base.state.chances)):
+            if wins(base.state.without(part).joined(State.at(events, columns))):
+                break
+        return best
+
+    def best_from(self, start: State) -> Reached:
+        reached = self._refreshed(self._patterns_only(self.ascent.run(start)))
+        for _ in range(_ROUNDS_PER_PART * self.rank):
+            shrunk, smaller = self._shrunk(reached)
+            if (reached := self._refreshed(shrunk)) is shrunk:
+                reached = self._grown(shrunk, shrunk if shrunk.state.rank < self.rank else smaller)
+            if reached is shrunk:
+                break
+        return reached

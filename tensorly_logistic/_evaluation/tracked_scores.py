@@ -1,0 +1,194 @@
+"""Score a model in a backend's own operations, so that gradients pass and JAX can trace it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.cell_numbers import read_sizes
+from .._data.cells.base import Observations
+from .._data.cells.boxed import Boxed
+from .._data.cells.dense import dense_observations
+from .._data.containers.arrays import BackendArray
+from .._data.containers.container import Data
+from .._data.pairs import with_covariates_in
+from .._data.reading import open_for_model, read_for_model
+from .._data.validity import sized_numbers
+from .._data.weighing import under_family
+from .._families.base import Cells, Family
+from .._families.bernoulli import Bernoulli
+from .._families.codings import MISSING, SIGNS
+from .._families.links import LINKS
+from .._kernels.stored import Stored
+from .._labels.axes import Axes
+from .._models.base import (
+    LowRankModel,
+    axes_of,
+    placement_of,
+    predictor_on,
+    record_of,
+    tracking_for,
+)
+from .._models.fit_record import FitRecord
+from .._util.backend import NUMPY, Placement, Tensor, Tracking, is_traced, ops_of
+from .._util.limits import check_dense_result
+
+Predict = Callable[[np.ndarray | None], Tensor]  # in some of the data's cells, or in all
+
+
+class Losses(NamedTuple):
+    """The negative log likelihood is the sum of the two, and the deviance twice the first."""
+
+    excess: Tensor
+    saturated: Callable[[], Tensor]  # which can take longer than the excess
+
+
+def _constants(cells: Observations, family: Family) -> np.ndarray:
+    return np.array([family.floor(cells.total), family.saturated_loss(cells.total)])
+
+
+def _summed(on: Tracking, family: Family, cells: Cells, predictor: Tensor) -> Tensor:
+    ops, mode = on.ops, family.share_mode
+    if mode is not None:  # those formulas take a row for each fibre
+        shape, ones = (-1, predictor.shape[mode]), 0 * predictor + 1
+        *arrays, predictor = (
+            None if each is None else ops.reshape(ops.moveaxis(each * ones, mode, -1), shape)
+            for each in (*cells, predictor)
+        )
+        cells = Cells(*arrays)
+    return ops.sum(cells.weighted(family.excess(ops, cells, cells.shifted(predictor))))
+
+
+def _with_sizes(record: FitRecord, axes: Axes, trials: Any, exposure: Any) -> FitRecord:
+    """Return the record with any new sizes. Covariates are left to the model's predictor."""
+    sizes = read_sizes(record.family, axes, trials, exposure)
+    return replace(record, covariates=None, sizes=record.sizes if sizes is None else sizes)
+
+
+def _all_cells(on: Tracking, cells: Observations) -> Cells:
+    check_dense_result(cells.shape)
+    ops = ops_of(codes := cells.whole())
+    values, *_ = found = Cells(on.put(cells.coding.decode(codes)))
+    if cells.n_observed < cells.size:
+        observed = on.put(ops.cast(codes != MISSING, "float32"))
+        found = Cells(values + (1 - observed), observed)
+    return Cells(*found[:2], *cells.numbers.changed(lambda each: on.put(np.asarray(each)))[1:])
+
+
+def _of_signs(on: Tracking, link: str, cells: Observations, predictor: Tensor) -> Tensor:
+    """Return the loss of 0s and 1s straight from their codes, which saves passes over them."""
+    with on.ops.eagerly():
+        signs = on.put(cells.whole())
+    losses = LINKS[link].loss(on.ops, signs * predictor)
+    return on.ops.sum(losses if cells.n_observed == cells.size else losses * on.ops.abs(signs))
+
+
+def _listed_cells(on: Tracking, cells: Observations) -> tuple[np.ndarray, Cells]:
+    batches = list(cells.batches())
+    indices = np.hstack([np.array(batch.indices) for batch in batches])
+    counts = None if batches[0].counts is None else np.concatenate([b.counts for b in batches])
+    stored = Stored(
+        np.concatenate([b.codes for b in batches]), cells.numbers.at(list(indices)), counts
+    )
+    found = stored.unpacked(NUMPY, cells.coding)
+    return indices, Cells(*(None if each is None else on.put(each) for each in found))
+
+
+def _in_order(on: Tracking, whole: Tensor, order: Sequence[int], rows: Sequence[Any]) -> Tensor:
+    whole = on.ops.transpose(whole, list(order))
+    for mode, chosen in enumerate(rows):
+        whole = whole if chosen is None else whole[(slice(None),) * mode + (on.index(chosen),)]
+    return whole
+
+
+def _excess(on: Tracking, family: Family, cells: Observations, predict: Predict) -> Tensor:
+    if isinstance(cells, Boxed) and isinstance(family, Bernoulli):
+        return _of_signs(on, family.link, cells, predict(None))
+    with on.ops.eagerly():
+        is_dense, floor = isinstance(cells, Boxed), family.floor(cells.total)
+        indices, found = (None, _all_cells(on, cells)) if is_dense else _listed_cells(on, cells)
+    return _summed(on, family, found, predict(indices)) - floor
+
+
+def _of_known(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: Any) -> Losses:
+    """Score data whose values are known, of any kind that the package reads."""
+    with on.ops.eagerly():
+        model, axes = with_covariates_in(tensor, model), axes_of(model)
+        data = read_for_model(tensor, mask, model)
+        order, rows = axes.locate(data.axes, "The tensor", "the model")
+        kept = {m: slice(None) if r is None else r for m, r in zip(order, rows, strict=True)}
+        own_axes = data.axes.filled_from(axes.taken(order, list(kept.values())))
+        record = _with_sizes(record_of(model).taken(kept), own_axes, *sizes)
+        cells = under_family(data, record).cells
+
+    def predict(indices: np.ndarray | None) -> Tensor:
+        if indices is None:
+            return _in_order(on, predictor_on(model, None, on), order, rows)
+        moved = [index if r is None else r[index] for index, r in zip(indices, rows, strict=True)]
+        return predictor_on(model, [moved[k] for k in np.argsort(order)], on)
+
+    def saturated() -> float:
+        with on.ops.eagerly():
+            return record.family.saturated_loss(cells.total)
+
+    return Losses(_excess(on, record.family, cells, predict), saturated)
+
+
+def _of_traced(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: Any) -> Losses:
+    """Score an array that JAX is tracing. Its values can be checked only when they are known."""
+    ops, axes, values = on.ops, axes_of(model), on.put(tensor)
+    if {np.shape(values), np.shape(values if mask is None else mask)} != {axes.shape}:
+        raise ValueError(f"A traced tensor and its mask need the model's shape, {axes.shape}.")
+    record = _with_sizes(record_of(model), axes, *sizes)
+    family, (numbers, is_counted) = (
+        record.family,
+        sized_numbers(record.family, record.sizes, axes.shape),
+    )
+    observed = (values == values) & is_counted & (True if mask is None else on.put(mask) != 0)
+    cells = Cells(ops.where(observed, values, 1), on.put(observed), *numbers.changed(on.put)[1:])
+    excess = _summed(on, family, cells, predictor_on(model, None, on))
+    if family.coding == SIGNS:
+        return Losses(ops.where(ops.all(family.admits(cells)), excess, np.nan), lambda: 0.0)
+
+    def constants(known: np.ndarray) -> np.ndarray:
+        data = Data(
+            dense_observations(family.coding, NUMPY, known, None, "float64"), axes, Placement(NUMPY)
+        )
+        return _constants(under_family(data, record).cells, family)
+
+    floor, saturated = ops.on_host(constants, 2, ops.where(observed, values, np.nan))
+    return Losses(excess - floor, lambda: saturated)
+
+
+def _of_plain_bits(on: Tracking, tensor: Any, model: LowRankModel) -> Losses | None:
+    """Score the backend's array if it has only 0s and 1s, which takes longer to read than score."""
+    ops, family = on.ops, record_of(model).family
+    if not isinstance(family, Bernoulli) or ops_of(tensor) is not ops:
+        return None
+    with ops.eagerly():
+        if (
+            not isinstance(open_for_model(tensor, model), BackendArray)
+            or tensor.shape != model.shape
+        ):
+            return None
+        signs = on.put(ops.detach(tensor)) * -2 + 1
+        if not ops.min(sizes := ops.abs(signs)) == ops.max(sizes) == 1:
+            return None
+    losses = LINKS[family.link].loss(ops, signs * predictor_on(model, None, on))
+    return Losses(ops.sum(losses), lambda: 0.0)
+
+
+def tracked_losses(tensor: Any, model: LowRankModel, mask: Any, *sizes: Any) -> Losses | None:
+    """Return the losses as arrays, or None if no gradient is asked for and nothing is traced."""
+    on = tracking_for(model)
+    if traced := [each for each in (tensor, mask) if is_traced(each)]:
+        on = on or Tracking(ops_of(traced[0]), placement_of(model).dtype)
+        return _of_traced(on, tensor, model, mask, sizes)
+    if on is None:
+        return None
+    is_plain = all(each is None for each in (mask, *sizes))
+    plain = _of_plain_bits(on, tensor, model) if is_plain else None
+    return plain or _of_known(on, tensor, model, mask, sizes)

@@ -1,0 +1,235 @@
+"""In a mixed family, each slice of one mode has a family of its own.
+
+A fit counts each slice's predictor from that slice's *origin*, which is its null model, and a
+Gaussian one in units of its spread. So no unit or origin of a slice matters to the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._util.backend import NUMPY, Ops, Placement, Tensor, is_traced, ops_of
+from .base import MOST_FOR_SINGLE, Cells, Census, Family, Total, ones
+from .bernoulli import Bernoulli, largest
+from .ordinal import Ordinal
+from .slice_tables import SliceTables
+
+_FARTHEST_SCORE = 4.0  # standard deviations; a rare one would otherwise decide the start
+
+
+class SliceCensus:
+    """These are the cells of one slice."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.extremes, self.sample = cells, (None, cells)
+        self.n_observed = float(len(cells.values))
+
+    def total(self, function: Callable[[Cells], Any]) -> Any:
+        return self.extremes.weighted(np.asarray(function(self.extremes), float)).sum(axis=-1)
+
+    @property
+    def mean(self) -> float:
+        return float(self.total(lambda cells: cells.values) / self.total(ones))
+
+    @property
+    def distinct_values(self) -> np.ndarray:
+        return np.unique(self.extremes.values)
+
+
+def rows_by_slice(slices: np.ndarray, count: int) -> list[np.ndarray]:
+    """Return for each slice the positions of its cells in a flat array."""
+    slices = slices.astype(np.min_scalar_type(count))  # short integers are sorted in linear time
+    ends = np.cumsum(np.bincount(slices, minlength=count))[:-1]
+    return np.split(np.argsort(slices, kind="stable"), ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed(Family):
+    name, link, needs = "mixed", "mixed", "values that fit each slice's family"
+
+    along: int
+    members: tuple[Family, ...]
+    #: For each slice, the names of the values 0, 1, ..., if they were categories.
+    categories: tuple[tuple[Any, ...], ...]
+    origins: tuple[float, ...]
+    #: Whether the predictor includes the origins, as a model's main effects do.
+    is_absolute: bool = False
+    #: The slices of the cells that `at` has chosen. Without them, each gets a last axis of all.
+    places: Any = None
+
+    @cached_property
+    def _shifts(self) -> np.ndarray:
+        return np.multiply(self.origins, not self.is_absolute)
+
+    @cached_property
+    def _tables(self) -> SliceTables:
+        return SliceTables(self.members, self._shifts)
+
+    @property
+    def slice_mode(self) -> int:
+        return self.along
+
+    @property
+    def unlike_mode(self) -> int | None:
+        kinds = set(self.names)  # each Gaussian slice has a unit of its own
+        return self.along if len(kinds) > 1 or "gaussian" in kinds else None
+
+    def at(self, positions: Sequence[Any] | None, order: int) -> Mixed:
+        everyone = np.arange(len(self.members)).reshape(-1, *[1] * (order - 1 - self.along))
+        return replace(self, places=everyone if positions is None else positions[self.along])
+
+    def takes(self, option: str) -> np.ndarray:
+        """Mark the slices whose families take trials, or exposure."""
+        return np.array([member.sized_by == option for member in self.members])
+
+    def sized(self, sizes: Any) -> dict[str, Any]:
+        if sizes is None:
+            return {}
+        places, sizes = self.at(None, sizes.ndim).places, np.asarray(sizes)
+        options = (name for name in ("trials", "exposure") if self.takes(name).any())
+        return {name: np.where(self.takes(name)[places], sizes, 1.0) for name in options}
+
+    def taken(self, rows: Mapping[int, Any]) -> Family:
+        kept = np.arange(len(self.members))[rows[self.along]].tolist()
+        parts = self.members, self.categories, self.origins
+        members, categories, origins = (tuple(each[j] for j in kept) for each in parts)
+        along = list(rows).index(self.along)
+        return Mixed(along, members, categories, origins, self.is_absolute)  # type: ignore[arg-type]
+
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        excess, slope = self._tables.apply(
+            ops, lambda family, *own: family.excess_and_slope(ops, *own), cells, predictor
+        )
+        return excess, slope
+
+    def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        return self._tables.apply(
+            ops, lambda family, *own: [family.curvature(ops, *own)], cells, predictor
+        )[0]
+
+    def score(self, ops: Ops, cells: Cells) -> Tensor:
+        """Return each cell's standardised residual under its slice's null model."""
+        at = cells.shifted(0 * cells.values)
+        slope, curvature = self.excess_and_slope(ops, cells, at)[1], self.curvature(ops, cells, at)
+        return ops.clip(-slope / ops.sqrt(curvature + 1e-12), -_FARTHEST_SCORE, _FARTHEST_SCORE)
+
+    def kernel(self) -> tuple[str, Sequence[float]]:
+        return "mixed", self._tables.for_kernel
+
+    def _by_member(self, function: Callable[[Family, Cells], Any], cells: Cells) -> np.ndarray:
+        """Apply a function to each slice's cells on the host. This is slower than the tables."""
+        flat = Cells(*(None if each is None else each.ravel() for each in cells.taken(...)))
+        result, groups = np.zeros(flat.values.size), rows_by_slice(flat.slices, len(self.members))
+        for member, rows in zip(self.members, groups, strict=True):
+            if len(rows):
+                result[rows] = function(member, flat.taken(rows))
+        return result.reshape(cells.values.shape)
+
+    def admits(self, cells: Cells) -> np.ndarray:
+        return self._by_member(lambda member, own: member.admits(own), cells) > 0
+
+    def saturated_loss(self, total: Total) -> float:
+        def spread_evenly(member: Family, own: Cells) -> float:
+            census = SliceCensus(own)
+            return member.saturated_loss(census.total) / max(census.total(ones), 1e-300)
+
+        return float(total(lambda cells: self._by_member(spread_evenly, cells)))
+
+    def _predicted(self, function: Callable[..., Any], predictor: Tensor, sizes: Any) -> Tensor:
+        """Apply a function of a family, a predictor and sizes to the cells that `at` chose."""
+        if (places := self.places) is None:
+            places = np.arange(len(self.members))
+            predictor, sizes = predictor[..., None], np.expand_dims(sizes, -1)
+        if (ops := ops_of(predictor)) is NUMPY:
+            values, slices = np.broadcast_arrays(predictor + self._shifts[places], places)
+            cells = Cells(values, trials=sizes, slices=slices)
+            return self._by_member(lambda f, own: function(f, own.values, own.trials), cells)
+        places = places if is_traced(places) else Placement.like(predictor).put(places)
+        result = 0 * predictor
+        for j, (member, shift) in enumerate(zip(self.members, self._shifts.tolist(), strict=True)):
+            own = function(member, ops.where(places == j, predictor + shift, 0.0), sizes)
+            result = ops.where(places == j, own, result)
+        return result
+
+    def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return self._predicted(lambda member, *own: member.mean(*own), predictor, sizes)
+
+    def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return self._predicted(lambda member, *own: member.draw(rng, *own), predictor, sizes)
+
+    def probabilities(self, predictor: np.ndarray) -> np.ndarray | None:
+        """Return the chance of a one or of a success, and NaN in the slices of other families."""
+        kinds = ("binary", "binomial")
+
+        def chance(member: Family, own: Tensor, sizes: Any) -> Tensor:
+            return member.mean(own, 1.0) if member.name in kinds else 0 * own + np.nan
+
+        has_any = any(member.name in kinds for member in self.members)
+        return self._predicted(chance, predictor, 1.0) if has_any else None
+
+    def rounded(self, means: np.ndarray, threshold: float) -> np.ndarray:
+        """Return 0 or 1 in binary slices, the nearest level in ordinal ones, and else the means."""
+
+        def value(member: Family, own: Cells) -> np.ndarray:
+            if isinstance(member, Ordinal):
+                return np.take(member.levels, np.searchsorted(member.edges(), own.values))
+            return own.values >= threshold if isinstance(member, Bernoulli) else own.values
+
+        return self._by_member(value, Cells(means, slices=self.places))
+
+    @cached_property
+    def _typical(self) -> list[tuple[Family, Cells, np.ndarray]]:
+        """Return for each slice its family, a cell at its null model's mean, and that predictor."""
+        pairs = zip(self.members, np.array(self.origins)[:, None], strict=True)
+        return [(member, Cells(member.mean(x, 1.0)), x) for member, x in pairs]
+
+    def needs_double(self, extremes: Cells) -> bool:
+        has_counts = self.takes("exposure").any()  # whose own extremes are not known here
+        is_large = has_counts and extremes.values.max() > MOST_FOR_SINGLE
+        trials = extremes.trials
+        return bool(is_large) or any(
+            f.needs_double(c._replace(trials=trials)) for f, c, _ in self._typical
+        )
+
+    def curvature_bound(self, extremes: Cells, constant: float) -> float:
+        bounds = (member.curvature_bound(cell, x.item()) for member, cell, x in self._typical)
+        return max(bounds) * largest(extremes.weights) * largest(extremes.trials)
+
+    def _censuses(self, census: Census) -> list[SliceCensus]:
+        cells = census.sample[1]
+        return [SliceCensus(cells.taken(r)) for r in rows_by_slice(cells.slices, len(self.members))]
+
+    def prepared_for(self, census: Census) -> Family:
+        pairs = list(zip(self.members, self._censuses(census), strict=True))
+        members = tuple(member.prepared_for(own) for member, own in pairs)
+        origins = (
+            member.first_constant(own) for member, (_, own) in zip(members, pairs, strict=True)
+        )
+        return replace(self, members=members, origins=tuple(origins))
+
+    def for_null(self, census: Census) -> Family:
+        pairs = list(zip(self.members, self._censuses(census), self.origins, strict=True))
+        members = tuple(f.for_null(own) if own.n_observed else f for f, own, _ in pairs)
+        origins = (f.first_constant(own) if own.n_observed else old for f, own, old in pairs)
+        return replace(self, members=members, origins=tuple(origins))
+
+    def free(self) -> np.ndarray:
+        return np.concatenate([member.free() for member in self.members])
+
+    def parameters(self) -> dict[str, Any]:
+        parts = zip(self.members, self.categories, self.origins, strict=True)
+        by_slice = [f.parameters() | {"categories": c, "origin": origin} for f, c, origin in parts]
+        return {"along": self.along, "by_slice": by_slice}
+
+    def for_users(self, offset: float) -> tuple[Family, float]:
+        return replace(self, is_absolute=True), offset
+
+    @property
+    def names(self) -> list[str]:
+        """These are the slices' families, as users name them."""
+        return [{"binary": "bernoulli"}.get(member.name, member.name) for member in self.members]

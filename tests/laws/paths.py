@@ -1,0 +1,121 @@
+"""The code that large tensors take, with the limits lowered until the laws' small ones do too."""
+
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pkgutil import resolve_name
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import tensorly_logistic as tlog
+from tensorly_logistic._data.cells.cellwise import CellByCell
+from tensorly_logistic._data.cells.dense import dense_observations
+from tests.laws.kinds import KINDS
+
+FAMILIES = (
+    *("logit", "probit, main effects", "Poisson", "negative binomial", "binomial", "ordinal"),
+    *("multinomial", "Gaussian", "gamma", "mixed", "own family"),
+)
+
+
+@dataclass(eq=False)
+class Path:
+    limits: dict  # by name within the package, the value that is put there
+    witness: str  # a function that only this path calls
+    further: tuple = ()  # kinds beyond one of each family
+    exempt: tuple = ()  # families that never take it
+    sparse: bool = False  # whether only a fit with a support by evidence takes it
+    shows: object = field(default=lambda result: True)  # of the witness's result
+
+    @property
+    def names(self):
+        return [name for name in (*FAMILIES, *self.further) if name not in self.exempt]
+
+    @cache  # noqa: B019
+    def kind(self, name):
+        """Return a copy of a kind, which fits its own model."""
+        estimator = clone(KINDS[name].estimator)
+        if self.sparse and isinstance(estimator, tlog.LogisticCP):
+            estimator = tlog.SparseLogisticCP(2, link=estimator.link)
+        elif self.sparse:
+            estimator.set_params(ratio="auto")
+        return replace(KINDS[name], estimator=estimator)
+
+    @contextmanager
+    def taken(self):
+        """Lower the limits, and yield a list that tells of each call of the witness."""
+        calls, (owner, name) = [], f"tensorly_logistic.{self.witness}".rsplit(".", 1)
+        original = getattr(resolve_name(owner), name)
+
+        def counted(*arguments, **options):
+            calls.append(self.shows(result := original(*arguments, **options)))
+            return result
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(resolve_name(owner), name, counted)
+            for limit, value in self.limits.items():
+                patch.setattr(f"tensorly_logistic.{limit}", value)
+            yield calls
+
+
+def _listed(coding, *arguments):
+    """Hold a dense array's cells as those of a table are held."""
+    codes = dense_observations(coding, *arguments).whole()
+    return CellByCell(codes.shape, np.flatnonzero(codes), codes[codes != 0], coding)
+
+
+_SINGLE = {f"_objective.{module}.FEWEST_FOR_SINGLE": 0 for module in ("problem", "supports")}
+
+PATHS = {
+    "pilot": Path(
+        {
+            "_tuning.pilot._CELLS_PER_LOADING": 0,
+            "_tuning.pilot._FEWEST_CELLS": 900,
+            "_tuning.pilot._LEAST_SAVING": 1,
+            "_tuning.pilot._SHORTEST": 0,
+        },
+        "_tuning.fitting.scaled_up",
+        further=("covariates", "sparse by evidence"),
+        exempt=("multinomial", "mixed"),  # of mixed fits only the sparse one, in test_mixed
+    ),
+    "single precision": Path(
+        _SINGLE,
+        "_objective.problem.Problem.precise_to",
+        further=("sparse", "Bayesian", "Tucker"),
+        exempt=("own family",),
+        shows=lambda problem: problem.dtype == "float32",
+    ),
+    "compiled kernels": Path(
+        _SINGLE | {"_kernels.jit.FEWEST_CELLS": 0},
+        "_kernels.runs.job_of",
+        further=("Tucker", "sparse by evidence", "Bayesian counts", "covariates"),
+        exempt=("multinomial", "own family"),
+    ),
+    "boxes": Path(
+        {
+            "_data.cells.boxed._SMALLEST_SHARED": 0,
+            "_data.cells.boxed._LARGEST_COPY": 0,
+            "_kernels.tiled._TILE_BYTES": 1 << 12,
+            "_data.cells.census._MOST_VALUES": 8,
+            "_data.cells.folds._MOST_DEALT": 0,
+            "_data.cells.base._SAMPLE": 1400,
+            "_data.cells.base._SAMPLE_OF_SLICE": 230,
+        },
+        "_data.cells.boxed.cut_into_boxes",
+        further=("Tucker", "Bayesian reals, all known", "symmetric"),
+        shows=lambda boxes: len(boxes) > 1,
+    ),
+    "curvature": Path(
+        {"_api.sparse_by_evidence.holds_posterior": lambda *_: False},
+        "_api.sparse_by_evidence.from_curvature",
+        sparse=True,
+    ),
+    "listed cells": Path(
+        {"_data.cells.cellwise._BATCH": 800, "_data.containers.arrays.dense_observations": _listed},
+        "_data.cells.cellwise.CellByCell.sweep",
+        further=("Tucker", "sparse by evidence", "Bayesian reals, all known", "covariates"),
+        exempt=("multinomial",),
+    ),
+}

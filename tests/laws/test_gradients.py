@@ -1,0 +1,202 @@
+"""Every kind of model passes gradients in PyTorch and in JAX, and moves between backends."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import sparse
+import tensorly as tl
+import torch
+
+import tensorly_logistic as tlog
+from tensorly_logistic._api.model_problem import as_scored
+from tensorly_logistic._data.pairs import read_pair
+from tests.laws.kinds import KINDS
+from tests.laws.test_laws import MASK, means
+
+# One of each family and form. ``make laws`` adds the other kinds.
+CORE = (
+    *("probit, main effects", "Poisson", "negative binomial", "binomial", "ordinal", "multinomial"),
+    *("Gaussian", "gamma", "Tucker, covariates", "Boolean", "mixed", "varying"),
+)
+POINTS = [
+    pytest.param(name, marks=[] if name in CORE else [pytest.mark.exhaustive])
+    for name, kind in KINDS.items()
+    if "prior" not in kind.options and name != "own family"
+]
+CELLS = ([3, 0, 15], [1, 1, 7], [5, 2, 0])
+
+
+def rebuilt(model, leaves):
+    return jax.tree.unflatten(jax.tree.structure(model), leaves)
+
+
+def with_gradients(model):
+    leaves = jax.tree.leaves(model.to("pytorch"))
+    return rebuilt(
+        model, [torch.as_tensor(x, dtype=torch.float64).requires_grad_() for x in leaves]
+    )
+
+
+def total(tensor, model):
+    """A number that depends on the scores, and on the predictions in all cells and in some."""
+    predict = getattr(model, "mean", model.probabilities)
+    scores = tlog.log_likelihood(tensor, model, MASK) + 0.3 * tlog.deviance(tensor, model)
+    return (
+        scores + (predict() ** 2).mean() + (predict(CELLS) ** 2).sum() + model.to_tensor()[1, 2, 3]
+    )
+
+
+@pytest.mark.parametrize("name", POINTS)
+def test_gradients_match_finite_differences(name):
+    model, rng = KINDS[name].model.to("numpy"), np.random.default_rng(0)
+    tensor, leaves = KINDS[name].tensor.where(rng.random(MASK.shape) < 0.9), jax.tree.leaves(model)
+    # Relative steps keep a Boolean model's zeros, beyond which it is not defined.
+    steps = [
+        x * rng.normal(size=np.shape(x)) * 1e-6 + (x == 0) * (np.ndim(x) == 0) * 1e-6
+        for x in leaves
+    ]
+    ends = [
+        total(tensor, rebuilt(model, [x + sign * d for x, d in zip(leaves, steps, strict=True)]))
+        for sign in (1, -1)
+    ]
+    value = total(tensor, tracked := with_gradients(model))
+    value.backward()
+    with jax.enable_x64():
+        traced, gradient = jax.jit(jax.value_and_grad(lambda m: total(tensor, m)))(model)
+    by_torch = [leaf.grad for leaf in jax.tree.leaves(tracked)]
+    for found, slopes in ((value.item(), by_torch), (float(traced), jax.tree.leaves(gradient))):
+        assert found == pytest.approx(total(tensor, model), rel=1e-9)
+        change = sum(np.vdot(np.asarray(g), d) for g, d in zip(slopes, steps, strict=True))
+        assert change == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", POINTS)
+def test_gradients_match_the_fits_own(name):
+    kind = KINDS[name]
+    tracked = with_gradients(kind.model)
+    tlog.log_likelihood(kind.tensor, tracked, MASK).backward()
+    problem, point = as_scored(*read_pair(kind.tensor, kind.model, MASK))
+    own = problem.loss_and_gradient(point)[1].factors[1] * point.factors[1]  # free of any scale
+    found = tracked.factors[1].grad.numpy() * kind.model.factors[1]
+    np.testing.assert_allclose(-found, own, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["probit, main effects", "Poisson", "ordinal", "Boolean"])
+def test_data_masks_and_indices_can_be_traced(name):
+    kind = KINDS[name]
+    values = np.where(MASK[::-1], kind.tensor, np.nan)
+
+    def both(model, tensor, mask, cells):
+        predict = getattr(model, "mean", model.probabilities)
+        return tlog.log_likelihood(tensor, model, mask), predict(cells)
+
+    given = kind.model, values, MASK, tuple(map(np.array, CELLS))
+    for found, expected in zip(jax.jit(both)(*given), both(*given), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_gradients_stay_finite_far_out(link):
+    factors = [np.array([[1.0], [-1]], "float32"), np.ones((3, 1), "float32")]
+    model = tlog.LogisticCPTensor(([100.0], factors), link=link)
+    tensor = np.array([[0, 1, np.nan], [0, 1, 1]])
+
+    def loss(m):
+        return tlog.deviance(tensor, m) / 2 + m.probabilities().sum()
+
+    loss(tracked := with_gradients(model)).backward()
+    for slope in (tracked.weights.grad, jax.grad(loss)(model).weights):
+        assert float(slope[0]) == pytest.approx(3 if link == "logit" else 300, rel=1e-2)
+
+
+def test_listed_and_reordered_cells_are_scored_alike():
+    kind = KINDS["Poisson"]
+    part = kind.tensor.isel(a=[5, 2, 9]).transpose("c", "a", "b")
+    rows = part.to_dataframe("n").reset_index()[::3]
+    for tensor in (part, tlog.from_table(rows, list("bca"), "n"), sparse.COO(kind.tensor.data)):
+        found = tlog.log_likelihood(tensor, with_gradients(kind.model))
+        assert found.item() == pytest.approx(tlog.log_likelihood(tensor, kind.model))
+
+
+def test_a_vast_model_is_differentiated_at_its_listed_cells():
+    factors = [torch.full((10**5, 1), 0.5, requires_grad=True) for _ in range(3)]
+    cells = sparse.COO([[1, 7], [2, 8], [3, 9]], [1.0, 0.0], (10**5,) * 3, fill_value=np.nan)
+    tlog.log_likelihood(cells, (torch.zeros(1) + 1e-9, factors)).backward()
+    assert factors[0].grad.nonzero()[:, 0].tolist() == [1, 7]
+
+
+def test_a_batch_of_models_is_mapped_and_a_step_keeps_the_labels():
+    model = KINDS["logit"].model.to("jax")
+    batch = jax.tree.map(lambda x: jax.numpy.stack([x, 2 * x]), model)
+    found = jax.vmap(lambda m: m.to_tensor())(batch)
+    np.testing.assert_allclose(found[1], 16 * model.to_tensor(), rtol=1e-4, atol=1e-5)
+    same = jax.jit(lambda m: m)
+    for given in (model, KINDS["symmetric"].model, KINDS["non-negative"].model):
+        assert repr(same(given).summary(1)) == repr(given.to("jax").summary(1))
+
+
+def test_coefficients_can_be_set_and_are_saved(tmp_path):
+    kind = KINDS["covariates"]
+    model = kind.model.to("pytorch")
+    model.coefficients["dose"] = dose = torch.tensor(0.01, requires_grad=True)
+    model.logits(CELLS).sum().backward()
+    doses = kind.options["covariates"]["dose"].data
+    assert dose.grad.item() == pytest.approx(doses[CELLS[0], CELLS[1]].sum())
+    tlog.save(model, tmp_path / "model")
+    np.testing.assert_allclose(
+        tlog.load(tmp_path / "model").logits(), model.logits().detach(), 1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["sparse by evidence", "spike and slab", "RESCAL", "Boolean"])
+def test_a_model_moves_with_all_that_it_knows(name):
+    model = KINDS[name].model
+    moved = model.to("pytorch", dtype=torch.float32, device="cpu")
+    assert moved.factors[0].dtype == torch.float32
+    assert isinstance(moved.to("jax").factors[0], jax.Array)
+    back = moved.to("jax").to("numpy", dtype="float64")
+    np.testing.assert_allclose(means(back), means(model), atol=1e-5)
+    assert back.dims == model.dims
+    assert back.summary().findings == model.summary().findings
+    if hasattr(model, "covariances"):
+        np.testing.assert_allclose(back.logit_std(), model.logit_std(), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"backend": "torch"}, "pytorch"),
+        ({"dtype": "int32"}, "float32"),
+        ({"device": "cuda"}, "takes no device"),
+        ({"backend": "jax", "dtype": "float64"}, "jax_enable_x64"),
+    ],
+)
+def test_an_impossible_move_is_refused(options, message):
+    with jax.enable_x64(False), pytest.raises(ValueError, match=message):
+        KINDS["logit"].model.to(**options)
+
+
+def test_what_is_not_differentiable_says_so():
+    tensor, model = KINDS["logit"].tensor.data, with_gradients(KINDS["logit"].model)
+    with tl.backend_context("pytorch"), pytest.warns(UserWarning, match="A fit is not differ"):
+        tlog.logistic_parafac(torch.tensor(tensor, requires_grad=True), 1, l2_reg=1)
+    with tl.backend_context("jax"), pytest.raises(TypeError, match="a fit cannot"):
+        jax.jit(lambda x: tlog.logistic_parafac(x, 1).weights)(tensor)
+    for method in (model.norm, model.to_cp):
+        with pytest.warns(UserWarning, match="no gradient passes"):
+            method()
+    with torch.no_grad():
+        assert isinstance(tlog.deviance(tensor, model), float)
+    bayesian = KINDS["Bayesian"].model.to("pytorch")
+    bayesian.weights.requires_grad_()
+    assert bayesian.logits().requires_grad
+    with pytest.raises(TypeError, match="posterior mean"):
+        bayesian.probabilities()
+
+
+def test_importing_the_package_imports_no_framework():
+    code = "import sys, tensorly_logistic; assert not {'jax', 'torch'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,106 @@
+"""Record what a release offers and stores, so that later ones can be held to it.
+
+Run it with the release's own package first on the path::
+
+    python tests/releases.py 3
+
+It writes the public signatures to ``tests/data/interface_3.json``. From version 3 on it also writes
+a pickle of fitted estimators with their answers, and a file for each of their models.
+"""
+
+import inspect
+import json
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import tensorly_logistic as tlog
+
+DATA = Path(__file__).parent / "data"
+NAMES = [f"e{k}" for k in range(12)]
+
+
+def _arguments(function):
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # a warning class, or a member of a built-in type
+        return []
+    return [[p.name, p.kind.name, p.default is p.empty] for p in parameters]
+
+
+def interface():
+    """Return by public name the arguments, each with its kind and whether it is required."""
+    found, modules = {}, [("", tlog)]
+    for prefix, module in modules:
+        for name in module.__all__:
+            if inspect.ismodule(item := getattr(module, name)):
+                modules.append((f"{name}.", item))
+                continue
+            found[prefix + name] = _arguments(item)
+            members = inspect.getmembers(item) if inspect.isclass(item) else ()
+            for key, member in (pair for pair in members if not pair[0].startswith("_")):
+                found[f"{prefix}{name}.{key}"] = _arguments(member) if callable(member) else []
+    return found
+
+
+def cases():
+    """Yield a name, an estimator, its tensor, and what a fold-in along "a" is told."""
+    rng = np.random.default_rng(3)
+    a, b, c = rng.normal(size=(12, 2)), rng.normal(size=(12, 2)), rng.uniform(0.8, 1.4, (5, 2))
+    coords = {"a": NAMES, "b": NAMES, "c": np.arange(5)}
+    predictor = 2 * np.einsum("ir,jr,kr->ijk", a, b, c)
+    ones = xr.DataArray(1.0 * (rng.logistic(size=predictor.shape) < predictor), coords)
+    ones = ones.where(rng.random(ones.shape) < np.linspace(0.3, 1, 12)[:, None, None])
+    counts = xr.DataArray(1.0 * rng.poisson(np.exp(predictor.clip(-6, 6) / 3)), coords)
+    dose = {"covariates": {"dose": xr.DataArray(rng.normal(size=(12, 5)), dims=["a", "c"])}}
+    table = pd.DataFrame({"size": a[:, 0], "kind": np.where(a[:, 1] > 0, "x", "y")}, NAMES)
+    known = {"features": {"a": table}} | dose
+    yield "pooled", tlog.LogisticCP(2, main_effects=True), ones, {}
+    yield "stochastic", tlog.LogisticCP(2, 24, solver="stochastic", tol=None), ones.fillna(0), {}
+    yield "sparse", tlog.SparseLogisticCP(2), ones, {}
+    yield "slabs", tlog.BayesianLogisticCP(3, prior="spike_slab"), ones, {}
+    yield "side", tlog.BayesianCP(3, "poisson", positions=["c"], **known), counts, known
+    yield "tucker", tlog.LogisticTucker(2, modes=(1, 2)), ones, {}
+    yield "counts", tlog.GeneralizedCP(2, "negative_binomial", **dose), counts, dose
+
+
+def means(model):
+    return np.asarray(model.mean() if hasattr(model, "mean") else model.probabilities())
+
+
+def answers(model, tensor, known):
+    """Return what users would ask of a stored model."""
+    return {
+        "means": means(model),
+        "bic": tlog.bic(tensor, model),
+        "new slices": means(tlog.fold_in(tensor, model, "a", **known)),
+    }
+
+
+def store(version):
+    stored = {}
+    for name, estimator, tensor, known in cases():
+        fitted = estimator.fit_transform(tensor)
+        folded = tlog.fold_in(tensor, fitted, "a", **known)
+        tlog.save(folded, DATA / f"version_{version}_folded_{name}.npz")
+        stored[name] = {
+            "estimator": estimator,
+            "folded": folded,
+            "tensor": tensor.data,
+            "answers": [answers(model, tensor, known) for model in (fitted, folded)],
+        }
+        estimator.set_params(**dict.fromkeys(known))  # so that loading needs no pandas of that day
+    (DATA / f"version_{version}.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    lines = (f"{json.dumps(name)}: {json.dumps(found)}" for name, found in interface().items())
+    (DATA / f"interface_{sys.argv[1]}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    if int(sys.argv[1]) >= 3:
+        store(sys.argv[1])

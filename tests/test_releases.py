@@ -1,0 +1,98 @@
+"""What was written for a release, or stored by one, keeps working. See ``releases.py``."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tensorly_logistic as tlog
+from tensorly_logistic._models.files import _decode
+from tests import releases
+
+pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.EmptySliceWarning")
+CASES = {name: rest for name, *rest in releases.cases()}
+
+
+def accepts_the_same_calls(new, old):
+    positional = [[n for n, kind, _ in each if "POSITIONAL_O" in kind] for each in (new, old)]
+    takes_any = any(kind == "VAR_KEYWORD" for _, kind, _ in new)
+    names, required = {name for name, _, _ in new}, {name for name, _, needed in old if needed}
+    named = [name for name, kind, _ in old if "VAR" not in kind]
+    return (
+        any(name.startswith("_") for name in named)
+        or (  # such a constructor was private
+            positional[0][: len(positional[1])] == positional[1]
+            and (takes_any or names >= set(named))
+            and all(name in required for name, kind, needed in new if needed and "VAR" not in kind)
+        )
+    )
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_every_public_name_takes_the_arguments_that_it_took(version):
+    old = json.loads((releases.DATA / f"interface_{version}.json").read_text())
+    listed = tlog.from_table(pd.DataFrame({"a": [0], "b": [0]}), ["a", "b"])
+    new = releases.interface() | {f"ListedTensor.{name}": [] for name in vars(listed)}
+    assert set(old) <= set(new)
+    assert [name for name in old if not accepts_the_same_calls(new[name], old[name])] == []
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((releases.DATA / "version_3.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_version_3_models_answer_as_they_did(stored, name, tmp_path):
+    (_, tensor, known), old = CASES[name], stored[name]
+    tensor = tensor.copy(data=old["tensor"])
+    from_file = tlog.load(releases.DATA / f"version_3_folded_{name}.npz")
+    tlog.save(old["folded"], tmp_path / "again")
+    folded = [old["folded"], from_file, tlog.load(tmp_path / "again")]
+    for models, expected in zip(
+        [[old["estimator"].decomposition_], folded], old["answers"], strict=True
+    ):
+        for model in models:
+            for key, found in releases.answers(model, tensor, known).items():
+                slack = 1e-3 if key == "new slices" else 1e-7  # those are solved for anew
+                np.testing.assert_allclose(found, expected[key], rtol=slack, atol=slack)
+
+
+def test_a_version_3_estimator_fits_again(stored):
+    estimator, tensor = stored["pooled"]["estimator"], stored["pooled"]["tensor"]
+    before = estimator.decomposition_.logits()
+    np.testing.assert_allclose(estimator.fit_transform(tensor).logits(), before, atol=0.05)
+
+
+@pytest.mark.parametrize("path", sorted(releases.DATA.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_file_with_any_array_cut_short_is_refused(path, tmp_path):
+    arrays = dict(np.load(path))
+    for name, array in arrays.items():
+        if array.ndim and len(array) > 2 and not name.startswith("pool_scatter"):  # of any height
+            np.savez(tmp_path / "cut.npz", **arrays | {name: array[:-1]})
+            with pytest.raises(ValueError, match="truncated or damaged"):
+                tlog.load(tmp_path / "cut.npz")
+
+
+def test_a_new_file_knows_the_shape_of_every_array(tmp_path):
+    tlog.save(tlog.load(releases.DATA / "version_3_folded_pooled.npz"), tmp_path / "new.npz")
+    arrays = dict(np.load(tmp_path / "new.npz"))
+    np.savez(tmp_path / "cut.npz", **arrays | {"pool_scatter_0": arrays["pool_scatter_0"][:-1]})
+    with pytest.raises(ValueError, match="pool_scatter_0 has shape"):
+        tlog.load(tmp_path / "cut.npz")
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new"),
+    [
+        ("2020", "A-DEC", "Y-DEC"),
+        ("2020-01-01 03:00", "2H", "2h"),
+        ("2020-01-01 03:05", "T", "min"),
+        ("2020-01-01 03:05:09", "S", "s"),
+        ("2020Q1", "Q-MAR", "Q-MAR"),
+    ],
+)
+def test_periods_open_under_the_names_of_pandas_2_0(text, old, new):
+    assert _decode({"period": [text, old]}) == pd.Period(text, new)
