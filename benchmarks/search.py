@@ -1,4 +1,4 @@
-"""How near the defaults come to the best optimum, how sparse they are, and what that costs."""
+"""How near the defaults come to the best optimum, and what constraints cost."""
 
 from __future__ import annotations
 
@@ -73,50 +73,29 @@ def restarts(quick: bool) -> None:
     print_table("Against the best of eight random starts", header, _restart_rows(2 if quick else 8))
 
 
-def _n_loadings(model: Any) -> int:
-    return sum(map(np.count_nonzero, model.factors))
-
-
 def _constrained_rows() -> Iterator[list[Any]]:
     ratios = []
     for name, tensor, rank in real_tensors():
-        train, test = held_out_split(tensor)
+        train = held_out_split(tensor)[0]
         tlog.logistic_parafac(tensor, 1, 1, l2_reg=1)  # loads the kernels
         dense, *others = (
             measured(function, tensor, rank, mask=train, **options)
             for function, options in [
                 (tlog.logistic_parafac, {}),
-                (tlog.sparse_logistic_parafac, {}),
                 (tlog.sparse_logistic_parafac, {"ratio": 0.5}),
                 (tlog.logistic_parafac, {"non_negative": True}),
             ]
         )
-        losses = [tlog.metrics.log_loss(tensor, fit.result, test) for fit in (dense, others[0])]
-        kept = _n_loadings(others[0].result) / _n_loadings(dense.result)
         ratios.append([fit.seconds / dense.seconds for fit in others])
         costs = [
             f"{ratio:.1f} ({fit.passes})" for ratio, fit in zip(ratios[-1], others, strict=True)
         ]
-        yield [
-            name,
-            f"{dense.seconds:.2f} ({dense.passes})",
-            f"{kept:.0%}",
-            f"{losses[1] / losses[0] - 1:+.1%}",
-            *costs,
-        ]
-    yield ["median", "", "", "", *(f"{ratio:.1f}" for ratio in np.median(ratios, axis=0))]
+        yield [name, f"{dense.seconds:.2f} ({dense.passes})", *costs]
+    yield ["median", "", *(f"{ratio:.1f}" for ratio in np.median(ratios, axis=0))]
 
 
 def constrained(quick: bool) -> None:
-    header = [
-        "data",
-        "dense seconds",
-        "loadings kept",
-        "held-out loss",
-        "sparse default",
-        "ratio=0.5",
-        "non-negative",
-    ]
+    header = ["data", "dense seconds", "ratio=0.5", "non-negative"]
     print_table("Beside the dense fit, with passes in parentheses", header, _constrained_rows())
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -12,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 import tensorly_logistic as tlog
 
 from .common import real_tensor
+from .groups import stored
 
 KINDS = ("plain", "uneven", "collinear", "rare", "blocks", "positive", "missing")
 _PUBLIC = {"Serology": 3, "Nations": 10, "Kinship": 25, "UMLS": 10}
@@ -50,8 +50,7 @@ def random_shape(order: int, rng: np.random.Generator) -> tuple[int, ...]:
 
 
 def local_tensor(name: str) -> np.ndarray | None:
-    path = Path(os.environ.get("TENSORLY_LOGISTIC_DATA", ""), "checks", f"{name}.npz")
-    return np.load(path)["x"].astype(float) if path.exists() else None
+    return None if (arrays := stored(name)) is None else arrays["x"].astype(float)
 
 
 def real_tensors() -> Iterator[tuple[str, np.ndarray, int]]:
@@ -79,14 +78,32 @@ def planted_sparse(
     return 1.0 * (rng.random(shape) < truth.probabilities()), truth
 
 
+def planted_parts(
+    shape: tuple[int, ...], rank: int, inside: float, rng: np.random.Generator
+) -> tuple[np.ndarray, tlog.BooleanCPTensor]:
+    """Overlapping blocks of 15% of each mode, over 3% of ones whose slices differ in level."""
+    members = [rng.random((n, rank)).argsort(axis=0) < max(0.15 * n, 3) for n in shape]
+    levels = [rng.lognormal(-0.125, 0.5, (n, 1)) for n in shape]
+    parts = np.full(rank, -np.log1p(-inside)), [1.0 * each for each in members]
+    truth = tlog.BooleanCPTensor(parts, ([0.03], levels))
+    return 1.0 * (rng.random(shape) < truth.probabilities()), truth
+
+
+def matched(model: Any, truth: tlog.LogisticCPTensor) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of planted components, and of the model's own that resemble them most."""
+    alive = np.flatnonzero(np.asarray(model.weights))
+    cosines = [
+        np.abs(t.T @ np.asarray(f)[:, alive]) / np.linalg.norm(t, axis=0)[:, None]
+        for t, f in zip(truth.factors, model.factors, strict=True)
+    ]
+    planted, fitted = linear_sum_assignment(np.prod(cosines, axis=0), maximize=True)
+    return planted, alive[fitted]
+
+
 def found_and_false(model: tlog.LogisticCPTensor, truth: tlog.LogisticCPTensor) -> list[float]:
     """The share of the true loadings that a model has, and the share of its own that are false."""
-    alive = np.asarray(model.weights) > 0
-    pairs = [
-        (t, np.asarray(f)[:, alive]) for t, f in zip(truth.factors, model.factors, strict=True)
-    ]
-    cosines = [np.abs(t.T @ f) / np.linalg.norm(t, axis=0)[:, None] for t, f in pairs]
-    planted, fitted = linear_sum_assignment(np.prod(cosines, axis=0), maximize=True)
+    (planted, fitted), alive = matched(model, truth), np.asarray(model.weights) > 0
+    pairs = [(t, np.asarray(f) * alive) for t, f in zip(truth.factors, model.factors, strict=True)]
     n_right = sum(np.count_nonzero(t[:, planted] * f[:, fitted]) for t, f in pairs)
     n_true, n_kept = np.sum([list(map(np.count_nonzero, pair)) for pair in pairs], axis=0)
     return [n_right / n_true, (n_kept - n_right) / max(n_kept, 1)]
