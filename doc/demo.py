@@ -19,11 +19,15 @@ blocks = tlog.sparse_logistic_parafac(rng.random(chances.shape) < chances, rank=
 blocks.dims = ("users", "topics", "days")
 print("\nThe sparse fit, allowed up to five components:")
 print(*tlog.coclusters(blocks, labels=LABELS), sep="\n")
+print("A user has few cells in a block, so some are in doubt. Their probabilities of belonging:")
+for user, chance in zip(LABELS[0], blocks.inclusion_probabilities[0].max(axis=1), strict=True):
+    if 0.2 < chance < 0.95:
+        print(f"  {user}: {chance:.0%}")
 
 data = tlog.datasets.load_serology()
 test = rng.random(data.tensor.shape) < 0.2
-dense = tlog.logistic_parafac(data.tensor, rank=3, mask=~test)
-sparse = tlog.sparse_logistic_parafac(data.tensor, rank=3, mask=~test)
+dense = tlog.logistic_parafac(data.tensor, rank=3, mask=~test, main_effects=True)
+sparse = tlog.sparse_logistic_parafac(data.tensor, rank=3, mask=~test, main_effects=True)
 sparse.dims = ("samples", "antigens", "receptors")
 print(f"\nReal serology data {data.tensor.shape} at rank 3, with a fifth of the cells held out.")
 print(f"These data are mostly dense: the evidence keeps {sparse.info.ratio:.0%} of the loadings.")
@@ -34,4 +38,4 @@ for name, model in {"dense": dense, "sparse": sparse}.items():
     print(f"Held-out log loss of the {name} fit: {loss:.3f}")
 print("\nThe strongest members of each component:")
 sparse.labels = [None, *map(np.array, data.ticks[1:])]
-print(*repr(sparse.summary()).splitlines()[2:], sep="\n")
+print(*repr(sparse.summary()).splitlines()[1:], sep="\n")
