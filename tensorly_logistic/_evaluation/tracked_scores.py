@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.cell_numbers import read_sizes
 from .._data.cells.base import Observations
-from .._data.cells.boxed import Boxed
+from .._data.cells.boxed import Boxed, box_cells
 from .._data.cells.dense import dense_observations
 from .._data.containers.arrays import BackendArray
 from .._data.containers.container import Data
@@ -18,10 +19,10 @@ from .._data.pairs import with_covariates_in
 from .._data.reading import open_for_model, read_for_model
 from .._data.validity import sized_numbers
 from .._data.weighing import under_family
-from .._families.base import Cells, Family
-from .._families.bernoulli import Bernoulli
+from .._families.base import Cells, Family, Total
 from .._families.codings import MISSING, SIGNS
-from .._families.links import LINKS
+from .._kernels.boxes import Box, cut_into_boxes
+from .._kernels.rules import Slope
 from .._kernels.stored import Stored
 from .._labels.axes import Axes
 from .._models.base import (
@@ -34,9 +35,9 @@ from .._models.base import (
 )
 from .._models.fit_record import FitRecord
 from .._util.backend import NUMPY, Placement, Tensor, Tracking, is_traced, ops_of
-from .._util.limits import check_dense_result
 
 Predict = Callable[[np.ndarray | None], Tensor]  # in some of the data's cells, or in all
+Within = Callable[[Box], Cells]
 
 
 class Losses(NamedTuple):
@@ -68,22 +69,39 @@ def _with_sizes(record: FitRecord, axes: Axes, trials: Any, exposure: Any) -> Fi
     return replace(record, covariates=None, sizes=record.sizes if sizes is None else sizes)
 
 
-def _all_cells(on: Tracking, cells: Observations) -> Cells:
-    check_dense_result(cells.shape)
-    ops = ops_of(codes := cells.whole())
-    values, *_ = found = Cells(on.put(cells.coding.decode(codes)))
+def _cells_within(on: Tracking, cells: Boxed, box: Box) -> Cells:
+    ops = ops_of(codes := cells.read(box))
+    values, weights = on.put(cells.coding.decode(codes)), None
     if cells.n_observed < cells.size:
-        observed = on.put(ops.cast(codes != MISSING, "float32"))
-        found = Cells(values + (1 - observed), observed)
-    return Cells(*found[:2], *cells.numbers.changed(lambda each: on.put(np.asarray(each)))[1:])
+        weights = on.put(ops.cast(codes != MISSING, "float32"))
+        values = values + (1 - weights)
+    numbers = cells.numbers.within(box).changed(lambda each: on.put(np.asarray(each)))
+    return Cells(values, weights, *numbers[1:])
 
 
-def _of_signs(on: Tracking, link: str, cells: Observations, predictor: Tensor) -> Tensor:
-    """Return the loss of 0s and 1s straight from their codes, which saves passes over them."""
-    with on.ops.eagerly():
-        signs = on.put(cells.whole())
-    losses = LINKS[link].loss(on.ops, signs * predictor)
-    return on.ops.sum(losses if cells.n_observed == cells.size else losses * on.ops.abs(signs))
+def _small_boxes(on: Tracking, shape: Sequence[int]) -> list[Box]:
+    """Return boxes that stay in the cache through all the steps of a formula."""
+    return cut_into_boxes(shape, box_cells(on.ops, on.device) // 4)
+
+
+def _of_dense(on: Tracking, family: Family, within: Within, predictor: Tensor) -> Tensor:
+    """Return the summed excess of all cells, which ``within`` gives a box at a time."""
+
+    def total(x: Tensor) -> Tensor:
+        with on.ops.eagerly():
+            cells = within(tuple(slice(0, size) for size in x.shape))
+        return _summed(on, family, cells, x)
+
+    def with_slopes(x: Tensor) -> tuple[Any, Tensor]:
+        value, slopes = 0, on.ops.empty_like(x)
+        for box in _small_boxes(on, x.shape):
+            excess, (slopes[box],) = Slope(family).apply(on.ops, within(box), [x[box]])
+            value += on.ops.sum(excess)
+        return value, slopes
+
+    if family.kernel() is None:  # its cells may depend on each other, or on a user's own arrays
+        return total(predictor)
+    return on.ops.summed(total, with_slopes, predictor)
 
 
 def _listed_cells(on: Tracking, cells: Observations) -> tuple[np.ndarray, Cells]:
@@ -105,12 +123,19 @@ def _in_order(on: Tracking, whole: Tensor, order: Sequence[int], rows: Sequence[
 
 
 def _excess(on: Tracking, family: Family, cells: Observations, predict: Predict) -> Tensor:
-    if isinstance(cells, Boxed) and isinstance(family, Bernoulli):
-        return _of_signs(on, family.link, cells, predict(None))
+    if isinstance(cells, Boxed):
+        return _of_dense(on, family, partial(_cells_within, on, cells), predict(None))
     with on.ops.eagerly():
-        is_dense, floor = isinstance(cells, Boxed), family.floor(cells.total)
-        indices, found = (None, _all_cells(on, cells)) if is_dense else _listed_cells(on, cells)
-    return _summed(on, family, found, predict(indices)) - floor
+        indices, found = _listed_cells(on, cells)
+    return _summed(on, family, found, predict(indices))
+
+
+def _losses(on: Tracking, family: Family, excess: Tensor, total: Total) -> Losses:
+    def eager_total(function: Callable[[Cells], Any]) -> Any:
+        with on.ops.eagerly():
+            return total(function)
+
+    return Losses(excess - family.floor(eager_total), partial(family.saturated_loss, eager_total))
 
 
 def _of_known(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: Any) -> Losses:
@@ -130,11 +155,8 @@ def _of_known(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: 
         moved = [index if r is None else r[index] for index, r in zip(indices, rows, strict=True)]
         return predictor_on(model, [moved[k] for k in np.argsort(order)], on)
 
-    def saturated() -> float:
-        with on.ops.eagerly():
-            return record.family.saturated_loss(cells.total)
-
-    return Losses(_excess(on, record.family, cells, predict), saturated)
+    excess = _excess(on, record.family, cells, predict)
+    return _losses(on, record.family, excess, cells.total)
 
 
 def _of_traced(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: Any) -> Losses:
@@ -163,22 +185,33 @@ def _of_traced(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes:
     return Losses(excess - floor, lambda: saturated)
 
 
-def _of_plain_bits(on: Tracking, tensor: Any, model: LowRankModel) -> Losses | None:
-    """Score the backend's array if it has only 0s and 1s, which takes longer to read than score."""
-    ops, family = on.ops, record_of(model).family
-    if not isinstance(family, Bernoulli) or ops_of(tensor) is not ops:
-        return None
-    with ops.eagerly():
-        if (
-            not isinstance(open_for_model(tensor, model), BackendArray)
-            or tensor.shape != model.shape
-        ):
-            return None
-        signs = on.put(ops.detach(tensor)) * -2 + 1
-        if not ops.min(sizes := ops.abs(signs)) == ops.max(sizes) == 1:
-            return None
-    losses = LINKS[family.link].loss(ops, signs * predictor_on(model, None, on))
-    return Losses(ops.sum(losses), lambda: 0.0)
+def _is_plain(on: Tracking, tensor: Any, model: LowRankModel) -> bool:
+    """Tell whether the backend's array holds a valid value for each cell, and needs no numbers."""
+    family, sizes = record_of(model).family, record_of(model).sizes
+    if sizes is not None or family.slice_mode is not None or family.kernel() is None:
+        return False
+    if ops_of(tensor) is not on.ops or on.ops.is_accelerator(on.ops.device(tensor)):
+        return False  # an accelerator's values are better checked there
+    with on.ops.eagerly():
+        is_array = isinstance(open_for_model(tensor, model), BackendArray)
+        if not is_array or tensor.shape != model.shape:
+            return False
+        values = on.ops.fetch(tensor)
+    pieces = (values[box] for box in _small_boxes(on, values.shape))
+    return all(np.isfinite(each).all() and family.admits(Cells(each)).all() for each in pieces)
+
+
+def _of_plain(on: Tracking, tensor: Any, model: LowRankModel) -> Losses:
+    """Score such an array as it is, since to read it into codes takes longer than to score it."""
+    family = record_of(model).family
+
+    @cache
+    def read() -> Observations:
+        return dense_observations(family.coding, NUMPY, on.ops.fetch(tensor), None, "float64")
+
+    predictor = predictor_on(model, None, on)
+    excess = _of_dense(on, family, lambda box: Cells(on.put(on.ops.detach(tensor[box]))), predictor)
+    return _losses(on, family, excess, lambda function: read().total(function))
 
 
 def tracked_losses(tensor: Any, model: LowRankModel, mask: Any, *sizes: Any) -> Losses | None:
@@ -189,6 +222,6 @@ def tracked_losses(tensor: Any, model: LowRankModel, mask: Any, *sizes: Any) -> 
         return _of_traced(on, tensor, model, mask, sizes)
     if on is None:
         return None
-    is_plain = all(each is None for each in (mask, *sizes))
-    plain = _of_plain_bits(on, tensor, model) if is_plain else None
-    return plain or _of_known(on, tensor, model, mask, sizes)
+    if all(each is None for each in (mask, *sizes)) and _is_plain(on, tensor, model):
+        return _of_plain(on, tensor, model)
+    return _of_known(on, tensor, model, mask, sizes)

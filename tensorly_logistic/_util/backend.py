@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -93,6 +92,10 @@ class Ops:
         """Return a vector from a NumPy function of some arrays, which has no gradient."""
         return self.send(function(*map(self.fetch, tensors)))
 
+    def summed(self, total: Callable[[Tensor], Tensor], with_slope: Any, x: Tensor) -> Tensor:
+        """Return ``total(x)``. A backend may take it and its gradient from ``with_slope(x)``."""
+        return total(x)
+
     def find_device(self, device: Any) -> Any:
         """Return the device that a user has named."""
         if device not in (None, "cpu"):
@@ -170,7 +173,8 @@ class _TorchOps(Ops):
         import torch
 
         super().__init__(name, backend)
-        self._torch = torch
+        self._torch, self.empty_like = torch, torch.empty_like
+        self._wrappers = torch._C._functorch  # noqa: SLF001
 
     def send(self, array: np.ndarray, device: Any = None) -> Tensor:
         return self._torch.from_numpy(np.array(array, order="C")).to(device)
@@ -178,7 +182,16 @@ class _TorchOps(Ops):
     def fetch(self, tensor: Tensor) -> np.ndarray:
         if tensor.is_floating_point() and tensor.element_size() < 4:  # NumPy has no bfloat16
             tensor = tensor.float()
-        return tensor.detach().cpu().numpy()
+        # Under torch.func, even the data are wrapped in arrays that have no values.
+        while self._wrappers.is_gradtrackingtensor(tensor):
+            tensor = self._wrappers.get_unwrapped(tensor)
+        if self._wrappers.is_batchedtensor(tensor):
+            raise TypeError(
+                "This runs in NumPy, so torch.vmap cannot map over it. Map over a model's "
+                "arrays, and loop over the data."
+            )
+        with self._torch._C._DisableFuncTorch():  # noqa: SLF001
+            return tensor.detach().cpu().numpy()
 
     def matmul(self, left: Tensor, right: Tensor) -> Tensor:
         # Autocast would round the log-odds to half precision.
@@ -209,8 +222,14 @@ class _TorchOps(Ops):
         return tensor.detach()
 
     def is_tracked(self, tensor: Tensor) -> bool:
-        is_mapped = self._torch._C._functorch.is_functorch_wrapped_tensor(tensor)  # noqa: SLF001
+        is_mapped = self._wrappers.is_functorch_wrapped_tensor(tensor)
         return is_mapped or (tensor.requires_grad and self._torch.is_grad_enabled())
+
+    def summed(self, total: Callable[[Tensor], Tensor], with_slope: Any, x: Tensor) -> Tensor:
+        from .torch_slopes import KnownSlope
+
+        is_transformed = self._torch._C._are_functorch_transforms_active()  # noqa: SLF001
+        return total(x) if is_transformed else KnownSlope.apply(x, total, with_slope)
 
     def find_device(self, device: Any) -> Any:
         return None if device is None else self._torch.device(device)
@@ -328,14 +347,19 @@ class _JaxOps(Ops):
 NUMPY: Ops = _NumPyOps("numpy", np)
 
 
-@cache
-def ops_named(name: str) -> Ops:
-    if name == "numpy":
-        return NUMPY
+# Callers compare these by identity, and torch.compile would bypass functools.cache.
+_OPS = {"numpy": NUMPY}
+
+
+def _new_ops(name: str) -> Ops:
     if name == "jax":
         return _JaxOps()
     # Not through tl.backend_context: leaving one sets the default backend of every thread.
     return (_TorchOps if name == "pytorch" else Ops)(name, tl.backend.load_backend(name))
+
+
+def ops_named(name: str) -> Ops:
+    return _OPS.get(name) or _OPS.setdefault(name, _new_ops(name))
 
 
 def active_ops() -> Ops:

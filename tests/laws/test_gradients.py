@@ -9,10 +9,12 @@ import pytest
 import sparse
 import tensorly as tl
 import torch
+from torch.autograd import forward_ad
 
 import tensorly_logistic as tlog
 from tensorly_logistic._api.model_problem import as_scored
 from tensorly_logistic._data.pairs import read_pair
+from tensorly_logistic._evaluation import tracked_scores
 from tests.laws.kinds import KINDS
 from tests.laws.test_laws import MASK, means
 
@@ -185,6 +187,8 @@ def test_what_is_not_differentiable_says_so():
         tlog.logistic_parafac(torch.tensor(tensor, requires_grad=True), 1, l2_reg=1)
     with tl.backend_context("jax"), pytest.raises(TypeError, match="a fit cannot"):
         jax.jit(lambda x: tlog.logistic_parafac(x, 1).weights)(tensor)
+    with tl.backend_context("pytorch"), pytest.raises(TypeError, match="loop over the data"):
+        torch.vmap(lambda x: tlog.deviance(x, model))(torch.tensor(tensor[None]))
     for method in (model.norm, model.to_cp):
         with pytest.warns(UserWarning, match="no gradient passes"):
             method()
@@ -200,3 +204,53 @@ def test_what_is_not_differentiable_says_so():
 def test_importing_the_package_imports_no_framework():
     code = "import sys, tensorly_logistic; assert not {'jax', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # which PyTorch's forward mode calls
+@pytest.mark.parametrize("mask", [None, MASK])
+@pytest.mark.parametrize("name", ["logit", "Poisson", "ordinal", "gamma"])
+def test_pytorch_gives_every_kind_of_derivative(name, mask, monkeypatch):
+    monkeypatch.setattr(tracked_scores, "box_cells", lambda *_: 1000)  # so there are several boxes
+    model, values = KINDS[name].model.to("pytorch"), KINDS[name].tensor.data
+    tensor, weights = torch.tensor(values), model.weights.clone().requires_grad_()
+
+    def score(weights, tensor=tensor):
+        model.weights = weights
+        return tlog.log_likelihood(tensor, model, mask)
+
+    expected = tlog.log_likelihood(values, KINDS[name].model, mask)
+    mask = None if mask is None else torch.tensor(mask)
+    with tl.backend_context("pytorch"):
+        found = score(weights)
+        assert found.item() == pytest.approx(expected)
+        slope = torch.autograd.grad(found, weights)[0]
+        assert torch.autograd.gradcheck(score, weights, fast_mode=True)
+        assert torch.autograd.gradgradcheck(score, weights, fast_mode=True)
+        for given in ((), (tensor,)):
+            found = torch.func.grad(score)(weights.detach(), *given)
+            np.testing.assert_allclose(found, slope, atol=1e-9)
+        with forward_ad.dual_level():
+            ahead = score(forward_ad.make_dual(weights, torch.ones_like(weights)))
+            assert forward_ad.unpack_dual(ahead).tangent.item() == pytest.approx(slope.sum().item())
+
+
+@pytest.mark.parametrize("value", [-1, 0.5, np.inf])
+def test_a_tracked_score_refuses_a_bad_value(value):
+    tensor = torch.tensor(KINDS["Poisson"].tensor.data, dtype=torch.float64)
+    tensor[3, 2, 1] = value
+    with tl.backend_context("pytorch"), pytest.raises(ValueError, match=r"index \(3, 2, 1\)"):
+        tlog.deviance(tensor, with_gradients(KINDS["Poisson"].model))
+
+
+@pytest.mark.filterwarnings("ignore:.*Dynamo")
+def test_compiling_keeps_the_gradient():
+    model = with_gradients(KINDS["logit"].model)
+
+    def mean():
+        return model.probabilities().mean()
+
+    slopes = [
+        torch.autograd.grad(each(), model.weights)[0]
+        for each in (mean, torch.compile(mean, backend="eager"))
+    ]
+    np.testing.assert_allclose(*slopes)
