@@ -20,7 +20,9 @@ from .._data.reading import open_for_model, read_for_model
 from .._data.validity import sized_numbers
 from .._data.weighing import under_family
 from .._families.base import Cells, Family, Total
+from .._families.bernoulli import Bernoulli
 from .._families.codings import MISSING, SIGNS
+from .._families.links import LINKS
 from .._kernels.boxes import Box, cut_into_boxes
 from .._kernels.rules import Slope
 from .._kernels.stored import Stored
@@ -81,7 +83,7 @@ def _cells_within(on: Tracking, cells: Boxed, box: Box) -> Cells:
 
 def _small_boxes(on: Tracking, shape: Sequence[int]) -> list[Box]:
     """Return boxes that stay in the cache through all the steps of a formula."""
-    return cut_into_boxes(shape, box_cells(on.ops, on.device) // 4)
+    return cut_into_boxes(shape, box_cells(on.ops, on.device) // 2)
 
 
 def _of_dense(on: Tracking, family: Family, within: Within, predictor: Tensor) -> Tensor:
@@ -104,6 +106,12 @@ def _of_dense(on: Tracking, family: Family, within: Within, predictor: Tensor) -
     return on.ops.summed(total, with_slopes, predictor)
 
 
+def _of_signs(on: Tracking, link: str, signs: Tensor, is_whole: bool, predictor: Tensor) -> Tensor:
+    """Return the loss of 0s and 1s straight from their codes, in a few fused operations."""
+    losses = LINKS[link].loss(on.ops, signs * predictor)
+    return on.ops.sum(losses if is_whole else losses * on.ops.abs(signs))
+
+
 def _listed_cells(on: Tracking, cells: Observations) -> tuple[np.ndarray, Cells]:
     batches = list(cells.batches())
     indices = np.hstack([np.array(batch.indices) for batch in batches])
@@ -123,6 +131,10 @@ def _in_order(on: Tracking, whole: Tensor, order: Sequence[int], rows: Sequence[
 
 
 def _excess(on: Tracking, family: Family, cells: Observations, predict: Predict) -> Tensor:
+    if isinstance(cells, Boxed) and isinstance(family, Bernoulli):
+        with on.ops.eagerly():
+            signs = on.put(cells.whole())
+        return _of_signs(on, family.link, signs, cells.n_observed == cells.size, predict(None))
     if isinstance(cells, Boxed):
         return _of_dense(on, family, partial(_cells_within, on, cells), predict(None))
     with on.ops.eagerly():
@@ -209,8 +221,11 @@ def _of_plain(on: Tracking, tensor: Any, model: LowRankModel) -> Losses:
     def read() -> Observations:
         return dense_observations(family.coding, NUMPY, on.ops.fetch(tensor), None, "float64")
 
-    predictor = predictor_on(model, None, on)
-    excess = _of_dense(on, family, lambda box: Cells(on.put(on.ops.detach(tensor[box]))), predictor)
+    predictor, values = predictor_on(model, None, on), on.put(on.ops.detach(tensor))
+    if isinstance(family, Bernoulli):
+        excess = _of_signs(on, family.link, values * -2 + 1, True, predictor)
+    else:
+        excess = _of_dense(on, family, lambda box: Cells(values[box]), predictor)
     return _losses(on, family, excess, lambda function: read().total(function))
 
 
