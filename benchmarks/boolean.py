@@ -17,12 +17,30 @@ import sparse
 import tensorly_logistic as tlog
 
 from .common import print_table, run, timed
-from .groups import Grouped, agreement, by_least_squares, grouped_tensors, held_out, listed
+from .groups import (
+    Grouped,
+    agreement,
+    as_network,
+    by_least_squares,
+    grouped_tensors,
+    held_out,
+    listed,
+)
 from .members import NOISE, noise_tensor, real_cases
 from .tensors import matched, planted_parts
 
 fit = tlog.boolean_parafac
 _SHAPES = ((300, 200), (1500, 120), (80, 60, 30), (200, 40, 20), (30, 25, 20, 20), (1500, 60))
+# Nodes, communities, mean degree, share of ties between communities, and spread of log degrees.
+_NETWORKS = (
+    (60, 2, 5, 0.05, 0.5),
+    (100, 2, 9, 0.1, 0.6),
+    (120, 12, 11, 0.3, 0.1),
+    (300, 4, 12, 0.3, 0.8),
+    (600, 15, 20, 0.4, 0.8),
+    (1000, 2, 25, 0.1, 1.3),
+    (1000, 7, 4, 0.15, 0.7),
+)
 _PATIENCE = 20  # times our own time, after which cp_apr is stopped
 
 
@@ -56,6 +74,35 @@ def groups(quick: bool) -> None:
     header = ["data", "F1", "F1 of HALS", "F1 of cp_apr", "F1 between two runs"]
     header += ["our time over HALS's", "cp_apr's time over ours"]
     print_table("Known groups", header, _group_rows(quick))
+
+
+def _communities(case: tuple[Any, ...], rng: np.random.Generator) -> Grouped:
+    """A degree-corrected block model, in which each node has one community."""
+    size, count, degree, between, spread = case
+    own, activity = rng.integers(count, size=size), rng.lognormal(-(spread**2) / 2, spread, size)
+    shares = np.where(own[:, None] == own, 1 - between, between / (count - 1))
+    rates = np.outer(activity, activity) * shares * count * degree / size
+    return Grouped("", as_network(rng.poisson(rates) > 0), np.eye(count, dtype=bool)[own], True)
+
+
+def _network_rows(n_draws: int) -> Iterator[list[str]]:
+    rng = np.random.default_rng(21)
+    for case in _NETWORKS:
+        scores = []
+        for data in (_communities(case, rng) for _ in range(n_draws)):
+            found = listed(fit(data.tensor, data.rank, **data.options))
+            both = (agreement(data.groups, each) for each in (found, by_least_squares(data)))
+            scores.append([found.shape[1], *both])
+        parts, ours, theirs = np.mean(scores, axis=0)
+        yield [*map(str, case), f"{parts:.1f}", f"{ours:.2f}", f"{theirs:.2f}"]
+
+
+def networks(quick: bool) -> None:
+    header = ["nodes", "communities", "ties of a node", "share between", "spread"]
+    header += ["parts", "F1", "F1 of HALS"]
+    print_table(
+        "Planted communities with busy and quiet nodes", header, _network_rows(1 if quick else 5)
+    )
 
 
 def _noise_row(name: str, cases: list[tuple[Grouped, int]]) -> list[Any]:
@@ -143,4 +190,6 @@ def scaling(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (groups, noise, planted, real, scaling)})
+    run(
+        __doc__, {part.__name__: part for part in (groups, networks, noise, planted, real, scaling)}
+    )

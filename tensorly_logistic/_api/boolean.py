@@ -143,8 +143,8 @@ class BooleanCall(FitCall):
             return self._report(lambda: self._rough_model(events, reached.state), history[-1])
 
         rough = stopping.rough(SEARCH_EFFORT)
-        found = searched(Ascent(events, rough.n_iter_max, rough.tol, tick), self._plan())
-        final = Ascent(events, stopping.n_iter_max, stopping.tol, watch).run(found.state)
+        events, found = searched(Ascent(events, rough.n_iter_max, rough.tol, tick), self._plan())
+        final = Ascent(events, stopping.n_iter_max, stopping.tol, watch).run(found)
         info = self.info(problem, final.status, history, -final.bound)
         info |= {"is_estimate": False, "evidence_bound": final.bound, "fdr": fdr}
         model = self._model(events, settled(events, final.state, fdr), info)

@@ -31,22 +31,38 @@ class State(NamedTuple):
     priors: np.ndarray  # by side, the fields of a `Prior`
 
     @classmethod
-    def at(cls, events: Events, loadings: np.ndarray) -> State:
-        """Return free columns at these loadings, of which those that are all zero stay so."""
-        priors = np.array([Prior.around(loadings[span]) for span in events.spans])
+    def at(cls, events: Events, loadings: np.ndarray, is_even: Any = False) -> State:
+        """Return free columns at these loadings, of which those that are all zero stay so.
+
+        Those that are not marked as even follow the slices' activities.
+        """
+        spreads = np.outer(
+            events.activity.spreads, np.where(is_even, 0, np.ones(loadings.shape[1]))
+        )
+        priors = np.array(
+            [
+                Prior.around(loadings[span] / events.scales(side, spreads[side]), spreads[side])
+                for side, span in enumerate(events.spans)
+            ]
+        )
         is_free = np.tile(loadings.any(axis=0), (len(loadings), 1))
         return cls(loadings, loadings, 1.0 * (loadings > 0), is_free, priors)
 
     @classmethod
-    def with_background(cls, events: Events, loadings: np.ndarray) -> State:
+    def with_background(cls, events: Events, loadings: np.ndarray, is_even: Any = False) -> State:
         """Do as `at` does, where the first column is the background."""
-        state = cls.at(events, loadings)
+        state = cls.at(events, loadings, is_even)
         state.priors[:, 0, 0] = 1
         return state
 
     @property
     def rank(self) -> int:
         return self.mean.shape[1] - 1
+
+    @property
+    def are_even(self) -> np.ndarray:
+        """This marks the columns that do not follow the slices' activities."""
+        return self.priors[:, -1].sum(axis=0) == 0
 
     def copy(self) -> State:
         return State(*map(np.copy, self))
@@ -96,7 +112,7 @@ class Ascent:
         span = self.events.spans[side]
         np.copyto(state.priors[side], found.learned(), where=(is_free := state.is_free[span][0]))
         growth = found.best_scale()
-        growth *= self.events.damping(side, old, growth * found.mean)
+        growth *= self.events.damping(side, old, growth * state.mean[span])
         state.rescale(
             side, span, np.where(is_free, growth.clip(1e-3, self._most_growth(state, side)), 1)
         )
@@ -106,11 +122,11 @@ class Ascent:
         events, span = self.events, self.events.spans[side]
         if not (is_free := state.is_free[span]).any():
             return 0.0
-        found, old = (
-            Posterior(Prior(*state.priors[side]), counts, exposure),
-            state.mean[span].copy(),
-        )
-        for array, new in zip(state, (found.mean, found.geometric, found.chances), strict=False):
+        prior, old = Prior(*state.priors[side]), state.mean[span].copy()
+        scales = events.scales(side, prior.spread)
+        found = Posterior(prior, counts, exposure * scales)
+        moments = found.mean * scales, found.geometric * scales, found.chances
+        for array, new in zip(state, moments, strict=False):
             np.copyto(array[span], new, where=is_free)
         costs = np.sum(found.divergences, axis=0, where=is_free)
         if self.learns:
@@ -128,6 +144,7 @@ class Ascent:
         for _ in range(self.n_iter_max):
             state = state.copy()
             cost = sum(self._update(state, *each) for each in events.statistics(state.mean, counts))
+            cost += 0 if state.are_even[0] else events.activity.cost
             gain, counts = events.ones.allocate(state.geometric)
             bound = gain - events.total_rates(state.mean).sum() - cost
             pace, last = bound - last, bound

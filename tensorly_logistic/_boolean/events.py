@@ -9,9 +9,11 @@ block of rows for each *side*, which is a mode or several symmetric ones.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +31,14 @@ def swapped(width: int) -> np.ndarray:
     return np.append(0, 1 + partners(width - 1))
 
 
+class Activity(NamedTuple):
+    """This says how busy the slices of tied modes are, beside an average one."""
+
+    rates: np.ndarray  # a column, which is 1 in other modes
+    spreads: np.ndarray  # by side, the variance of those rates, which is 0 in other modes
+    cost: float = 0.0  # what the bound pays to know them
+
+
 class Events:
     """A cell and its mirrors are listed once, and all cells weigh 1 / ``temperature``."""
 
@@ -40,12 +50,24 @@ class Events:
         self.side_of = {mode: k for k, side in enumerate(self.sides) for mode in side}
         self.order, self.height = len(self.shape), self.spans[-1].stop
         self._together = [sorted({self.side_of[mode] for mode in group}) for group in groups]
+        self.activity = Activity(np.ones((self.height, 1)), np.zeros(len(self.sides)))
         self.ones = self._merged(outline.ones, self._weight)
         self._listed = self._merged(outline.listed, outline.weights * self._weight)
 
     def unshared(self) -> Events:
         """Return the same events, with a factor of its own for each of the shared modes."""
-        return Events(self._outline, self.sides, 1 / self._weight)
+        return Events(self._outline, self.sides, 1 / self._weight).with_activity(self.activity)
+
+    def with_activity(self, activity: Activity) -> Events:
+        twin = copy.copy(self)
+        twin.activity = activity
+        return twin
+
+    def scales(self, side: int, spreads: np.ndarray) -> np.ndarray:
+        """Return what multiplies the prior of each loading, in columns with these spreads."""
+        if not self.activity.spreads[side]:
+            return np.ones((1, len(spreads)))
+        return np.where(spreads > 0, self.activity.rates[self.spans[side]], 1.0)
 
     def _merged(self, indices: np.ndarray, weight: np.ndarray | float) -> WeightedCells:
         indices, weights = indices.copy(), weight + np.zeros(indices.shape[1])

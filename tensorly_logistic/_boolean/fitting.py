@@ -9,6 +9,7 @@ import numpy as np
 
 from .._forms.parameters import Factors
 from . import starts
+from .activity import have_even_members, tied_sides, with_activity, with_new_activity
 from .ascent import Ascent, Reached, State
 from .events import Events
 from .membership import chosen_members, on_support, with_exact_chances
@@ -47,20 +48,36 @@ def _from_given(ascent: Ascent, plan: Plan, factors: Factors) -> Reached:
     state.is_free[:, 1:] &= ~is_fixed
     if plan.fixed_modes or events.shared:
         return Pruning(ascent).best_from(state)
-    return Search(ascent, plan.rank).best_from(state.columns([0, *live_parts(events, state)]))
+    live = state.columns([0, *live_parts(events, state)])
+    return Search(ascent, plan.rank).best_from(live)
 
 
-def searched(ascent: Ascent, plan: Plan) -> Reached:
-    """Return the parts with the most evidence that the search finds."""
+def _best(ascent: Ascent, plan: Plan) -> Reached:
     if not isinstance(plan.init, str):
         return _from_given(ascent, plan, plan.init)
     if shared := ascent.events.shared:
-        free = searched(replace(ascent, events=ascent.events.unshared()), plan)
+        free = _best(replace(ascent, events=ascent.events.unshared()), plan)
         heaviest = 1 + np.argsort(-free.counts[:, 1:].sum(axis=0))
         factors = ascent.events.by_mode(free.state.mean[:, heaviest])
         return _from_given(ascent, plan, in_pairs(factors, shared, plan.rank))
     states = (State.with_background(ascent.events, each) for each in _starts(ascent.events, plan))
     return max(map(Search(ascent, plan.rank).best_from, states), key=lambda each: each.bound)
+
+
+def searched(ascent: Ascent, plan: Plan) -> tuple[Events, State]:
+    """Return the parts with the most evidence that the search finds, and their events.
+
+    A network is searched again with the activities, unless its parts have even members. Since
+    those count the parts' own ties too, they blur even parts, and can hide a few small ones.
+    """
+    events, state = ascent.events, _best(ascent, plan).state
+    if not tied_sides(events):
+        return events, state
+    if len(live_parts(events, state)) and have_even_members(events, state):
+        return events, state
+    corrected = replace(ascent, events=with_activity(events))
+    found = _best(corrected, plan).state
+    return (corrected.events, found) if len(live_parts(events, found)) else (events, state)
 
 
 def settled(events: Events, state: State, fdr: float | None) -> State:
@@ -74,5 +91,6 @@ def settled(events: Events, state: State, fdr: float | None) -> State:
 
 def placed(events: Events, state: State) -> State:
     """Do as `settled` does for some new rows, under the priors as they are."""
+    events = with_new_activity(events, state)
     state = with_exact_chances(events, Ascent(events, 50, 0, learns=False).run(state).state)
     return on_support(events, state, chosen_members(events, state, None), learns=False)

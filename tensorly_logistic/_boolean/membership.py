@@ -33,15 +33,16 @@ def _roles(events: Events, side: int, part: int, width: int) -> Roles:
 
 
 def _log_likelihoods(
-    events: Events, mean: np.ndarray, rates: np.ndarray, role: tuple[int, int], grid: np.ndarray
+    events: Events, state: State, rates: np.ndarray, role: tuple[int, int], grid: np.ndarray
 ) -> np.ndarray:
     """Return what its ones in one role say of each slice's loading, at each value of the grid."""
     from scipy.sparse import csc_matrix
 
     (mode, column), ones = role, events.ones
-    loadings = mean[:, column].take(ones.rows)
+    loadings = state.mean[:, column].take(ones.rows)
     others, span = np.delete(loadings, mode, axis=0).prod(axis=0), events.span_of(mode)
     rest, slices = (rates - others * loadings[mode]).clip(LEAST_RATE), ones.rows[mode] - span.start
+    others *= 1 if state.are_even[column] else events.activity.rates[ones.rows[mode], 0]
     is_slight, size = others * grid[_AT_MEAN] < _SLIGHT * rest, span.stop - span.start
     slopes = ones.weights * is_slight * others / -np.expm1(-rest)
     total, close = np.outer(np.bincount(slices, slopes, size), grid), np.flatnonzero(~is_slight)
@@ -59,13 +60,15 @@ def _judge(events: Events, state: State, rates: np.ndarray, side: int, part: int
         _roles(events, side, part, state.rank + 1),
     )
     grid, columns = _GRID * prior.high, sorted({own for _, own in roles})
-    scores = sum(_log_likelihoods(events, state.mean, rates, role, grid) for role in roles)
+    scores = sum(_log_likelihoods(events, state, rates, role, grid) for role in roles)
+    scales = events.scales(side, prior.spread)
     for acting, own in {(events.side_of[mode], own) for mode, own in roles}:
-        scores -= events.exposure(state.mean[:, [own]], acting) * grid
+        scores -= events.exposure(state.mean[:, [own]], acting) * scales * grid
     likelihoods = np.exp(scores - np.max(scores, axis=1, keepdims=True))
     masses = prior.masses(_EDGES * prior.high)
     total = likelihoods @ masses.sum(axis=0)
-    found = likelihoods @ (masses.sum(axis=0) * grid) / total, likelihoods @ masses[1] / total
+    mean = scales[:, 0] * (likelihoods @ (masses.sum(axis=0) * grid)) / total
+    found = mean, likelihoods @ masses[1] / total
     rates -= events.ones.rates(state.mean[:, columns])
     for mode, own in roles:
         span = events.span_of(mode)
@@ -127,7 +130,8 @@ def on_support(events: Events, state: State, members: np.ndarray, learns: bool) 
             for side, span in enumerate(events.spans):
                 state.rescale(side, span, growth)
         for side, counts, exposure in events.statistics(state.mean, expected):
-            (_, _, high, shape), span = state.priors[side], events.spans[side]
+            (_, _, high, shape, spread), span = state.priors[side], events.spans[side]
+            high = high * events.scales(side, spread)
             new = members[span] * (shape + counts) / (shape / high + exposure)
             new *= events.damping(side, state.mean[span], new) if learns else 1
             np.copyto(state.mean[span], new, where=state.is_free[span])

@@ -25,13 +25,14 @@ class Prior(NamedTuple):
     low: np.ndarray  # the outsiders' mean
     high: np.ndarray  # the members' mean
     shape: np.ndarray  # of the members' distribution
+    spread: np.ndarray  # of the slices' activities, or 0 if the column does not follow those
 
     @classmethod
-    def around(cls, loadings: np.ndarray) -> Prior:
+    def around(cls, loadings: np.ndarray, spread: np.ndarray) -> Prior:
         """Return a first prior for these columns."""
         high = np.sum(loadings**2, axis=0) / (loadings.sum(axis=0) + 1e-100) + 1e-30
         share = (np.sum(loadings > high / 3, axis=0) + 1) / (len(loadings) + 2)
-        return cls(share, OUTSIDER_SIZE * high, high, np.full(len(high), MEMBER_SHAPES[0]))
+        return cls(share, OUTSIDER_SIZE * high, high, np.full(len(high), MEMBER_SHAPES[0]), spread)
 
     def both(self) -> np.ndarray:
         """Return the shares, means and shapes, each for outsiders and for members."""
@@ -60,8 +61,8 @@ class Posterior:
         self._means, self._logs = shape / self._rate, digamma(shape) - log_rate
         self.mean, log = (np.einsum("sir,sir->ir", sides, x) for x in (self._means, self._logs))
         self.geometric = np.exp(log)
-        marginal = np.maximum(*scores) - np.log(np.maximum(*sides))
-        self.divergences = counts * log - exposure * self.mean - marginal
+        self.log_evidence = np.maximum(*scores) - np.log(np.maximum(*sides))
+        self.divergences = counts * log - exposure * self.mean - self.log_evidence
 
     def best_scale(self) -> np.ndarray:
         """Return the likeliest multiplier of each column, which a narrow prior would hold back."""
@@ -79,7 +80,7 @@ class Posterior:
 
     def _learned_shape(self) -> np.ndarray:
         """Take a scoring step in the reciprocal shape, in which the marginal is near quadratic."""
-        _, _, high, shape = self._prior
+        high, shape = self._prior.high, self._prior.shape
         by_row = self._logs[1] - self._means[1] / high + (1 + np.log(shape / high) - digamma(shape))
         slope = np.einsum("ir,ir->r", self.chances, by_row)
         information = np.einsum("ir,ir->r", self.chances, (self._exposure / self._rate[1]) ** 2) / 2
@@ -94,4 +95,4 @@ class Posterior:
         share = (count + 1) / (len(self.chances) + 2)
         share[0] = 1
         low = self._learned_low().clip(1e-6 * high, OUTSIDER_SIZE * high)
-        return Prior(share, low, high, self._learned_shape())
+        return Prior(share, low, high, self._learned_shape(), self._prior.spread)

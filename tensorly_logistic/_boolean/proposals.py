@@ -69,13 +69,15 @@ def _halves(events: Events, weights: np.ndarray) -> tuple[float, np.ndarray] | N
     return (value - 1) * weights.sum(), counts[:, np.argsort(-counts.sum(axis=0))]
 
 
-def splits(events: Events, loadings: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """Return parts with two columns that could replace each, the clearest split first."""
+def splits(
+    events: Events, loadings: np.ndarray, among: slice = slice(1, None)
+) -> list[tuple[int, np.ndarray]]:
+    """Return columns with two that could replace each, the clearest split first."""
     ones = events.ones
     scale = ones.weights / -np.expm1(-ones.rates(loadings))
     found = {
         part: halves
-        for part in range(1, loadings.shape[1])
+        for part in range(loadings.shape[1])[among]
         if (halves := _halves(events, scale * ones.rates(loadings[:, [part]])))
     }
     clearest = sorted(found, key=lambda part: -found[part][0])

@@ -40,6 +40,15 @@ def silenced(events: Events, state: State, part: int) -> State:
     return state
 
 
+def switched(events: Events, state: State, part: int) -> State:
+    """Return the state with the other kind of prior for a part, and for any partner of it."""
+    columns = [part, swapped(state.rank + 1)[part]] if events.shared else [part]
+    new, priors = State.at(events, state.mean, ~state.are_even).priors, state.priors.copy()
+    for side in np.flatnonzero(events.activity.spreads):
+        priors[side][:, columns] = new[side][:, columns]
+    return state._replace(priors=priors)
+
+
 @dataclass(frozen=True)
 class Pruning:
     """This drops parts, and leaves the others in their places."""
@@ -104,8 +113,17 @@ class Pruning:
                 reached, lost = (trial, []) if lead > 0 else (reached, [*lost, (trial, lead)])
         return reached, lost
 
+    def _switched(self, reached: Reached) -> Reached:
+        """Let each part follow the slices' activities, or stop doing so, if that pays."""
+        events = self.events
+        for part in live_parts(events, reached.state) if events.activity.spreads.any() else ():
+            if part in live_parts(events, reached.state):
+                trial, lead = self._trial(switched(events, reached.state, part), reached)
+                reached = trial if lead > _CLEAR_GAIN else reached
+        return reached
+
     def best_from(self, start: State) -> Reached:
-        return self._after_drops(self._patterns_only(self.ascent.run(start)))[0]
+        return self._after_drops(self._switched(self._patterns_only(self.ascent.run(start))))[0]
 
 
 @dataclass(frozen=True)
@@ -153,16 +171,24 @@ class Search(Pruning):
         kept = 1 + np.flatnonzero(self.events.are_patterns(state.chances)[1:])
         members = (state.mean * (state.chances > 0.5))[:, kept]
         start = beside(self.events, revived(members), has_background=state.is_free[0, 0])
-        trial, lead = self._trial(State.with_background(self.events, start), reached)
+        is_even = state.are_even[[0, *kept]]
+        trial, lead = self._trial(State.with_background(self.events, start, is_even), reached)
         return trial if lead > _CLEAR_GAIN else reached
 
     def _promotions(self, reached: Reached) -> Iterator[State]:
-        """Make the background a part, since it can hide the largest group."""
+        """Make parts of the background or of its halves, since it can hide large groups."""
+        events, parts = self.events, reached.state.without(0)
         own, total = reached.counts[:, :1], reached.counts.sum(axis=1, keepdims=True) + 0.5
-        if own.any():
-            left = _LEFT_IN_BACKGROUND * own.sum() / total.sum() * total
-            columns = with_counts(self.events, np.hstack([left, (1 - _LEFT_IN_BACKGROUND) * own]))
-            yield State.with_background(self.events, columns).joined(reached.state.without(0))
+        if not own.any():
+            return
+        left = with_counts(events, _LEFT_IN_BACKGROUND * own.sum() / total.sum() * total)
+        options = [[left, with_counts(events, (1 - _LEFT_IN_BACKGROUND) * own)]]
+        for _, halves in splits(events, reached.state.geometric, slice(1)):
+            first, second = np.hsplit(halves * (1 - _LEFT_IN_BACKGROUND) ** (1 / events.order), 2)
+            options += [[left, first, second], [left + second, first], [left + first, second]]
+        for columns in options:
+            if reached.state.rank + len(columns) - 1 <= self.rank:
+                yield State.with_background(events, np.hstack(columns)).joined(parts)
 
     def _grown(self, best: Reached, base: Reached) -> Reached:
         """Return the best of ``best`` and of what new parts make of ``base``."""
@@ -181,7 +207,7 @@ class Search(Pruning):
         for propose in (blocks, marked):
             for block in propose(events, base.state.mean) if has_room() else ():
                 if has_room():
-                    wins(base.state.joined(State.at(events, block)))
+                    wins(base.state.joined(State.at(events, block, is_even=True)))
         halves = splits(events, base.state.geometric) if has_room() else []
         for part, columns in chain(halves, widened(events, base.state.mean, base.state.chances)):
             if wins(base.state.without(part).joined(State.at(events, columns))):
@@ -194,6 +220,6 @@ class Search(Pruning):
             shrunk, smaller = self._shrunk(reached)
             if (reached := self._refreshed(shrunk)) is shrunk:
                 reached = self._grown(shrunk, shrunk if shrunk.state.rank < self.rank else smaller)
-            if reached is shrunk:
+            if reached is shrunk and (reached := self._switched(shrunk)) is shrunk:
                 break
         return reached

@@ -24,9 +24,9 @@ def _of_numbers(numbers: CellNumbers, shape: tuple[int, ...]) -> Expected:
         yield numbers.values, numbers.keys.shape
 
 
-def _of_row_prior(prior: RowPrior, width: int, n_extra: int) -> Expected:
+def _of_row_prior(prior: RowPrior, width: int, is_boolean: bool) -> Expected:
     yield from ((prior.basis, (width, width)), (prior.ridge, (width,)))
-    yield prior.slabs, (4, width + n_extra)
+    yield prior.slabs, (5, width + 1) if is_boolean else (4, width)
     if prior.typical is not None:
         yield from ((each, prior.scatter.shape[1:]) for each in (prior.centre, prior.floor))
 

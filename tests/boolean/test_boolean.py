@@ -255,3 +255,34 @@ def test_small_groups_that_one_column_marks_are_found_in_a_tall_table():
         chances[group == k, 4 + 3 * k : 7 + 3 * k] += 0.45
     model = tlog.boolean_parafac(rng.random(chances.shape) < chances, 6)
     assert groups(model.factors[0]) == groups(np.eye(5)[group][:, :4])
+
+
+class TestBusyAndQuietNodes:
+    """There are two camps of 100, with a tenth of the ties between them."""
+
+    camps, rng = np.arange(200) % 2, np.random.default_rng(0)
+    activity = rng.lognormal(-0.4, 0.9, 200)
+    rates = np.outer(activity, activity) * np.where(camps[:, None] == camps, 0.18, 0.02)
+    directed = np.where(np.eye(200), np.nan, rng.poisson(rates) > 0)
+    undirected = np.triu(directed) + np.triu(directed, 1).T
+
+    def assert_has_camps(self, factor, rows=slice(None)):
+        """Nearly all nodes are members of their own camp alone."""
+        members, first = factor[rows][:, factor.any(axis=0)] > 0, self.camps[rows] == 0
+        assert members.shape[1] == 2
+        truth = np.transpose([first, ~first])
+        assert max((members == each).all(axis=1).mean() for each in (truth, ~truth)) > 0.85
+
+    def test_both_camps_are_listed_with_their_quiet_members(self):
+        model = tlog.boolean_parafac(self.undirected, 5, symmetric_modes=(0, 1))
+        self.assert_has_camps(model.factors[0])
+
+    def test_directed_ties_give_them_too(self):
+        model = tlog.boolean_parafac(self.directed[..., None], 4, shared_modes=(0, 1))
+        self.assert_has_camps(model.factors[0][:, ::2])  # each is the first of a pair
+
+    def test_new_nodes_join_their_camps(self, tmp_path):
+        old = tlog.boolean_parafac(self.undirected[:150, :150], 3, symmetric_modes=(0, 1))
+        tlog.save(old, tmp_path / "model")
+        grown = tlog.fold_in(self.undirected, tlog.load(tmp_path / "model"))
+        self.assert_has_camps(grown.factors[0], slice(150, None))

@@ -32,7 +32,7 @@ def test_the_likelihood_and_its_slopes_come_from_the_lists(groups, observed):
 
 @pytest.mark.parametrize(("count", "exposure"), [(0.2, 3), (2.5, 4), (30, 20)])
 def test_a_loading_has_the_posterior_that_integration_gives(count, exposure):
-    prior = Prior(*np.array([[0.2], [0.04], [1.3], [4.0]]))
+    prior = Prior(*np.array([[0.2], [0.04], [1.3], [4.0], [0]]))
     found = Posterior(prior, np.full((1, 1), count), np.full((1, 1), exposure))
 
     def mass(shape, mean, power=0):

@@ -59,7 +59,7 @@ class BooleanFolding(Folding):
         for mode in growth.modes:
             span, side = events.span_of(mode), events.side_of[mode]
             state.is_free[span][growth.n_kept :] = is_used
-            share, _, high, _ = state.priors[side]
+            share, _, high, *_ = state.priors[side]
             mean[span][growth.n_kept :] = share * high * is_used
         return state
 
