@@ -66,7 +66,9 @@ def have_even_members(events: Events, state: State) -> bool:
 def _with_rates(events: Events, state: State, spreads: np.ndarray | None) -> Events:
     """Return the events with the activities' posterior means, under these or learned spreads."""
     rates, found_spreads, cost = events.activity.rates.copy(), np.zeros(len(events.sides)), 0.0
-    for sides in (sides for sides in tied_sides(events) if spreads is None or spreads[sides[0]]):
+    for sides in tied_sides(events):
+        if spreads is not None and not spreads[sides[0]]:
+            continue  # the model was fitted without activities
         seen, expected = _seen_and_expected(events, state, sides, slice(None))
         prior = _learned(seen, expected) if spreads is None else _gamma(1, 1 / spreads[sides[0]])
         found, found_spreads[sides] = Posterior(prior, seen, expected), 1 / prior.shape
@@ -84,4 +86,4 @@ def with_activity(events: Events) -> Events:
 def with_new_activity(events: Events, state: State) -> Events:
     """Return the events with the activities of new slices, whose loadings are at their mean."""
     shares = np.repeat(state.priors[:, 0], [span.stop - span.start for span in events.spans], 0)
-    return _with_rates(events, state._replace(chances=shares), state.priors[:, -1, 0])
+    return _with_rates(events, state._replace(chances=shares), state.spreads[:, 0])

@@ -60,9 +60,14 @@ class State(NamedTuple):
         return self.mean.shape[1] - 1
 
     @property
+    def spreads(self) -> np.ndarray:
+        """This holds the spread of each side's prior in each column."""
+        return self.priors[:, Prior._fields.index("spread")]
+
+    @property
     def are_even(self) -> np.ndarray:
         """This marks the columns that do not follow the slices' activities."""
-        return self.priors[:, -1].sum(axis=0) == 0
+        return self.spreads.sum(axis=0) == 0
 
     def copy(self) -> State:
         return State(*map(np.copy, self))
@@ -144,7 +149,7 @@ class Ascent:
         for _ in range(self.n_iter_max):
             state = state.copy()
             cost = sum(self._update(state, *each) for each in events.statistics(state.mean, counts))
-            cost += 0 if state.are_even[0] else events.activity.cost
+            cost += events.activity.cost
             gain, counts = events.ones.allocate(state.geometric)
             bound = gain - events.total_rates(state.mean).sum() - cost
             pace, last = bound - last, bound

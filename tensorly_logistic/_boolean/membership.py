@@ -33,17 +33,23 @@ def _roles(events: Events, side: int, part: int, width: int) -> Roles:
 
 
 def _log_likelihoods(
-    events: Events, state: State, rates: np.ndarray, role: tuple[int, int], grid: np.ndarray
+    events: Events,
+    mean: np.ndarray,
+    rates: np.ndarray,
+    role: tuple[int, int],
+    grid: np.ndarray,
+    scales: np.ndarray,
 ) -> np.ndarray:
-    """Return what its ones in one role say of each slice's loading, at each value of the grid."""
+    """Return what its ones in one role say of each slice's loading, at its scale times the grid."""
     from scipy.sparse import csc_matrix
 
     (mode, column), ones = role, events.ones
-    loadings = state.mean[:, column].take(ones.rows)
+    loadings = mean[:, column].take(ones.rows)
     others, span = np.delete(loadings, mode, axis=0).prod(axis=0), events.span_of(mode)
     rest, slices = (rates - others * loadings[mode]).clip(LEAST_RATE), ones.rows[mode] - span.start
-    others *= 1 if state.are_even[column] else events.activity.rates[ones.rows[mode], 0]
-    is_slight, size = others * grid[_AT_MEAN] < _SLIGHT * rest, span.stop - span.start
+    size = span.stop - span.start
+    others *= np.broadcast_to(scales[:, 0], size)[slices]
+    is_slight = others * grid[_AT_MEAN] < _SLIGHT * rest
     slopes = ones.weights * is_slight * others / -np.expm1(-rest)
     total, close = np.outer(np.bincount(slices, slopes, size), grid), np.flatnonzero(~is_slight)
     for cells in np.array_split(close, 1 + len(close) // _AT_ONCE):
@@ -60,8 +66,8 @@ def _judge(events: Events, state: State, rates: np.ndarray, side: int, part: int
         _roles(events, side, part, state.rank + 1),
     )
     grid, columns = _GRID * prior.high, sorted({own for _, own in roles})
-    scores = sum(_log_likelihoods(events, state, rates, role, grid) for role in roles)
     scales = events.scales(side, prior.spread)
+    scores = sum(_log_likelihoods(events, state.mean, rates, role, grid, scales) for role in roles)
     for acting, own in {(events.side_of[mode], own) for mode, own in roles}:
         scores -= events.exposure(state.mean[:, [own]], acting) * scales * grid
     likelihoods = np.exp(scores - np.max(scores, axis=1, keepdims=True))

@@ -116,7 +116,9 @@ class Pruning:
     def _switched(self, reached: Reached) -> Reached:
         """Let each part follow the slices' activities, or stop doing so, if that pays."""
         events = self.events
-        for part in live_parts(events, reached.state) if events.activity.spreads.any() else ():
+        if not events.activity.spreads.any():
+            return reached
+        for part in live_parts(events, reached.state):
             if part in live_parts(events, reached.state):
                 trial, lead = self._trial(switched(events, reached.state, part), reached)
                 reached = trial if lead > _CLEAR_GAIN else reached
