@@ -2,10 +2,10 @@
 
 Run it with the release's own package first on the path::
 
-    python tests/releases.py 3
+    python tests/releases.py 4
 
-It writes the public signatures to ``tests/data/interface_3.json``. From version 3 on it also writes
-a pickle of fitted estimators with their answers, and a file for each of their models.
+It writes the public signatures to ``tests/data/interface_4.json``, a pickle of fitted estimators
+with their answers, and a file for each of their models and for a fold-in to it.
 """
 
 import inspect
@@ -67,6 +67,37 @@ def cases():
     yield "side", tlog.BayesianCP(3, "poisson", positions=["c"], **known), counts, known
     yield "tucker", tlog.LogisticTucker(2, modes=(1, 2)), ones, {}
     yield "counts", tlog.GeneralizedCP(2, "negative_binomial", **dose), counts, dose
+    yield "bounded", tlog.SparseLogisticCP(2, bound={"b": 6}, fused={"c": 0.1}), ones, {}
+    yield "varying", tlog.LogisticCP(2, varying={"dose": "c"}, **dose), ones, dose
+    yield "normal", tlog.BayesianLogisticCP(3, main_effects=True), ones, {}
+    yield "ordinal", tlog.GeneralizedCP(2, "ordinal"), counts.clip(0, 3), {}
+    yield "shares", tlog.GeneralizedCP(2, "multinomial", along="c"), counts, {}
+    mix = ["bernoulli", "poisson", "gaussian", "gamma", "ordinal"]
+    layers = [ones[..., 0], counts[..., 1], predictor[..., 2] + rng.normal(size=(12, 12))]
+    layers += [counts[..., 3] + rng.random((12, 12)), counts[..., 4].clip(0, 2)]
+    mixed = xr.DataArray(np.stack(layers, axis=-1), coords)
+    yield "mixed", tlog.GeneralizedCP(2, mix, along="c"), mixed, {}
+    yield "mixed_posterior", tlog.BayesianCP(3, mix, along="c"), mixed, {}
+    yield from _cases_with_members(rng)
+
+
+def _cases_with_members(rng):
+    """Two teams meet among themselves, and slices differ in how busy they are."""
+    names, team = [f"e{k}" for k in range(30)], np.arange(30) % 3
+    coords = {"a": names, "b": names, "c": np.arange(5)}
+    are_mates = ((team[:, None] == team) & (team < 2))[..., None]
+    busy = rng.normal(0, 0.8, 30)
+    logits = 4 * are_mates - 2.5 + sum(np.ix_(busy, busy, rng.normal(0, 0.8, 5)))
+    ties = xr.DataArray(1.0 * (rng.logistic(size=logits.shape) < logits), coords)
+    mutual = ties.copy(data=np.maximum(ties.data, ties.data.swapaxes(0, 1)))
+    counts = ties.copy(data=1.0 * rng.poisson(np.exp(logits / 2)))
+    yield "level", tlog.SparseLogisticCP(4), ties, {}
+    yield "level_slabs", tlog.BayesianLogisticCP(4, prior="spike_slab"), ties, {}
+    yield "level_counts", tlog.GeneralizedCP(4, "poisson", ratio="auto"), counts, {}
+    yield "boolean", tlog.BooleanCP(3), ties, {}
+    yield "boolean_bare", tlog.BooleanCP(3, background=False), ties, {}
+    yield "boolean_symmetric", tlog.BooleanCP(3, symmetric_modes=(0, 1)), mutual, {}
+    yield "boolean_shared", tlog.BooleanCP(4, shared_modes=(0, 1)), ties, {}
 
 
 def means(model):
@@ -87,11 +118,13 @@ def store(version):
     for name, estimator, tensor, known in cases():
         fitted = estimator.fit_transform(tensor)
         folded = tlog.fold_in(tensor, fitted, "a", **known)
+        tlog.save(fitted, DATA / f"version_{version}_{name}.npz")
         tlog.save(folded, DATA / f"version_{version}_folded_{name}.npz")
         stored[name] = {
             "estimator": estimator,
             "folded": folded,
             "tensor": tensor.data,
+            "roles": getattr(fitted, "roles", None),
             "answers": [answers(model, tensor, known) for model in (fitted, folded)],
         }
         estimator.set_params(**dict.fromkeys(known))  # so that loading needs no pandas of that day
@@ -102,5 +135,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     lines = (f"{json.dumps(name)}: {json.dumps(found)}" for name, found in interface().items())
     (DATA / f"interface_{sys.argv[1]}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    if int(sys.argv[1]) >= 3:
-        store(sys.argv[1])
+    store(sys.argv[1])

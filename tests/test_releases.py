@@ -1,7 +1,9 @@
 """What was written for a release, or stored by one, keeps working. See ``releases.py``."""
 
+import copy
 import json
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -30,7 +32,7 @@ def accepts_the_same_calls(new, old):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_public_name_takes_the_arguments_that_it_took(version):
     old = json.loads((releases.DATA / f"interface_{version}.json").read_text())
     listed = tlog.from_table(pd.DataFrame({"a": [0], "b": [0]}), ["a", "b"])
@@ -39,29 +41,38 @@ def test_every_public_name_takes_the_arguments_that_it_took(version):
     assert [name for name in old if not accepts_the_same_calls(new[name], old[name])] == []
 
 
-@pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((releases.DATA / "version_3.pickle").read_bytes())
+@cache
+def stored(version):
+    return pickle.loads((releases.DATA / f"version_{version}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_version_3_models_answer_as_they_did(stored, name, tmp_path):
-    (_, tensor, known), old = CASES[name], stored[name]
+def stored_names(version):
+    prefix = f"version_{version}_folded_"
+    return [path.stem.removeprefix(prefix) for path in sorted(releases.DATA.glob(f"{prefix}*"))]
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(version, name) for version in (3, 4) for name in stored_names(version)]
+)
+def test_stored_models_answer_as_they_did(version, name, tmp_path):
+    (_, tensor, known), old = CASES[name], stored(version)[name]
     tensor = tensor.copy(data=old["tensor"])
-    from_file = tlog.load(releases.DATA / f"version_3_folded_{name}.npz")
+    fitted = [old["estimator"].decomposition_]
+    if version > 3:
+        fitted.append(tlog.load(releases.DATA / f"version_{version}_{name}.npz"))
+    from_file = tlog.load(releases.DATA / f"version_{version}_folded_{name}.npz")
     tlog.save(old["folded"], tmp_path / "again")
     folded = [old["folded"], from_file, tlog.load(tmp_path / "again")]
-    for models, expected in zip(
-        [[old["estimator"].decomposition_], folded], old["answers"], strict=True
-    ):
+    for models, expected in zip([fitted, folded], old["answers"], strict=True):
         for model in models:
             for key, found in releases.answers(model, tensor, known).items():
                 slack = 1e-3 if key == "new slices" else 1e-7  # those are solved for anew
                 np.testing.assert_allclose(found, expected[key], rtol=slack, atol=slack)
 
 
-def test_a_version_3_estimator_fits_again(stored):
-    estimator, tensor = stored["pooled"]["estimator"], stored["pooled"]["tensor"]
+def test_a_version_3_estimator_fits_again():
+    old = stored(3)["pooled"]
+    estimator, tensor = copy.deepcopy(old["estimator"]), old["tensor"]
     before = estimator.decomposition_.logits()
     np.testing.assert_allclose(estimator.fit_transform(tensor).logits(), before, atol=0.05)
 
