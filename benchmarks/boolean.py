@@ -137,15 +137,13 @@ def _planted_rows(n_draws: int) -> Iterator[list[Any]]:
     for inside, shape in product((0.6, 0.35, 0.25), _SHAPES):
         rng = np.random.default_rng([*shape, round(100 * inside)])
         draws = [planted_parts(shape, 4, inside, rng) for _ in range(n_draws)]
-        shares = []
-        for fdr in (None, 0.1):
-            hits, known, claimed = np.sum([_counts(fit(x, 8, fdr=fdr), t) for x, t in draws], 0)
-            shares += [hits / known, 1 - hits / claimed if claimed else 0]
+        hits, known, claimed = np.sum([_counts(fit(x, 8), truth) for x, truth in draws], axis=0)
+        shares = hits / known, 1 - hits / claimed if claimed else 0
         yield [inside, " x ".join(map(str, shape)), *(f"{share:.2f}" for share in shares)]
 
 
 def planted(quick: bool) -> None:
-    header = ["inside", "shape", "found", "false", "found at fdr 0.1", "false at fdr 0.1"]
+    header = ["inside", "shape", "found", "false"]
     print_table("Four planted parts, at rank 8", header, _planted_rows(1 if quick else 4))
 
 

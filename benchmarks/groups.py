@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from tensorly.decomposition import non_negative_parafac_hals
 
 KNOWN = ("school", "aucs", "zoo", "aml", "circles_348", "circles_414")
@@ -76,9 +77,25 @@ def held_out(
 
 def listed(model: Any, mode: int = 0) -> np.ndarray:
     """Slices by groups: each pattern's members of either sign."""
-    loadings = np.asarray(model.factors[mode])[:, np.array(model.roles) == "pattern"]
+    is_member = np.asarray(model.inclusion_probabilities[mode]) > 0.5
+    loadings = (np.asarray(model.factors[mode]) * is_member)[:, np.array(model.roles) == "pattern"]
     sides = np.hstack([loadings > 0, loadings < 0])
     return sides[:, sides.any(axis=0)]
+
+
+def sure_and_kept(first: Any, second: Any) -> np.ndarray:
+    """The members that one model states at 0.95 or more, and how many of those another lists."""
+    ours, theirs = (np.flatnonzero(np.array(m.roles) == "pattern") for m in (first, second))
+    pairs = zip(first.factors, second.factors, strict=True)
+    cosines = np.array([a[:, ours].T @ b[:, theirs] for a, b in pairs])
+    rows, columns = linear_sum_assignment(np.abs(cosines).prod(axis=0), maximize=True)
+    counts = np.zeros(2)
+    for mode, signs in enumerate(np.sign(cosines[:, rows, columns])):
+        sure = first.factors[mode] * (first.inclusion_probabilities[mode] >= 0.95)
+        other = second.factors[mode] * (second.inclusion_probabilities[mode] > 0.5)
+        products = sure[:, ours[rows]] * other[:, theirs[columns]] * signs
+        counts += np.count_nonzero(sure[:, ours]), np.sum(products > 0)
+    return counts
 
 
 def by_least_squares(data: Grouped) -> np.ndarray:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
-from itertools import product
+from itertools import permutations, product
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from scipy.special import logit
@@ -15,7 +13,6 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import normalize, scale
 
 import tensorly_logistic as tlog
-from tensorly_logistic._kernels.jit import SWITCH
 
 from .common import print_table, run, timed
 from .groups import (
@@ -27,6 +24,7 @@ from .groups import (
     held_out,
     listed,
     stored,
+    sure_and_kept,
 )
 from .tensors import matched, planted_sparse, real_tensors
 
@@ -40,9 +38,7 @@ NOISE = {
 }
 _BANDS = ((0.5, 0.7), (0.7, 0.9), (0.9, 0.99), (0.99, 1))
 _DOUBTFUL = {
-    "800 x 32": [((800, 32), 2.5)],
-    "1500 x 20": [((1500, 20), 3.0)],
-    "2500 x 12": [((2500, 12), 4.0)],
+    "tall matrices": [((800, 32), 2.5), ((1500, 20), 3.0)],
     "square matrices": [((200, 150), 1.6), ((120, 100), 2.0)],
     "tensors": [((60, 50, 40), 1.1), ((300, 40, 8), 1.6)],
 }
@@ -56,16 +52,13 @@ def noise_tensor(kind: str, rate: float, spread: float, rng: np.random.Generator
     return as_network(tensor) if "network" in kind else 1.0 * tensor
 
 
-def _on_noise(
-    data: Grouped, rank: int, is_even: bool, rng: np.random.Generator
-) -> Iterator[list[float]]:
-    """Yield, with and without main effects, whether there is a pattern and the relative loss."""
+def _on_noise(data: Grouped, rank: int, is_even: bool, rng: np.random.Generator) -> list[float]:
+    """Whether there is a pattern, and the relative loss."""
     train, test = held_out(data.tensor, data.is_network, rng)
     null = tlog.logistic_parafac(train, 1, l2_reg=1e6, main_effects=not is_even, **data.options)
-    for main_effects in (False, True):
-        model = fit(train, rank, main_effects=main_effects, **data.options)
-        ours, least = (tlog.metrics.log_loss(data.tensor, each, test) for each in (model, null))
-        yield ["pattern" in model.roles, ours / least]
+    model = fit(train, rank, **data.options)
+    ours, least = (tlog.metrics.log_loss(data.tensor, each, test) for each in (model, null))
+    return ["pattern" in model.roles, ours / least]
 
 
 def _noise_row(name: str, scores: list[list[float]]) -> list[Any]:
@@ -81,11 +74,11 @@ def _noise_rows(n_draws: int) -> Iterator[list[Any]]:
             data = Grouped(
                 kind, noise_tensor(kind, rate, spread, rng), np.empty(0), "network" in kind
             )
-            scores += _on_noise(data, 5, not spread, rng)
+            scores.append(_on_noise(data, 5, not spread, rng))
         yield _noise_row(kind, scores)
     for data in grouped_tensors():
         shuffles = [data._replace(tensor=data.shuffled(rng)) for _ in range(n_draws)]
-        scores = [row for each in shuffles for row in _on_noise(each, data.rank, False, rng)]
+        scores = [_on_noise(each, data.rank, False, rng) for each in shuffles]
         yield _noise_row(f"shuffled {data.name}", scores)
 
 
@@ -97,18 +90,22 @@ def noise(quick: bool) -> None:
 def _group_rows() -> Iterator[list[str]]:
     rows = []
     for data in grouped_tensors():
-        order = np.random.default_rng(1).permutation(len(data.tensor))
-        first = listed(fit(data.tensor, data.rank, **data.options))
-        second = listed(fit(data.reordered(order), data.rank, random_state=1, **data.options))
-        ours = np.mean([agreement(data.groups, first), agreement(data.groups[order], second)])
-        theirs = agreement(data.groups, by_least_squares(data))
-        rows.append([ours, theirs, agreement(first[order], second)])
+        models = [fit(data.tensor, data.rank, random_state=s, **data.options) for s in range(3)]
+        ours = np.mean([agreement(data.groups, listed(model)) for model in models])
+        theirs, pairs = (
+            agreement(data.groups, by_least_squares(data)),
+            list(permutations(models, 2)),
+        )
+        between = np.mean([agreement(*map(listed, pair)) for pair in pairs])
+        n_sure, n_kept = np.sum([sure_and_kept(*pair) for pair in pairs], axis=0)
+        rows.append([ours, theirs, between, n_kept / n_sure])
         yield [data.name, *(f"{value:.2f}" for value in rows[-1])]
     yield ["mean", *(f"{value:.2f}" for value in np.mean(rows, axis=0))]
 
 
 def groups(quick: bool) -> None:
-    print_table("Known groups", ["data", "F1", "F1 of HALS", "F1 between two runs"], _group_rows())
+    header = ["data", "F1", "F1 of HALS", "F1 between two seeds", "sure members kept"]
+    print_table("Known groups", header, _group_rows())
 
 
 def _sparse_loadings(answers: np.ndarray, rank: int) -> np.ndarray:
@@ -187,7 +184,7 @@ def _calibration_rows(n_draws: int) -> Iterator[list[str]]:
 def calibration(quick: bool) -> None:
     header = ["shapes", "truth", *(f"stated {low} to {high}" for low, high in _BANDS)]
     title = "The share of loadings that is true, at their mean probability (and their number)"
-    print_table(title, header, _calibration_rows(2 if quick else 5))
+    print_table(title, header, _calibration_rows(2 if quick else 3))
 
 
 def real_cases() -> Iterator[tuple[Grouped, int]]:
@@ -196,53 +193,23 @@ def real_cases() -> Iterator[tuple[Grouped, int]]:
     yield from ((data, data.rank) for data in grouped_tensors())
 
 
-def _time_ratio(
-    train: np.ndarray, rank: int, options: dict[str, Any], numba: str
-) -> tuple[float, Any, Any]:
-    with mock.patch.dict(os.environ, {SWITCH: numba}):
-        (slow, sparse), (fast, dense) = (
-            timed(f, train, rank, **options) for f in (fit, tlog.logistic_parafac)
-        )
-    return slow / fast, sparse, dense
-
-
-def _real_rows(quick: bool) -> Iterator[list[str]]:
+def _real_rows() -> Iterator[list[str]]:
     ratios = []
     for data, rank in real_cases():
         train, test = held_out(data.tensor, data.is_network, np.random.default_rng(0))
-        ratio, sparse, dense = _time_ratio(train, rank, data.options, "auto")
-        ratios.append([ratio, np.nan if quick else _time_ratio(train, rank, data.options, "0")[0]])
+        slow, sparse = timed(fit, train, rank, **data.options)
+        fast, dense = timed(tlog.logistic_parafac, train, rank, **data.options)
         additive = tlog.logistic_parafac(train, rank, main_effects=True, **data.options)
         losses = [tlog.metrics.log_loss(data.tensor, m, test) for m in (sparse, dense, additive)]
-        yield [
-            data.name,
-            str(rank),
-            *(f"{v:.4f}" for v in losses),
-            *(f"{v:.0f}" for v in ratios[-1]),
-        ]
-    yield ["median", *[""] * 4, *(f"{value:.0f}" for value in np.median(ratios, axis=0))]
-    tall = planted_sparse("away", (20000, 6, 5), 3, 2.5, np.random.default_rng(0))[0]
-    yield [
-        "20000 x 6 x 5",
-        "5",
-        *[""] * 3,
-        *(f"{_time_ratio(tall, 5, {}, n)[0]:.0f}" for n in ("auto", "0")),
-    ]
+        ratios.append(slow / fast)
+        yield [data.name, str(rank), *(f"{loss:.4f}" for loss in losses), f"{ratios[-1]:.0f}"]
+    yield ["median", *[""] * 4, f"{np.median(ratios):.0f}"]
 
 
 def real(quick: bool) -> None:
-    header = [
-        "data",
-        "rank",
-        "sparse",
-        "dense",
-        "dense with main effects",
-        "time with numba",
-        "without",
-    ]
-    print_table(
-        "Held-out loss, and the sparse fit's time over the dense fit's", header, _real_rows(quick)
-    )
+    header = ["data", "rank", "sparse", "dense", "dense with main effects", "time"]
+    title = "Held-out loss, and the sparse fit's time over the dense fit's"
+    print_table(title, header, _real_rows())
 
 
 if __name__ == "__main__":

@@ -24,18 +24,17 @@ def _scores(kind: str, strength: str, usual: tuple[int, ...], draw: int) -> list
     tensor, truth = planted_sparse(kind, shape, SHAPES[usual], weight, rng)
     rank = truth.rank + 4 * (draw % 2)
     sparse, dense = tlog.sparse_logistic_parafac(tensor, rank), tlog.logistic_parafac(tensor, rank)
-    by_fdr = tlog.sparse_logistic_parafac(tensor, rank, fdr=0.1)
     errors = [tlog.metrics.logit_rmse(model, truth) for model in (sparse, dense)]
-    return [*found_and_false(sparse, truth), *errors, found_and_false(by_fdr, truth)[1]]
+    return [*found_and_false(sparse, truth), *errors]
 
 
 def _planted_rows(n_draws: int) -> Iterator[list[str]]:
     rows = []
     for (kind, strength), shape in product(TRUTHS, SHAPES):
-        found, false, error, of_dense, by_fdr = np.mean(
+        found, false, error, of_dense = np.mean(
             [_scores(kind, strength, shape, draw) for draw in range(n_draws)], axis=0
         )
-        rows.append([found, false, error, error / of_dense, by_fdr])
+        rows.append([found, false, error, error / of_dense])
         yield [f"{kind}, {strength}", " x ".join(map(str, shape)), *(f"{v:.2f}" for v in rows[-1])]
     yield ["mean", "", *(f"{value:.2f}" for value in np.mean(rows, axis=0))]
 
@@ -48,16 +47,15 @@ def planted(quick: bool) -> None:
         "false",
         "RMSE",
         "over the dense fit's",
-        "false at fdr=0.1",
     ]
-    print_table("Planted supports", header, _planted_rows(2 if quick else 8))
+    print_table("Planted supports", header, _planted_rows(2 if quick else 4))
 
 
 def _scaling_rows(sizes: list[int]) -> Iterator[list[Any]]:
     for size in sizes:
         tensor = planted_sparse("away", (size,) * 3, 4, 2.5, np.random.default_rng(0))[0]
         fits = (tlog.sparse_logistic_parafac, tlog.logistic_parafac)
-        sparse, dense = (min(timed(fit, tensor, 8)[0] for _ in range(2)) for fit in fits)
+        sparse, dense = (timed(fit, tensor, 8)[0] for fit in fits)
         yield [f"{tensor.size:,}", sparse, sparse / tensor.size * 1e6, sparse / dense]
 
 

@@ -14,7 +14,7 @@ class GridEdgeWarning(UserWarning):
 
 
 class RankLimitWarning(UserWarning):
-    """A Bayesian fit kept all the components that it was allowed."""
+    """A fit that chooses its own rank had a use for all the components that it was allowed."""
 
 
 class LabelWarning(UserWarning):

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import log_loss
 
 import tensorly_logistic as tlog
 from tensorly_logistic._models.files import _decode
@@ -66,8 +67,23 @@ def test_stored_models_answer_as_they_did(version, name, tmp_path):
     for models, expected in zip([fitted, folded], old["answers"], strict=True):
         for model in models:
             for key, found in releases.answers(model, tensor, known).items():
+                if (name, key) == ("boolean_shared", "new slices"):  # they now get activities
+                    assert log_loss(tensor.data.ravel(), found.ravel()) < log_loss(
+                        tensor.data.ravel(), expected[key].ravel()
+                    )
+                    continue
                 slack = 1e-3 if key == "new slices" else 1e-7  # those are solved for anew
                 np.testing.assert_allclose(found, expected[key], rtol=slack, atol=slack)
+
+
+@pytest.mark.parametrize("name", ["level", "level_slabs", "level_counts"])
+def test_a_stored_level_is_still_one_and_hides_no_deviance(name):
+    old = stored(4)[name]
+    model = old["estimator"].decomposition_
+    assert model.roles == old["roles"]
+    shares = tlog.explained_deviance(old["tensor"], model)
+    assert shares.marginal[:3].min() > 0
+    assert shares.component_deviance[:3].max() < shares.null_deviance
 
 
 def test_a_version_3_estimator_fits_again():

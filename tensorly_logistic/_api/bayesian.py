@@ -12,8 +12,8 @@ from .._util.checks import RandomState
 from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options
 from .call import fitting
-from .family_call import Families, FamilyCall
-from .posterior_fit import bayesian_model
+from .family_call import Families, fit_with_family
+from .posterior_fit import allows_zeros, bayesian_model
 
 
 @Returning(BayesianLogisticCPTensor)
@@ -33,7 +33,7 @@ def bayesian_logistic_parafac(
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
     shared_modes: Modes = None,
-    main_effects: bool | Modes = False,
+    main_effects: bool | Modes = "auto",
     n_init: int | None = None,
     svd: SvdMethod = "truncated_svd",
     tol: float | None = 5e-4,
@@ -55,6 +55,8 @@ def bayesian_logistic_parafac(
     prior : {"normal", "spike_slab"}, or a list or dict of these by mode
         "normal" learns a scale for each column and each slice. "spike_slab" lets loadings be
         exactly zero, at a learned rate. Modes that a dict leaves out are "normal".
+    main_effects : "auto", bool or list of modes
+        Under "spike_slab", "auto" lets the evidence choose them. Otherwise it means none.
     features : dict, optional
         ``{mode: table or array}``, with a row for each entity. A table is matched by label, and
         may hold text, dates and missing values. See :doc:`/side`.
@@ -86,7 +88,7 @@ def bayesian_logistic_parafac(
     >>> tlog.bayesian_logistic_parafac(data.tensor, rank=6).rank
     2
     """
-    options = Options.among(locals() | {"with_posterior": True})
+    options = Options.among(locals() | {"with_posterior": True}).for_support(allows_zeros(prior))
     sides = {"features": features, "similarity": similarity, "positions": positions}
     with fitting(tensor, mask, options, ("lbfgs",)) as call:
         return bayesian_model(call, prior, sides)
@@ -113,7 +115,7 @@ def bayesian_parafac(
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
     shared_modes: Modes = None,
-    main_effects: bool | Modes = False,
+    main_effects: bool | Modes = "auto",
     n_init: int | None = None,
     svd: SvdMethod = "truncated_svd",
     tol: float | None = 5e-4,
@@ -145,13 +147,12 @@ def bayesian_parafac(
     >>> tlog.bayesian_parafac(counts, 4, "poisson").rank
     1
     """
-    options = Options.among(locals() | {"with_posterior": True})
+    options = Options.among(locals() | {"with_posterior": True}).for_support(allows_zeros(prior))
     if isinstance(family, str) and family == "multinomial":
         raise ValueError(
             "bayesian_parafac has no multinomial family. Use family='poisson' with each fibre's "
             "total as exposure, or generalized_parafac."
         )
     sides = {"features": features, "similarity": similarity, "positions": positions}
-    kind = partial(FamilyCall, family, along, (trials, exposure))
-    with fitting(tensor, mask, options, ("lbfgs",), kind) as call:
-        return bayesian_model(call, prior, sides)
+    fit = partial(bayesian_model, prior=prior, sides=sides)
+    return fit_with_family(fit, tensor, mask, options, family, along, (trials, exposure))

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from operator import getitem
 from typing import Any
 
 import numpy as np
 
 from .._bayes.likelihood import n_copies
 from .._boolean.ascent import Ascent, Reached, State
+from .._boolean.blanks import BlankSlices
 from .._boolean.events import Events
 from .._boolean.fitting import SEARCH_EFFORT, Plan, searched, settled
-from .._boolean.membership import chosen_members
+from .._boolean.search import live_parts
 from .._boolean.starts import levels
+from .._boolean.support import chosen_members
 from .._data.cells.outline import outline_of
 from .._data.containers.container import Container
 from .._families.noisy_or import NoisyOr
@@ -22,14 +25,13 @@ from .._models.base import recorded
 from .._models.boolean import BooleanCPTensor
 from .._models.fit_record import FitRecord
 from .._models.inclusion import Inclusion
+from .._models.roles import PATTERN
 from .._models.row_prior import RowPrior, RowPriors
 from .._objective.problem import Problem
 from .._objective.problem_variants import fixed_groups
-from .._util.backend import all_to_host, to_host
+from .._util.backend import all_to_host
 from .._util.checks import RandomState, as_list, check_flag, check_number
-from .._util.notices import warn
 from .._util.types import ModelLike, Modes, Returning, TensorLike
-from ..exceptions import ZeroComponentWarning
 from .arguments.options import Callback, Options
 from .call import FitCall, fitting
 from .empty_slices import IN_NO_PART, warn_of_empty
@@ -77,8 +79,7 @@ def boolean_parafac(
         Whether a dense term of rank one says how busy each slice is. Without it, a one outside
         all parts has a probability of 0.
     fdr : float, optional
-        Keep the largest set of members whose expected share of false ones is at most this.
-        Without it, those are kept that are more likely in than out.
+        As in :func:`sparse_logistic_parafac`.
     fixed_modes : list of modes, optional
         These keep the factors of ``init``, which must be a model. Parts then keep their places.
     n_init : int, optional
@@ -91,6 +92,13 @@ def boolean_parafac(
         ``inclusion_probabilities``, and ``info.evidence_bound``.
     errors : list of float
         Only with ``return_errors=True``.
+
+    Warns
+    -----
+    RankLimitWarning
+        If the evidence had a use for all ``rank`` parts.
+    ZeroComponentWarning
+        If it had a use for none.
 
     Examples
     --------
@@ -109,6 +117,8 @@ def boolean_parafac(
 class BooleanCall(FitCall):
     """This call reads its options as the other fits do, and then runs the Boolean stages."""
 
+    _NOTHING_FOUND = "part, so the model has only its background"
+
     def _family_record(self, container: Container, options: Options) -> FitRecord:
         if container.covariates:
             raise ValueError(
@@ -119,20 +129,26 @@ class BooleanCall(FitCall):
             raise ValueError("fixed_modes needs the factors to keep. Give a model as init.")
         return FitRecord(NoisyOr())
 
-    def _plan(self) -> Plan:
+    def _plan(self, blanks: BlankSlices) -> Plan:
         plan, init = self.plan, self.options.init
         fixed = [mode for group in fixed_groups(self.problem) for mode in group]
         if len(fixed) == len(self.data.shape):
             raise ValueError("Every mode is fixed, so there is nothing to fit. Leave one free.")
         if plan.given and min(map(np.min, init := list(plan.given.factors))) < 0:
             raise ValueError("init has negative loadings, which a Boolean model cannot have.")
+        if plan.given:
+            init = list(map(getitem, init, blanks.whole.by_mode(blanks.is_kept)))
         has_background = self.problem.fit_offset
-        return Plan(plan.rank, init, plan.n_init or 1, has_background, fixed, plan.rng(0))
+        follows_totals = has_background and not blanks.is_one_block
+        return Plan(
+            plan.rank, init, plan.n_init or 1, has_background, follows_totals, fixed, plan.rng(0)
+        )
 
     def fitted(self, fdr: float | None) -> BooleanCPTensor:
         """Return the model that the search finds, with its record."""
         problem, stopping, history = self.problem, self.plan.stopping, list[float]()
-        events = Events(outline_of(problem.cells), problem.groups, n_copies(problem))
+        whole = Events(outline_of(problem.cells), problem.groups, n_copies(problem))
+        blanks = BlankSlices(whole, may_set_aside=not fixed_groups(problem))
 
         def tick(reached: Reached) -> bool:
             self._advance("Searching", -reached.bound)
@@ -140,26 +156,27 @@ class BooleanCall(FitCall):
 
         def watch(reached: Reached) -> bool:
             history.append(-reached.bound)
-            return self._report(lambda: self._rough_model(events, reached.state), history[-1])
+            return self._report(
+                lambda: self._rough_model(whole, blanks.put_back(reached.state)), history[-1]
+            )
 
         rough = stopping.rough(SEARCH_EFFORT)
-        events, found = searched(Ascent(events, rough.n_iter_max, rough.tol, tick), self._plan())
+        events, found = searched(
+            Ascent(blanks.searched, rough.n_iter_max, rough.tol, tick), self._plan(blanks)
+        )
         final = Ascent(events, stopping.n_iter_max, stopping.tol, watch).run(found)
         info = self.info(problem, final.status, history, -final.bound)
         info |= {"is_estimate": False, "evidence_bound": final.bound, "fdr": fdr}
-        model = self._model(events, settled(events, final.state, fdr), info)
-        self._warn_of_gaps(events, model)
+        model = self._model(whole, blanks.put_back(settled(events, final.state, fdr)), info)
+        n_kept, n_used = model.roles.count(PATTERN), len(live_parts(events, final.state))
+        model.info.update(self.chosen_rank(n_kept, n_used))
+        self._warn_of_empty(whole)
         return model
 
-    def _warn_of_gaps(self, events: Events, model: BooleanCPTensor) -> None:
+    def _warn_of_empty(self, events: Events) -> None:
         is_seen = events.by_mode(events.is_seen[:, 0])
         is_empty = {g[0]: ~np.any([is_seen[m] for m in g], axis=0) for g in self.problem.groups}
         warn_of_empty(self.data.axes, is_empty, IN_NO_PART)
-        if not to_host(model.weights).any():
-            warn(
-                "The data support no part, so the model has only its background.",
-                ZeroComponentWarning,
-            )
 
     def _rough_model(self, events: Events, state: State) -> BooleanCPTensor:
         members = chosen_members(events, state, None)

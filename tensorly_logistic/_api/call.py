@@ -32,14 +32,13 @@ from .._util.backend import backend_of
 from .._util.limits import check_fit_size
 from .._util.notices import progress_bar, warn
 from .._util.threads import threaded
-from ..exceptions import ConvergenceWarning, ZeroComponentWarning
+from ..exceptions import ConvergenceWarning, RankLimitWarning, ZeroComponentWarning
 from .arguments.options import Options, read_options, read_rank, read_ridge
 from .arguments.solver_choice import choose_solver
 from .arguments.structure import with_fusion, with_signs
 from .presentation import present
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"
-NO_COMPONENT = "The data support no component, so the model has only its offset and any effects."
 _DETACH = "Pass tensor.detach(), and differentiate the fitted model's predictions instead."
 Fitted = TypeVar("Fitted", bound=LowRankModel)
 PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
@@ -47,6 +46,8 @@ PointEstimate = LogisticCPTensor | tuple[LogisticCPTensor, list[float]]
 
 class FitCall:
     """A call reads a tensor and options into a problem and a plan, and presents the result."""
+
+    _NOTHING_FOUND = "component, so the model has only its offset and any effects"
 
     def __init__(
         self, tensor: Any, mask: Any, options: Options, solvers: Collection[str], bar: Any
@@ -133,6 +134,19 @@ class FitCall:
                 f"l2_reg={l2_reg:.3g}. {advice}, or a smaller l2_reg.",
                 ZeroComponentWarning,
             )
+
+    def chosen_rank(self, n_kept: int, n_used: int) -> dict[str, bool]:
+        """Warn if a fit that chooses its rank kept nothing or ran out of room, and report that."""
+        is_full = n_used >= self.plan.rank and not fixed_groups(self.problem)
+        if n_kept == 0:
+            warn(f"The data support no {self._NOTHING_FOUND}.", ZeroComponentWarning)
+        elif is_full:
+            warn(
+                f"The fit had a use for all {self.plan.rank} components. The data may support "
+                "more: raise rank.",
+                RankLimitWarning,
+            )
+        return {"rank_is_full": is_full and n_kept > 0}
 
     def constrain(self, non_negative: Any, fused: Any) -> None:
         axes, solver = self.data.axes, self.plan.solver

@@ -173,7 +173,8 @@ def logistic_parafac(
 def dense_fit(call: FitCall) -> Estimate:
     """Return the fit without limits on sparsity."""
     if needs_evidence(call.problem, call.plan):
-        return Estimate(*posterior_mean(call.problem, call.plan), chooses_rank=True)
+        problem, search = posterior_mean(call.problem, call.plan)
+        return Estimate(problem, search, rank_used=search.fit.point.rank_in_use())
     if call.plan.solver != "stochastic":
         return Estimate(*solve_and_learn(call.problem, call.plan))
     problem, fit, scaling = fit_by_minibatches(call.problem, call.plan, call.data.placement)

@@ -1,12 +1,14 @@
-"""Warn where cells vary around a fit in ways that its family does not allow for."""
+"""Notice where cells vary around a fit in ways that its family does not allow for."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from .._data.slice_families import slice_ranges
 from .._families.base import Cells
 from .._families.mixed import Mixed
 from .._families.poisson import Poisson
+from .._families.registry import OF_SLICES
 from .._forms.parameters import Parameters
 from .._labels.axes import Axes
 from .._labels.keys import label_text
@@ -18,6 +20,7 @@ from ..exceptions import DispersionWarning
 
 _CLEAR_OVERDISPERSION = 2.0  # times Poisson's variance
 _PLAINLY_UNEVEN = 4.0  # times the median slice's variance, or that many times less
+_UNEVEN = 1.2  # likewise, if the evidence may have taken such noise for a component
 _BEYOND_CHANCE = 4.0  # standard errors, by which a slice must pass that too
 _FEWEST_CELLS = 10  # of a slice whose variance is compared
 _LEAST_COUNT = 3.0  # as a mean; smaller counts vary as their mean says, whatever the dispersion
@@ -58,30 +61,55 @@ def _unevenness(index: np.ndarray, excess: np.ndarray) -> tuple[float, float, in
     return margins.max(), np.exp(np.ptp(logs)), slices[logs.argmin()], slices[logs.argmax()]
 
 
-def _check_evenness(problem: Problem, point: Parameters, axes: Axes) -> None:
-    """Warn if one mode's slices plainly differ in a dispersion that they have to share."""
+class UnevenNoise(Exception):
+    """This ends a fit, so that it can start again with a dispersion for each slice of a mode."""
+
+    def __init__(self, mode: int) -> None:
+        self.mode = mode
+
+
+def _can_have_own_noise(problem: Problem, mode: int) -> bool:
+    """Tell whether a mode is not tied, and each of its slices varies."""
+    if (
+        (mode,) not in problem.groups
+        or not problem.fit_offset
+        or problem.family.name not in OF_SLICES
+    ):
+        return False
+    return bool(np.less(*slice_ranges(problem.cells, mode)).all())
+
+
+def _check_evenness(problem: Problem, point: Parameters, axes: Axes, enough: float) -> None:
+    """Raise `UnevenNoise` if one mode's slices differ by ``enough`` times in their noise."""
     (cells, predictor), family = sampled_predictions(problem, point), problem.family
     counted = family.mean(predictor, 1.0) > _LEAST_COUNT if isinstance(family, Poisson) else ...
     excess = family.excess_and_slope(NUMPY, cells, predictor)[0][counted]
     by_mode = [_unevenness(index[counted], excess) for index in problem.cells.sample[0]]
     margin, ratio, *extremes = by_mode[mode := by_mode.index(max(by_mode))]
-    if margin > np.log(_PLAINLY_UNEVEN):
-        low, high = map(label_text, axes.ticks(mode)[extremes])
-        warn(
-            f"The slices of {axes.name(mode)} differ in their noise: {high} varies {ratio:.3g} "
-            f"times as much around the fit as {low}. Noisy ones can pass for components. Give "
-            f"each its own dispersion with along={mode}.",
-            DispersionWarning,
-        )
+    if margin > np.log(enough) and _can_have_own_noise(problem, mode):
+        raise UnevenNoise(mode)
+    if margin <= np.log(_PLAINLY_UNEVEN):
+        return
+    low, high = map(label_text, axes.ticks(mode)[extremes])
+    warn(
+        f"The slices of {axes.name(mode)} differ in their noise: {high} varies {ratio:.3g} times "
+        f"as much around the fit as {low}. Noisy ones can pass for components. They would get "
+        "their own dispersion in a fit with an offset, if the mode were not tied and no slice "
+        "were constant or empty.",
+        DispersionWarning,
+    )
 
 
-def check_dispersion(problem: Problem, point: Parameters, axes: Axes) -> dict[str, float]:
-    """Warn of a doubtful dispersion. For a Poisson fit, report sum((y - mean)**2) / sum(mean)."""
+def check_dispersion(
+    problem: Problem, point: Parameters, axes: Axes, chose_rank: bool
+) -> dict[str, float]:
+    """Act on a doubtful dispersion. For a Poisson fit, report sum((y - mean)**2) / sum(mean)."""
     family = problem.family
     if isinstance(family, Mixed) and "poisson" in family.names:
         _check_poisson_slices(problem, family, point, axes)
     if hasattr(family, "dispersion"):
-        _check_evenness(problem, point, axes)
+        is_wary = chose_rank and point.weights().any()
+        _check_evenness(problem, point, axes, _UNEVEN if is_wary else _PLAINLY_UNEVEN)
     if type(family) is not Poisson:
         return {}
     cells, predictor = sampled_predictions(problem, point)

@@ -265,6 +265,7 @@ class SparseLogisticCP(_Penalised):
 
     link: str = "logit"
     penalty: str = "l0"
+    main_effects: bool | Modes = "auto"
     ratio: str | Limits = None
     bound: Limits = None
     fdr: float | None = None
@@ -274,6 +275,7 @@ class SparseLogisticCP(_Penalised):
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Bayesian(_WithEffects):
     prior: str | Sequence[str] | Mapping[Any, str] = "normal"
+    main_effects: bool | Modes = "auto"
     features: Mapping[Any, Any] | None = None
     similarity: Mapping[Any, Any] | None = None
     positions: Mapping[Any, Any] | Modes = None
@@ -344,6 +346,7 @@ class GeneralizedCP(_Penalised, _OfFamily):
     exposure: TensorLike | None = None
     along: Mode | None = None
     penalty: str = "l0"
+    main_effects: bool | Modes = "auto"
     ratio: str | Limits = None
     bound: Limits = None
     fdr: float | None = None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ from .._tuning.plan import SearchPlan
 from .._util.backend import to_host
 from .._util.checks import check_flag
 from .arguments.options import Options, mode_groups
-from .call import FitCall
+from .call import FitCall, fitting
+from .dispersion_checks import UnevenNoise
 
 Families = str | Family | Sequence[str] | Mapping[Any, str]
 
@@ -98,6 +100,22 @@ class FamilyCall(FitCall):
         plain = super().present(problem, point, info)
         own: dict[str, Any] = {"link": family.link, "parameters": family.parameters()}
         return GeneralizedCPTensor(plain, offset, family=self._given, **extras_of(plain) | own)
+
+
+def fit_with_family(
+    fit: Callable[[FamilyCall], Any], tensor: Any, mask: Any, options: Options, *given: Any
+) -> Any:
+    """Run a fit under a family, its ``along`` and its sizes.
+
+    If a mode's slices turn out to differ in their noise, it runs again along that mode.
+    """
+    family, _, sizes = given
+    try:
+        with fitting(tensor, mask, options, ["lbfgs"], partial(FamilyCall, *given)) as call:
+            return fit(call)
+    except UnevenNoise as found:
+        along = found.mode
+    return fit_with_family(fit, tensor, mask, options, family, along, sizes)
 
 
 def _for_shares(options: Options, data: Data, along: int) -> Options:

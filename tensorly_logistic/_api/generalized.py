@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from .._models.generalized import GeneralizedCPTensor
 from .._tuning.subspaces import SvdMethod
-from .._util.checks import RandomState
+from .._util.checks import RandomState, is_auto
 from .._util.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options
-from .call import fitting
 from .dense import dense_fit
-from .family_call import Families, FamilyCall
+from .family_call import Families, FamilyCall, fit_with_family
 from .sparse import chosen_fit, limited_fit, refuse_fdr
 from .stages import finished
 
@@ -42,7 +40,7 @@ def generalized_parafac(
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
     shared_modes: Modes = None,
-    main_effects: bool | Modes = False,
+    main_effects: bool | Modes = "auto",
     non_negative: bool | Modes = False,
     fused: Mapping[Any, float] | None = None,
     fixed_modes: Modes = None,
@@ -74,10 +72,13 @@ def generalized_parafac(
     along : mode, optional
         Each slice of this mode gets its own offset, and its own dispersion or cut points, also
         under a single family. For a table with several families it is the columns by default.
+        Under a single one it is by default the mode, if any, whose slices plainly differ in noise.
         For "multinomial" it is instead the mode over which the shares add up to 1.
     ratio, bound, fdr, penalty : optional
         As in :func:`sparse_logistic_parafac`, but factors are dense unless ``ratio`` or ``bound``
         is given. ``ratio="auto"`` chooses by evidence, as that function does by default.
+    main_effects : "auto", bool or list of modes
+        With ``ratio="auto"``, "auto" lets the evidence choose them. Otherwise it means none.
     solver : {"auto", "lbfgs"}
         These are the same.
 
@@ -98,15 +99,18 @@ def generalized_parafac(
     >>> tlog.generalized_parafac(counts, 1, "poisson").mean().shape
     (40, 30)
     """
-    options = Options.among(locals())
+    by_evidence = is_auto(ratio) and bound is None
+    options = Options.among(locals()).for_support(by_evidence)
     if penalty != "l0" and ratio is None and bound is None:
         raise ValueError("penalty needs ratio or bound. Use ratio='auto' to have them chosen.")
-    kind = partial(FamilyCall, family, along, (trials, exposure))
-    with fitting(tensor, mask, options, ["lbfgs"], kind) as call:
+
+    def fit(call: FamilyCall) -> Any:
         call.constrain(non_negative, fused)
-        if isinstance(ratio, str) and ratio == "auto" and bound is None:
+        if by_evidence:
             return finished(call, chosen_fit(call, penalty, fdr))
         refuse_fdr(fdr, "Give ratio='auto' and leave out bound")
         if ratio is None and bound is None:
             return finished(call, dense_fit(call))
         return finished(call, limited_fit(call, penalty, ratio, bound))
+
+    return fit_with_family(fit, tensor, mask, options, family, along, (trials, exposure))

@@ -11,10 +11,10 @@ from scipy.linalg import block_diag
 
 from .._bayes.fading import reported_moments
 from .._bayes.further_errors import effect_errors, undetected_std
+from .._bayes.members import as_stated
 from .._bayes.side.informing import Informer
 from .._bayes.slope_errors import with_slope_errors
-from .._bayes.sparse.levels import posterior_with_level
-from .._bayes.sparse.support import of_seen_slices
+from .._bayes.sparse.support import beliefs_of
 from .._bayes.spike_slab import sparse_posterior
 from .._bayes.variational import VariationalFit, fit_posterior
 from .._data.side.options import by_group, read_side_information
@@ -25,15 +25,18 @@ from .._models.side.priors import Sides
 from .._models.uncertain import UncertainCP
 from .._objective.problem import Group, Problem
 from .._util.backend import all_to_host
-from .._util.checks import check_choice
-from .._util.notices import warn
-from ..exceptions import RankLimitWarning, ZeroComponentWarning
+from .._util.checks import as_list, check_choice
 from .arguments.bounds import by_mode
-from .call import NO_COMPONENT, FitCall
+from .call import FitCall
 from .dispersion_checks import check_dispersion
 from .presentation import column_signs, with_principal_axes
 
 _PRIORS = ("normal", "spike_slab")
+
+
+def allows_zeros(prior: Any) -> bool:
+    """Tell whether the argument ``prior`` asks for a spike at zero in some mode."""
+    return "spike_slab" in as_list(prior.values() if isinstance(prior, Mapping) else prior)
 
 
 def _priors_by_group(prior: Any, call: FitCall) -> dict[Group, str]:
@@ -57,14 +60,6 @@ def _informer(call: FitCall, sides: Mapping[str, Any], sparse: Sequence[Group]) 
         )
     return Informer(
         {group: read_side_information(values, axes, group) for group, values in given.items()}
-    )
-
-
-def _with_zeros(call: FitCall, sparse: Sequence[Group], informer: Informer) -> VariationalFit:
-    fit = sparse_posterior(call.problem, call.plan, sparse, informer)[0]
-    problem = replace(fit.problem, effect_modes=call.problem.effect_modes)
-    return fit._replace(
-        problem=problem, posterior=posterior_with_level(fit.posterior, call.problem)
     )
 
 
@@ -103,14 +98,6 @@ def _present(
     return with_posterior(call.present(problem, mean, info), covariances, chances)
 
 
-def _warn_of_rank(n_kept: int, n_fitted: int, limit: int) -> None:
-    if n_kept == 0:
-        warn(NO_COMPONENT, ZeroComponentWarning)
-    elif n_fitted == limit:
-        message = f"All {limit} components were kept. The data may support more: raise rank."
-        warn(message, RankLimitWarning)
-
-
 def _with_effect_errors(fit: VariationalFit) -> Problem:
     if (covariates := fit.problem.covariates) is None:
         return fit.problem
@@ -124,30 +111,26 @@ def bayesian_model(call: FitCall, prior: Any, sides: Mapping[str, Any]) -> Any:
     names = _priors_by_group(prior, call)
     sparse = [group for group, name in names.items() if name == "spike_slab"]
     informer = _informer(call, sides, sparse)
-    fit = (
-        _with_zeros(call, sparse, informer)
-        if sparse
-        else fit_posterior(call.problem, call.plan, informer)
-    )
+    if sparse:
+        fit, _, informer, stated = sparse_posterior(call.problem, call.plan, sparse, informer)
+        beliefs = beliefs_of(fit.problem, fit.posterior, stated)
+        fit = fit._replace(posterior=as_stated(fit, beliefs.chances))
+        chances = beliefs.by_mode()
+    else:
+        fit = fit_posterior(call.problem, call.plan, informer)
+        chances = fit.posterior.inclusion()
     problem, unit = _with_effect_errors(fit), fit.problem.family.unit
-    posterior = fit.posterior.components(
-        reported_moments(problem, fit.posterior)[0].heaviest_first()
-    )
+    order = reported_moments(problem, fit.posterior)[0].heaviest_first()
+    posterior, chances = fit.posterior.components(order), [each[:, order] for each in chances]
     moments, priors = reported_moments(problem, posterior), informer.priors(posterior, unit)
     mean = moments[0]
     alive = mean.components(mean.weights() > 0)
     info = call.info(problem, fit.status, fit.history, fit.objective) | check_dispersion(
-        problem, mean, call.data.axes
+        problem, mean, call.data.axes, chose_rank=True
     )
     info |= {"evidence_bound": -fit.objective, "n_components": alive.rank}
-    _warn_of_rank(alive.rank, posterior.rank, call.plan.rank)
+    info |= call.chosen_rank(alive.rank, posterior.rank)
     shown = moments if sparse or priors else _turned(problem, *moments)
-    chances = posterior.inclusion()
-    if sparse and mean.rank:
-        seen = of_seen_slices(problem, mean.factors, chances)
-        chances = [
-            seen[m] if any(m in g for g in sparse) else each for m, each in enumerate(chances)
-        ]
     model = _present(call, problem, shown, chances, info)
     factors = mean.factors if mean.rank else all_to_host(model.factors)
     settings = {

@@ -18,6 +18,7 @@ from .._forms.parameters import (
     unit_columns,
 )
 from .._models.cp import LogisticCPTensor
+from .._models.patterns import sign_carriers
 from .._objective.constraints import FixedDirections
 from .._objective.problem import Problem
 from .._objective.problem_variants import can_flip, fixed_groups, is_sparse
@@ -55,12 +56,16 @@ def column_signs(problem: Problem, point: Parameters) -> list[np.ndarray]:
     """Return the signs, by mode, that make each column's peak positive and keep the model."""
     signs = [np.ones(point.rank) for _ in point.factors]
     free = list(filter(partial(can_flip, problem), problem.groups))
-    carrier = next((group for group in reversed(free) if len(group) % 2), ())
-    for group in free:
-        flips = peak_signs(point.factors[group[0]])
-        for mode in group if group != carrier else ():
-            for flipped in (mode, *carrier):
-                signs[flipped] = signs[flipped] * as_in_mode(group, mode, flips)
+    odd = [group for group in free if len(group) % 2]
+    for group in (group for group in free if odd or group is not problem.shared):
+        for mode in group:
+            signs[mode] = as_in_mode(group, mode, peak_signs(point.factors[group[0]])) * 1.0
+    left_over = np.prod(signs, axis=0)
+    if odd:
+        carriers = sign_carriers([point.factors[group[0]] for group in odd])
+        for k, group in enumerate(odd):
+            for mode in group:
+                signs[mode] *= np.where(carriers == k, left_over, 1)
     return signs
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -49,7 +50,7 @@ def sparse_logistic_parafac(
     fit_offset: bool = True,
     symmetric_modes: Modes = None,
     shared_modes: Modes = None,
-    main_effects: bool | Modes = False,
+    main_effects: bool | Modes = "auto",
     link: str = "logit",
     non_negative: bool | Modes = False,
     fused: Mapping[Any, float] | None = None,
@@ -66,8 +67,7 @@ def sparse_logistic_parafac(
     """Fit a logistic CP decomposition with exact zeros in the factors.
 
     By default the evidence chooses which loadings are zero, as :doc:`/sparse` describes, and
-    ``rank`` is an upper limit: spare components come back as zeros. ``model.roles`` tells the
-    patterns from a level, which says only that some slices are busier than others. With ``ratio``
+    ``rank`` is an upper limit of at most 128: spare components come back as zeros. With ``ratio``
     or ``bound`` the objective is that of :func:`logistic_parafac`, as are all parameters not
     listed here.
 
@@ -87,9 +87,15 @@ def sparse_logistic_parafac(
         The limit itself, in the same forms. With neither ``ratio`` nor ``bound``, "joint"
         chooses by evidence, alike for both penalties, and "power" takes ``ratio="common"``.
     fdr : float, optional
-        Keep the largest set of loadings whose expected share of false ones is at most this.
-        Without it, those are kept that are more likely in than out. It excludes ``ratio`` and
-        ``bound``.
+        Members are the slices that are more likely in than out. With ``fdr``, the least likely of
+        those go too, until the expected false share of all the model's members is at most this.
+        It excludes ``ratio`` and ``bound``.
+    main_effects : "auto", bool or list of modes
+        "auto" gives them to the modes whose effects the evidence pays for. With ``ratio``,
+        ``bound`` or "power" it means none. False is the paper's model.
+    n_init : int, optional
+        If the evidence chooses, this is the number of searches whose probabilities are averaged.
+        By default there are two, and a third if those disagree.
     solver : {"auto", "joint", "power"}
         "joint", which "auto" stands for, tightens a dense fit, then refines all components
         together. "power" is the paper's MM-TTP for "l0" and MM-TSP for "l1".
@@ -100,10 +106,16 @@ def sparse_logistic_parafac(
         Column r obeys the r-th limit. If no fit is found whose weights also fall in
         that order, the limits decide the order. ``info.bound`` holds the limits, and
         ``info.ratio`` the common ratio or, by default, the share of loadings that are kept.
-        A default fit has ``inclusion_probabilities``, and ``info.support_from`` is "evidence",
-        or "curvature" if the input was too large for that.
+        A default fit has ``inclusion_probabilities``.
     errors : list of float
         Only with ``return_errors=True``.
+
+    Warns
+    -----
+    RankLimitWarning
+        If the evidence had a use for all ``rank`` components.
+    ZeroComponentWarning
+        If it had a use for none.
 
     Examples
     --------
@@ -116,10 +128,11 @@ def sparse_logistic_parafac(
     >>> np.count_nonzero(model.factors[2], axis=0)
     array([4, 4])
     """
-    options = Options.among(locals())
+    by_evidence = ratio is None and bound is None and solver != "power"
+    options = Options.among(locals()).for_support(by_evidence)
     with fitting(tensor, mask, options, ("joint", "power")) as call:
         call.constrain(non_negative, fused)
-        if ratio is None and bound is None and call.plan.solver != "power":
+        if by_evidence:
             return finished(call, chosen_fit(call, penalty, fdr))
         refuse_fdr(fdr, "Leave out ratio, bound and solver='power'")
         return finished(call, limited_fit(call, penalty, ratio, bound))
@@ -145,14 +158,13 @@ def chosen_fit(call: FitCall, penalty: str, fdr: float | None) -> Estimate:
     """Return the fit whose support the evidence chooses, with the limits that describe it."""
     kind, free = SPARSITY[check_choice("penalty", penalty, SPARSITY)], _free_groups(call.problem)
     fdr = None if fdr is None else check_number("fdr", fdr, 0, 1)
-    solved, search, findings = fit_by_evidence(call.problem, call.plan, free, fdr)
-    record = {"inclusion": findings.pop("inclusion")}
-    findings |= {"penalty": penalty, "ratio": share_of_loadings(search.fit.point, free)}
+    estimate = fit_by_evidence(call.problem, call.plan, free, fdr)
+    estimate.info |= {"penalty": penalty, "ratio": share_of_loadings(estimate.point, free)}
 
     def bounds(final: Parameters) -> Any:
-        return _bounds(bounded_by_supports(solved, final, free), final, kind)
+        return _bounds(bounded_by_supports(estimate.problem, final, free), final, kind)
 
-    return Estimate(solved, search, findings, record, bounds, chooses_rank=True)
+    return replace(estimate, bounds=bounds)
 
 
 def limited_fit(call: FitCall, penalty: str, ratio: Any, bound: Any) -> Estimate:

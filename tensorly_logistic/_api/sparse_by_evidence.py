@@ -4,28 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._bayes.evidence import Posterior
-from .._bayes.likelihood import without_outcome_weights
 from .._bayes.side.informing import Informer
 from .._bayes.sparse.projection import Projection
-from .._bayes.sparse.support import Beliefs, from_curvature, from_posterior, on_support, with_level
-from .._bayes.spike_slab import evidence_for, sparse_posterior
+from .._bayes.sparse.support import at_full_rank, at_refitted, beliefs_of, on_support
+from .._bayes.spike_slab import sparse_posterior
 from .._forms.parameters import Parameters, unit_columns
 from .._models.inclusion import Inclusion
 from .._objective.constraints import FixedDirections
 from .._objective.problem import Group, Problem
 from .._solvers.projected import refine
-from .._solvers.stopping import BRIEF, CLOSE, STAGE, Fit, Stopping
-from .._tuning.exchange import SearchResult
+from .._solvers.stopping import BRIEF, STAGE, Fit, Stopping
 from .._tuning.family_parameters import refitted
 from .._tuning.plan import SearchPlan
 from .._tuning.ridge import AS_GOOD, WEAKEST_RIDGE
-from .._tuning.turns import Solution, in_turns, solve_and_learn, whole_scale
-from .._util.limits import holds_posterior
+from .._tuning.turns import in_turns, whole_scale
+from .stages import Estimate
 
 
 def own_ridge(problem: Problem, point: Parameters) -> float:
@@ -62,54 +59,27 @@ def _projected(
     return replace(problem, l2_reg=own_ridge(problem, fit.point)), shifted(fit)
 
 
-class _Judged(NamedTuple):
-    problem: Problem  # with the family's parameters and the covariates' effects
-    search: SearchResult
-    beliefs: Beliefs
-    posterior: Posterior | None
-    findings: dict[str, Any]
-
-
-def _judged(problem: Problem, plan: SearchPlan, free: Sequence[Group]) -> _Judged:
-    """Return the chance of each loading, from a posterior if one fits in the memory."""
-    if not holds_posterior(problem.cells.shape, plan.rank):
-        problem, search, _ = solve_and_learn(
-            problem, replace(plan, stopping=plan.stopping.rough(CLOSE))
-        )
-        beliefs = from_curvature(
-            evidence_for(problem, search.fit.point, free, plan.rng(7)), search.fit.point
-        )
-        return _Judged(problem, search, beliefs, None, {"support_from": "curvature"})
-    rough = replace(plan, stopping=plan.stopping.rough(STAGE))
-    fit, (_, search, _) = sparse_posterior(problem, rough, free, Informer({}))
-    beliefs = from_posterior(fit.problem, fit.posterior, search.fit.point)
-    findings = {"support_from": "evidence", "evidence_bound": -fit.objective}
-    return _Judged(
-        replace(fit.problem, dtype=problem.dtype), search, beliefs, fit.posterior, findings
-    )
-
-
 def fit_by_evidence(
     asked: Problem, plan: SearchPlan, free: Sequence[Group], fdr: float | None
-) -> Solution:
-    """Return the problem with its support, the fit on that, and what to report of the choice."""
-    plain = without_outcome_weights(asked)
-    problem, search, beliefs, posterior, findings = _judged(plain, plan, free)
-    problem, (start, chances) = on_support(problem, beliefs, fdr)
-    if plain is not asked:  # such weights choose no member, but they do weigh in the loadings
-        numbers = problem.cells.numbers._replace(weights=asked.cells.numbers.weights)
-        problem, posterior = replace(problem, cells=problem.cells.with_numbers(numbers)), None
-    has_penalty = plan.l2_reg is not None or any(c.is_fused for c in problem.constraints.values())
-    if posterior is None or has_penalty:
-        l2_reg = own_ridge(problem, start) if plan.l2_reg is None else plan.l2_reg
-        problem, fit = in_turns(replace(problem, l2_reg=l2_reg), start, plan.stopping)
+) -> Estimate:
+    """Return the fit on the support that the evidence chooses, with what to report of that."""
+    rough = replace(plan, stopping=plan.stopping.rough(STAGE))
+    found, search, _, chances = sparse_posterior(asked, rough, free, Informer({}))
+    problem = replace(found.problem, dtype=asked.dtype)
+    beliefs = at_full_rank(problem, beliefs_of(problem, found.posterior, chances), search.fit.point)
+    problem, beliefs = on_support(problem, beliefs, fdr)
+    is_fused = any(each.is_fused for each in problem.constraints.values())
+    weights = asked.cells.numbers.weights  # which choose no member, but weigh in the loadings
+    if plan.l2_reg is not None or is_fused or (weights is not None and weights.size > 1):
+        l2_reg = own_ridge(problem, beliefs.point) if plan.l2_reg is None else plan.l2_reg
+        problem, fit = in_turns(replace(problem, l2_reg=l2_reg), beliefs.point, plan.stopping)
     else:
-        problem, fit = _projected(problem, start, posterior, plan.stopping)
-    problem, (point, chances) = with_level(problem, Beliefs(fit.point, chances), asked)
-    if has_penalty and point is not fit.point:  # the ridge now holds the level too
-        fit = fit._replace(objective=problem.objective(point) + problem.saturated_loss)
-    fit, inclusion = (
-        fit._replace(point=point),
-        Inclusion(point.factors, Beliefs(point, chances).by_mode()),
+        problem, fit = _projected(problem, beliefs.point, found.posterior, plan.stopping)
+    beliefs = at_refitted(beliefs, fit.point)
+    return Estimate(
+        problem,
+        search._replace(fit=fit),
+        {"support_from": "evidence", "evidence_bound": -found.objective, "fdr": fdr},
+        {"inclusion": Inclusion(beliefs.point.factors, beliefs.by_mode())},
+        rank_used=found.posterior.rank,
     )
-    return problem, search._replace(fit=fit), findings | {"fdr": fdr, "inclusion": inclusion}

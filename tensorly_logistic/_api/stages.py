@@ -10,7 +10,6 @@ import numpy as np
 
 from .._forms.parameters import Parameters
 from .._models.fit_record import Calibration, Ridge, as_tuples
-from .._models.roles import EMPTY, FREE_THE_LEVEL, LEVEL
 from .._objective.problem import Problem
 from .._objective.problem_variants import is_sparse
 from .._pooling.shrinking import group_counts, pooled, pooled_groups
@@ -19,9 +18,9 @@ from .._tuning.exchange import SearchResult
 from .._tuning.missing_effects import effects_that_would_help
 from .._util.backend import all_to_host
 from .._util.notices import warn
-from ..exceptions import MainEffectsWarning, ZeroComponentWarning
+from ..exceptions import MainEffectsWarning
 from .arguments.solver_choice import AS_PUBLISHED
-from .call import NO_COMPONENT, FitCall
+from .call import FitCall
 from .dispersion_checks import check_dispersion
 from .empty_slices import prediction_for_empty, warn_of_empty
 from .presentation import component_order, with_principal_axes
@@ -36,7 +35,7 @@ class Estimate:
     info: dict[str, Any] = field(default_factory=dict)
     record: dict[str, Any] = field(default_factory=dict)  # fields of the model's `FitRecord`
     bounds: Callable[[Parameters], Any] | None = None  # the limits on sparsity, at the final point
-    chooses_rank: bool = False  # so that an empty component is no mishap
+    rank_used: int | None = None  # by a search that chooses its rank
 
     def __post_init__(self) -> None:
         self.point = self.search.fit.point
@@ -68,7 +67,9 @@ def _rotate(call: FitCall, estimate: Estimate) -> None:
 def _diagnose(call: FitCall, estimate: Estimate) -> None:
     """Report what the residual still holds."""
     problem, (_, exchanges, strength) = estimate.problem, estimate.search
-    estimate.info |= check_dispersion(problem, estimate.point, call.data.axes) | {
+    estimate.info |= check_dispersion(
+        problem, estimate.point, call.data.axes, estimate.rank_used is not None
+    ) | {
         "exchanges": [each | {"gain": each["gain"] * call.unit} for each in exchanges],
         "residual_strength": strength,
         "rank_too_low": None if strength is None else strength > 1,
@@ -114,27 +115,19 @@ def _calibrate(call: FitCall, estimate: Estimate) -> None:
         estimate.info["unlisted_share"] = calibration.unlisted_share
 
 
-def _warn_of_crowding(problem: Problem, model: Any) -> None:
-    """Warn if a level holds a component that a further pattern might have had."""
-    if LEVEL in model.roles and EMPTY not in model.roles and not problem.effect_modes:
-        warn(f"All {model.rank} components are in use. {FREE_THE_LEVEL}", MainEffectsWarning)
-
-
 def _presented(call: FitCall, estimate: Estimate) -> Any:
     """Return the model with its record. No prediction changes here, and no cell is read."""
     problem, point = estimate.problem, estimate.point
     ridge = _ridge(call, problem)
     record = estimate.record | {"solver": call.plan.solver, "ridge": ridge}
-    if not estimate.chooses_rank:
+    if estimate.rank_used is None:
         call.warn_of_vanished(point, ridge.factors)
-    elif not point.weights().any():
-        warn(NO_COMPONENT, ZeroComponentWarning)
+    else:
+        estimate.info |= call.chosen_rank(point.rank_in_use(), estimate.rank_used)
     if estimate.bounds is not None:
         in_order = point.components(component_order(problem, point))
         record["bounds"] = as_tuples(estimate.bounds(in_order))
     model = call.present(problem, point, estimate.info)
-    if "inclusion" in record:
-        _warn_of_crowding(problem, model)
     if call.plan.solver == "stochastic":  # its penalty cannot be told from the factors later
         as_given = replace(problem, l2_reg=ridge.factors)
         fitted, shown = estimate.search.fit.point, all_to_host(model.factors)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,9 @@ class Scaled(Approximation):
         self._variance = self._mean**2 * np.expm1(self._spread)
 
     @classmethod
-    def around(cls, rows: Approximation) -> Scaled:
+    def around(cls, rows: Approximation) -> Approximation:
+        if not rows.rank:  # nothing would hold the scales
+            return rows
         moments = rows.moments()
         information = np.sum(moments.mean**2 / moments.variance, axis=1)
         log_spread = -np.log(1 / _FIRST_VARIANCE + information)
@@ -82,5 +85,6 @@ class Scaled(Approximation):
         own, for_rows = np.append(self._spread, np.full(self.size, 2.0)), self._rows.natural()
         return lambda vector: np.append(own * vector[: len(own)], for_rows(vector[len(own) :]))
 
-    def columns(self, chosen: np.ndarray) -> Scaled:
-        return Scaled(self._rows.columns(chosen), self._scales)
+    def columns(self, chosen: np.ndarray) -> Any:
+        rows = self._rows.columns(chosen)
+        return Scaled(rows, self._scales) if rows.rank else rows

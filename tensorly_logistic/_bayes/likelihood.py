@@ -1,7 +1,7 @@
 """Every fit that weighs evidence takes its likelihood from here.
 
 Cells can say less than their number suggests, which would make noise look like evidence. So the
-loss is divided by a *temperature*, which allows for mirrored cells, weights and overdispersion.
+loss is divided by a *temperature*, which allows for mirrored cells and overdispersion.
 """
 
 from __future__ import annotations
@@ -12,18 +12,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._data.cells.base import Observations
+from .._families.base import Family
 from .._families.codings import MISSING
+from .._families.mixed import Mixed
+from .._families.negative_binomial import NegativeBinomial
+from .._families.poisson import Poisson
 from .._forms.parameters import Factors, Parameters, SharedModes
 from .._kernels.request import Sums, Sweep
 from .._kernels.rules import Rule
 from .._objective.problem import Group, Problem
-from .._solvers.additive import base_model
 from .._solvers.stopping import Stopping
-from .._tuning.family_parameters import sampled_predictions
-from .._util.backend import NUMPY
 from .._util.listed_numbers import elementwise
-
-_BEYOND_CHANCE = 4.0  # standard errors, which unrelated weights reach once in 15,000 fits
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Likelihood:
     @classmethod
     def of(cls, problem: Problem, point: Parameters) -> Likelihood:
         """Return the likelihood, with the dispersion that is left around a fitted point."""
-        return cls(problem, problem.dispersion(point) * _unevenness(problem) * n_copies(problem))
+        return cls(problem, problem.dispersion(point) * n_copies(problem))
 
     @property
     def saturated_loss(self) -> float:
@@ -79,35 +79,41 @@ def n_copies(problem: Problem) -> float:
     )
 
 
-def _sampled_weights(problem: Problem) -> np.ndarray:
-    return np.asarray(problem.cells.numbers.at(problem.cells.sample[0]).weights, float)
+def _capped_weights(cells: Observations) -> Observations:
+    """Return the cells with no weight above the median one, which becomes 1."""
+    if (weights := cells.numbers.weights) is None or weights.size == 1:
+        return cells
+    sampled = np.asarray(cells.numbers.at(cells.sample[0]).weights, float)
+    median = float(np.median(sampled[sampled > 0]))
+    capped = elementwise(lambda each: np.minimum(each / median, 1), weights)
+    return cells.with_numbers(cells.numbers._replace(weights=capped))
 
 
-def _unevenness(problem: Problem) -> float:
-    """Return Kish's design effect: the weights' mean square over their squared mean."""
-    if problem.cells.numbers.weights is None:
-        return 1.0
-    weights = _sampled_weights(problem)
-    return float(np.mean(weights**2) / np.mean(weights) ** 2) if weights.any() else 1.0
+def _with_dispersion(family: Family) -> Family:
+    if isinstance(family, Mixed):
+        return replace(family, members=tuple(map(_with_dispersion, family.members)))
+    return NegativeBinomial() if type(family) is Poisson else family
 
 
-def _follow_outcomes(weights: np.ndarray, unweighted: Problem) -> bool:
-    """Tell whether weights go with their cells' residuals, or with the size of those."""
-    cells, predictor = sampled_predictions(unweighted, base_model(unweighted))
-    slopes = unweighted.family.excess_and_slope(NUMPY, cells, predictor)[1][weights > 0]
-    centred = weights[weights > 0] - weights[weights > 0].mean()
-    products = (centred * (each - each.mean()) for each in (slopes, np.abs(slopes)))
-    return any(abs(p.sum()) > _BEYOND_CHANCE * np.linalg.norm(p) for p in products)
+def _without_dispersion(judged: Family, asked: Family) -> Family:
+    if isinstance(judged, Mixed) and isinstance(asked, Mixed):
+        members = map(_without_dispersion, judged.members, asked.members)
+        return replace(judged, members=tuple(members))
+    return asked if type(asked) is Poisson else judged
 
 
-def without_outcome_weights(problem: Problem) -> Problem:
-    """Return the problem without its weights if they depend on the outcomes, as confidences do.
+def for_members(problem: Problem) -> Problem:
+    """Return the problem by which members are chosen, in which no cell says more than it can.
 
-    A one that weighs five is still one observation, and five times as noisy as the loss assumes.
+    A cell that weighs five is still one observation. Counts may vary more than Poisson counts do,
+    and a few large ones would then pass for a pattern.
     """
-    cells, weights = problem.cells, problem.cells.numbers.weights
-    if weights is None or weights.shape != cells.shape or problem.family.share_mode is not None:
-        return problem
-    seen = None if np.all(np.asarray(cells.extremes.weights)) else elementwise(np.sign, weights)
-    plain = replace(problem, cells=cells.with_numbers(cells.numbers._replace(weights=seen)))
-    return plain if _follow_outcomes(_sampled_weights(problem), plain) else problem
+    cells, family = _capped_weights(problem.cells), _with_dispersion(problem.family)
+    return replace(problem, cells=cells, family=family)
+
+
+def as_asked(judged: Problem, asked: Problem) -> Problem:
+    """Undo `for_members`, and keep what has been learned since."""
+    numbers = judged.cells.numbers._replace(weights=asked.cells.numbers.weights)
+    family = _without_dispersion(judged.family, asked.family)
+    return replace(judged, cells=judged.cells.with_numbers(numbers), family=family)

@@ -1,9 +1,10 @@
-"""A spike-and-slab fit goes from a dense fit, through a search, to an averaged posterior."""
+"""A spike-and-slab fit goes from a dense fit, through a few searches, to its members."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,20 +12,23 @@ from .._forms.parameters import Parameters
 from .._objective.constraints import Unconstrained
 from .._objective.problem import Group, Problem
 from .._solvers.stopping import CLOSE, Stopping
+from .._tuning.exchange import SearchResult
 from .._tuning.plan import SearchPlan
 from .._tuning.ridge import START_RIDGE
 from .._tuning.turns import Solution, own_parameters, plain_fit, solve_and_learn, whole_scale
-from .likelihood import Likelihood
+from .agreement import agree, averaged_chances, most_typical
+from .likelihood import Likelihood, as_asked, for_members
+from .members import Judged, judged
 from .nuisance import NuisanceParameters
 from .side.informing import Informer
 from .sparse.ascent import Ascent, ascend, averaged
-from .sparse.levels import with_all_effects
+from .sparse.effects import BlankSlices
 from .sparse.loadings import DENSE, SPARSE, Choice
-from .sparse.quadrature import integrated
-from .sparse.search import Search, can_add_terms, has_known_columns
+from .sparse.search import Search, can_add_terms
 from .sparse.state import Evidence, State
 from .variational import VariationalFit, fit_posterior
 
+_SEARCHES = 3  # with fewer, too many members would be sure by luck; each costs a whole fit
 _NOISE = (100, 5e-4)  # iterations and tolerance, in which each slice's noise is learned
 
 
@@ -80,27 +84,70 @@ def _converged(state: State, stopping: Stopping) -> Ascent:
         state = trial
 
 
-def sparse_posterior(
-    asked: Problem, plan: SearchPlan, sparse: Sequence[Group], informer: Informer
-) -> tuple[VariationalFit, Solution]:
-    """Return the posterior with zeros allowed in the ``sparse`` groups, and its dense start.
+class _Found(NamedTuple):
+    """This is the result of one search."""
 
-    It may have main effects that were not asked for, which are still to become a level.
-    """
-    is_free = plan.searches and not (has_known_columns(asked) or informer.known)
-    has_level = is_free and asked.fit_offset and asked.family.unlike_mode is None
-    problem, search, _ = start = _dense_start(with_all_effects(asked) if has_level else asked, plan)
-    evidence = evidence_for(problem, search.fit.point, sparse, plan.rng(7))
-    best = Search(evidence, asked, plan).best(search.fit.point)
+    fit: VariationalFit
+    start: SearchResult  # the dense fit
+    informer: Informer  # with the side information that the search chose
+    members: Judged
+
+
+def _searched(
+    problem: Problem, plan: SearchPlan, sparse: Sequence[Group], informer: Informer
+) -> _Found:
+    problem, start, _ = _dense_start(problem, plan)
+    evidence = evidence_for(problem, start.fit.point, sparse, plan.rng(7))
+    best = Search(evidence, plan).best(start.fit.point)
     precise = replace(best.evidence, problem=best.evidence.problem.precise_to(plan.stopping.tol))
-    state, history, status = _converged(
-        State(precise, informer.regressed(best.posterior)), plan.stopping
-    )
+    state = State(precise, informer.regressed(best.posterior))
+    state, history, status = _converged(state, plan.stopping)
     posterior, objective = state.posterior, state.whole_objective
     if status != "stopped":
         posterior, objective = averaged(state)
-        posterior = integrated(state, posterior)
-    problem = state.evidence.problem
-    return VariationalFit(
-        problem, posterior, objective, history, status, evidence.temperature
-    ), start
+    members = judged(state, posterior)
+    fit = VariationalFit(
+        state.evidence.problem, members.posterior, objective, history, status, evidence.temperature
+    )
+    return _Found(fit, start, informer, members)
+
+
+def _searches(
+    problem: Problem, plan: SearchPlan, sparse: Sequence[Group], informer: Informer
+) -> list[_Found]:
+    """Search with one seed after another. By default, two that agree are enough.
+
+    A watcher sees the first search, and ends all if it stops that.
+    """
+    first = _searched(problem, replace(plan, n_init=None), sparse, informer)
+    found, count = [first], plan.n_init or (_SEARCHES if plan.may_leave_start else 1)
+    unwatched = replace(plan.stopping, watch=plan.stopping.tick)
+    for seed in plan.rng(8).integers(1 << 32, size=count - 1).tolist():
+        is_settled = (
+            plan.n_init is None and len(found) == 2 and agree(first.members, found[1].members)
+        )
+        if is_settled or first.fit.status == "stopped":
+            break
+        own = replace(plan, seed=seed, n_init=None, stopping=unwatched)
+        found.append(_searched(problem, own, sparse, Informer(informer.known)))
+    return found
+
+
+class SparseFit(NamedTuple):
+    fit: VariationalFit
+    start: SearchResult  # the dense fit
+    informer: Informer  # with the side information that the fit chose
+    chances: dict[Group, np.ndarray]  # of being a member, in the groups that are learned
+
+
+def sparse_posterior(
+    asked: Problem, plan: SearchPlan, sparse: Sequence[Group], informer: Informer
+) -> SparseFit:
+    """Return the posterior with zeros allowed in the ``sparse`` groups, and its members."""
+    blanks = BlankSlices(asked, informer.known)
+    searches = _searches(for_members(blanks.set_aside()), plan, sparse, informer)
+    members = [each.members for each in searches]
+    fit, start, informer, own = searches[most_typical(members)]
+    chances = blanks.as_non_members(averaged_chances(own, members))
+    problem, posterior = blanks.put_back(as_asked(fit.problem, asked), fit.posterior)
+    return SparseFit(fit._replace(problem=problem, posterior=posterior), start, informer, chances)

@@ -26,6 +26,7 @@ from .side.informing import Informer
 
 _ROUND = 8  # iterations after which priors and parameters are relearned, which restarts L-BFGS
 _TRIAL = (6, BRIEF[1])  # a longer one drops more weak terms, which still help to predict
+_TRIAL_WITH_NOISE = (24, BRIEF[1])  # each slice's own noise takes several rounds to follow
 _CHECK_EVERY = 4  # iterations; a look for faded components costs a third of one
 
 
@@ -97,18 +98,27 @@ def _in_rounds(
         before, posterior = fit.objective, relearned()
 
 
-def _without_weak(fit: VariationalFit, stopping: Stopping) -> Posterior | None:
-    """Return a posterior with fewer components, if that is at least as good."""
-    problem = fit.problem
-    shares = in_pairs(problem, signal_shares(problem, fit.posterior))
-    if np.any(shares < FADED):
-        return keeping(problem, fit.posterior, shares >= FADED)
+def _without_weak(
+    fit: VariationalFit, stopping: Stopping, known: NuisanceParameters
+) -> tuple[Likelihood, Posterior] | None:
+    """Return a posterior with fewer components and its likelihood, if that is at least as good."""
+    shares = in_pairs(fit.problem, signal_shares(fit.problem, fit.posterior))
     if len(shares) == 0:
         return None
+    has_faded = shares.min() < FADED
+    is_kept = shares >= FADED if has_faded else shares > shares.min()
+    likelihood, smaller = fit.likelihood, keeping(fit.problem, fit.posterior, is_kept)
+    has_own_noise = fit.problem.family.slice_mode is not None
+    if has_own_noise:  # a spare component holds some of that noise, which must go back
+        likelihood = replace(likelihood, problem=known.refitted(fit.problem, smaller))
+    if has_faded:
+        return likelihood, smaller
     # Dropping a component leads to another local maximum, which ascent may not reach.
-    smaller = keeping(problem, fit.posterior, shares > shares.min())
-    trial = _raise_bound(fit.likelihood, smaller, stopping.rough(_TRIAL))[0]
-    return trial.posterior if trial.objective < fit.objective else None
+    if has_own_noise:
+        trial = _in_rounds(likelihood, smaller, stopping.rough(_TRIAL_WITH_NOISE), known)
+    else:
+        trial = _raise_bound(likelihood, smaller, stopping.rough(_TRIAL))[0]
+    return (trial.likelihood, trial.posterior) if trial.objective < fit.objective else None
 
 
 def fit_posterior(problem: Problem, plan: SearchPlan, informer: Informer) -> VariationalFit:
@@ -124,8 +134,7 @@ def fit_posterior(problem: Problem, plan: SearchPlan, informer: Informer) -> Var
     while True:
         fit = _in_rounds(likelihood, posterior, stopping.spent(len(history)), known)
         history += fit.history
-        if fit.status in ("stopped", "exhausted") or not (smaller := _without_weak(fit, stopping)):
+        has_ended = fit.status in ("stopped", "exhausted")
+        if has_ended or not (smaller := _without_weak(fit, stopping, known)):
             return fit._replace(history=history)
-        likelihood, posterior = fit.likelihood, smaller
-        if problem.family.slice_mode is not None:  # or under stale noise more would fade
-            likelihood = replace(likelihood, problem=known.refitted(fit.problem, smaller))
+        likelihood, posterior = smaller

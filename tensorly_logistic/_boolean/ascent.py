@@ -129,7 +129,9 @@ class Ascent:
             return 0.0
         prior, old = Prior(*state.priors[side]), state.mean[span].copy()
         scales = events.scales(side, prior.spread)
-        found = Posterior(prior, counts, exposure * scales)
+        is_network = self.learns and events.n_roles(side) > 1
+        rivals = 1 + np.flatnonzero(is_free[0, 1:]) if is_network else ()
+        found = Posterior(prior, counts, exposure * scales, rivals)
         moments = found.mean * scales, found.geometric * scales, found.chances
         for array, new in zip(state, moments, strict=False):
             np.copyto(array[span], new, where=is_free)

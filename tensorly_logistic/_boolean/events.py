@@ -13,6 +13,7 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +32,26 @@ def swapped(width: int) -> np.ndarray:
     return np.append(0, 1 + partners(width - 1))
 
 
-class Activity(NamedTuple):
-    """This says how busy the slices of tied modes are, beside an average one."""
+def _symmetrised(table: np.ndarray, sides: Sequence[Group]) -> np.ndarray:
+    """Share out each entry among its mirrors, since those are listed as one."""
+    for side in sides:
+        table = np.mean([np.moveaxis(table, side, order) for order in permutations(side)], axis=0)
+    return table
 
-    rates: np.ndarray  # a column, which is 1 in other modes
-    spreads: np.ndarray  # by side, the variance of those rates, which is 0 in other modes
+
+class Activity(NamedTuple):
+    """This says how busy the slices are, beside an average one."""
+
+    rates: np.ndarray  # a column, which is 1 on a side without activities
+    spreads: np.ndarray  # by side, the variance of those rates
     cost: float = 0.0  # what the bound pays to know them
+
+
+class Bend(NamedTuple):
+    """This multiplies each cell's rate by a number that depends on the classes of its slices."""
+
+    classes: np.ndarray  # of each row of the loadings
+    table: np.ndarray  # with an axis for each mode
 
 
 class Events:
@@ -49,14 +64,78 @@ class Events:
         self.spans = consecutive(self.shape[side[0]] for side in self.sides)
         self.side_of = {mode: k for k, side in enumerate(self.sides) for mode in side}
         self.order, self.height = len(self.shape), self.spans[-1].stop
-        self._together = [sorted({self.side_of[mode] for mode in group}) for group in groups]
+        #: The sides of each set of modes that list the same slices.
+        self.entities = [sorted({self.side_of[mode] for mode in group}) for group in groups]
         self.activity = Activity(np.ones((self.height, 1)), np.zeros(len(self.sides)))
+        self._groups = groups
         self.ones = self._merged(outline.ones, self._weight)
-        self._listed = self._merged(outline.listed, outline.weights * self._weight)
+        self._straight = self._merged(outline.listed, outline.weights * self._weight)
+        self._bend_by(None)
+
+    def _bend_by(self, bend: Bend | None) -> None:
+        bend = bend or Bend(np.zeros(self.height, int), np.ones([1] * self.order))
+        ones, listed = self.ones, self._straight
+        scales = [bend.table[tuple(bend.classes[each.rows])] for each in (ones, listed)]
+        self.bend, self.ones = bend, WeightedCells(ones.rows, ones.weights, self.height, scales[0])
+        self._listed = listed.reweighted(listed.weights * scales[1])
+        spanned = self._outline.spanned or [np.zeros(size, bool) for size in self.shape]
+        self._in_classes = [  # by mode, a row for each class that marks its spanned slices
+            1.0 * (classes == np.arange(count)[:, None]) * marks
+            for classes, count, marks in zip(
+                self.by_mode(bend.classes), bend.table.shape, spanned, strict=True
+            )
+        ]
+
+    def bent(self, bend: Bend | None) -> Events:
+        twin = copy.copy(self)
+        twin._bend_by(bend)
+        return twin
+
+    def within(self, is_kept: np.ndarray) -> Events:
+        """Return the events of some rows of the loadings, which must hold all the ones."""
+        return Events(self._outline.within(self.by_mode(is_kept)), self._groups, 1 / self._weight)
+
+    @cached_property
+    def _is_hole(self) -> np.ndarray:
+        listed = self._straight
+        if self._outline.share < 1 or len(self.sides) < self.order:  # a weight is not one cell's
+            return np.zeros(len(listed), bool)
+        return (listed.weights < 0) & self.is_seen[listed.rows, 0].all(axis=0)
+
+    @property
+    def holes(self) -> np.ndarray:
+        """These are the rows of the missing cells by mode, if they are few enough to be listed."""
+        return self._straight.rows[:, self._is_hole]
+
+    def filled(self, chances: np.ndarray) -> Events:
+        """Return the events without a bend, in which each of the `holes` is a one by this share."""
+        twin, listed = copy.copy(self), self._straight
+        is_hole = self._is_hole
+        rows = np.hstack([self.ones.rows, self.holes])
+        weights = np.append(self.ones.weights, -listed.weights[is_hole] * chances)
+        twin.ones = WeightedCells(rows, weights, self.height)
+        twin._straight = WeightedCells(
+            listed.rows[:, ~is_hole], listed.weights[~is_hole], self.height
+        )
+        return twin.bent(None)
+
+    def tallies(self, classes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the number of ones and of observed cells in each combination of classes."""
+        ones, cells = np.zeros((2, *[count] * self.order))
+        np.add.at(ones, tuple(classes[self.ones.rows]), self.ones.weights)
+        np.add.at(cells, tuple(classes[self._straight.rows]), self._straight.weights)
+        if spanned := self._outline.spanned:
+            sizes = [
+                np.bincount(*pair, count)
+                for pair in zip(self.by_mode(classes), spanned, strict=True)
+            ]
+            cells += self._weight * self._outline.share * math.prod(np.ix_(*sizes))
+        return _symmetrised(ones, self.sides), _symmetrised(cells, self.sides)
 
     def unshared(self) -> Events:
         """Return the same events, with a factor of its own for each of the shared modes."""
-        return Events(self._outline, self.sides, 1 / self._weight).with_activity(self.activity)
+        free = Events(self._outline, self.sides, 1 / self._weight)
+        return free.with_activity(self.activity).bent(self.bend)
 
     def with_activity(self, activity: Activity) -> Events:
         twin = copy.copy(self)
@@ -97,15 +176,22 @@ class Events:
         """Return in how many modes a side's loadings act."""
         return len(self.sides[side]) + self.is_shared(side)
 
+    def _spanned_sums(self, loadings: np.ndarray, mode: int) -> np.ndarray:
+        """Return for each class of a mode the other modes' products, over all spanned cells."""
+        sums, factors = self.bend.table.swapaxes(mode, 0)[..., None], self.by_mode(loadings)
+        for other in range(self.order - 1, 0, -1):
+            own = 0 if other == mode else other
+            sums = np.sum(sums * (self._in_classes[own] @ factors[own]), axis=-2)
+        return sums
+
     def exposure(self, loadings: np.ndarray, side: int) -> np.ndarray:
         """Return the derivative of the observed cells' summed rate in each loading of a side."""
         span, outline = self.spans[side], self._outline
         total = np.zeros(loadings[span].shape)
         for mode in self.sides[side]:
             if outline.spanned:
-                pairs = enumerate(zip(outline.spanned, self.by_mode(loadings), strict=True))
-                sums = math.prod(marks @ factor for m, (marks, factor) in pairs if m != mode)
-                total += outline.spanned[mode][:, None] * (self._weight * outline.share * sums)
+                sums = self._spanned_sums(loadings, mode)
+                total += self._in_classes[mode].T @ (self._weight * outline.share * sums)
             if len(self._listed):
                 # Rounding must not leave a trace of exposure where all cells are missing.
                 total += (1 + 1e-12) * self._listed.multiply(loadings, mode)[span]
@@ -113,7 +199,7 @@ class Events:
 
     def statistics(self, loadings: np.ndarray, counts: np.ndarray) -> Iterator[Statistics]:
         """Yield what the data say of each side, given the loadings as they are by then."""
-        for sides in self._together:
+        for sides in self.entities:
             found = [(counts[self.spans[k]], self.exposure(loadings, k)) for k in sides]
             if len(sides) > 1:  # a column of one shared mode also acts in the other
                 both = np.array(found)

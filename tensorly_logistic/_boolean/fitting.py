@@ -9,12 +9,13 @@ import numpy as np
 
 from .._forms.parameters import Factors
 from . import starts
-from .activity import have_even_members, tied_sides, with_activity, with_new_activity
+from .activity import Totals, have_even_members, with_new_activity
 from .ascent import Ascent, Reached, State
 from .events import Events
-from .membership import chosen_members, on_support, with_exact_chances
+from .membership import with_exact_chances, with_own_background
 from .pairs import in_pairs
 from .search import Pruning, Search, live_parts, silenced
+from .support import chances_of_holes, chosen_members, on_support
 
 SEARCH_EFFORT = (200, 3e-5)  # the sweeps and the tolerance with which two sets of parts compete
 
@@ -25,6 +26,7 @@ class Plan:
     init: str | Factors
     n_init: int
     has_background: bool
+    follows_totals: bool  # whether the background may take any spread of totals
     fixed_modes: Collection[int]
     rng: np.random.Generator
 
@@ -67,30 +69,41 @@ def _best(ascent: Ascent, plan: Plan) -> Reached:
 def searched(ascent: Ascent, plan: Plan) -> tuple[Events, State]:
     """Return the parts with the most evidence that the search finds, and their events.
 
-    A network is searched again with the activities, unless its parts have even members. Since
-    those count the parts' own ties too, they blur even parts, and can hide a few small ones.
+    The first search has a plain background. If the slices' totals need more than that, parts may
+    have been made of them, so the search goes on with a background that follows them. In a network
+    whose parts have uneven members that result stands whatever its bound, which pays for the
+    activities twice. Otherwise the busy nodes of a community would be listed apart.
     """
-    events, state = ascent.events, _best(ascent, plan).state
-    if not tied_sides(events):
-        return events, state
-    if len(live_parts(events, state)) and have_even_members(events, state):
-        return events, state
-    corrected = replace(ascent, events=with_activity(events))
-    found = _best(corrected, plan).state
-    return (corrected.events, found) if len(live_parts(events, found)) else (events, state)
+    plain, first = ascent.events, _best(ascent, plan)
+    n_parts, totals = len(live_parts(plain, first.state)), Totals(plain)
+    if not (needs := totals.needs(anywhere=plan.follows_totals and n_parts > 0)):
+        return plain, first.state
+    events = totals.events(needs)
+    # It starts afresh where it could only drop the first parts: without room, or with shared modes.
+    if 0 < n_parts < plan.rank and not plan.fixed_modes and not plain.shared:
+        members = first.state.mean * (first.state.chances > 0.5)
+        plan = replace(plan, init=plain.by_mode(members[:, 1:]))
+    second = _best(replace(ascent, events=events), plan)
+    is_uneven = len(live_parts(events, second.state)) and not have_even_members(plain, first.state)
+    if is_uneven or second.bound > first.bound:
+        return events, second.state
+    return plain, first.state
 
 
 def settled(events: Events, state: State, fdr: float | None) -> State:
     """Return the state with its members' loadings alone, and each slice's chance to be one."""
-    state = with_exact_chances(events, state)
+    state = with_exact_chances(events, with_own_background(events, state))
     are_patterns = events.are_patterns(chosen_members(events, state, fdr))
     for part in (part for part in live_parts(events, state) if not are_patterns[part]):
         state = silenced(events, state, part)
-    return on_support(events, state, chosen_members(events, state, fdr), learns=True)
+    filled = events.filled(chances_of_holes(events, state))
+    return on_support(filled, state, chosen_members(events, state, fdr), learns=True)
 
 
 def placed(events: Events, state: State) -> State:
     """Do as `settled` does for some new rows, under the priors as they are."""
     events = with_new_activity(events, state)
-    state = with_exact_chances(events, Ascent(events, 50, 0, learns=False).run(state).state)
+    state = with_exact_chances(
+        events, Ascent(events, 50, 0, learns=False).run(state).state, learns=False
+    )
     return on_support(events, state, chosen_members(events, state, None), learns=False)

@@ -6,8 +6,6 @@ a part is far from even, so no block grows into it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from .._kernels.rates import WeightedCells
@@ -64,17 +62,3 @@ def marked(events: Events, loadings: np.ndarray) -> list[np.ndarray]:
     rates = events.ones.rates(loadings)
     surprises = -events.ones.weights * np.log(-np.expm1(-rates))
     return _parts(events, mode, rates, _best_fibres(events, mode, surprises, N_SEEDS))
-
-
-def widened(
-    events: Events, loadings: np.ndarray, chances: np.ndarray
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the parts whose chief fibre would mark more members, with a column to replace each."""
-    if (mode := _long_mode(events)) is None:
-        return
-    ones, span, rates = events.ones, events.span_of(mode), events.ones.rates(loadings)
-    for part in range(1, loadings.shape[1]):
-        rest = ones.rates(np.delete(loadings, part, axis=1))
-        members = _best_fibres(events, mode, ones.weights * (1 - rest / rates), 1)
-        if members[span].sum() > np.sum(chances[span, part] > 0.5):
-            yield from ((part, column) for column in _parts(events, mode, rest, members))

@@ -6,15 +6,16 @@ With exact zeros, every such touch would have to count as a membership.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import digamma, expit, gammainc, gammaln
+from scipy.special import digamma, expit, gammaln, logit
 
 OUTSIDER_SHAPE = 0.3  # most have next to nothing, and a few touch the part
 OUTSIDER_SIZE = 0.05  # of the members' mean, at most; more would let outsiders carry a part
 MEMBER_SHAPES = (1.5, 100.0)  # above 1, so that members stand clear of zero; 100 is an even block
 _BACKGROUND_SHAPES = (0.1, 1000.0)  # its slices may be all equal, or differ a thousandfold
+_PARTITIONED = np.array([0.3, 0.6, 0.8, 0.92, 0.99])  # shares of slices in at most one part
 _LONGEST_STEP = 2.0  # as a factor, of a learned mean or shape in one sweep
 
 
@@ -39,17 +40,16 @@ class Prior(NamedTuple):
         shapes = np.full(len(self.shape), OUTSIDER_SHAPE), self.shape
         return np.array([(1 - self.share, self.share), (self.low, self.high), shapes])[:, :, None]
 
-    def masses(self, edges: np.ndarray) -> np.ndarray:
-        """Return for one column's outsiders and members the chances of the bins between edges."""
-        shares, means, shapes = self.both()[..., 0]
-        below = gammainc(shapes, edges * shapes / means)
-        return shares * np.diff(below, prepend=0, append=1).clip(1e-300)
-
 
 class Posterior:
-    """This is a side's posterior, given the counts that each loading caused and its exposure."""
+    """This is a side's posterior, given the counts that each loading caused and its exposure.
 
-    def __init__(self, prior: Prior, counts: np.ndarray, exposure: np.ndarray) -> None:
+    Slices may tend to be in only one of the columns that are listed as ``rivals``.
+    """
+
+    def __init__(
+        self, prior: Prior, counts: np.ndarray, exposure: np.ndarray, rivals: Any = ()
+    ) -> None:
         self._prior, self._counts, self._exposure = prior, counts, exposure
         shares, means, shapes = prior.both()
         shape, self._rate = shapes + counts, shapes / means + exposure
@@ -57,12 +57,33 @@ class Posterior:
         scores = gammaln(shape) - shape * log_rate
         scores += shapes * np.log(shapes / means) - gammaln(shapes) + np.log(shares + 1e-300)
         self.chances = expit(scores[1] - scores[0])
+        self.log_evidence = np.logaddexp(*scores)
+        if len(rivals) > 1:
+            self._allow_partition(prior.share[rivals], (scores[1] - scores[0])[:, rivals], rivals)
         self._sides = sides = np.array([1 - self.chances, self.chances])
         self._means, self._logs = shape / self._rate, digamma(shape) - log_rate
         self.mean, log = (np.einsum("sir,sir->ir", sides, x) for x in (self._means, self._logs))
         self.geometric = np.exp(log)
-        self.log_evidence = np.maximum(*scores) - np.log(np.maximum(*sides))
         self.divergences = counts * log - exposure * self.mean - self.log_evidence
+
+    def _allow_partition(self, shares: np.ndarray, log_odds: np.ndarray, rivals: Any) -> None:
+        """Let a learned share of the slices be in at most one part, if BIC finds that worth it.
+
+        Otherwise each part would pay to say that the members of all others are not its own.
+        """
+        total = max(shares.sum(), 1)
+        masses = np.log(np.append(shares / total, 1 - shares.sum() / total + 1e-12))
+        scores = np.column_stack([log_odds - logit(shares), np.zeros(len(log_odds))]) + masses
+        alone = np.logaddexp.reduce(scores, axis=1)
+        apart = np.sum(np.logaddexp(0, log_odds) + np.log1p(-shares), axis=1)
+        ratios = np.exp((alone - apart).clip(-300, 300))
+        mixed = 1 + _PARTITIONED[:, None] * (ratios - 1)
+        best = np.argmax(gains := np.log(mixed).sum(axis=1))
+        if (gain := gains[best] - np.log(len(ratios)) / 2) > 0:
+            is_alone = (_PARTITIONED[best] * ratios / mixed[best])[:, None]
+            if_alone = np.exp(scores[:, :-1] - alone[:, None])
+            self.chances[:, rivals] += is_alone * (if_alone - self.chances[:, rivals])
+            self.log_evidence[:, rivals] += gain / log_odds.size
 
     def best_scale(self) -> np.ndarray:
         """Return the likeliest multiplier of each column, which a narrow prior would hold back."""

@@ -5,6 +5,8 @@ Nothing here depends on chance or on the order of the slices, beyond ties and ro
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.special import betaln, entr, expit, logit
 
@@ -119,8 +121,9 @@ def _worths(events: Events, gains: WeightedCells, members: np.ndarray) -> np.nda
     return np.where(events.are_patterns(members), worths, 0)
 
 
-def gains_of_ones(events: Events, rates: np.ndarray, added: float) -> WeightedCells:
+def gains_of_ones(events: Events, rates: np.ndarray, added: Any) -> WeightedCells:
     """Return the ones, weighted by what an added rate gains each over its cost in any cell."""
+    added = added * events.ones.scales
     by_one = added + np.log(np.expm1(-rates - added) / np.expm1(-rates))
     return events.ones.reweighted(events.ones.weights * by_one)
 

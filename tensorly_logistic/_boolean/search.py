@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, combinations
+from itertools import combinations
 
 import numpy as np
 
-from .._models.roles import LEVEL, roles_of
 from .ascent import Ascent, Reached, State
 from .events import Events, swapped
-from .markers import marked, widened
-from .membership import with_exact_chances
+from .markers import marked
+from .membership import with_exact_chances, with_own_background
 from .proposals import blocks, cosines, splits, with_counts
 from .starts import beside, revived
 
 _CLEAR_GAIN = 0.5  # nats that a larger model must win by, so that no move undoes another
 _ROUNDS_PER_PART = 3  # at most; a search seldom needs more than one
-_MOST_COVER = 0.5  # of all cells; what most cells have is the rule, and not a group
 _MOST_MERGES = 3  # of the pairs that overlap most, which are tried in a round
 _LEFT_IN_BACKGROUND = 0.2  # of its counts, when it becomes a part
 
@@ -40,15 +38,6 @@ def silenced(events: Events, state: State, part: int) -> State:
     return state
 
 
-def switched(events: Events, state: State, part: int) -> State:
-    """Return the state with the other kind of prior for a part, and for any partner of it."""
-    columns = [part, swapped(state.rank + 1)[part]] if events.shared else [part]
-    new, priors = State.at(events, state.mean, ~state.are_even).priors, state.priors.copy()
-    for side in np.flatnonzero(events.activity.spreads):
-        priors[side][:, columns] = new[side][:, columns]
-    return state._replace(priors=priors)
-
-
 @dataclass(frozen=True)
 class Pruning:
     """This drops parts, and leaves the others in their places."""
@@ -63,10 +52,9 @@ class Pruning:
         return silenced(self.events, state, part)
 
     def _are_levels(self, state: State) -> np.ndarray:
-        """Tell which columns only say how busy slices are, which is the background's job."""
-        members = self.events.by_mode(state.mean * (state.chances > 0.5))
-        cover = np.prod([np.mean(each > 0, axis=0) for each in members], axis=0)
-        is_level = (roles_of(members, cover) == LEVEL) | (cover > _MOST_COVER)
+        """Mark the columns that leave out slices of one mode at most, as a background could."""
+        has_outsiders = self.events.by_mode((state.chances <= 0.5) & self.events.is_seen)
+        is_level = np.sum([marks.any(axis=0) for marks in has_outsiders], axis=0) < 2
         return is_level & state.is_free[:, 0].any()
 
     def _in_background(self, reached: Reached, parts: np.ndarray) -> State:
@@ -95,14 +83,9 @@ class Pruning:
 
     def _dropped(self, reached: Reached, part: int) -> State:
         """Return the state without a part, whose counts go to the background."""
-        state, totals = self._without(reached.state, part).copy(), reached.counts.sum(axis=0)
-        if 0 < totals[0] < totals[part]:  # then it is more like the part than like its old self
-            return self._without(self._in_background(reached, np.array([part])), part)
-        growth = np.ones(state.rank + 1)
-        growth[0] = (1 + totals[part] / totals[0] if totals[0] else 1) ** (1 / self.events.order)
-        for side, span in enumerate(self.events.spans):
-            state.rescale(side, span, growth)
-        return state
+        has_background = reached.state.is_free[:, 0].any()
+        state = self._in_background(reached, np.array([part])) if has_background else reached.state
+        return self._without(state, part)
 
     def _after_drops(self, reached: Reached) -> tuple[Reached, list[tuple[Reached, float]]]:
         """Try to drop each part, from the last. Return the result, and the trials that lost."""
@@ -113,19 +96,8 @@ class Pruning:
                 reached, lost = (trial, []) if lead > 0 else (reached, [*lost, (trial, lead)])
         return reached, lost
 
-    def _switched(self, reached: Reached) -> Reached:
-        """Let each part follow the slices' activities, or stop doing so, if that pays."""
-        events = self.events
-        if not events.activity.spreads.any():
-            return reached
-        for part in live_parts(events, reached.state):
-            if part in live_parts(events, reached.state):
-                trial, lead = self._trial(switched(events, reached.state, part), reached)
-                reached = trial if lead > _CLEAR_GAIN else reached
-        return reached
-
     def best_from(self, start: State) -> Reached:
-        return self._after_drops(self._switched(self._patterns_only(self.ascent.run(start))))[0]
+        return self._after_drops(self._patterns_only(self.ascent.run(start)))[0]
 
 
 @dataclass(frozen=True)
@@ -169,22 +141,33 @@ class Search(Pruning):
         Sweeps never win back a slice that a column has lost, nor ones that outsiders have taken
         from the background.
         """
-        state = with_exact_chances(self.events, reached.state, n_rounds=1)
-        kept = 1 + np.flatnonzero(self.events.are_patterns(state.chances)[1:])
-        members = (state.mean * (state.chances > 0.5))[:, kept]
+        state = with_own_background(self.events, reached.state)
+        state = with_exact_chances(self.events, state, n_rounds=1)
+        # Caution frees a part from rows that it has swallowed, but can also cost it true ones.
+        cautious, generous = state.chances > 0.5, state.chances > 0.5
+        rows = max(self.events.spans, key=lambda span: span.stop - span.start)
+        is_likely = state.mean > state.geometric / 2  # under the likeliest prior
+        generous[rows] = (is_likely & self.events.is_seen)[rows]
+        for is_member in (cautious, generous):
+            trial, lead = self._trial(self._from_members(state, is_member), reached)
+            if lead > _CLEAR_GAIN:
+                return trial
+        return reached
+
+    def _from_members(self, state: State, is_member: np.ndarray) -> State:
+        kept = 1 + np.flatnonzero(self.events.are_patterns(is_member)[1:])
+        members = (state.mean * is_member)[:, kept]
         start = beside(self.events, revived(members), has_background=state.is_free[0, 0])
-        is_even = state.are_even[[0, *kept]]
-        trial, lead = self._trial(State.with_background(self.events, start, is_even), reached)
-        return trial if lead > _CLEAR_GAIN else reached
+        return State.with_background(self.events, start, state.are_even[[0, *kept]])
 
     def _promotions(self, reached: Reached) -> Iterator[State]:
-        """Make parts of the background or of its halves, since it can hide large groups."""
+        """Make parts of the background's halves, since it can hide large groups."""
         events, parts = self.events, reached.state.without(0)
         own, total = reached.counts[:, :1], reached.counts.sum(axis=1, keepdims=True) + 0.5
         if not own.any():
             return
         left = with_counts(events, _LEFT_IN_BACKGROUND * own.sum() / total.sum() * total)
-        options = [[left, with_counts(events, (1 - _LEFT_IN_BACKGROUND) * own)]]
+        options = []
         for _, halves in splits(events, reached.state.geometric, slice(1)):
             first, second = np.hsplit(halves * (1 - _LEFT_IN_BACKGROUND) ** (1 / events.order), 2)
             options += [[left, first, second], [left + second, first], [left + first, second]]
@@ -211,7 +194,7 @@ class Search(Pruning):
                 if has_room():
                     wins(base.state.joined(State.at(events, block, is_even=True)))
         halves = splits(events, base.state.geometric) if has_room() else []
-        for part, columns in chain(halves, widened(events, base.state.mean, base.state.chances)):
+        for part, columns in halves:
             if wins(base.state.without(part).joined(State.at(events, columns))):
                 break
         return best
@@ -222,6 +205,6 @@ class Search(Pruning):
             shrunk, smaller = self._shrunk(reached)
             if (reached := self._refreshed(shrunk)) is shrunk:
                 reached = self._grown(shrunk, shrunk if shrunk.state.rank < self.rank else smaller)
-            if reached is shrunk and (reached := self._switched(shrunk)) is shrunk:
+            if reached is shrunk:
                 break
         return reached

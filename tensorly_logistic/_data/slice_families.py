@@ -15,6 +15,7 @@ from .._families.registry import OF_SLICES
 from .._labels.axes import Axes
 from .._labels.keys import label_array, label_text
 from .._util.checks import as_list, check_choice, package_of
+from .cells.base import Observations
 from .containers.container import Container, Data
 from .reading import read_cells
 from .tables.column_types import AUTO, ColumnType
@@ -78,17 +79,23 @@ def _with_slice_types(container: Container, family: Any, mode: int) -> Container
     return typed
 
 
-def _ranges_and_levels(
-    data: Data, mode: int, is_rating: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each slice's least and greatest value, and the distinct ratings with their slices."""
-    ends, pairs = np.outer([1, -1], np.full(data.shape[mode], np.inf)), np.empty(0, complex)
-    for indices, codes, _ in data.cells.batches():
-        slices, values = indices[mode], data.cells.coding.decode(codes)
-        np.minimum.at(ends[0], slices, values)
-        np.maximum.at(ends[1], slices, values)
+def slice_ranges(cells: Observations, mode: int) -> np.ndarray:
+    """Return each slice's least and greatest value, as two rows."""
+    ends = np.outer([1, -1], np.full(cells.shape[mode], np.inf))
+    for indices, codes, _ in cells.batches():
+        values = cells.coding.decode(codes)
+        np.minimum.at(ends[0], indices[mode], values)
+        np.maximum.at(ends[1], indices[mode], values)
+    return ends
+
+
+def _ratings(cells: Observations, mode: int, is_rating: np.ndarray) -> np.ndarray:
+    """Return the distinct ratings, as the imaginary parts of their slices' positions."""
+    pairs = np.empty(0, complex)
+    for indices, codes, _ in cells.batches() if is_rating.any() else ():
+        slices, values = indices[mode], cells.coding.decode(codes)
         pairs = np.union1d(pairs, (slices + 1j * values)[is_rating[slices]])
-    return ends, pairs
+    return pairs
 
 
 def _with_rating_scales(data: Data, columns: tuple[ColumnType, ...], mode: int) -> Data:
@@ -97,7 +104,8 @@ def _with_rating_scales(data: Data, columns: tuple[ColumnType, ...], mode: int) 
     Slices whose family cannot be learned are refused.
     """
     is_rating = np.array([each.family == "ordinal" for each in columns])
-    (least, most), pairs = _ranges_and_levels(data, mode, is_rating)
+    least, most = slice_ranges(data.cells, mode)
+    pairs = _ratings(data.cells, mode, is_rating)
     types = []
     for j, each in enumerate(columns):
         found = tuple(map(float, range(len(each.categories)))) or tuple(

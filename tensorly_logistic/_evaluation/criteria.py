@@ -19,9 +19,10 @@ from .._kernels.rules import Loss
 from .._labels.axes import Axes
 from .._models.base import LowRankModel, axes_of, parameters_of, record_of, with_record
 from .._models.boolean import BooleanCPTensor
-from .._models.cp import as_cp_model, as_model
+from .._models.cp import as_cp_model, as_model, chose_by_evidence
 from .._objective.derivatives import slice_totals
 from .._objective.problem import Problem
+from .._solvers.additive import fit_additive
 from .._tuning.turns import null_loss
 from .._util.backend import to_host
 from .._util.threads import threaded
@@ -245,6 +246,13 @@ class ExplainedDeviance:
     is_estimate: bool
 
 
+def _with_own_levels(problem: Problem, whole: Parameters, partial: Parameters) -> Parameters:
+    """Return a part of a model with the offset and main effects that suit it best."""
+    means = [np.prod([f.mean(axis=0) for f in each.factors], axis=0) for each in (whole, partial)]
+    left_out = problem.fit_offset * (means[0].sum() - means[1].sum())
+    return fit_additive(problem, replace(partial, offset=partial.offset + left_out))
+
+
 @threaded()
 def explained_deviance(
     tensor: TensorLike,
@@ -259,7 +267,8 @@ def explained_deviance(
     The null model is the best one without components, which has main effects, covariates or a
     background if the model does. It has cut points of its own, but the model's dispersion, in units
     of which deviances are measured. Partial models keep the fitted offset and main effects, so
-    where components correct one another a marginal share can be negative.
+    where components correct one another a marginal share can be negative. But if the evidence chose
+    the members, a partial model fits those anew, since its components are not centred.
     The parameters are those of :func:`log_likelihood`.
 
     Returns
@@ -273,12 +282,21 @@ def explained_deviance(
     >>> bool(tlog.explained_deviance(tensor, model).cumulative[-1] > 0.5)
     True
     """
-    problem, point, _ = _read_scored(tensor, as_cp_model(model), mask, trials, exposure)
+    fitted = as_cp_model(model)
+    problem, point, _ = _read_scored(tensor, fitted, mask, trials, exposure)
     check_learnable(problem.cells)
     is_boolean = isinstance(model, BooleanCPTensor)
     null = 2 * (problem.loss(null_rates(problem)) if is_boolean else null_loss(problem))
-    first = np.array([2 * problem.loss(point.components(slice(r + 1))) for r in range(point.rank)])
-    alone = np.array([2 * problem.loss(point.components([r])) for r in range(point.rank)])
+    refits = not is_boolean and chose_by_evidence(fitted)
+
+    def part(chosen: Any) -> float:
+        partial = point.components(chosen)
+        if refits and partial.rank_in_use() < point.rank_in_use():
+            partial = _with_own_levels(problem, point, partial)
+        return 2 * problem.loss(partial)
+
+    first = np.array([part(slice(r + 1)) for r in range(point.rank)])
+    alone = np.array([part([r]) for r in range(point.rank)])
     cumulative = 1 - first / null
     return ExplainedDeviance(
         cumulative, np.diff(cumulative, prepend=0), alone, null, problem.cells.is_sample

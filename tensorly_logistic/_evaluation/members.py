@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._models.base import axes_of, distinct_modes, seen_slices
-from .._models.cp import LogisticCPTensor, as_model, has_members, member_loadings
-from .._models.patterns import readable
+from .._models.cp import LogisticCPTensor, as_model, has_members, member_loadings, readable_factors
 from .._models.roles import PATTERN
-from .._util.backend import all_to_host, to_host
+from .._util.backend import all_to_host
 from .._util.checks import check_number, optional_import
 from .._util.types import Mode, ModelLike
 
@@ -56,7 +55,7 @@ def member_table(
 ) -> Any:
     """Return the table of `members`, with further columns from matrices shaped like the factors."""
     pandas, axes = optional_import("pandas", "labels"), axes_of(model)
-    loadings = readable(all_to_host(model.factors), to_host(model.weights))
+    loadings = readable_factors(model)
     unknown = [np.full(each.shape, np.nan) for each in loadings]
     chances = all_to_host(getattr(model, "inclusion_probabilities", unknown))
     values, marks = (
@@ -83,19 +82,19 @@ def members(
 ) -> Any:
     """Return a pandas table of who belongs to each pattern.
 
-    It has a row for each loading of a pattern that is not zero. The rows are ordered by component
-    and mode, and then from the strongest loading down. Levels have no members (see
+    It has a row for each slice that is more likely in a pattern than out. The rows are ordered by
+    component and mode, and then from the strongest loading down. Levels have no members (see
     ``model.roles``), and a slice without an observed cell is never listed.
 
     Parameters
     ----------
     model : a sparse, Boolean or spike-and-slab model
-        In the last, the members are the slices that are more likely in than out.
+        If a given ``ratio`` or ``bound`` made it sparse, the members are its nonzero loadings.
     mode : int or name, optional
         List only this mode. By default all are listed, and symmetric ones once.
     min_probability : float, optional
         List instead all slices that belong with at least this probability. A low value shows the
-        near misses, whose loading is 0 in a sparse or Boolean model.
+        near misses, whose loading may be 0.
 
     Returns
     -------

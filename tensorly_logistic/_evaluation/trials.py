@@ -24,7 +24,7 @@ from .._models.base import LowRankModel, parameters_of, record_of
 from .._models.cp import LogisticCPTensor
 from .._tuning.pruning import column_prices, share_of_loadings, worths
 from .._tuning.residual import THOROUGH, residual_terms
-from .._util.checks import as_list
+from .._util.checks import as_list, is_auto
 from ..exceptions import EmptySliceWarning, ZeroComponentWarning
 from .criteria import degrees_of_freedom, measures
 from .cross_validation import mean_test_loss
@@ -125,6 +125,8 @@ class Trials:
         )
         function = logistic_tucker if isinstance(options["rank"], tuple) else function
         function = generalized_parafac if "family" in options else function
+        if is_auto(options.get("main_effects")):  # which beside a given sparsity means none
+            options["main_effects"] = False
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them
             if data is not self.data:

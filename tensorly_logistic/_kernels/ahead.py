@@ -25,5 +25,5 @@ def compile_all() -> None:
     for order in (2, 3, 4):  # each higher order takes a further second, when it is first met
         listed = (tuple(range(order)), np.ones((1, 1)), np.zeros((order, 1), np.uint32))
         cp_compiled.scatter(*listed, cp_compiled.gather(*listed))
-        rates_compiled.allocate(*listed, np.ones(1))
+        rates_compiled.allocate(*listed, np.ones(1), np.ones(1))
         rates_compiled.multiply(*listed, np.ones(1), 0)

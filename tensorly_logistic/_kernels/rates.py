@@ -21,8 +21,11 @@ _EFFORT = 64  # a fit makes so many passes that a listed cell weighs as much as 
 
 
 class _Batch:
-    def __init__(self, rows: np.ndarray, weights: np.ndarray, height: int) -> None:
+    def __init__(
+        self, rows: np.ndarray, weights: np.ndarray, scales: np.ndarray, height: int
+    ) -> None:
         self.rows, self.weights, self._height = np.ascontiguousarray(rows), weights, height
+        self.scales = scales
 
     @cached_property
     def _sums(self) -> list[Any]:
@@ -40,9 +43,11 @@ class _Batch:
         loadings = (stacked.take(row, axis=0) for m, row in enumerate(self.rows) if m != skip)
         return reduce(lambda a, b: np.multiply(a, b, out=a), loadings)
 
-    def allocate(self, stacked: np.ndarray) -> tuple[float, np.ndarray]:
-        rates = np.einsum("cr->c", terms := self.terms(stacked)) + LEAST_RATE
-        terms /= (chances := -np.expm1(-rates))[:, None]
+    def allocate(self, stacked: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
+        terms = self.terms(stacked)
+        rates = scales * np.einsum("cr->c", terms) + LEAST_RATE
+        chances = -np.expm1(-rates)
+        terms *= (scales / chances)[:, None]
         return self.weights @ (rates + np.log(chances)), self._all_sums @ terms
 
     def multiply(self, stacked: np.ndarray, mode: int) -> np.ndarray:
@@ -50,19 +55,25 @@ class _Batch:
 
 
 class WeightedCells:
-    """These are some cells with a weight each, which threads visit in batches."""
+    """These are some cells with a weight each, which threads visit in batches.
 
-    def __init__(self, rows: np.ndarray, weights: np.ndarray, height: int) -> None:
+    A cell's rate is the sum of its terms times its scale.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, weights: np.ndarray, height: int, scales: np.ndarray | None = None
+    ) -> None:
+        self.scales = np.ones(len(weights)) if scales is None else scales
         self.rows, self.weights, self.height = rows.astype(np.uint32, copy=False), weights, height
         # Each batch returns a matrix of all slices, so it must have more cells than slices.
         count = max(1, len(weights) // max(_FEWEST_IN_BATCH, 2 * height))
-        pieces = np.array_split(self.rows, count, axis=1), np.array_split(weights, count)
-        self._batches = [_Batch(*piece, height) for piece in zip(*pieces, strict=True)]
+        pieces = [np.array_split(a, count, axis=-1) for a in (self.rows, weights, self.scales)]
+        self._batches = [_Batch(r, w, s, height) for r, w, s in zip(*pieces, strict=True)]
 
     def __len__(self) -> int:
         return len(self.weights)
 
-    def _each(self, name: str, stacked: np.ndarray, *rest: int) -> Iterable[Any]:
+    def _each(self, name: str, stacked: np.ndarray, last: Callable[[_Batch], Any]) -> Iterable[Any]:
         stacked, modes = np.ascontiguousarray(stacked), tuple(range(len(self.rows)))
 
         def work(compiled: bool) -> list[Any]:
@@ -72,7 +83,7 @@ class WeightedCells:
 
             def visit(batch: _Batch) -> Any:
                 cells = (modes, stacked, batch.rows, batch.weights)
-                return function(*(cells if compiled else (batch, stacked)), *rest)
+                return function(*(cells if compiled else (batch, stacked)), last(batch))
 
             return list(map_in_order(visit, self._batches))
 
@@ -83,17 +94,17 @@ class WeightedCells:
 
         Return the sum of log(exp(rate) - 1), and each slice's expected count from each term.
         """
-        gains, counts = zip(*self._each("allocate", stacked), strict=True)
+        gains, counts = zip(*self._each("allocate", stacked, lambda b: b.scales), strict=True)
         return float(sum(gains)), reduce(np.add, counts)
 
     def multiply(self, stacked: np.ndarray, mode: int) -> np.ndarray:
         """Return for each slice of a mode the sum of its cells' loadings in the other modes."""
-        return reduce(np.add, self._each("multiply", stacked, mode))
+        return reduce(np.add, self._each("multiply", stacked, lambda _: mode))
 
     def rates(self, stacked: np.ndarray) -> np.ndarray:
-        """Return the sum of the terms in each cell."""
+        """Return the rate of each cell."""
         sums = map_in_order(lambda b: np.einsum("cr->c", b.terms(stacked)), self._batches)
-        return np.concatenate(list(sums)) + LEAST_RATE
+        return self.scales * np.concatenate(list(sums)) + LEAST_RATE
 
     def reweighted(self, weights: np.ndarray) -> WeightedCells:
         return WeightedCells(self.rows, weights, self.height)

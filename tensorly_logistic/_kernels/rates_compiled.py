@@ -12,7 +12,11 @@ from .._util.compiling import kernel
 
 @kernel
 def allocate(
-    modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray, weights: np.ndarray
+    modes: tuple[int, ...],
+    stacked: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    scales: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """Do as `rates.allocate` does. Passing ``modes`` as a tuple unrolls the loops over them."""
     width = np.uint32(stacked.shape[1])
@@ -20,7 +24,7 @@ def allocate(
     for cell in range(len(weights)):
         rate = LEAST_RATE
         for r in range(width):
-            term = 1.0
+            term = scales[cell]
             for mode in range(len(modes)):
                 term *= stacked[rows[mode, cell], r]
             terms[r] = term

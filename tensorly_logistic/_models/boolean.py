@@ -119,10 +119,6 @@ class BooleanCPTensor(LogisticCPTensor):
     def _describe(self) -> str:
         return f"Rank-{self.rank} Boolean CP model"
 
-    def _advice(self) -> list[str]:
-        is_full = self._record.solver is not None and to_host(self.weights).all()
-        return ["All parts are in use, so a higher rank may find more."] * bool(is_full)
-
     def mode_dot(
         self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True
     ) -> Any:

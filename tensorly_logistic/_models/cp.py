@@ -74,7 +74,8 @@ class LogisticCPTensor(CPTensor, LowRankModel):
     -----
     Fits have unit columns and weights in falling order. Each column's entry of largest
     magnitude is positive, except in one mode that takes the remaining sign: the last
-    that is free to flip. A component that shrank to zero has a weight of 0 and
+    that has plenty of both signs. So loadings that share a sign are positive, unless the
+    component only lowers its cells. A component that shrank to zero has a weight of 0 and
     meaningless columns.
 
     Examples
@@ -129,10 +130,12 @@ class LogisticCPTensor(CPTensor, LowRankModel):
 
     @property
     def inclusion_probabilities(self) -> list[Tensor]:
-        """These are, by mode, the chances that loadings are not zero, shaped like ``factors``.
+        """These are, by mode, the chances of being a member, shaped like ``factors``.
 
-        A sparse fit has them if it chose its support by evidence, as it does by default. They
-        are 0 in a component of zero weight, and in a pattern for a slice with no observed cell.
+        Each is the chance that the loading is not zero and has the sign shown, or for a
+        non-member its likelier sign. A sparse fit has them if it chose its support by evidence,
+        as it does by default. They are 0 in a component of zero weight, and in a pattern for a
+        slice with no observed cell.
         """
         if (chances := inclusion_of(self)) is None:
             raise AttributeError(
@@ -146,23 +149,20 @@ class LogisticCPTensor(CPTensor, LowRankModel):
     def roles(self) -> list[str]:
         """These say of each component whether it is a "pattern", a "level" or "empty".
 
-        A pattern ties some slices of one mode to some of another, and those are its members. A
-        level says only that some slices are busier than others, so it has no members. An empty
-        component has the weight 0. See :ref:`roles` for the rule.
+        A level adds nothing that main effects could not, so it has no members. Any other
+        component with a weight is a pattern. See :ref:`roles` for the rule.
         """
         if (inclusion := current_inclusion(self)) and inclusion.roles:
             return list(np.where(to_host(self.weights) == 0, EMPTY, inclusion.roles).tolist())
-        by_evidence = self._record.inclusion is not None or "spike_slab" in self._record.priors
-        beside_effects = by_evidence or len(self.main_effects) == len(self.shape)
         weights, unlike = to_host(self.weights), self._record.family.unlike_mode
-        return roles_of(self._likely_loadings(), weights, beside_effects, unlike).tolist()
+        return roles_of(self._likely_loadings(), weights, unlike).tolist()
 
     def _likely_loadings(self) -> list[np.ndarray]:
-        """Return the factors with zeros where a loading is probably zero."""
-        record, factors = self._record, all_to_host(self.factors)
+        """Return the factors with zeros for the slices that are probably no members."""
+        factors = all_to_host(self.factors)
         if (chances := self._chances()) is None:
             return factors
-        return [f * (c > 0.5 * record.has_means) for f, c in zip(factors, chances, strict=True)]
+        return [f * (c > 0.5) for f, c in zip(factors, chances, strict=True)]
 
     def _chances(self) -> list[np.ndarray] | None:
         return inclusion_of(self)
@@ -262,10 +262,16 @@ class LogisticCPTensor(CPTensor, LowRankModel):
         )
 
 
+def chose_by_evidence(model: LogisticCPTensor) -> bool:
+    """Tell whether the evidence chose a model's members."""
+    record = record_of(model)
+    return record.inclusion is not None or "spike_slab" in record.priors
+
+
 def has_members(model: LogisticCPTensor) -> bool:
     """Tell whether a model sets members apart, by a sparse prior or by exact zeros."""
     record, is_alive = record_of(model), parameters_of(model).weights() > 0
-    if record.inclusion or any(record.bounds) or "spike_slab" in record.priors:
+    if chose_by_evidence(model) or any(record.bounds):
         return True
     factors = [factor[:, is_alive] for factor in all_to_host(model.factors)]
     if record.solver and not record.non_negative:  # a ridge gives an empty slice a row of zeros
@@ -273,9 +279,15 @@ def has_members(model: LogisticCPTensor) -> bool:
     return not all(map(np.all, factors))
 
 
+def readable_factors(model: LogisticCPTensor) -> list[np.ndarray]:
+    """Return the factors with the signs that fits give them, and the weights' signs absorbed."""
+    tied = [mode for group in record_of(model).ties for mode in group]
+    return readable(all_to_host(model.factors), to_host(model.weights), tied)
+
+
 def member_loadings(model: LogisticCPTensor) -> list[np.ndarray]:
     """Return the factors with readable signs, and zeros for all but the members of patterns."""
-    signed = readable(all_to_host(model.factors), to_host(model.weights))
+    signed = readable_factors(model)
     parts = zip(signed, model._likely_loadings(), seen_slices(model), strict=True)  # noqa: SLF001
     is_pattern = np.array(model.roles) == PATTERN
     return [

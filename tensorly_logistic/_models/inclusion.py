@@ -1,10 +1,8 @@
-"""A sparse model can keep the chance that each of its loadings is not zero."""
+"""A sparse model can keep the chance that each of its slices is a member."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-
-import numpy as np
 
 from .._forms.parameters import Factors, matched_columns
 
@@ -23,10 +21,3 @@ class Inclusion:
         order = matched_columns(self.factors, factors)
         roles = tuple(self.roles[k] for k in order) if self.roles else ()
         return Inclusion(factors, [chances[:, order] for chances in self.chances], roles)
-
-
-def discoveries(chances: np.ndarray, fdr: float) -> np.ndarray:
-    """Mark the most entries of a vector whose expected false share is within ``fdr``."""
-    order = np.argsort(-chances, kind="stable")
-    is_within = np.cumsum(1 - chances[order]) <= fdr * np.arange(1, len(order) + 1)
-    return is_within[np.argsort(order)] & (chances > 0)

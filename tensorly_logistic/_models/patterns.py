@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._forms.parameters import Factors, matched_columns, peak_signs
 
+_TWO_SIDED = 0.5  # a column's sum over that of its sizes, if a quarter is on its lesser side
 
-def readable(factors: Factors, weights: np.ndarray) -> list[np.ndarray]:
-    """Return the factors with the signs that fits give them, and the weights' signs absorbed.
 
-    Each column's largest loading is positive. If the component lowers the cells of those, one mode
-    keeps a negative one.
+def sign_carriers(factors: Factors, preferred: np.ndarray | None = None) -> np.ndarray:
+    """Return for each component the mode that may have a negative peak, as one of them must.
+
+    It is the last that has plenty of both signs, or else the least one-sided. Among equals, one
+    that is ``preferred``, by mode and component, goes first.
+    """
+    leanings = np.array([np.abs(f.sum(axis=0)) / (np.abs(f).sum(axis=0) + 1e-300) for f in factors])
+    leanings = np.maximum(leanings, _TWO_SIDED).round(6)
+    is_candidate = leanings == leanings.min(axis=0)
+    scores = is_candidate * (1 if preferred is None else 1 + preferred)
+    return len(factors) - 1 - np.argmax(scores[::-1], axis=0)
+
+
+def readable(factors: Factors, weights: np.ndarray, tied: Collection[int]) -> list[np.ndarray]:
+    """Return the factors with each column's peak positive, and the weights' signs absorbed.
+
+    If the component lowers the cells of those peaks, an untied mode keeps a negative one.
     """
     signs = np.array(list(map(peak_signs, factors)))
     is_lowering = (signs.prod(axis=0) < 0) != (weights < 0)
-    carriers = len(factors) - 1 - np.argmin(signs[::-1], axis=0)  # the last that is negative now
+    modes = [m for m in range(len(factors)) if m not in tied] or list(range(len(factors)))
+    carriers = np.take(modes, sign_carriers([factors[m] for m in modes], signs[modes] < 0))
     signs[carriers, np.arange(len(weights))] *= np.where(is_lowering, -1, 1)
     return [factor * flips + 0.0 for factor, flips in zip(factors, signs, strict=True)]
 

@@ -18,6 +18,7 @@ from .table import PLAIN_TEXT, Table
 
 _SHOWN = ("solver", "l2_reg", "penalty", "ratio", "fdr", "evidence_bound", "n_iter", "converged")
 _ADVICE = {  # by the key of ``info`` that calls for it
+    "rank_is_full": "The fit had a use for all components, so a higher rank may find more.",
     "rank_too_low": "The residual still holds a clear term: try a higher rank.",
     "main_effects_would_help": "Slices' means remain in the residual: try main_effects=True.",
     "is_estimate": "Fitted to a sample of the zeros.",

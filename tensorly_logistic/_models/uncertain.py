@@ -18,7 +18,9 @@ from .._util.checks import check_number
 from .._util.types import ModelLike
 from .base import axes_of, extras_of, offset_of, placement_of, sides_of, tracking_for, with_record
 from .cp import LogisticCPTensor
-from .inclusion import Inclusion, discoveries
+from .inclusion import Inclusion
+from .membership import least_listed
+from .roles import PATTERN
 from .sampling import drawn_point
 from .side.priors import share_notes, share_table
 from .table import Table
@@ -78,7 +80,7 @@ class UncertainCP(LogisticCPTensor):
 
     @property
     def inclusion_probabilities(self) -> list[Tensor]:
-        """These are, by mode, the chances that loadings are not zero: 1 under a normal prior."""
+        """These are, by mode, the chances of being a member: 1 if no prior has a spike."""
         return self._current_posterior().inclusion
 
     @inclusion_probabilities.setter
@@ -192,17 +194,17 @@ class UncertainCP(LogisticCPTensor):
     def sparse_model(self, fdr: float = 0.05) -> LogisticCPTensor:
         """Return the model with doubtful loadings set to zero.
 
-        Each column keeps as many of its likeliest loadings as it can while the expected
-        share of false ones stays within ``fdr``. It needs ``prior="spike_slab"``.
+        ``fdr`` is as in :func:`sparse_logistic_parafac`. It needs ``prior="spike_slab"``.
         """
         check_number("fdr", fdr, 0, 1)
         if self._record.priors and "spike_slab" not in self._record.priors:
             raise ValueError("sparse_model needs a fit with prior='spike_slab' on some mode.")
         chances, factors = all_to_host(self.inclusion_probabilities), all_to_host(self.factors)
-        kept = [
-            factor * np.apply_along_axis(discoveries, 0, chance, fdr)
-            for factor, chance in zip(factors, chances, strict=True)
-        ]
+        is_pattern, repeated = np.array(self.roles) == PATTERN, [g[1:] for g in self._record.ties]
+        modes = set(range(len(factors))).difference(*repeated)
+        least = least_listed([chances[mode][:, is_pattern] for mode in modes], fdr)
+        cuts = np.where(is_pattern, least, 0.5)
+        kept = [factor * (each > cuts) for factor, each in zip(factors, chances, strict=True)]
         weights = to_host(self.weights) * np.prod([column_norms(factor) for factor in kept], axis=0)
         point, placement = (
             Parameters(offset_of(self), list(map(unit_columns, kept))),

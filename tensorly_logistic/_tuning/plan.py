@@ -30,6 +30,8 @@ class SearchPlan:
     stopping: Stopping
     seed: int
     earlier: Parameters | None = field(default=None, kw_only=True)  # a fit to much the same problem
+    #: The modes whose main effects stay only if the evidence pays for them.
+    optional_effects: tuple[int, ...] = field(default=(), kw_only=True)
     has_components: ClassVar[bool] = True  # rank-one terms, which can be judged and exchanged
 
     @property

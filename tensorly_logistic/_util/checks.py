@@ -104,3 +104,8 @@ def mode_operand(matrix_or_vector: Any, shape: tuple[int, ...], mode: int) -> np
             f"{shape[mode]} slices of mode {mode}, not shape {other.shape}."
         )
     return other
+
+
+def is_auto(value: Any) -> bool:
+    """Tell whether an option is "auto", which an array cannot be compared with."""
+    return isinstance(value, str) and value == "auto"

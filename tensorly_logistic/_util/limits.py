@@ -14,6 +14,10 @@ _ALWAYS_ALLOWED_RANK = 1000  # on any shape, however few components it could use
 _WORKING_COPIES = 40  # of the parameters: 24 in the quasi-Newton memory, and temporaries
 _MINIBATCH_COPIES = 10
 _BYTES_PER_CELL = 24  # a dense result in double precision, and its temporaries
+_WITHOUT_POSTERIOR = (
+    "Larger models fit with logistic_parafac or boolean_parafac, or as sparse ones with a "
+    "given ratio or bound."
+)
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -69,15 +73,18 @@ def check_fit_size(
     limit = (
         MAX_BAYESIAN_RANK if with_posterior else min(MAX_RANK, max(_ALWAYS_ALLOWED_RANK, useful))
     )
+    others = f" {_WITHOUT_POSTERIOR}" if with_posterior else ""
     if rank > limit:
-        whose = "the Bayesian fit" if with_posterior else f"a tensor of shape {tuple(shape)}"
-        raise ValueError(f"rank={rank} exceeds the limit of {limit} for {whose}. Lower the rank.")
+        whose = "a fit that weighs evidence" if with_posterior else f"a tensor of shape {(*shape,)}"
+        raise ValueError(
+            f"rank={rank} exceeds the limit of {limit} for {whose}. Lower the rank.{others}"
+        )
     per_row = rank * (rank + 3) // 2 if with_posterior else rank  # a mean and a covariance
     _check_memory(
         8 * (_MINIBATCH_COPIES if by_minibatches else _WORKING_COPIES) * sum(shape) * per_row,
         f"Fitting the {'posterior' if with_posterior else 'factors'} of shape {tuple(shape)} "
         f"at rank {rank}",
-        "Lower the rank, or drop slices that hold no data.",
+        f"Lower the rank, or drop slices that hold no data.{others}",
     )
 
 

@@ -128,15 +128,20 @@ def test_spike_and_slab_in_scenario_three():
     assert metrics.logit_rmse(model, data.truth) <= 0.1451
     assert metrics.mean_vector_error(model, data.truth) <= 0.30
     assert metrics.false_positive_rate(sparse, data.truth) <= 0.02
-    assert np.mean(1 - model.inclusion_probabilities[0][sparse.factors[0] != 0]) <= 0.05
+    assert (
+        np.mean(1 - np.vstack(model.inclusion_probabilities)[np.vstack(sparse.factors) != 0])
+        <= 0.05
+    )
     assert tlog.coclusters(sparse)[0].kind == "local pattern"
 
 
 def test_priors_by_mode():
     tensor, _ = planted((30, 30, 10), 1, density=0.4)
     estimator = tlog.BayesianLogisticCP(3, prior={1: "spike_slab"})
-    chances = estimator.fit_transform(tensor).inclusion_probabilities
-    assert [bool((c == 1).all()) for c in chances] == [True, False, True]
+    model = estimator.fit_transform(tensor)
+    assert model.info.prior == ["normal", "spike_slab", "normal"]
+    sizes = [np.abs(factor) / np.abs(factor).max() for factor in model.factors]
+    assert [np.sum(each < 0.002) > 5 for each in sizes] == [False, True, False]
     assert tlog.cross_validate(tensor, estimator, n_folds=2).test_log_loss.max() < 0.66
     with pytest.raises(ValueError, match="same prior"):
         fit(tensor, 2, prior=["normal", "spike_slab", "normal"], symmetric_modes=(0, 1))

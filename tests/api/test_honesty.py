@@ -1,4 +1,4 @@
-"""The sparse fit finds no pattern where there is none, and keeps levels apart from patterns."""
+"""The sparse fit finds no pattern where there is none, and keeps main effects apart."""
 
 import numpy as np
 import pytest
@@ -38,7 +38,8 @@ def test_noise_of_any_family_has_no_pattern(family):
     options = {"binomial": {"trials": 3}, "multinomial": {"along": 1}}.get(family, {})
     given = Rayleigh() if family == "rayleigh" else family
     assert (
-        "pattern" not in tlog.generalized_parafac(values, 3, given, ratio="auto", **options).roles
+        "pattern"
+        not in tlog.generalized_parafac(values, 3, given, ratio="auto", n_init=1, **options).roles
     )
 
 
@@ -53,19 +54,44 @@ def test_noise_of_any_family_has_no_pattern(family):
     ],
     ids=str,
 )
-def test_uneven_slices_give_one_level_that_predicts_as_main_effects_do(shape, options):
+def test_uneven_slices_get_main_effects_and_no_component(shape, options):
     rng, is_symmetric = np.random.default_rng(0), "symmetric_modes" in options
     logits = uneven_logits(shape, 0.2, rng, is_symmetric)
     tensor = rng.logistic(size=shape) < logits
-    tensor = mirrored(tensor) if is_symmetric else tensor
-    model, freed = (fit(tensor, 4, main_effects=flag, **options) for flag in (False, True))
-    assert (model.roles, freed.roles) == (["level"] + ["empty"] * 3, ["empty"] * 4)
-    np.testing.assert_allclose(model.logits(), model.to_tensor() + model.offset)
-    errors = [np.abs(each.probabilities() - expit(logits)).mean() for each in (model, freed)]
-    assert errors[0] < 1.05 * errors[1]
-    (listed,) = tlog.coclusters(model)
-    assert (listed.kind, sum(map(len, listed.positive + listed.negative))) == ("main effect", 0)
+    model = fit(mirrored(tensor) if is_symmetric else tensor, 4, **options)
+    assert model.roles == ["empty"] * 4
+    assert sorted(model.main_effects) == list(range(len(shape)))
+    assert np.std(model.logits() - logits) < 0.45 * np.std(logits)
+
+
+@pytest.mark.parametrize(
+    ("options", "modes"),
+    [
+        ({}, [1]),
+        ({"main_effects": [0]}, [0]),
+        ({"main_effects": True}, [0, 1]),
+        ({"main_effects": False}, []),
+        ({"ratio": 0.5}, []),
+        ({"solver": "power", "bound": 5, "n_init": 1}, []),
+    ],
+    ids=str,
+)
+def test_only_the_modes_that_need_them_or_are_named_have_main_effects(options, modes):
+    tensor = np.random.default_rng(0).logistic(size=(80, 30)) < np.linspace(-2, 1, 30)
+    assert sorted(fit(tensor, 1, **options).main_effects) == modes
+
+
+def test_without_main_effects_uneven_columns_are_a_level():
+    tensor = np.random.default_rng(0).logistic(size=(80, 30)) < np.linspace(-2, 1, 30)
+    model = fit(tensor, 2, main_effects=False)
+    assert model.roles == ["level", "empty"]
+    assert tlog.members(model).empty
     assert "main_effects=True frees it" in repr(model.summary())
+
+
+def test_the_dense_fit_cannot_choose_main_effects():
+    with pytest.raises(ValueError, match="needs a fit that weighs evidence"):
+        tlog.logistic_parafac(np.eye(4), 1, main_effects="auto")
 
 
 def blocks_over_uneven_slices():
@@ -75,45 +101,35 @@ def blocks_over_uneven_slices():
     return rng.logistic(size=truth.shape) < logits, truth
 
 
-@pytest.mark.parametrize("fdr", [None, 0.02])
-def test_busy_slices_stay_out_of_the_patterns(fdr):
+def test_busy_slices_stay_out_of_the_patterns():
     tensor, truth = blocks_over_uneven_slices()
-    model = fit(tensor, 5, fdr=fdr)
-    assert model.roles == ["level", "pattern", "pattern", "empty", "empty"]
-    model.weights[0] = 0
+    model = fit(tensor, 4)
+    assert model.roles == ["pattern", "pattern", "empty", "empty"]
+    assert model.offset == pytest.approx(logit(0.12), abs=0.3)
     found, false = found_and_false(model, truth)
     assert found > 0.95
     assert false < 0.04
+    shares = tlog.explained_deviance(tensor, model)
+    assert shares.marginal[:2].min() > 0.03
+    assert shares.component_deviance[:2].max() < shares.null_deviance
 
 
-def test_the_bayesian_fit_sets_a_level_apart_too():
+def test_the_bayesian_fit_chooses_main_effects_too():
     tensor = blocks_over_uneven_slices()[0]
-    model = tlog.bayesian_logistic_parafac(tensor, 5, prior="spike_slab")
-    assert model.roles == ["level", "pattern", "pattern"]
-    assert "main_effects=True frees it" in repr(model.summary())
-
-
-def test_a_level_in_a_tall_matrix_is_not_bent_into_a_pattern():
-    rng = np.random.default_rng(0)
-    truth = planted_sparse("blocks", (500, 12), 2, 4, rng)[1]
-    model = fit(rng.logistic(size=(500, 12)) < truth.logits() + np.linspace(-1, 1, 12), 4)
-    assert model.roles == ["level", "pattern", "pattern", "empty"]
-    assert np.ptp(model.factors[0][:, 0]) < 1e-9
-
-
-def test_a_level_that_leaves_no_room_says_how_to_free_it():
-    with pytest.warns(tlog.MainEffectsWarning, match="main_effects=True frees"):
-        assert fit(blocks_over_uneven_slices()[0], 3).roles == ["level", "pattern", "pattern"]
+    model = tlog.bayesian_logistic_parafac(tensor, 4, prior="spike_slab", n_init=1)
+    assert (model.roles, sorted(model.main_effects)) == (["pattern", "pattern"], [0, 1])
 
 
 @pytest.mark.parametrize(
     ("columns", "role"),
     [
-        (([1, 2, 3, 4], [2, 1, 1], [1, 3]), "level"),
+        (([9, 10, 11, 12], [10, 11, 9], [5, 6]), "level"),
+        (([1, 1, 1, 1], [1, 1, 1], [2, 2]), "level"),
+        (([1, 2, 3, 4], [2, 1, 1], [1, 3]), "pattern"),
         (([1, 0, -2, 4], [1, 1, 1], [-2, -2]), "level"),
         (([1, 1, 0, 0], [1, 1, 0], [1, 1]), "pattern"),
         (([1, -1, 1, -1], [1, -1, 1], [1, 1]), "pattern"),
-        (([1, 1, 0, 0], [0.2, 1, 3], [1, 1]), "level"),
+        (([1, 1, 0, 0], [0.2, 1, 3], [1, 1]), "pattern"),
         (([0, 0, 0, 0], [1, 1, 0], [1, 1]), "empty"),
     ],
 )
@@ -176,11 +192,11 @@ def test_mirrored_noise_is_no_evidence_even_with_flaws(prior, n_flaws):
 def test_confidences_on_ones_choose_no_member_but_weigh_in_the_fit():
     rng = np.random.default_rng(0)
     noise = rng.random((50, 40, 6)) < 0.05
-    model = fit(noise, 3, cell_weights=1 + 4 * noise)
+    model = fit(noise, 3, cell_weights=1 + 4 * noise, n_init=1)
     assert model.roles == ["empty"] * 3
     assert expit(model.offset) == pytest.approx(np.average(noise, weights=1 + 4 * noise), rel=1e-3)
     tensor = planted_sparse("blocks", (40, 30, 20), 2, 2.5, rng)[0]
-    plain, weighted = fit(tensor, 4), fit(tensor, 4, cell_weights=1 + 4 * tensor)
+    plain, weighted = (fit(tensor, 4, cell_weights=w, n_init=1) for w in (None, 1 + 4 * tensor))
     sums = [each.inclusion_probabilities[0].sum(axis=1) for each in (plain, weighted)]
     np.testing.assert_allclose(*sums, atol=1e-3)
 
@@ -189,7 +205,9 @@ def test_confidences_on_ones_choose_no_member_but_weigh_in_the_fit():
 @pytest.mark.parametrize("prior", [None, "spike_slab"])
 def test_a_slice_without_cells_is_no_member(prior):
     rng = np.random.default_rng(0)
-    logits = np.einsum("i,j,k->ijk", rng.normal(2, 0.5, 50), np.arange(30) < 10, np.arange(12) < 6)
+    logits = np.einsum(
+        "i,j,k->ijk", rng.uniform(1.5, 2.5, 50), np.arange(30) < 10, np.arange(12) < 6
+    )
     tensor = 1.0 * (rng.logistic(size=logits.shape) < logits - 1)
     tensor[:3] = np.nan
     model = tlog.bayesian_logistic_parafac(tensor, 2, prior=prior) if prior else fit(tensor, 2)
@@ -200,14 +218,8 @@ def test_a_slice_without_cells_is_no_member(prior):
     )
 
 
-def test_a_term_beside_main_effects_is_a_pattern_if_they_cannot_hold_it():
-    factors = [np.array(each)[:, None] for each in ([1.0, -1, 2, -2], [0.2, 1, 3], [1.0, 1])]
-    effects = {mode: np.zeros(len(factor)) for mode, factor in enumerate(factors)}
-    assert tlog.LogisticCPTensor((None, factors), main_effects=effects).roles == ["pattern"]
-
-
 def test_a_fit_with_draws_repeats():
-    tensor = planted_sparse("blocks", (200, 16), 2, 3, np.random.default_rng(0))[0]
+    tensor = planted_sparse("blocks", (120, 16), 2, 3, np.random.default_rng(0))[0]
     first, second = fit(tensor, 3), fit(tensor, 3)
     assert np.any(np.abs(first.inclusion_probabilities[0] - 0.5) < 0.3)
     np.testing.assert_equal(first.inclusion_probabilities, second.inclusion_probabilities)

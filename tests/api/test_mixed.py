@@ -117,14 +117,15 @@ def test_no_variance_collapses_where_a_component_could_copy_a_column(options):
 
 
 @may_lose_components
-def test_noisy_columns_need_along_and_the_fit_says_so():
+def test_noisy_columns_get_their_own_dispersion():
     rng, spreads = np.random.default_rng(0), np.repeat([0.3, 3], [10, 2])
     table = np.outer(rng.normal(size=150), rng.normal(size=12)) + spreads * rng.normal(
         size=(150, 12)
     )
-    with pytest.warns(tlog.DispersionWarning, match="along=1"):
-        tlog.generalized_parafac(table, 1, "gaussian")
-    fitted = tlog.bayesian_parafac(table, 4, "gaussian", along=1)
+    assert np.shape(tlog.generalized_parafac(table, 1, "gaussian").dispersion) == (12,)
+    with pytest.warns(tlog.DispersionWarning, match="in a fit with an offset"):
+        tlog.generalized_parafac(table, 1, "gaussian", fit_offset=False)
+    fitted = tlog.bayesian_parafac(table, 4, "gaussian")
     assert fitted.rank == 1
     ratios = np.sqrt(fitted.dispersion) / spreads
     assert np.median(ratios) == pytest.approx(1, abs=0.05)

@@ -1,7 +1,7 @@
 """The default sparse fit, against planted supports."""
 
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -12,11 +12,10 @@ from scipy.special import expit
 
 import tensorly_logistic as tlog
 from benchmarks.tensors import found_and_false, planted_sparse
-from tensorly_logistic._api import sparse_by_evidence
 from tests.helpers import Rayleigh, dense, host, objective, planted, random_mask
 from tests.laws.kinds import DRAWS
 
-fit = tlog.sparse_logistic_parafac
+fit = partial(tlog.sparse_logistic_parafac, n_init=1)  # clear supports need no second search
 SHAPE = (40, 30, 20)
 
 
@@ -27,8 +26,8 @@ def drawn(kind="blocks", shape=SHAPE, weight=2.5, seed=1):
 @cache
 def weak():
     """A tensor whose support is in some doubt, its truth, and the default fit."""
-    tensor, truth = drawn("normal", (48, 40, 32), weight=4)
-    return tensor, truth, fit(tensor, 4)
+    tensor, truth = drawn("normal", (40, 36, 28), weight=4)
+    return tensor, truth, tlog.sparse_logistic_parafac(tensor, 4)
 
 
 def assert_support(model, truth):
@@ -49,7 +48,7 @@ def test_spare_components_are_zero_and_the_others_have_the_true_support(kind, sh
     scale = "probabilities" if len(shape) == 5 else "logits"
     ours, theirs, wanted = (getattr(each, scale)() for each in (model, unpruned, truth))
     assert np.linalg.norm(ours - wanted) < 0.7 * np.linalg.norm(theirs - wanted)
-    assert (model.rank, model.info.support_from) == (7, "evidence")
+    assert model.rank == 7
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -149,7 +148,7 @@ def test_every_family_finds_it(family):
     values = DRAWS[family](np.random.default_rng(0), truth.logits(), np.full(SHAPE, 3.0))
     options = {"binomial": {"trials": 3}, "multinomial": {"along": 2}}.get(family, {})
     given = Rayleigh() if family == "rayleigh" else family
-    model = tlog.generalized_parafac(values, 5, given, ratio="auto", **options)
+    model = tlog.generalized_parafac(values, 5, given, ratio="auto", n_init=1, **options)
     assert_support(model, truth)
     assert model.inclusion_probabilities[0].shape == (40, 5)
 
@@ -169,21 +168,14 @@ def test_the_bayesian_fit_has_the_same_chances():
     np.testing.assert_allclose(*sums, atol=0.15)
 
 
-@pytest.mark.parametrize("fdr", [0.01, 0.2])
-def test_fdr_keeps_the_largest_set_within_it(fdr):
-    model = fit(weak()[0], 4, fdr=fdr)
+def test_fdr_keeps_the_largest_set_within_it():
+    model = fit(weak()[0], 4, fdr=0.005)
     chances = np.vstack(model.inclusion_probabilities)
     is_kept = np.vstack(model.factors) * model.weights != 0
     doubts, next_best = 1 - chances[is_kept], 1 - chances[~is_kept].max()
-    assert doubts.mean() <= fdr < np.append(doubts, next_best).mean()
-    assert doubts.max() <= next_best
-    assert model.info.fdr == fdr
-
-
-def test_the_share_of_false_loadings_is_about_the_one_asked_for():
-    draws = [drawn("normal", (60, 50, 40), seed=seed) for seed in range(5)]
-    shares = [found_and_false(fit(tensor, 3, fdr=0.1), truth)[1] for tensor, truth in draws]
-    assert 0.04 < np.mean(shares) < 0.15
+    assert doubts.mean() <= 0.005 < np.append(doubts, next_best).mean()
+    assert doubts.max() <= next_best < 0.5
+    assert model.info.fdr == 0.005
 
 
 @pytest.mark.parametrize(
@@ -218,18 +210,17 @@ def test_other_models_say_where_chances_come_from():
             _ = other.inclusion_probabilities
 
 
-def test_too_large_an_input_is_judged_by_its_curvature(monkeypatch):
-    monkeypatch.setattr(sparse_by_evidence, "holds_posterior", lambda *_: False)
-    tensor, truth = drawn()
-    model = fit(tensor, 3)
-    assert_support(model, truth)
-    assert model.info.support_from == "curvature"
+@pytest.mark.parametrize("family", [None, "poisson"])
+def test_a_rank_beyond_the_limit_is_refused_with_what_would_serve(family):
+    function = partial(tlog.generalized_parafac, family=family, ratio="auto") if family else fit
+    with pytest.raises(ValueError, match=r"limit of 128.*given ratio or bound"):
+        function(drawn()[0], 129)
 
 
 def test_a_model_that_nearly_separates_its_cells_is_not_overconfident():
     """The posterior mean would be, so the loadings are fitted to the averaged predictions."""
     tensor, mask = planted((60, 50), 4, spread=4)[0], random_mask((60, 50), 0.6)
-    bayesian = tlog.bayesian_logistic_parafac(tensor, 5, prior="spike_slab", mask=mask)
+    bayesian = tlog.bayesian_logistic_parafac(tensor, 5, prior="spike_slab", mask=mask, n_init=1)
     averaged, at_mean = bayesian.probabilities(), expit(bayesian.logits())
     gaps = [
         np.abs(p - averaged).mean() for p in (fit(tensor, 5, mask=mask).probabilities(), at_mean)

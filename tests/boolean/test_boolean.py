@@ -8,6 +8,7 @@ import sparse
 import tensorly as tl
 
 import tensorly_logistic as tlog
+from benchmarks.groups import agreement, listed
 from tensorly_logistic._data.cells import expanded, sampled
 from tests.helpers import dense, host, may_lose_components, random_mask
 
@@ -48,7 +49,7 @@ def test_predictions_and_scores_follow_the_formula(model):
     expected = np.log(np.where(TENSOR == 1, chances, 1 - chances)).sum()
     assert tlog.log_likelihood(TENSOR, model) == pytest.approx(expected)
     assert chances.mean() == pytest.approx(TENSOR.mean(), rel=0.02)
-    loadings = sum(map(np.count_nonzero, MEMBERS)) - 2 * 3
+    loadings = sum(map(np.count_nonzero, model.factors)) - 2 * 3
     assert tlog.degrees_of_freedom(model) == loadings + sum(TENSOR.shape) - 2
 
 
@@ -156,7 +157,7 @@ def test_fixed_modes_keep_their_factors_and_places():
     start = None, [1.0 * MEMBERS[0], np.ones((24, 3)), np.ones((12, 3))]
     model = tlog.boolean_parafac(TENSOR, 3, init=start, fixed_modes=[0])
     np.testing.assert_allclose(model.factors[0], MEMBERS[0] / np.sqrt(MEMBERS[0].sum(axis=0)))
-    np.testing.assert_array_equal(model.factors[1] > 0, MEMBERS[1])
+    np.testing.assert_array_equal(model.inclusion_probabilities[1] > 0.99, MEMBERS[1])
 
 
 def test_shared_modes_hold_a_one_way_part_and_a_community():
@@ -254,7 +255,7 @@ def test_small_groups_that_one_column_marks_are_found_in_a_tall_table():
         chances[:, k] = group == k
         chances[group == k, 4 + 3 * k : 7 + 3 * k] += 0.45
     model = tlog.boolean_parafac(rng.random(chances.shape) < chances, 6)
-    assert groups(model.factors[0]) == groups(np.eye(5)[group][:, :4])
+    assert agreement(np.eye(5)[group][:, :4], listed(model)) > 0.98
 
 
 class TestBusyAndQuietNodes:

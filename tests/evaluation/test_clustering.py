@@ -11,7 +11,7 @@ from tests.helpers import may_lose_components, real_data
 
 
 def test_members_are_split_by_sign_and_ordered():
-    rows = np.array([[0.1, 1, 1], [0.9, 2, 1], [-0.4, 3, 1], [0, 1, 1]])
+    rows = np.array([[0.1, 2, 1], [0.9, 2, 1], [-0.4, 2.2, 1], [0, 2, 1]])
     columns = np.array([[1.0, 1, 1], [0, -1, 1], [2, 0, 1]])
     model = (np.array([2.0, 1, 0]), [rows, columns])
     local, main = tlog.coclusters(model, labels=[list("abcd"), None])

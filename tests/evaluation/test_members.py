@@ -96,8 +96,10 @@ def test_a_pattern_that_lowers_and_a_contrast_say_so():
     assert "It lowers their cells" in lowering
     rng, signs = np.random.default_rng(0), np.repeat([1, -1, 0], [10, 10, 30])
     counts = rng.poisson(np.exp(1 + np.outer(signs, np.arange(30) < 12)))
-    finding = tlog.generalized_parafac(counts, 1, "poisson", ratio="auto").summary().findings[0]
-    raised, lowered = counts[:10, :12].mean(), counts[10:20, :12].mean()
+    model = tlog.generalized_parafac(counts, 1, "poisson", ratio="auto")
+    finding, rows = model.summary().findings[0], tlog.members(model, 0).label.to_numpy(int)
+    assert set(range(10)) < set(rows) <= set(range(20))
+    raised, lowered = counts[:10, :12].mean(), counts[rows[rows >= 10], :12].mean()
     assert f"Mean: {raised:.3g} where raised, {lowered:.3g} where lowered" in finding
 
 

@@ -157,10 +157,10 @@ KINDS = {
     ),
     "sparse": Kind(tlog.SparseLogisticCP(2, bound={"c": 5})),
     "sparse by evidence": Kind(tlog.SparseLogisticCP(2), fold_slack=0.09),
-    "sparse counts": Kind(family("poisson", ratio="auto")),
+    "sparse counts": Kind(family("poisson", ratio="auto", n_init=1)),
     "Bayesian": Kind(tlog.BayesianLogisticCP(3), BAYESIAN, fold_slack=0.05),
     "spike and slab": Kind(
-        tlog.BayesianLogisticCP(3, prior="spike_slab"), BAYESIAN, fold_slack=0.05
+        tlog.BayesianLogisticCP(3, prior="spike_slab", n_init=1), BAYESIAN, fold_slack=0.05
     ),
     "Boolean": Kind(tlog.BooleanCP(2), BOOLEAN, fold_slack=0.05),
     "symmetric Boolean": Kind(tlog.BooleanCP(2, symmetric_modes=(0, 1)), BOOLEAN, fold_slack=0.05),

@@ -107,11 +107,6 @@ PATHS = {
         further=("Tucker", "Bayesian reals, all known", "symmetric"),
         shows=lambda boxes: len(boxes) > 1,
     ),
-    "curvature": Path(
-        {"_api.sparse_by_evidence.holds_posterior": lambda *_: False},
-        "_api.sparse_by_evidence.from_curvature",
-        sparse=True,
-    ),
     "listed cells": Path(
         {"_data.cells.cellwise._BATCH": 800, "_data.containers.arrays.dense_observations": _listed},
         "_data.cells.cellwise.CellByCell.sweep",

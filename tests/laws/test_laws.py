@@ -46,7 +46,7 @@ def by_position(kind):
     named = {
         k: v
         for k in ("non_negative", "fused", "bound", "main_effects")
-        if (v := kind.options.get(k))
+        if (v := kind.options.get(k)) and v != "auto"
     }
     known = {"covariates": {"dose": DOSE.data[..., None]}, "features": {0: SIGNS.to_numpy()[:16]}}
     known = {name: value for name, value in known.items() if kind.options.get(name)}
@@ -223,6 +223,8 @@ def null_explains_nothing(kind):
         for k, v in kind.options.items()
         if k in ("family", "along", "link", "main_effects", "covariates")
     }
+    if plain.get("main_effects") == "auto":
+        plain["main_effects"] = list(kind.model.main_effects)
     function = tlog.generalized_parafac if "family" in plain else tlog.logistic_parafac
     with pytest.warns(tlog.ZeroComponentWarning):
         null = function(kind.tensor, 1, l2_reg=1e6, tol=1e-10, **plain, **kind.sizes)

@@ -16,7 +16,7 @@ def vast(n_rows):
     ("call", "error", "message"),
     [
         (lambda: tlog.logistic_parafac(TENSOR, 5000), ValueError, "limit of 1000"),
-        (lambda: tlog.sparse_logistic_parafac(TENSOR, 10**7), ValueError, "limit of 1000"),
+        (lambda: tlog.sparse_logistic_parafac(TENSOR, 10**7), ValueError, "limit of 128"),
         (lambda: tlog.select_model(TENSOR, [1, 5000]), ValueError, "limit of 1000"),
         (lambda: tlog.bayesian_logistic_parafac(TENSOR, 200), ValueError, "limit of 128"),
         (

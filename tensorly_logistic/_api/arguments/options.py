@@ -30,6 +30,7 @@ from ..._util.checks import (
     check_flag,
     check_integer,
     check_number,
+    is_auto,
     is_integer,
     is_number,
     seed_from,
@@ -68,6 +69,14 @@ class Options:
     covariates: Any = None
     varying: Any = None
     with_posterior: bool = False
+    chooses_effects: bool = False  # in the modes that ``main_effects`` does not name
+
+    def for_support(self, by_evidence: bool) -> Options:
+        """Return the options of a fit that may be sparse, in which "auto" has its meaning."""
+        options = replace(self, with_posterior=self.with_posterior or by_evidence)
+        if is_auto(self.main_effects):
+            return replace(options, main_effects=False, chooses_effects=by_evidence)
+        return options
 
     def with_main_effect(self, mode: int, axes: Axes) -> Options:
         """Return the options with a main effect in this mode too."""
@@ -160,7 +169,7 @@ def read_ridge(l2_reg: Any) -> Ridge | None:
     """Return the given ridge, or None for a search. A refit passes on an earlier fit's `Ridge`."""
     if isinstance(l2_reg, Ridge):
         return l2_reg
-    if isinstance(l2_reg, str) and l2_reg == "auto":
+    if is_auto(l2_reg):
         return None
     if not is_number(l2_reg) or l2_reg < 0:
         raise ValueError(f"l2_reg must be 'auto' or a number of at least 0, not {l2_reg!r}.")
@@ -219,6 +228,15 @@ def _with_covariates(
     return options, covariates and with_varying(covariates, modes, data.axes)
 
 
+def _optional_effects(problem: Problem) -> tuple[int, ...]:
+    """Return the further modes whose main effects could matter."""
+    family, shape = problem.family, problem.cells.shape
+    if family.unlike_mode is not None:  # adding the same to different kinds of thing is a pattern
+        return ()
+    modes = range(len(shape)) if family.share_mode is None else [family.share_mode]
+    return tuple(m for m in modes if shape[m] > 1 and m not in problem.effect_modes)
+
+
 def read_options(
     options: Options, data: Data, family: Family
 ) -> tuple[Options, Problem, SearchPlan]:
@@ -230,6 +248,11 @@ def read_options(
         raise TypeError(f"callback must be a function of (model, error), not {options.callback!r}.")
     groups = _with_shared(mode_groups(options.symmetric_modes, data.axes), options, data.axes)
     options, covariates = _with_covariates(options, data, family, groups)
+    if is_auto(options.main_effects):
+        raise ValueError(
+            "main_effects='auto' needs a fit that weighs evidence, such as "
+            "sparse_logistic_parafac. Here give True, False or a list of modes."
+        )
     with_effects = flagged_groups("main_effects", options.main_effects, data.axes, groups)
     problem = Problem(
         with_covariates(data.cells, covariates, family).for_fitting(family),
@@ -240,9 +263,12 @@ def read_options(
         effect_modes=tuple(mode for group in with_effects for mode in group),
         covariates=covariates,
     )
+    optional = _optional_effects(problem) if options.chooses_effects else ()
+    problem = replace(problem, effect_modes=(*problem.effect_modes, *optional))
     fixed = data.axes.modes(options.fixed_modes, "fixed_modes")
     if not isinstance(options.init, str):
         options = replace(
             options, init=read_start(options.init, options.rank, problem, data.axes, fixed)
         )
-    return options, *_fix_modes(fixed, problem, _read_plan(options, problem))
+    plan = replace(_read_plan(options, problem), optional_effects=optional)
+    return options, *_fix_modes(fixed, problem, plan)

@@ -9,8 +9,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..._bayes.sparse.slabs import Mixture, Sites, Slabs
+from ..._models.membership import signed_chances
 
 _ROUNDS = 3  # through the columns; the start under a normal prior is already close
+_MOST = 1 - 1e-12  # of a share, whose log-odds must be finite
 
 
 class Measures(NamedTuple):
@@ -20,25 +22,37 @@ class Measures(NamedTuple):
     losses: Callable[[np.ndarray], np.ndarray]  # one for each row
 
 
+class Judged(NamedTuple):
+    """Each array is shaped like the new rows."""
+
+    inside: np.ndarray  # a loading's mean if it is not zero
+    inclusion: np.ndarray  # its chance of not being zero
+    chances: np.ndarray  # of being a member, with the sign of that mean
+
+
 def _column(measures: Measures, slabs: Slabs, rows: np.ndarray, r: int) -> np.ndarray:
-    """Return a column's mean if it is in, and its chance. ``rows`` has a guess at that mean."""
+    """Return a column's part of `Judged`. ``rows`` has a guess at its mean if it is not zero."""
     sites, guess = measures.sites(rows).columns([r]), rows[:, [r]]
-    inside = Mixture(slabs.columns([r])._replace(share=np.ones(1)), sites)
-    if slabs.share[r] == 1:
-        return np.array([inside.mean[:, 0], np.ones(len(rows))])
+    slab = slabs.columns([r])._replace(share=np.ones(1))
+    inside = Mixture(slab, sites)
     # The sites are a parabola around the guess, which can be far from the loss at zero.
     parabola = (sites.pull * guess - sites.precision * guess**2 / 2)[:, 0]
     exact = measures.losses(rows * (np.arange(rows.shape[1]) != r)) - measures.losses(rows)
-    odds = inside.log_evidence[:, 0] + exact - parabola + logit(slabs.share[r])
-    return np.array([inside.mean[:, 0], expit(odds)])
+    log_factor = inside.log_evidence[:, 0] + exact - parabola
+    blank = Mixture(slab, Sites(*np.zeros((2, 1, 1))))
+    before, after = (np.log(each.by_sign[..., 0] + 1e-300) for each in (blank, inside))
+    log_odds = logit(min(slabs.share[r], _MOST))
+    chances = signed_chances(log_factor + after - before, log_odds + before)
+    mean = inside.mean[:, 0]
+    return np.array([mean, expit(log_factor + log_odds), np.where(mean < 0, *chances[::-1])])
 
 
-def judged(measures: Measures, slabs: Slabs, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each loading's mean if it is not zero, and its chance of that."""
-    rows, inside, chances = start.copy(), start.copy(), np.zeros(start.shape)
+def judged(measures: Measures, slabs: Slabs, start: np.ndarray) -> Judged:
+    rows, found = start.copy(), Judged(start.copy(), *np.zeros((2, *start.shape)))
     rows[:, slabs.share == 0] = 0
     for r in np.flatnonzero(slabs.share).tolist() * _ROUNDS:
-        rows[:, r] = inside[:, r]
-        inside[:, r], chances[:, r] = _column(measures, slabs, rows, r)
-        rows[:, r] = inside[:, r] * (chances[:, r] > 0.5)
-    return inside, chances
+        rows[:, r] = found.inside[:, r]
+        for array, column in zip(found, _column(measures, slabs, rows, r), strict=True):
+            array[:, r] = column
+        rows[:, r] = found.inside[:, r] * (found.inclusion[:, r] > 0.5)
+    return found

@@ -25,7 +25,9 @@ from ..._models.base import (
     sides_of,
 )
 from ..._models.bayesian import with_posterior
+from ..._models.cp import LogisticCPTensor
 from ..._models.fit_record import FitRecord
+from ..._models.roles import LEVEL
 from ..._models.row_prior import RowPrior
 from ..._models.uncertain import UncertainCP, moments_of
 from ..._objective.derivatives import diagonal_curvature
@@ -210,11 +212,14 @@ class RegressionFolding(Folding):
         slabs = Slabs._make([*cast(np.ndarray, self._prior.slabs), is_positive])
         is_seen, chances = self._counts(seen.problem)[:, None] > 0, np.zeros(unknowns.shape)
         inside, are_means = flat[span].reshape(unknowns.shape), record_of(self._model).has_means
+        is_level = np.array(cast(LogisticCPTensor, self._model).roles) == LEVEL
         # Main effects may have taken up a part of a pattern, and move once that is known.
         for _ in range(0 if seen.problem is None else min(len(self._layout.spans), 2)):
-            inside, chances = judged(self._measures(seen, flat), slabs, inside)
-            is_out = is_seen & (chances <= 0.5)
-            flat = self._best(seen, inside * chances if are_means else np.where(is_out, 0, np.nan))
+            inside, inclusion, chances = judged(self._measures(seen, flat), slabs, inside)
+            chances = np.where(is_level, inclusion, chances)
+            is_kept = np.where(slabs.share > 0.5, inclusion, chances) > 0.5  # as in the fit
+            held = np.where(is_seen & ~is_kept, 0, np.nan)
+            flat = self._best(seen, inside * inclusion if are_means else held)
         return flat, chances * is_seen
 
     def _fitted_to(self, data: Data, warns: bool = False) -> LowRankModel:

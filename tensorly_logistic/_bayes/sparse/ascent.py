@@ -21,7 +21,6 @@ from ..._solvers.stopping import Stopping
 from ..evidence import Posterior
 from .draws import redrawn
 from .loadings import DENSE, Choice, Fixed, FromSites, Learned, Loadings, Summarised
-from .sizes import resized
 from .slabs import Sites
 from .state import Evidence, State, mean_point
 from .terms import pruned
@@ -114,10 +113,10 @@ def _improved(state: State, move: Callable[[float], Posterior], step: float) -> 
 def sweeps(state: State, is_sampling: bool = False) -> Iterator[State]:
     """Yield the state after each round of the factors.
 
-    Rounds take turns at new draws and at a step in the sizes. One that ``is_sampling`` always
-    draws, and keeps the kinds of prior.
+    Every other round starts with new draws. One that ``is_sampling`` always draws, and keeps the
+    kinds of prior.
     """
-    steps, for_sizes = dict.fromkeys(state.evidence.problem.groups, 1.0), 1.0
+    steps = dict.fromkeys(state.evidence.problem.groups, 1.0)
     for number in count():
         if is_sampling or number % 2 == 0:
             drawn = redrawn(state)
@@ -127,8 +126,6 @@ def sweeps(state: State, is_sampling: bool = False) -> Iterator[State]:
         for group, step in steps.items():
             move = partial(_updated, state, group, reconsiders)
             state, steps[group] = _improved(state, move, min(step, _longest_step(group)))
-        if number % 2 and not is_sampling:
-            state, for_sizes = _improved(state, partial(resized, state), min(for_sizes, 1))
         yield state
 
 

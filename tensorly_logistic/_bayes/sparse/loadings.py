@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -38,6 +37,7 @@ class Choice(NamedTuple):
 
     kinds: tuple[Kind, ...]
     is_positive: bool = False
+    starts_sparse: bool = False  # whether the zeros of a start are taken at their word
 
 
 def are_large(loadings: np.ndarray) -> np.ndarray:
@@ -125,10 +125,10 @@ class Loadings(Marginals):
 
         Those are of another kind only if it ``reconsiders``.
         """
-        if not choice.is_positive or choice.kinds == DENSE:
+        if choice.kinds == DENSE or not (choice.is_positive or choice.starts_sparse):
             return Learned(best_slabs(choice, sites, self.mean, None), sites)
         # Where ones are rare, the sites of a start's zeros would let any of them be large.
-        is_in = self.mean > 0
+        is_in = self.mean != 0
         typical = self.mean.sum(axis=0) / np.maximum(is_in.sum(axis=0), 1)
         sites = sites.unless(~is_in, Sites(sites.precision, sites.precision * typical))
         draws = Draws(
@@ -281,16 +281,8 @@ class Summarised(Loadings):
         return cls(mean, np.maximum(square - mean**2, 0), chance, if_wide)
 
     @classmethod
-    def sure(cls, mean: np.ndarray, variance: np.ndarray | float) -> Summarised:
-        return cls(mean, variance + 0 * mean, np.ones(mean.shape), np.zeros(mean.shape))
-
-    @classmethod
     def nothing(cls, size: int) -> Summarised:
         return cls(*np.zeros((4, size, 1)))
-
-    @classmethod
-    def side_by_side(cls, parts: Sequence[Summarised]) -> Summarised:
-        return cls(*map(np.hstack, zip(*(part.arrays for part in parts), strict=True)))
 
     def blended(self, other: Summarised, share: float) -> Summarised:
         """Return the mixture in which the other posterior has this share."""
@@ -306,6 +298,10 @@ class Summarised(Loadings):
         new.mean[:, r], new.variance[:, r] = mean, np.maximum(square - mean**2, 0)
         new.chance[:, r] = np.minimum(chance, 1)
         return new
+
+    def without(self, is_dropped: np.ndarray) -> Summarised:
+        """Return the posterior in which these slices surely have no loading."""
+        return Summarised(*(each * ~is_dropped[:, None] for each in self.arrays))
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from ..._forms.parameters import Parameters, cross_gram, unit_columns
+from ..._forms.parameters import Parameters, column_norms, cross_gram, unit_columns
 from ..._objective.problem import Problem
 
 _TURNS = 60  # of reweighting, which only has to give a start
 _SMALL = 0.8  # of a column's root mean square; a narrower loss has more local minima
+_NEAR_ZERO = 0.3  # likewise, where the search is global
+_LEAST_GAIN = 0.1  # in that loss, of which one loading is worth about 3
 _PARALLEL = 0.9  # the cosine from which two columns are taken for one
 
 
@@ -34,19 +37,45 @@ def sparse_rotation(loadings: np.ndarray) -> np.ndarray:
     return rotation
 
 
-def sparse_mixture(loadings: np.ndarray) -> np.ndarray:
-    """Return an oblique rotation under which many loadings are small.
+@cache
+def _pair_mixtures() -> np.ndarray:
+    """Return the ways to mix two columns that keep their volume: none, shears and rotations."""
+    shears = [[[1, 0], [t, 1]] for t in np.sinh(np.linspace(-1.3, 1.3, 26))]
+    angles = np.linspace(-np.pi / 4, np.pi / 4, 11)[1:]
+    rotations = [[[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] for a in angles]
+    return np.array([np.eye(2), *shears, *rotations], np.float32)
 
-    Each step takes one column out of the others, as far as their small loadings say.
+
+def _best_mixture(units: np.ndarray, r: int) -> tuple[int, np.ndarray] | None:
+    """Return the partner of a column, and the mixture of the two, that leaves most near zero.
+
+    All mixtures are tried, since the sum and the difference of sparse columns are a local optimum.
     """
-    mixed, mixture = loadings.copy(), np.eye(loadings.shape[1])
+    scaled = (units * np.sqrt(len(units)) / _NEAR_ZERO).astype(np.float32)
+
+    def loss(mixture: np.ndarray) -> np.ndarray:
+        first, second = (a * scaled[:, [r]] + b * scaled for a, b in mixture.T)
+        return np.log((1 + first**2) * (1 + second**2)).sum(axis=0, dtype=float)
+
+    losses = np.array(list(map(loss, _pair_mixtures())))
+    gains = losses[0] - losses
+    gains[:, r] = 0
+    best, other = np.unravel_index(gains.argmax(), gains.shape)
+    return (int(other), _pair_mixtures()[best]) if gains.max() > _LEAST_GAIN else None
+
+
+def sparse_mixture(loadings: np.ndarray) -> np.ndarray:
+    """Return an oblique rotation under which many loadings are near zero."""
+    mixture = np.diag(1 / column_norms(loadings))
     for _ in range(_TURNS):
-        weights = _smallness(mixed)
+        before = mixture.copy()
         for r in range(len(mixture)):
-            slopes = mixed[:, r] @ (weights * mixed) / (mixed[:, r] ** 2 @ weights + 1e-300)
-            slopes[r] = 0
-            mixed -= np.outer(mixed[:, r], slopes)
-            mixture -= np.outer(mixture[:, r], slopes)
+            if found := _best_mixture(loadings @ mixture, r):
+                pair = [r, found[0]]
+                mixed = mixture[:, pair] @ found[1]
+                mixture[:, pair] = mixed / column_norms(loadings @ mixed)
+        if np.array_equal(before, mixture):
+            break
     return unit_columns(mixture)
 
 
@@ -118,3 +147,24 @@ def principal(problem: Problem, point: Parameters) -> Parameters:
 def rotated(problem: Problem, point: Parameters) -> Iterator[Parameters]:
     """Yield the point with those terms mixed so that one mode or the other is sparse."""
     return _turned(problem, point, to_sparse=True)
+
+
+def uncentred(problem: Problem, point: Parameters) -> Parameters | None:
+    """Return a matrix's point in which the terms hold what they can of the main effects.
+
+    A block is also its centred term plus main effects, but then all slices seem to be members.
+    """
+    if len(problem.groups) != 2 or len(point.shape) != 2 or problem.constraints:
+        return None
+    if not point.rank or not point.effects:
+        return None
+    for mode, effect in point.effects.items():
+        own, other = point.factors[mode], point.factors[1 - mode]
+        shifts = np.linalg.lstsq(own - own.mean(axis=0), effect, rcond=None)[0]
+        rest = effect - own @ shifts
+        point = replace(
+            point.with_factor([1 - mode], other + shifts),
+            offset=point.offset + problem.fit_offset * rest.mean(),
+            effects=point.effects | {mode: rest - rest.mean()},
+        )
+    return point

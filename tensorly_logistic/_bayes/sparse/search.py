@@ -8,18 +8,18 @@ from operator import attrgetter
 import numpy as np
 
 from ..._forms.parameters import Parameters
-from ..._objective.constraints import NonNegative, OnSupport, Unconstrained
+from ..._objective.constraints import OnSupport
 from ..._objective.problem import Problem
 from ..._objective.problem_variants import with_sparsity
 from ..._solvers.projected import refine
-from ..._solvers.stopping import BRIEF, CLOSE, STAGE
+from ..._solvers.stopping import BRIEF, CLOSE
 from ..._tuning.plan import SearchPlan
 from ..fading import in_pairs
 from .ascent import ascend, started
 from .blocks import as_blocks, described
-from .levels import CHARGE, extra_effects, room_for_level, with_paid_effects, without_effects
-from .rotations import principal, rotated
-from .simplicity import fair_objective, n_contrasts, simplest, standard_error
+from .effects import with_paid_effects
+from .rotations import principal, rotated, uncentred
+from .simplicity import fair_objective, simplest, standard_error
 from .state import Evidence, State, mean_point
 from .terms import with_idle_partners_silenced, with_new_terms, without_weakest
 
@@ -31,13 +31,13 @@ _WITHIN_REACH = 4.0  # standard errors, which blocks can gain on a rival after t
 _OBJECTIVE = attrgetter("objective")
 
 
-def has_known_columns(problem: Problem) -> bool:
+def _has_known_columns(problem: Problem) -> bool:
     return any(c.is_fixed or c.is_fused for c in problem.constraints.values())
 
 
 def can_add_terms(problem: Problem, plan: SearchPlan) -> bool:
     """Tell whether a new term is wanted, and would need no partner and no known column."""
-    return plan.searches and not problem.shared and not has_known_columns(problem)
+    return plan.searches and not problem.shared and not _has_known_columns(problem)
 
 
 def _median_shares(problem: Problem, point: Parameters) -> Parameters:
@@ -59,10 +59,10 @@ def _without_spare(state: State) -> State | None:
 
 
 class Search:
-    """The evidence's problem may have main effects that the ``asked`` one lacks."""
+    """This is one search, whose random choices follow the plan's seed."""
 
-    def __init__(self, evidence: Evidence, asked: Problem, plan: SearchPlan) -> None:
-        self._evidence, self._asked, self._plan, self._rng = evidence, asked, plan, plan.rng(5)
+    def __init__(self, evidence: Evidence, plan: SearchPlan) -> None:
+        self._evidence, self._plan, self._rng = evidence, plan, plan.rng(5)
         self._brief, self._trial = plan.stopping.rough(BRIEF), plan.stopping.rough(_TRIAL)
 
     def _tried(self, state: State) -> State:
@@ -83,7 +83,7 @@ class Search:
 
     def _grown(self, state: State) -> State:
         """Add terms while there is room, until a search brings none."""
-        state, room = with_paid_effects(state, self._asked), self._plan.rank
+        room = self._plan.rank
         while (n_terms := state.posterior.rank) < room:
             if (larger := with_new_terms(state, room - n_terms, self._rng)) is not None:
                 state = min(state, self._settled(State(state.evidence, larger)), key=_OBJECTIVE)
@@ -107,62 +107,42 @@ class Search:
             return simplest([state, self._settled(simplest(near))])
         return state
 
+    def _uncentred(self, state: State) -> State:
+        """Let the terms hold what they can of the main effects, if that pays."""
+        if (point := uncentred(state.evidence.problem, mean_point(state.posterior))) is None:
+            return state
+        trial = self._tried(started(state.evidence, point, is_shrunk=True))
+        return min(state, trial, key=_OBJECTIVE)
+
     def _signed(self, dense: Parameters) -> State:
         """Return the posterior that the dense fit leads to."""
         evidence, problem = self._evidence, self._evidence.problem
         start = _median_shares(problem, self._eased(problem, principal(problem, dense)))
         # Terms of noise would spoil a rotation, so it comes when they have gone.
-        first = self._turned(self._settled(started(evidence, start)))
-        grown = self._grown(first)
-        return self._turned(grown) if grown.posterior.rank > first.posterior.rank else grown
+        settled = self._settled(started(evidence, start))
+        grown = self._grown(self._turned(settled))
+        return self._uncentred(grown if grown is settled else self._turned(grown))
 
     def _blocks(self, dense: Parameters, rival: State) -> list[State]:
-        """Return blocks, and what they lead to with free signs, unless they are far behind."""
+        """Return what blocks lead to, unless they are far behind."""
         free, goal, error = self._evidence, fair_objective(rival), standard_error(rival)
-        signs = dict.fromkeys(free.problem.groups, NonNegative(Unconstrained()))
-        choices = {g: choice._replace(is_positive=True) for g, choice in free.choices.items()}
-        positive = replace(free, problem=replace(free.problem, constraints=signs), choices=choices)
-        if not (start := as_blocks(positive, dense, self._plan.rank, self._plan.stopping)).rank:
+        if not (start := as_blocks(free, dense, self._plan.rank, self._plan.stopping)).rank:
             return []
-        supports = {g: OnSupport(start.factors[g[0]] != 0) for g in signs}
-        start = self._eased(with_sparsity(positive.problem, supports), start)
-        if described(positive, start) > goal + _WITHIN_REACH * error:  # and that flatters them
+        supports = {g: OnSupport(start.factors[g[0]] != 0) for g in free.problem.groups}
+        start = self._eased(with_sparsity(free.problem, supports), start)
+        flattering = described(free, start) + free.saturated_loss
+        if flattering > goal + _WITHIN_REACH * error:
             return []
-        state = self._tried(started(positive, start))
+        choices = {g: choice._replace(starts_sparse=True) for g, choice in free.choices.items()}
+        state = self._tried(started(replace(free, choices=choices), start))
         if fair_objective(state) > goal + _WITHIN_REACH * error:
             return []
-        pure = self._settled(state)
-        freed = self._grown(self._tried(State(free, pure.posterior)))
-        return [pure, freed] if n_contrasts(freed) else [freed]
-
-    def _within_rank(self, state: State) -> State:
-        """Where a level has no room, drop the weakest terms, unless they can hold it far better."""
-        extra = extra_effects(state.posterior, self._asked)
-        most = self._plan.rank - room_for_level(self._asked) * bool(extra)
-        if state.posterior.rank <= most:
-            return state
-        bare, crowded = without_effects(state, extra), state
-        while 0 <= most < state.posterior.rank:
-            state = self._tried(without_weakest(state)[0])
-        if most >= 0 and state.objective < crowded.objective + standard_error(crowded):
-            return state
-        problem, stopping = replace(bare.evidence.problem, l2_reg=_EASED_RIDGE), self._plan.stopping
-        start = refine(problem, mean_point(bare.posterior).balanced(), stopping.rough(STAGE)).point
-        bare = min(bare, ascend(started(bare.evidence, start), self._brief).state, key=_OBJECTIVE)
-        is_far_better = bare.objective + standard_error(bare) < state.objective
-        return bare if most < 0 or is_far_better else state
+        blocks = self._settled(State(free, state.posterior))
+        grown = self._grown(blocks)
+        return [blocks, grown] if grown is not blocks else [blocks]
 
     def _finished(self, state: State) -> State:
-        """Drop the effects that the terms can make up for, and then find room for the others."""
-        state = with_paid_effects(state, self._asked)
-        if extra := extra_effects(state.posterior, self._asked):
-            bare = without_effects(state, extra)
-            if bare.objective < state.objective + standard_error(state):
-                state = min(state, ascend(bare, self._brief).state, key=self._charged)
-        return self._within_rank(state)
-
-    def _charged(self, state: State) -> float:
-        return state.objective + CHARGE * len(extra_effects(state.posterior, self._asked))
+        return with_paid_effects(state, self._plan.optional_effects)
 
     def best(self, dense: Parameters) -> State:
         """Search from a dense fit, for a posterior that has nearly converged."""

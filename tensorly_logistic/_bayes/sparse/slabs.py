@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
+from scipy.special import erfcx, log_ndtr, ndtr
 
 Columns = np.ndarray | slice | list[int]
 
@@ -162,6 +162,12 @@ class Mixture:
     @property
     def chance(self) -> np.ndarray:
         return np.where(self.slabs.share < 1, np.minimum(self._chances.sum(axis=0), 1), 1)
+
+    @property
+    def by_sign(self) -> np.ndarray:
+        """These are the chances of a positive and of a negative loading."""
+        z = np.where(self.slabs.is_positive, np.inf, self._means / np.sqrt(self._variances))
+        return np.array([np.sum(self._chances * ndtr(side * z), axis=0) for side in (1, -1)])
 
     @property
     def mean(self) -> np.ndarray:

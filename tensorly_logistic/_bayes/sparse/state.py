@@ -77,6 +77,10 @@ class Evidence(Likelihood):
     def learned(self) -> list[Group]:
         return [group for group, choice in self.choices.items() if choice.kinds]
 
+    @property
+    def positive(self) -> list[Group]:
+        return [group for group, choice in self.choices.items() if choice.is_positive]
+
     def products(self, posterior: Posterior[Loadings], *probes: Factors) -> Sums:
         """Return the expected loss, and MTTKRPs of its slope and then its curvature with probes."""
         loss, products = self.sweep(

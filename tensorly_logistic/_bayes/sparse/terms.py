@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._families.base import LONGEST_STEP
 from ..._forms.parameters import Factors, Parameters, cross_gram, partners, unit_columns
-from ..._models.roles import are_wide
+from ..._models.roles import LEVEL, are_wide, roles_of
 from ..._objective.problem import Group, group_sum
 from ..._objective.problem_variants import with_sparsity
 from ..._objective.sparsity import L0
@@ -97,15 +97,23 @@ def _rivals(state: State) -> Iterator[np.ndarray]:
     yield from [gains > 0] * (len(levels) > 1) + [gains == level for level in levels[:2]]
 
 
+def _are_patterns(state: State) -> np.ndarray:
+    """Mark the terms that relate some slices to others, in a way that the main effects cannot."""
+    problem, chances = state.evidence.problem, state.posterior.inclusion()
+    is_wide = are_wide([each > 0.5 for each in chances])
+    means = by_mode(state.posterior.factors, "mean")
+    if any(len(f) > 1 and m not in problem.effect_modes for m, f in enumerate(means)):
+        return is_wide
+    return is_wide & (roles_of(means, np.ones(len(is_wide)), problem.family.unlike_mode) != LEVEL)
+
+
 def pruned(state: State) -> State:
-    """Return the state without the terms that relate nothing, or that it is better off without."""
+    """Return the state without the terms that are no patterns, or that it is better off without."""
     if not state.posterior.rank:
         return state
-    is_wide = in_pairs(
-        state.evidence.problem, are_wide([c > 0.5 for c in state.posterior.inclusion()])
-    )
-    if not is_wide.all():
-        return State(state.evidence, without(state, ~is_wide))
+    is_pattern = in_pairs(state.evidence.problem, _are_patterns(state))
+    if not is_pattern.all():
+        return State(state.evidence, without(state, ~is_pattern))
     trials = (State(state.evidence, without(state, dropped)) for dropped in _rivals(state))
     return next((trial for trial in trials if trial.objective < state.objective), state)
 

@@ -40,6 +40,19 @@ class Outline(NamedTuple):
         ]
         return Outline(shape, ones, listed, self.weights, spanned, self.share)
 
+    def within(self, marks: Sequence[np.ndarray]) -> Outline:
+        """Return the outline of the marked slices alone, which must hold all the ones."""
+        is_in = np.all(list(map(np.take, marks, self.listed)), axis=0)
+        places = [np.cumsum(each) - 1 for each in marks]
+        ones, listed = (
+            np.array(list(map(np.take, places, cells)))
+            for cells in (self.ones, self.listed[:, is_in])
+        )
+        weights = self.weights[is_in] if isinstance(self.weights, np.ndarray) else self.weights
+        spanned = self.spanned and [a[b] for a, b in zip(self.spanned, marks, strict=True)]
+        shape = tuple(int(each.sum()) for each in marks)
+        return Outline(shape, ones, listed, weights, spanned, self.share)
+
 
 def _of_vast(cells: Listed) -> Outline:
     """Take filters to drop whole slices and an even share of the rest, as folds do."""
