@@ -103,15 +103,21 @@ class FamilyCall(FitCall):
 
 
 def fit_with_family(
-    fit: Callable[[FamilyCall], Any], tensor: Any, mask: Any, options: Options, *given: Any
+    fit: Callable[[FamilyCall], Any],
+    tensor: Any,
+    mask: Any,
+    options: Options,
+    family: Families,
+    along: Any,
+    sizes: tuple[Any, Any],
 ) -> Any:
     """Run a fit under a family, its ``along`` and its sizes.
 
     If a mode's slices turn out to differ in their noise, it runs again along that mode.
     """
-    family, _, sizes = given
+    kind = partial(FamilyCall, family, along, sizes)
     try:
-        with fitting(tensor, mask, options, ["lbfgs"], partial(FamilyCall, *given)) as call:
+        with fitting(tensor, mask, options, ["lbfgs"], kind) as call:
             return fit(call)
     except UnevenNoise as found:
         along = found.mode

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -123,7 +124,11 @@ class Totals:
 
     def __init__(self, events: Events) -> None:
         self._events, self._levels = events, levels(events, _STEPS // 3)
-        self._bend, self._gain_of_bend = _bend(events, self._levels)
+
+    @cached_property
+    def _paid_bend(self) -> Bend | None:
+        bend, gain = _bend(self._events, self._levels)
+        return bend if gain > 1 else None
 
     def needs(self, anywhere: bool) -> list[Need]:
         """Return the activities of a network's nodes, and ``anywhere`` else what BIC asks for."""
@@ -136,12 +141,15 @@ class Totals:
                 anywhere and _any_shape(*counts)[1] - _gamma_evidence(*counts) > price
             ):
                 found.append(tuple(sides))
-        return found + [()] * (anywhere and self._gain_of_bend > 1)
+        return found + [()] * (anywhere and self._paid_bend is not None)
 
     def events(self, needs: Sequence[Need]) -> Events:
         """Return the events with these activities and any bend."""
-        events = self._events.bent(self._bend if () in needs else None)
-        state = State.with_background(events, levels(events, _STEPS // 3))
+        events, loadings = self._events, self._levels
+        if () in needs:
+            events = events.bent(self._paid_bend)
+            loadings = levels(events, _STEPS // 3)
+        state = State.with_background(events, loadings)
         rates, spreads, cost = np.ones((events.height, 1)), np.zeros(len(events.sides)), 0.0
         for sides in filter(None, needs):
             seen, expected = _seen_and_expected(events, state, sides)

@@ -33,10 +33,11 @@ class BlankSlices:
                 self.is_kept[span] = ~blanks.is_surplus
                 self._most_ones[span][blanks.is_blank] = blanks.expected / len(spans)
         self.searched = events if self.is_kept.all() else events.within(self.is_kept)
+        is_full = _are_full(self.searched)
         #: Whether the ones fill a single block, which is then a part among the blank slices.
-        self.is_one_block = bool(_are_full(self.searched).all())
+        self.is_one_block = bool(is_full.all())
         # Without the blank slices, some others might hold only ones, and so seem to be in no part.
-        if np.any(_are_full(self.searched) & ~_are_full(events)[self.is_kept]):
+        if np.any(is_full & ~_are_full(events)[self.is_kept]):
             self.is_kept[:], self._most_ones[:], self.searched = True, np.inf, events
 
     def put_back(self, state: State) -> State:

@@ -25,7 +25,6 @@ from .rotations import principal
 _FIRM_RIDGE = 4.0  # under a milder one, blocks grow into overlapping sets or single slices
 _SETTLING = (30, CLOSE[1])  # iterations in which blocks find their members
 _MOST_FLIPPED = 6  # factors; each further one would double the number of parts
-
 _ALIKE = 0.5  # the cosine, in all modes but one, from which two blocks may be halves of one
 
 
