@@ -130,7 +130,7 @@ def _sparse_rows(n_draws: int) -> Iterator[list[str]]:
 
 def sparse(quick: bool) -> None:
     header = ["scenario", "fdr asked", *RECOVERY, "fdr realised"]
-    print_table("Spike and slab", header, _sparse_rows(2 if quick else 8))
+    print_table("Spike and slab", header, _sparse_rows(2 if quick else 20))
 
 
 if __name__ == "__main__":

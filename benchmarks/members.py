@@ -38,7 +38,7 @@ NOISE = {
 }
 _BANDS = ((0.5, 0.7), (0.7, 0.9), (0.9, 0.99), (0.99, 1))
 _DOUBTFUL = {
-    "tall matrices": [((800, 32), 2.5), ((1500, 20), 3.0)],
+    "tall matrices": [((800, 32), 2.5), ((1500, 20), 3.0), ((2500, 12), 4.0)],
     "square matrices": [((200, 150), 1.6), ((120, 100), 2.0)],
     "tensors": [((60, 50, 40), 1.1), ((300, 40, 8), 1.6)],
 }
@@ -184,7 +184,7 @@ def _calibration_rows(n_draws: int) -> Iterator[list[str]]:
 def calibration(quick: bool) -> None:
     header = ["shapes", "truth", *(f"stated {low} to {high}" for low, high in _BANDS)]
     title = "The share of loadings that is true, at their mean probability (and their number)"
-    print_table(title, header, _calibration_rows(2 if quick else 3))
+    print_table(title, header, _calibration_rows(2 if quick else 5))
 
 
 def real_cases() -> Iterator[tuple[Grouped, int]]:
@@ -204,6 +204,9 @@ def _real_rows() -> Iterator[list[str]]:
         ratios.append(slow / fast)
         yield [data.name, str(rank), *(f"{loss:.4f}" for loss in losses), f"{ratios[-1]:.0f}"]
     yield ["median", *[""] * 4, f"{np.median(ratios):.0f}"]
+    tall = planted_sparse("away", (20000, 6, 5), 3, 2.5, np.random.default_rng(0))[0]
+    slow, fast = (timed(function, tall, 5)[0] for function in (fit, tlog.logistic_parafac))
+    yield ["20000 x 6 x 5", "5", *[""] * 3, f"{slow / fast:.0f}"]
 
 
 def real(quick: bool) -> None:

@@ -48,7 +48,7 @@ def planted(quick: bool) -> None:
         "RMSE",
         "over the dense fit's",
     ]
-    print_table("Planted supports", header, _planted_rows(2 if quick else 4))
+    print_table("Planted supports", header, _planted_rows(2 if quick else 8))
 
 
 def _scaling_rows(sizes: list[int]) -> Iterator[list[Any]]:

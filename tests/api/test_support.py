@@ -178,6 +178,14 @@ def test_fdr_keeps_the_largest_set_within_it():
     assert model.info.fdr == 0.005
 
 
+def test_the_share_of_false_members_is_within_the_one_asked_for():
+    draws = [drawn("normal", (60, 50, 40), seed=seed) for seed in range(5)]
+    shares = [found_and_false(fit(tensor, 3, fdr=0.02), truth) for tensor, truth in draws]
+    found, false = np.mean(shares, axis=0)
+    assert found > 0.2
+    assert false < 0.03
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
