@@ -5,7 +5,8 @@ Run it with the release's own package first on the path::
     python tests/releases.py 4
 
 It writes the public signatures to ``tests/data/interface_4.json``, a pickle of fitted estimators
-with their answers, and a file for each of their models and for a fold-in to it.
+with their answers, a file for each of their models and for a fold-in to it, and a pickle of the
+other results.
 """
 
 import inspect
@@ -100,6 +101,37 @@ def _cases_with_members(rng):
     yield "boolean_shared", tlog.BooleanCP(4, shared_modes=(0, 1)), ties, {}
 
 
+def results():
+    """Yield the other things that users get and may pickle, each with a way to make it."""
+    _, estimator, ones, _ = next(cases())
+    model, dense = estimator.fit_transform(ones), ones.fillna(0)
+    rows = dense.to_dataframe("y").reset_index().assign(dose=np.arange(dense.size) % 7)
+    facts = rows[rows.y == 1]
+    yield "explained", lambda: tlog.explained_deviance(ones, model)
+    yield "summary", model.summary
+    yield "coclusters", lambda: tlog.coclusters(model)
+    yield "selection", lambda: tlog.select_model(ones, [1, 2], l2_reg=1)
+    yield "validation", lambda: tlog.cross_validate(ones, tlog.LogisticCP(1, l2_reg=1), n_folds=2)
+    yield "stability", lambda: tlog.stability(ones, tlog.LogisticCP(1, l2_reg=1), n_splits=1)
+    yield "ranking", lambda: tlog.metrics.ranking(dense, model, "b")
+    yield "top", lambda: tlog.most_probable(ones, model, 3)
+    yield "similar", lambda: tlog.similar(model, "a")
+    yield "data set", lambda: tlog.datasets.simulate((6, 5, 4), 1, weights=9, random_state=0)
+    yield "facts", lambda: tlog.from_table(facts, list("abc"))
+    yield "fibres", lambda: tlog.from_table(facts, list("abc"), zeros_along="b")
+    yield "cells", lambda: tlog.from_table(rows, list("abc"), "y", covariates=["dose"])
+    yield "amounts", lambda: tlog.from_table(rows, list("abc"), "dose")
+    yield "training part", lambda: tlog.train_test_split(tlog.from_table(facts, list("abc")))[0]
+    sampled = lambda: tlog.from_table(facts, list("abc"), zero_samples=100)  # noqa: E731
+    yield "estimate", lambda: tlog.deviance(sampled(), model)
+
+
+def store_results(version):
+    made = {name: make() for name, make in results()}
+    stored = {"objects": made, "texts": {name: repr(each) for name, each in made.items()}}
+    (DATA / f"version_{version}_results.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+
+
 def means(model):
     return np.asarray(model.mean() if hasattr(model, "mean") else model.probabilities())
 
@@ -136,3 +168,4 @@ if __name__ == "__main__":
     lines = (f"{json.dumps(name)}: {json.dumps(found)}" for name, found in interface().items())
     (DATA / f"interface_{sys.argv[1]}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     store(sys.argv[1])
+    store_results(sys.argv[1])
