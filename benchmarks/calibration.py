@@ -10,10 +10,10 @@ import scipy.sparse
 from scipy.special import expit
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cells.expanded import listed_observations
-from tensorly_logistic._data.cells.listed import listing_of
-from tensorly_logistic._evaluation.predictions import predictions_for
-from tensorly_logistic._families.codings import ZERO
+from tensorly_logistic._cells.listed import listed_observations
+from tensorly_logistic._cells.listing import listing_of
+from tensorly_logistic._evaluation.criteria import predictions_for
+from tensorly_logistic._families.base import ZERO
 
 from .common import held_out_split, print_table, real_tensor, run
 

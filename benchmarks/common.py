@@ -10,11 +10,13 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from typing import Any
+from unittest import mock
 
 import numpy as np
+import sparse
 
 import tensorly_logistic as tlog
-from tensorly_logistic._kernels import jit
+from tensorly_logistic._cells.sweep import SWITCH
 
 # The paper's scenarios: shape, signal-to-noise ratios and the baseline weight.
 SCENARIOS = {
@@ -32,6 +34,23 @@ RECOVERY = {
 }
 
 
+def compile_kernels() -> None:
+    """Meet each kernel in a small fit, so that compiling and loading it are not timed."""
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.exp(np.einsum("ir,jr,kr", *rng.uniform(-1, 1, (3, 33, 2)))))
+    with mock.patch.dict(os.environ, {SWITCH: os.environ.get(SWITCH, "1")}):
+        for link in ("logit", "probit"):
+            tlog.logistic_parafac(counts > 1, 1, 2, link=link, l2_reg=1)
+        for family in ("poisson", "negative_binomial", "ordinal", "gaussian", "gamma"):
+            tlog.bayesian_parafac(counts + 1, 1, family, 2)
+        tlog.generalized_parafac(counts, 1, "binomial", 2, trials=counts.max(), l2_reg=1)
+        tlog.generalized_parafac(counts, 1, "poisson", 2, along=0, l2_reg=1)
+        for ones in (counts[0] > 2, counts > 2):
+            tlog.boolean_parafac(ones, 1, 2)
+            listed = tlog.from_sparse(sparse.COO.from_numpy(ones), zero_samples=100)
+            tlog.logistic_parafac(listed, 1, 2, l2_reg=1)
+
+
 def run(description: str, parts: dict[str, Callable[[bool], None]]) -> None:
     """A command line that runs the named parts, or all of them."""
     parser = argparse.ArgumentParser(description=description)
@@ -43,7 +62,7 @@ def run(description: str, parts: dict[str, Callable[[bool], None]]) -> None:
     warnings.simplefilter("ignore")
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "tensorly"))
     print(f".. {platform.machine()}, {os.cpu_count()} cores, {versions}")
-    jit.is_ready(is_forced=True)  # compiling is not timed
+    compile_kernels()
     for name in arguments.parts or parts:
         parts[name](arguments.quick)
 

@@ -114,12 +114,10 @@ def first(quick: bool) -> None:
     rows = []
     for name, case in cases.items():
         plain, fast = np.min([[_first_fit(*case, s) for s in ("0", "auto")] for _ in range(3)], 0)
-        rows.append([name, plain, fast / plain])
-    forced = _first_fit(*cases["100^3"], "1")
-    rows.append(["100^3, made to compile", rows[1][1], forced / rows[1][1]])
+        rows.append([name, plain, fast])
     print_table(
         "The first fit in a new environment",
-        ["tensor", "seconds without numba", "time with fast over that"],
+        ["tensor", "seconds without numba", "with fast, which compiles"],
         rows,
     )
 
@@ -127,7 +125,7 @@ def first(quick: bool) -> None:
 def products(quick: bool) -> None:
     from numba import njit
 
-    from tensorly_logistic._kernels.thin_products import multiply
+    from tensorly_logistic._cells.compiled import multiply
 
     @njit(fastmath=True)
     def loops(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cells.listed import listing_of
+from tensorly_logistic._cells.listing import listing_of
 
 from . import calibration
 from .common import print_table, run, timed

@@ -14,10 +14,9 @@ import scipy.sparse
 from sklearn.metrics import roc_auc_score
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._kernels.request import Sweep
-from tensorly_logistic._kernels.rules import Slope
+from tensorly_logistic._cells.rules import Slope, Sweep
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._io.read import read_data
 
 from .common import print_table, run, timed
 from .isolation import isolated, peak_memory

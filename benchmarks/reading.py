@@ -14,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
 
 import tensorly_logistic as tlog
-from tensorly_logistic._evaluation.geometry import slice_rows
+from tensorly_logistic._evaluation.clusters import slice_rows
 from tensorly_logistic._models.cp import as_model
 
 from .blocks import planted_blocks

@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cells.boxed import Boxed
+from tensorly_logistic._cells.dense import Boxed
 
 from .common import held_out_split, print_table, real_tensor, run, timed
 from .tensors import KINDS, planted, random_shape, real_tensors

@@ -15,12 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._forms.base import squarest_layout
-from tensorly_logistic._kernels.boxes import box_shape
-from tensorly_logistic._kernels.request import Sweep
-from tensorly_logistic._kernels.rules import Slope
+from tensorly_logistic._cells.rules import Slope, Sweep, box_shape
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._forms.forms import squarest_layout
+from tensorly_logistic._io.read import read_data
 from tensorly_logistic._util.threads import threaded
 
 from . import peers

@@ -16,8 +16,8 @@ from scipy.special import expit
 from tensorly.decomposition import tucker
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._io.read import read_data
 from tensorly_logistic._models.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 

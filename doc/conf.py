@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import tensorly_logistic
-from tensorly_logistic._kernels import jit
 
 project = "tensorly-logistic"
 author = "The tensorly-logistic developers"
@@ -24,7 +23,6 @@ autodoc_typehints = "none"
 napoleon_use_rtype = False
 napoleon_use_ivar = True
 
-jit.is_ready(is_forced=True)  # or a tutorial would pause to compile, and say so
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300

@@ -17,11 +17,8 @@ from ._api.generalized import generalized_parafac
 from ._api.new_slices.fold_in import fold_in
 from ._api.sparse import sparse_logistic_parafac
 from ._api.tucker import logistic_tucker
-from ._data.cells.listed import ListedTensor
-from ._data.containers.sparse_arrays import from_sparse
-from ._data.long_tables import from_table
-from ._evaluation.clustering import cluster_mode
-from ._evaluation.coclusters import coclusters
+from ._cells.listing import ListedTensor
+from ._evaluation.clusters import cluster_mode, coclusters, similar
 from ._evaluation.completion import complete
 from ._evaluation.criteria import (
     aic,
@@ -31,13 +28,13 @@ from ._evaluation.criteria import (
     explained_deviance,
     log_likelihood,
 )
-from ._evaluation.cross_validation import cross_validate
 from ._evaluation.members import members
-from ._evaluation.most_probable import most_probable
 from ._evaluation.selection import select_model
-from ._evaluation.similar import similar
 from ._evaluation.stability import stability
-from ._evaluation.train_test_split import train_test_split
+from ._evaluation.top import most_probable
+from ._evaluation.validation import cross_validate, train_test_split
+from ._io.long_tables import from_table
+from ._io.sparse import from_sparse
 from ._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
 from ._models.boolean import BooleanCPTensor
 from ._models.cp import LogisticCPTensor

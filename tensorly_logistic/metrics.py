@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ._evaluation.criteria import measures
-from ._evaluation.predictions import predictions_for
+from ._evaluation.criteria import measures, predictions_for
 from ._evaluation.ranking import ranking
-from ._forms.parameters import Factors, cross_gram, unit_columns
+from ._forms.forms import Factors
+from ._forms.point import cross_gram, unit_columns
 from ._models.base import parameters_of
 from ._models.cp import as_cp_model, as_model
 from ._models.generalized import GeneralizedCPTensor

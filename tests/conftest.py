@@ -6,8 +6,6 @@ import tensorly as tl
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from tensorly_logistic._kernels import jit
-
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
@@ -17,11 +15,6 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     threadpool_limits(1)
     os.environ.setdefault("MKL_NUM_THREADS", "1")  # PyTorch reads it on import
-
-
-def pytest_configure(config):
-    """Compile before any worker starts, so that no result depends on the order of the tests."""
-    jit.is_ready(is_forced=True)
 
 
 @pytest.fixture(params=["numpy", "pytorch", "jax"])

@@ -8,16 +8,15 @@ import pytest
 import scipy.optimize
 import tensorly as tl
 
-from tensorly_logistic._data.reading import open_tensor, read_cells, read_data
+from tensorly_logistic._cells.rules import Slope, Sweep
 from tensorly_logistic._families.base import Family
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._forms.base import Form
-from tensorly_logistic._kernels.request import Sweep
-from tensorly_logistic._kernels.rules import Slope
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._forms.forms import Form
+from tensorly_logistic._io.read import open_tensor, read_cells, read_data
 from tensorly_logistic._objective.problem import Problem
-from tensorly_logistic._solvers.stopping import Stopping
-from tensorly_logistic._tuning.fitting import fit_model
-from tensorly_logistic._tuning.plan import SearchPlan
+from tensorly_logistic._point.fit import fit_model
+from tensorly_logistic._point.lbfgs import Stopping
+from tensorly_logistic._point.starts import SearchPlan
 from tests.helpers import cell_losses, dense, planted, random_mask
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from .._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
-from .._tuning.subspaces import SvdMethod
+from .._point.starts import SvdMethod
 from .._util.checks import RandomState
 from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options

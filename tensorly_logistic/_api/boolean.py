@@ -8,27 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from .._bayes.likelihood import n_copies
+from .._bayes.bound import n_copies
 from .._boolean.ascent import Ascent, Reached, State
-from .._boolean.blanks import BlankSlices
-from .._boolean.events import Events
-from .._boolean.fitting import SEARCH_EFFORT, Plan, searched, settled
-from .._boolean.search import live_parts
-from .._boolean.starts import levels
-from .._boolean.support import chosen_members
-from .._data.cells.outline import outline_of
-from .._data.containers.container import Container
-from .._families.noisy_or import NoisyOr
-from .._forms.parameters import Parameters, as_in_mode, column_norms, unit_columns
-from .._forms.rates import Rates
+from .._boolean.background import BlankSlices
+from .._boolean.events import Events, outline_of
+from .._boolean.members import chosen_members
+from .._boolean.moves import levels
+from .._boolean.search import SEARCH_EFFORT, Plan, live_parts, searched, settled
+from .._families.binary import NoisyOr
+from .._forms.point import Parameters, Rates, as_in_mode, column_norms, unit_columns
+from .._io.container import Container
+from .._model.membership import PATTERN
 from .._models.base import recorded
 from .._models.boolean import BooleanCPTensor
 from .._models.fit_record import FitRecord
 from .._models.inclusion import Inclusion
-from .._models.roles import PATTERN
 from .._models.row_prior import RowPrior, RowPriors
-from .._objective.problem import Problem
-from .._objective.problem_variants import fixed_groups
+from .._objective.problem import Problem, fixed_groups
 from .._util.backend import all_to_host
 from .._util.checks import RandomState, as_list, check_flag, check_number
 from .._util.types import ModelLike, Modes, Returning, TensorLike

@@ -9,33 +9,31 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._data.block_means import block_means
-from .._data.cell_numbers import cell_numbers, confidence_weights
-from .._data.containers.container import Container, Data
-from .._data.covariates import read_covariates
-from .._data.mirrors import warn_if_unmirrored
-from .._data.reading import check_learnable, open_tensor, read_cells
-from .._data.weighing import weighed
-from .._families.bernoulli import Bernoulli
-from .._forms.parameters import Parameters
-from .._labels.axes import Axes
+from .._families.binary import Bernoulli
+from .._forms.point import Parameters
+from .._io.align import cell_numbers, confidence_weights
+from .._io.container import Container, Data
+from .._io.covariates import read_covariates
+from .._io.read import check_learnable, open_tensor, read_cells, warn_if_unmirrored
+from .._model.summary import Contents
 from .._models.arrays import warn_if_cut
 from .._models.base import LowRankModel, record_of, recorded, with_pivots, with_record
 from .._models.cp import LogisticCPTensor, has_members, member_loadings
 from .._models.fit_record import FitRecord
-from .._models.patterns import Contents
-from .._objective.problem import Problem
-from .._objective.problem_variants import fixed_groups
-from .._tuning.plan import SearchPlan
-from .._tuning.turns import Watched
+from .._objective.problem import Problem, fixed_groups
+from .._objective.spec import weighed
+from .._point.nuisance import Watched
+from .._point.starts import SearchPlan
 from .._util.backend import backend_of
-from .._util.limits import check_fit_size
+from .._util.checks import check_fit_size
+from .._util.labels import Axes
 from .._util.notices import progress_bar, warn
 from .._util.threads import threaded
 from ..exceptions import ConvergenceWarning, RankLimitWarning, ZeroComponentWarning
 from .arguments.options import Options, read_options, read_rank, read_ridge
 from .arguments.solver_choice import choose_solver
 from .arguments.structure import with_fusion, with_signs
+from .block_means import block_means
 from .presentation import present
 
 NO_STRUCTURE = "No structure was found. Try more starts (n_init)"

@@ -8,12 +8,12 @@ from typing import Any
 
 from scipy.special import expit
 
-from .._families.links import LINKS
+from .._families.binary import LINKS
 from .._models.cp import LogisticCPTensor
-from .._stochastic.rounds import fit_by_minibatches
-from .._tuning.exchange import SearchResult
-from .._tuning.subspaces import SvdMethod
-from .._tuning.turns import solve_and_learn
+from .._point.nuisance import solve_and_learn
+from .._point.rounds import fit_by_minibatches
+from .._point.search import SearchResult
+from .._point.starts import SvdMethod
 from .._util.checks import RandomState, check_number
 from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options

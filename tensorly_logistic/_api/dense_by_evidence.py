@@ -8,15 +8,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._bayes.fading import reported_moments
-from .._bayes.side.informing import Informer
-from .._bayes.variational import fit_posterior
+from .._bayes.bound import reported_moments
+from .._bayes.gaussian import fit_posterior
+from .._bayes.side import Informer
 from .._objective.problem import Problem
-from .._solvers.additive import fit_additive
-from .._solvers.stopping import Fit
-from .._tuning.exchange import SearchResult
-from .._tuning.plan import SearchPlan
-from .._util.limits import holds_posterior
+from .._point.descent import fit_additive
+from .._point.lbfgs import Fit
+from .._point.search import SearchResult
+from .._point.starts import SearchPlan
+from .._util.checks import holds_posterior
 from .sparse_by_evidence import own_ridge
 
 _LOOSER = 50  # than a point fit's tolerance, as are the Bayesian fits' defaults

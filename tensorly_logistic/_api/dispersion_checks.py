@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._data.slice_families import slice_ranges
 from .._families.base import Cells
 from .._families.mixed import Mixed
-from .._families.poisson import Poisson
+from .._families.numeric import Poisson
 from .._families.registry import OF_SLICES
-from .._forms.parameters import Parameters
-from .._labels.axes import Axes
-from .._labels.keys import label_text
+from .._forms.point import Parameters
+from .._io.read import slice_ranges
 from .._objective.problem import Problem
-from .._tuning.family_parameters import sampled_predictions
+from .._point.nuisance import sampled_predictions
 from .._util.backend import NUMPY
+from .._util.labels import Axes, label_text
 from .._util.notices import warn
 from ..exceptions import DispersionWarning
 

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._labels.axes import Axes
-from .._labels.keys import label_text
+from .._util.labels import Axes, label_text
 from .._util.notices import warn
 from ..exceptions import EmptySliceWarning
 

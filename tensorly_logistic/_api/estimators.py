@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
-from .._tuning.subspaces import SvdMethod
+from .._point.starts import SvdMethod
 from .._util.checks import RandomState
 from .._util.threads import threaded
 from .._util.types import Limits, Mode, ModelLike, Modes, TensorLike

@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from .._data.cell_numbers import read_sizes
-from .._data.containers.container import Container, Data
-from .._data.slice_families import mixed_family, read_by_slice
-from .._data.tables.column_types import AUTO
-from .._families.codings import REALS
+from .._families.base import REALS
 from .._families.custom import Family
 from .._families.mixed import Mixed
-from .._families.poisson import are_counts
+from .._families.numeric import are_counts
 from .._families.registry import read_family
-from .._forms.parameters import Parameters
+from .._forms.point import Parameters
+from .._io.align import read_sizes
+from .._io.columns import AUTO
+from .._io.container import Container, Data
+from .._io.read import mixed_family, read_by_slice
 from .._models.base import extras_of
 from .._models.fit_record import FitRecord
 from .._models.generalized import GeneralizedCPTensor
 from .._objective.problem import Problem
-from .._tuning.plan import SearchPlan
+from .._point.starts import SearchPlan
 from .._util.backend import to_host
 from .._util.checks import check_flag
 from .arguments.options import Options, mode_groups

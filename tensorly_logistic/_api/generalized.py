@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._models.generalized import GeneralizedCPTensor
-from .._tuning.subspaces import SvdMethod
+from .._point.starts import SvdMethod
 from .._util.checks import RandomState, is_auto
 from .._util.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.options import Callback, Options

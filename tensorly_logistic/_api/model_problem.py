@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.cells.base import Observations
-from .._data.containers.container import Data
-from .._data.splits import Split
-from .._data.weighing import under_family, weighed
-from .._forms.parameters import Parameters
-from .._labels.axes import Axes
+from .._cells.base import Observations
+from .._forms.point import Parameters
+from .._io.container import Data
+from .._io.read import Split
 from .._models.base import LowRankModel, in_fitted_form, parameters_of, record_of
 from .._models.fit_record import FitRecord
 from .._objective.problem import Problem
+from .._objective.spec import under_family, weighed
+from .._util.labels import Axes
 from .._util.listed_numbers import entries
 from .arguments.options import mode_groups
 

@@ -9,19 +9,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._bayes.fading import reported_moments
-from .._bayes.further_errors import effect_errors, undetected_std
-from .._bayes.members import as_stated
-from .._bayes.side.informing import Informer
-from .._bayes.slope_errors import with_slope_errors
-from .._bayes.sparse.support import beliefs_of
+from .._bayes.bound import reported_moments
+from .._bayes.errors import effect_errors, undetected_std, with_slope_errors
+from .._bayes.gaussian import VariationalFit, fit_posterior
+from .._bayes.members import as_stated, beliefs_of
+from .._bayes.side import Informer
 from .._bayes.spike_slab import sparse_posterior
-from .._bayes.variational import VariationalFit, fit_posterior
-from .._data.side.options import by_group, read_side_information
-from .._forms.parameters import Parameters, column_norms
-from .._forms.uncertainty import scaled_covariance
+from .._forms.point import Parameters, column_norms, scaled_covariance
+from .._io.side import by_group, read_side_information
+from .._model.side import Sides
 from .._models.bayesian import with_posterior
-from .._models.side.priors import Sides
 from .._models.uncertain import UncertainCP
 from .._objective.problem import Group, Problem
 from .._util.backend import all_to_host

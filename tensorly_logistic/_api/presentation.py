@@ -9,20 +9,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._data.containers.container import Data
-from .._forms.parameters import (
-    Parameters,
-    as_in_mode,
-    column_norms,
-    peak_signs,
-    unit_columns,
-)
+from .._forms.point import Parameters, as_in_mode, column_norms, peak_signs, unit_columns
+from .._io.container import Data
+from .._model.summary import sign_carriers
 from .._models.cp import LogisticCPTensor
-from .._models.patterns import sign_carriers
 from .._objective.constraints import FixedDirections
-from .._objective.problem import Problem
-from .._objective.problem_variants import can_flip, fixed_groups, is_sparse
-from .._solvers.projected import can_be_sorted
+from .._objective.problem import Problem, can_flip, fixed_groups, is_sparse
+from .._point.descent import can_be_sorted
 from .._util.backend import to_host
 from .arguments.options import Options
 

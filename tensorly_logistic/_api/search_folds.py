@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.reading import open_tensor
-from .._data.tables.columns import Frame
-from .._labels.axes import Axes
+from .._io.read import open_tensor
 from .._util.checks import package_of
+from .._util.frames import Frame
+from .._util.labels import Axes
 
 _BY_MODE = ("features", "similarity", "positions")
 

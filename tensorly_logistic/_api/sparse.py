@@ -9,18 +9,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._forms.parameters import Parameters, as_in_mode, unit_columns
+from .._forms.point import Parameters, as_in_mode, unit_columns
 from .._models.cp import LogisticCPTensor
-from .._objective.constraints import Sparsity
-from .._objective.problem import Group, Problem
-from .._objective.problem_variants import sparsities, with_sparsity
-from .._objective.sparsity import L1, SPARSITY, L1OnSupport
-from .._tuning.common_ratio import choose_ratio
-from .._tuning.fitting import fit_model
-from .._tuning.plan import SearchPlan
-from .._tuning.pruning import bounded_by_supports, share_of_loadings
-from .._tuning.subspaces import SvdMethod
-from .._tuning.turns import Solution, solve_and_learn
+from .._objective.constraints import L1, SPARSITY, L1OnSupport, Sparsity
+from .._objective.problem import Group, Problem, sparsities, with_sparsity
+from .._point.fit import fit_model
+from .._point.nuisance import Solution, solve_and_learn
+from .._point.sparsity import bounded_by_supports, choose_ratio, share_of_loadings
+from .._point.starts import SearchPlan, SvdMethod
 from .._util.checks import RandomState, check_choice, check_number, is_number
 from .._util.types import Limits, Mode, ModelLike, Modes, Returning, TensorLike
 from .arguments.bounds import sparsity_constraints

@@ -7,21 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._bayes.evidence import Posterior
-from .._bayes.side.informing import Informer
-from .._bayes.sparse.projection import Projection
-from .._bayes.sparse.support import at_full_rank, at_refitted, beliefs_of, on_support
-from .._bayes.spike_slab import sparse_posterior
-from .._forms.parameters import Parameters, unit_columns
+from .._bayes.bound import Posterior
+from .._bayes.members import at_full_rank, at_refitted, beliefs_of, on_support
+from .._bayes.side import Informer
+from .._bayes.spike_slab import Projection, sparse_posterior
+from .._forms.point import Parameters, unit_columns
 from .._models.inclusion import Inclusion
 from .._objective.constraints import FixedDirections
 from .._objective.problem import Group, Problem
-from .._solvers.projected import refine
-from .._solvers.stopping import BRIEF, STAGE, Fit, Stopping
-from .._tuning.family_parameters import refitted
-from .._tuning.plan import SearchPlan
-from .._tuning.ridge import AS_GOOD, WEAKEST_RIDGE
-from .._tuning.turns import in_turns, whole_scale
+from .._point.descent import refine
+from .._point.lbfgs import BRIEF, STAGE, Fit, Stopping
+from .._point.nuisance import in_turns, refitted, whole_scale
+from .._point.ridge import AS_GOOD, WEAKEST_RIDGE
+from .._point.starts import SearchPlan
 from .stages import Estimate
 
 

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._forms.parameters import Parameters
+from .._forms.point import Parameters
 from .._models.fit_record import Calibration, Ridge, as_tuples
-from .._objective.problem import Problem
-from .._objective.problem_variants import is_sparse
-from .._pooling.shrinking import group_counts, pooled, pooled_groups
-from .._stochastic.adagrad import stochastic_row_priors
-from .._tuning.exchange import SearchResult
-from .._tuning.missing_effects import effects_that_would_help
+from .._objective.problem import Problem, is_sparse
+from .._point.adagrad import stochastic_row_priors
+from .._point.ridge import effects_that_would_help
+from .._point.rows import group_counts, pooled, pooled_groups
+from .._point.search import SearchResult
 from .._util.backend import all_to_host
 from .._util.notices import warn
 from ..exceptions import MainEffectsWarning

@@ -9,18 +9,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._forms.parameters import Parameters
-from .._forms.tucker_parameters import TuckerParameters, multiplied
-from .._labels.axes import Axes
+from .._forms.point import Parameters
+from .._forms.tucker import TuckerParameters, multiplied
 from .._models.fit_record import FitRecord
 from .._models.tucker import LogisticTuckerTensor
-from .._objective.derivatives import NEGLIGIBLE
-from .._objective.problem import Problem
-from .._objective.problem_variants import sparsities
-from .._tuning.plan import SearchPlan
-from .._tuning.subspaces import SvdMethod
-from .._tuning.tucker_plan import TuckerPlan
+from .._objective.problem import NEGLIGIBLE, Problem, sparsities
+from .._point.starts import SearchPlan, SvdMethod, TuckerPlan
 from .._util.checks import RandomState
+from .._util.labels import Axes
 from .._util.notices import warn
 from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
 from ..exceptions import ZeroComponentWarning

@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._forms.parameters import Parameters
+from .._cells.rules import Slope, expectation_rule
+from .._forms.forms import Factors
+from .._forms.point import Parameters
 from .._objective.constraints import Unconstrained
 from .._objective.problem import Group, Problem
-from .._solvers.stopping import CLOSE, Stopping
-from .._tuning.exchange import SearchResult
-from .._tuning.plan import SearchPlan
-from .._tuning.ridge import START_RIDGE
-from .._tuning.turns import Solution, own_parameters, plain_fit, solve_and_learn, whole_scale
-from .agreement import agree, averaged_chances, most_typical
-from .likelihood import Likelihood, as_asked, for_members
-from .members import Judged, judged
-from .nuisance import NuisanceParameters
-from .side.informing import Informer
-from .sparse.ascent import Ascent, ascend, averaged
-from .sparse.effects import BlankSlices
-from .sparse.loadings import DENSE, SPARSE, Choice
-from .sparse.search import Search, can_add_terms
-from .sparse.state import Evidence, State
-from .variational import VariationalFit, fit_posterior
+from .._point.lbfgs import CLOSE, Stopping
+from .._point.nuisance import Solution, own_parameters, plain_fit, solve_and_learn, whole_scale
+from .._point.ridge import START_RIDGE, WEAKEST_RIDGE
+from .._point.search import SearchResult
+from .._point.starts import SearchPlan
+from .ascent import Ascent, ascend, averaged
+from .bound import Likelihood, Posterior, as_asked, for_members
+from .gaussian import NuisanceParameters, VariationalFit, fit_posterior
+from .members import Judged, agree, averaged_chances, judged, most_typical
+from .search import BlankSlices, Search, can_add_terms
+from .side import Informer
+from .slabs import DENSE, SPARSE, Choice
+from .state import Evidence, State, mean_point, moments_of
 
 _SEARCHES = 3  # with fewer, too many members would be sure by luck; each costs a whole fit
 _NOISE = (100, 5e-4)  # iterations and tolerance, in which each slice's noise is learned
@@ -151,3 +151,52 @@ def sparse_posterior(
     chances = blanks.as_non_members(averaged_chances(own, members))
     problem, posterior = blanks.put_back(as_asked(fit.problem, asked), fit.posterior)
     return SparseFit(fit._replace(problem=problem, posterior=posterior), start, informer, chances)
+
+
+@dataclass(frozen=True)
+class Projection(Problem):
+    """The solution is the model whose predictions are nearest the posterior's averaged ones.
+
+    Each cell's loss is tilted, so that it is least where its slope is the posterior's expected
+    slope. Under a canonical link, that fits the predicted means in the place of the data, as in
+    Piironen, Paasiniemi and Vehtari (2020). It lets the kept loadings make up for the others,
+    and takes back the overconfidence of a posterior mean.
+
+    Since the values drop out, missing cells can count too. Without them, a non-member would be
+    predicted only from the zeros that made it one.
+    """
+
+    posterior: Posterior = field(kw_only=True)
+    constant: float = field(kw_only=True, default=0.0)
+
+    @classmethod
+    def of(cls, problem: Problem, posterior: Posterior) -> Projection:
+        """Return the projection, whose loss at the posterior mean is that of the observed cells.
+
+        It has just enough of a ridge to hold loadings that no cell sees.
+        """
+        cells = problem.cells.filled()
+        eased = replace(problem, cells=cells, l2_reg=WEAKEST_RIDGE, effect_ridge=WEAKEST_RIDGE)
+        found = cls(*(getattr(eased, each.name) for each in fields(eased)), posterior=posterior)
+        mean = mean_point(posterior)
+        return replace(found, constant=problem.loss(mean) - found.loss(mean))
+
+    @cached_property
+    def _moments(self) -> list[Factors]:
+        return moments_of(self.posterior)
+
+    def _tilt(self, point: Parameters) -> tuple[float, list[np.ndarray]]:
+        """Return the expected slopes times the predictor, and the derivatives of that."""
+        columns, rule = point.columns(), expectation_rule(self.family)
+        (products,) = Likelihood(self, 1.0).sweep(rule, self._moments, [columns]).products
+        return float(np.vdot(products[0], columns[0])), list(products)
+
+    def loss(self, point: Parameters) -> float:
+        return self.loss_and_gradient(point)[0]
+
+    def loss_and_gradient(
+        self, point: Parameters, part: Parameters | None = None
+    ) -> tuple[float, Parameters]:
+        (loss, (products,)), (tilt, by_column) = self.sweep(Slope, point, None), self._tilt(point)
+        slope = point.gradient_from(list(map(np.subtract, products, by_column)))
+        return loss - self.floor - tilt + self.constant, slope

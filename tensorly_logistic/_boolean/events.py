@@ -1,5 +1,11 @@
 """A Boolean fit sees its data as events, which are the ones, and as the exposure to them.
 
+Sum non-negative CP terms over listed cells, by slice.
+
+All factors are stacked in one matrix, and a cell is one row of that matrix for each mode.
+
+A Boolean fit sees its data as events, which are the ones, and as the exposure to them.
+
 The log likelihood is the sum of log(exp(rate) - 1) over the ones, less the sum of the rate over
 all observed cells. The latter comes from column sums, corrected by a list of cells.
 
@@ -12,19 +18,184 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import permutations
-from typing import NamedTuple
+from operator import methodcaller
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.cells.outline import Outline
-from .._forms.parameters import Factors, SharedModes, consecutive, partners
-from .._kernels.rates import WeightedCells
-from .._models.roles import are_wide
+from .._cells.base import Observations
+from .._cells.listed import in_full
+from .._cells.listing import Listed
+from .._cells.sweep import Kernels, kernels_for
+from .._families.base import MISSING, ONE
+from .._families.binary import LEAST_RATE
+from .._forms.forms import Factors
+from .._forms.point import SharedModes, consecutive, partners
+from .._model.membership import are_wide
 from .._objective.problem import Group
+from .._util.threads import map_in_order
+
+_PROBES = 1 << 18  # cells, which tell the share that filters let through to a fifth of a percent
+
+_FEWEST_IN_BATCH = 1 << 13  # cells; fewer are not worth a thread
+_PASSES = 8  # a fit makes so many passes that a listed cell weighs as much as this many others
 
 Statistics = tuple[int, np.ndarray, np.ndarray]  # a side, its counts and its exposure
+
+
+class Outline(NamedTuple):
+    """A list of cells has a row for each mode."""
+
+    shape: tuple[int, ...]
+    ones: np.ndarray
+    #: The missing cells among the spanned ones. Without those, all observed cells.
+    listed: np.ndarray
+    #: What each listed cell adds to the observed ones: -1 or 1, unless there is a share.
+    weights: np.ndarray | float
+    #: By mode, the slices whose every combination is observed unless it is listed.
+    spanned: Sequence[np.ndarray] | None = None
+    #: The even share of the unlisted cells that is observed, in a fold of a vast tensor.
+    share: float = 1.0
+
+    def moved(
+        self, shape: tuple[int, ...], order: Sequence[int], rows: Sequence[np.ndarray]
+    ) -> Outline:
+        """Return the outline in a larger tensor, whose mode ``order[k]`` has ``rows[k]``."""
+        back = np.argsort(order)
+        ones, listed = (np.array([rows[k][cells[k]] for k in back]) for cells in self[1:3])
+        spanned = self.spanned and [
+            np.isin(np.arange(shape[order[k]]), rows[k][self.spanned[k]]) for k in back
+        ]
+        return Outline(shape, ones, listed, self.weights, spanned, self.share)
+
+    def within(self, marks: Sequence[np.ndarray]) -> Outline:
+        """Return the outline of the marked slices alone, which must hold all the ones."""
+        is_in = np.all(list(map(np.take, marks, self.listed)), axis=0)
+        places = [np.cumsum(each) - 1 for each in marks]
+        ones, listed = (
+            np.array(list(map(np.take, places, cells)))
+            for cells in (self.ones, self.listed[:, is_in])
+        )
+        weights = self.weights[is_in] if isinstance(self.weights, np.ndarray) else self.weights
+        spanned = self.spanned and [a[b] for a, b in zip(self.spanned, marks, strict=True)]
+        shape = tuple(int(each.sum()) for each in marks)
+        return Outline(shape, ones, listed, weights, spanned, self.share)
+
+
+def _of_vast(cells: Listed) -> Outline:
+    """Take filters to drop whole slices and an even share of the rest, as folds do."""
+    listing, rng = cells.listing, np.random.default_rng(0)
+    if listing.zeros_along:
+        raise ValueError(
+            "The Boolean fit would have to list all the zeros that zeros_along gives, and they are "
+            "too many. Leave out zeros_along, or use logistic_parafac."
+        )
+    spanned = [cells.slice_counts(mode) > 0 for mode in range(len(listing.shape))]
+    share = cells.passes([rng.choice(np.flatnonzero(each), _PROBES) for each in spanned]).mean()
+    listed = np.array(listing.indices())
+    weights = ((listing.codes != MISSING) & cells.passes(list(listed))) - share
+    counts = np.all([*map(np.take, spanned, listed), weights != 0], axis=0)
+    ones = np.array(cells.nonzero())
+    return Outline(listing.shape, ones, listed[:, counts], weights[counts], spanned, float(share))
+
+
+def outline_of(cells: Observations) -> Outline:
+    """Return the outline of binary cells, without a look at any sample of them."""
+    if (exact := in_full(cells)) is None:
+        return _of_vast(cells.listed())
+    shape, ones = exact.shape, exact.where(ONE)
+    if 2 * exact.n_observed > exact.size:
+        holes = exact.where(MISSING) if exact.n_observed < exact.size else ones[:, :0]
+        return Outline(shape, ones, holes, -1.0, [np.ones(size, bool) for size in shape])
+    observed = [ones[:, :0], *(np.array(batch.indices) for batch in exact.batches())]
+    return Outline(shape, ones, np.hstack(observed), 1.0)
+
+
+class _Batch:
+    def __init__(
+        self, rows: np.ndarray, weights: np.ndarray, scales: np.ndarray, height: int
+    ) -> None:
+        self.rows, self.weights, self._height = np.ascontiguousarray(rows), weights, height
+        self.scales, self._modes = scales, tuple(range(len(rows)))
+
+    @cached_property
+    def _sums(self) -> list[Any]:
+        """Return by mode the sparse matrix that adds up the cells of each slice, with weights."""
+        from scipy.sparse import csc_matrix
+
+        starts, shape = np.arange(len(self.weights) + 1), (self._height, len(self.weights))
+        return [csc_matrix((self.weights, row, starts), shape) for row in self.rows]
+
+    @cached_property
+    def _all_sums(self) -> Any:
+        return sum(self._sums[1:], self._sums[0])
+
+    def terms(self, stacked: np.ndarray, skip: int | None = None) -> np.ndarray:
+        loadings = (stacked.take(row, axis=0) for m, row in enumerate(self.rows) if m != skip)
+        return reduce(lambda a, b: np.multiply(a, b, out=a), loadings)
+
+    def allocate(self, stacked: np.ndarray, kernels: Kernels) -> tuple[float, np.ndarray]:
+        scales = self.scales
+        if kernels:
+            return kernels.allocate(self._modes, stacked, self.rows, self.weights, scales)
+        terms = self.terms(stacked)
+        rates = scales * np.einsum("cr->c", terms) + LEAST_RATE
+        chances = -np.expm1(-rates)
+        terms *= (scales / chances)[:, None]
+        return self.weights @ (rates + np.log(chances)), self._all_sums @ terms
+
+    def multiply(self, stacked: np.ndarray, kernels: Kernels, mode: int) -> np.ndarray:
+        if kernels:
+            return kernels.multiply_listed(self._modes, stacked, self.rows, self.weights, mode)
+        return self._sums[mode] @ self.terms(stacked, mode)
+
+
+class WeightedCells:
+    """These are some cells with a weight each, which threads visit in batches.
+
+    A cell's rate is the sum of its terms times its scale.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, weights: np.ndarray, height: int, scales: np.ndarray | None = None
+    ) -> None:
+        self.scales = np.ones(len(weights)) if scales is None else scales
+        self.rows, self.weights, self.height = rows.astype(np.uint32, copy=False), weights, height
+        # Each batch returns a matrix of all slices, so it must have more cells than slices.
+        count = max(1, len(weights) // max(_FEWEST_IN_BATCH, 2 * height))
+        pieces = [np.array_split(a, count, axis=-1) for a in (self.rows, weights, self.scales)]
+        self._batches = [_Batch(r, w, s, height) for r, w, s in zip(*pieces, strict=True)]
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def _each(self, name: str, stacked: np.ndarray, *rest: int) -> Iterator[Any]:
+        """Call the method of this name on each batch."""
+        stacked, kernels = np.ascontiguousarray(stacked), kernels_for(_PASSES * len(self))
+        visit = methodcaller(name, stacked, kernels, *rest)
+        return map_in_order(visit, self._batches)
+
+    def allocate(self, stacked: np.ndarray) -> tuple[float, np.ndarray]:
+        """Take the cells as ones, each of which hides a Poisson count of at least 1.
+
+        Return the sum of log(exp(rate) - 1), and each slice's expected count from each term.
+        """
+        gains, counts = zip(*self._each("allocate", stacked), strict=True)
+        return float(sum(gains)), reduce(np.add, counts)
+
+    def multiply(self, stacked: np.ndarray, mode: int) -> np.ndarray:
+        """Return for each slice of a mode the sum of its cells' loadings in the other modes."""
+        return reduce(np.add, self._each("multiply", stacked, mode))
+
+    def rates(self, stacked: np.ndarray) -> np.ndarray:
+        """Return the rate of each cell."""
+        sums = map_in_order(lambda b: np.einsum("cr->c", b.terms(stacked)), self._batches)
+        return self.scales * np.concatenate(list(sums)) + LEAST_RATE
+
+    def reweighted(self, weights: np.ndarray) -> WeightedCells:
+        return WeightedCells(self.rows, weights, self.height)
 
 
 def swapped(width: int) -> np.ndarray:

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._data.containers.container import Data, Filler
-from .._data.pairs import warn_if_offset_is_lost
-from .._data.reading import open_for_model, read_cells
-from .._families.codings import MISSING
-from .._labels.indexing import At, cell_positions
-from .._models.base import aligned_to, axes_of, coding_of, record_of
+from .._families.base import MISSING
+from .._io.container import Data, Filler
+from .._io.read import read_cells
+from .._models.base import aligned_to, axes_of, coding_of, filling_at, filling_in, record_of
 from .._models.cp import as_model
 from .._models.generalized import GeneralizedCPTensor
+from .._models.pairs import open_for_model, warn_if_offset_is_lost
 from .._util.backend import to_host
 from .._util.checks import check_number
+from .._util.labels import At, cell_positions
 from .._util.threads import threaded
 from .._util.types import ModelLike, TensorLike
 
@@ -83,8 +84,10 @@ def complete(
     warn_if_offset_is_lost(data, model, fitted := aligned_to(fitted, data.axes))
     if isinstance(fitted, GeneralizedCPTensor):
         fitted = _for_filling(fitted, data, threshold)
-    filler = Filler(data.cells.coding, data.placement, fitted, threshold)
-    positions = cell_positions(data.axes.filled_from(axes_of(filler.model)), indices, at)
+    at_cells = partial(filling_at, fitted, threshold=threshold)
+    within = partial(filling_in, fitted, threshold=threshold)
+    filler = Filler(data.cells.coding, data.placement, threshold, at_cells, within)
+    positions = cell_positions(data.axes.filled_from(axes_of(fitted)), indices, at)
     return (
         container.completed(data, filler) if positions is None else filler.at(data.cells, positions)
     )

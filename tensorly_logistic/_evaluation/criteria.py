@@ -1,4 +1,4 @@
-"""Measure how well a model fits, by likelihood, deviance and information criteria."""
+"""Measure how well a model fits, by likelihood, deviance, information criteria and ranks."""
 
 from __future__ import annotations
 
@@ -10,24 +10,34 @@ import numpy as np
 
 from .._api.boolean import null_rates
 from .._api.model_problem import as_scored
-from .._data.cell_numbers import read_sizes
-from .._data.pairs import read_pair
-from .._data.reading import check_learnable
-from .._forms.parameters import Parameters
-from .._forms.tucker_parameters import TuckerParameters
-from .._kernels.rules import Loss
-from .._labels.axes import Axes
-from .._models.base import LowRankModel, axes_of, parameters_of, record_of, with_record
+from .._cells.base import Observations
+from .._cells.rules import Loss
+from .._forms.point import Parameters
+from .._forms.tucker import TuckerParameters
+from .._io.align import read_sizes
+from .._io.read import check_learnable, check_observed
+from .._models.base import (
+    LowRankModel,
+    axes_of,
+    check_binary,
+    log_odds_at,
+    parameters_of,
+    record_of,
+    with_record,
+)
 from .._models.boolean import BooleanCPTensor
 from .._models.cp import as_cp_model, as_model, chose_by_evidence
-from .._objective.derivatives import slice_totals
-from .._objective.problem import Problem
-from .._solvers.additive import fit_additive
-from .._tuning.turns import null_loss
+from .._models.pairs import read_pair
+from .._objective.problem import Problem, slice_totals
+from .._point.descent import fit_additive
+from .._point.nuisance import null_loss
 from .._util.backend import to_host
+from .._util.labels import Axes
 from .._util.threads import threaded
 from .._util.types import Mode, ModelLike, TensorLike
 from .tracked_scores import tracked_losses
+
+_MOST_RANKED = 1 << 22  # of each outcome; beyond that an even sample stands in
 
 
 class Estimate(float):
@@ -301,3 +311,50 @@ def explained_deviance(
     return ExplainedDeviance(
         cumulative, np.diff(cumulative, prepend=0), alone, null, problem.cells.is_sample
     )
+
+
+class Predictions:
+    """This holds predicted log-odds beside the outcomes, for scores and calibration plots."""
+
+    def __init__(self, cells: Observations, model: LowRankModel) -> None:
+        check_binary(model)
+        counts = (cells.n_observed * (1 - cells.mean), cells.n_observed * cells.mean)
+        strides = [1 if cells.is_sample else max(1, math.ceil(n / _MOST_RANKED)) for n in counts]
+        log_odds, ones, weights = [np.empty(0)], [np.empty(0, bool)], [np.empty(0)]
+        for batch in cells.batches():
+            values = cells.coding.decode(batch.codes)
+            for outcome, stride in enumerate(strides):
+                chosen = np.flatnonzero(values == outcome)[::stride]
+                log_odds.append(log_odds_at(model, [index[chosen] for index in batch.indices]))
+                ones.append(values[chosen])
+                weights.append(
+                    np.full(len(chosen), stride) if batch.counts is None else batch.counts[chosen]
+                )
+        self.log_odds, self.ones, self.weights = map(np.concatenate, (log_odds, ones, weights))
+
+    def log_loss(self) -> float:
+        losses = np.logaddexp(0, np.where(self.ones, -self.log_odds, self.log_odds))
+        return float(np.average(losses, weights=self.weights))
+
+    def _by_score(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ones and the zeros at each distinct score, from the highest down."""
+        level = np.unique(-self.log_odds, return_inverse=True)[1]
+        return np.bincount(level, self.weights * self.ones), np.bincount(
+            level, self.weights * ~self.ones
+        )
+
+    def roc_auc(self) -> float:
+        ones, zeros = self._by_score()
+        pairs = ones.sum() * zeros.sum()
+        return float(zeros @ (np.cumsum(ones) - ones / 2) / pairs) if pairs else math.nan
+
+    def average_precision(self) -> float:
+        ones, zeros = self._by_score()
+        precision = np.cumsum(ones) / np.cumsum(ones + zeros)
+        return float(ones @ precision / ones.sum()) if ones.any() else math.nan
+
+
+def predictions_for(tensor: Any, model: Any, mask: Any) -> Predictions:
+    data, fitted = read_pair(tensor, model, mask)
+    check_observed(data.cells)
+    return Predictions(data.cells, fitted)

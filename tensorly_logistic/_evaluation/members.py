@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._model.membership import PATTERN
 from .._models.base import axes_of, distinct_modes, seen_slices
 from .._models.cp import LogisticCPTensor, as_model, has_members, member_loadings, readable_factors
-from .._models.roles import PATTERN
 from .._util.backend import all_to_host
 from .._util.checks import check_number, optional_import
 from .._util.types import Mode, ModelLike

@@ -13,17 +13,17 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._api.estimators import Estimator, LogisticTucker
-from .._data.containers.container import Data
-from .._data.reading import open_tensor
-from .._forms.parameters import cross_gram, unit_columns
-from .._labels.indexing import At
+from .._forms.point import cross_gram, unit_columns
+from .._io.container import Data
+from .._io.read import open_tensor
 from .._models.base import parameters_of
 from .._models.cp import LogisticCPTensor, has_members, member_loadings
-from .._models.table import Table
 from .._models.uncertain import UncertainCP
 from .._util.backend import NUMPY, Tensor, all_to_host
 from .._util.checks import RandomState, as_list, check_integer, seed_from
+from .._util.labels import At
 from .._util.notices import progress_bar
+from .._util.results import Table
 from .._util.threads import map_in_order, threaded
 from .._util.types import Mode, TensorLike
 from ..exceptions import (
@@ -32,9 +32,9 @@ from ..exceptions import (
     RankLimitWarning,
     ZeroComponentWarning,
 )
-from .cross_validation import checked_mask, read_for_options, splits
 from .members import member_table, with_members
-from .trials import NO_OWN_START, penalty_of
+from .selection import NO_OWN_START, penalty_of
+from .validation import checked_mask, read_for_options, splits
 
 _OF_THE_FULL_FIT = (DispersionWarning, EmptySliceWarning, RankLimitWarning, ZeroComponentWarning)
 

@@ -9,24 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.cell_numbers import read_sizes
-from .._data.cells.base import Observations
-from .._data.cells.boxed import Boxed, box_cells
-from .._data.cells.dense import dense_observations
-from .._data.containers.arrays import BackendArray
-from .._data.containers.container import Data
-from .._data.pairs import with_covariates_in
-from .._data.reading import open_for_model, read_for_model
-from .._data.validity import sized_numbers
-from .._data.weighing import under_family
-from .._families.base import Cells, Family, Total
-from .._families.bernoulli import Bernoulli
-from .._families.codings import MISSING, SIGNS
-from .._families.links import LINKS
-from .._kernels.boxes import Box, cut_into_boxes
-from .._kernels.rules import Slope
-from .._kernels.stored import Stored
-from .._labels.axes import Axes
+from .._cells.base import Observations
+from .._cells.dense import Boxed, box_cells, dense_observations
+from .._cells.rules import Box, Slope, Stored, cut_into_boxes
+from .._families.base import MISSING, SIGNS, Cells, Family, Total
+from .._families.binary import LINKS, Bernoulli
+from .._io.align import read_sizes
+from .._io.arrays import BackendArray
+from .._io.container import Data
+from .._io.read import sized_numbers
 from .._models.base import (
     LowRankModel,
     axes_of,
@@ -36,7 +27,10 @@ from .._models.base import (
     tracking_for,
 )
 from .._models.fit_record import FitRecord
+from .._models.pairs import open_for_model, read_for_model, with_covariates_in
+from .._objective.spec import under_family
 from .._util.backend import NUMPY, Placement, Tensor, Tracking, is_traced, ops_of
+from .._util.labels import Axes
 
 Predict = Callable[[np.ndarray | None], Tensor]  # in some of the data's cells, or in all
 Within = Callable[[Box], Cells]

@@ -1,1 +1,1 @@
-"""Each distribution of a cell given its predictor has a file here."""
+"""A family is the distribution of a cell given its predictor."""

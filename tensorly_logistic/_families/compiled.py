@@ -1,4 +1,6 @@
-"""Each family has one numba function here, which `_kernels.runs` calls on a run of cells.
+"""Each family has one numba function here, which a compiled pass calls on a run of cells.
+
+Each family has one numba function here, which `_kernels.runs` calls on a run of cells.
 
 It gets pointers to the predictors, to a table with the rows below, and to its parameters. It
 overwrites the predictors with weighted slopes, or curvatures, and returns the weighted excess.
@@ -13,9 +15,12 @@ from numpy import float32 as single
 
 from .._util.compiling import inlined, kernel
 from .base import LARGEST_EXPONENT
-from .fast_math import exp, horner, log, log1p, split
-from .links import FAR_IN_SINGLE, MILLS, MILLS_SCALE, SATURATION, far_curvature
-from .slice_tables import KINDS, ROW_SIZE
+from .binary import FAR_IN_SINGLE, MILLS, MILLS_SCALE, SATURATION, far_curvature, interpolant
+from .mixed import KINDS, ROW_SIZE
+
+# Both are accurate to about 2e-7, the rounding error of float32.
+_EXP2 = tuple(map(single, interpolant(np.exp2, 5, [-0.5, 0.5])))
+_LOG1P_OVER_X = tuple(map(single, interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])))
 
 RUN = 512  # cells: enough to hide the cost of a call, and few enough for the first-level cache
 VALUE, WEIGHT, TRIALS, _LOWER, _UPPER, _GAP, SLICE = range(0, 7 * RUN, RUN)
@@ -28,6 +33,42 @@ _MILLS = tuple(map(single, MILLS))
 _far_curvature = inlined(far_curvature)
 
 Terms = tuple[Any, Any, Any]  # a cell's excess, slope and curvature
+
+
+@inlined
+def horner(coefficients: Any, x: Any) -> Any:
+    total = coefficients[0]
+    for position in range(1, len(coefficients)):
+        total = total * x + coefficients[position]
+    return total
+
+
+@inlined
+def exp(x: Any) -> Any:
+    """Return exp(x), for x from -87 to 87."""
+    power = x * single(1.4426950408889634)
+    whole = np.rint(power)
+    return horner(_EXP2, power - whole) * np.int32((np.int32(whole) + 127) << 23).view(single)
+
+
+@inlined
+def log1p(x: Any) -> Any:
+    """Return log(1 + x), for x from 0 to 1."""
+    return x * horner(_LOG1P_OVER_X, x)
+
+
+@inlined
+def split(x: Any) -> tuple[Any, Any]:
+    """Return a and b such that log(x) = a + log1p(b), for x above 0."""
+    bits = single(x).view(np.int32)
+    fraction = np.int32((bits & 0x7FFFFF) | 0x3F800000).view(single) - single(1)
+    return single(np.int32((bits >> 23) - 127)) * single(0.6931471805599453), fraction
+
+
+@inlined
+def log(x: Any) -> Any:
+    whole, fraction = split(x)
+    return whole + log1p(fraction)
 
 
 @inlined
@@ -249,6 +290,3 @@ def plain_logit(curves: bool, signs: np.ndarray, x: np.ndarray) -> float:
                 product *= 1.0 + products[i]
             total += np.log(product)
     return total
-
-
-KERNELS = (logit, probit, binomial, poisson, negative_binomial, gaussian, gamma, ordinal, mixed)

@@ -10,15 +10,10 @@ import numpy as np
 from .._util.checks import check_choice
 from . import custom
 from .base import Family
-from .bernoulli import Bernoulli
-from .binomial import Binomial
-from .gamma import Gamma
-from .gaussian import Gaussian
+from .binary import Bernoulli, Binomial
+from .categorical import Multinomial, Ordinal
 from .mixed import Mixed
-from .multinomial import Multinomial
-from .negative_binomial import NegativeBinomial
-from .ordinal import Ordinal
-from .poisson import Poisson, are_counts
+from .numeric import Gamma, Gaussian, NegativeBinomial, Poisson, are_counts
 
 FAMILIES: dict[str, Any] = {
     kind.name: kind

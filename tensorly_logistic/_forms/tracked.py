@@ -8,8 +8,8 @@ from operator import mul
 from typing import Any
 
 from .._util.backend import Tensor, Tracking
-from .._util.limits import check_dense_result
-from .cp import whole_tensor
+from .._util.checks import check_dense_result
+from .forms import whole_tensor
 
 Cells = Sequence[Any] | None  # an index array for each mode, all of one shape; None is all
 

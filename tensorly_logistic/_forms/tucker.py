@@ -1,139 +1,255 @@
-"""The Tucker form is a core multiplied by a factor in each mode.
-
-Its parts are the factors, and then the core as one row. A box's matrix has a single mode on one
-side, so that its inner size is that mode's rank and not a product of ranks.
-"""
+"""A Tucker point holds a core beside the factors."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from .._util.backend import NUMPY, Ops, Tensor
-from .base import BATCH_ENTRIES, Cellwise, Factors, Form, Layout, PullBack, Sides
+from .._util.backend import Placement, Tensor
+from .._util.checks import check_dense_result
+from .forms import BATCH_ENTRIES, TUCKER, Factors, Layout
+from .point import Parameters, peak_signs
 
-# A matrix with a row for each index of the core's first mode, and the map from a derivative in
-# it to those in the core and in the factors.
-Contraction = tuple[Tensor, Callable[[Tensor], tuple[Tensor, list[Tensor]]]]
-
-_CELL_COST = 8  # of the likelihood, in columns of a matrix product
+_BALANCING_ROUNDS = 8  # each brings the ridge nearer its least, at some eigendecompositions
 
 
-def _crossed(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
-    """Return the core times transposed factors in all its modes but the first."""
-    steps, product = [], core
-    for k in reversed(range(len(factors))):  # so each product has long inner loops
-        inner = math.prod(factor.shape[1] for factor in factors[k + 1 :])
-        steps.append(stack := ops.reshape(product, (-1, factors[k].shape[0], inner)))
-        product = (
-            ops.matmul(stack[:, :, 0], factors[k])
-            if inner == 1
-            else ops.matmul(ops.transpose(factors[k]), stack)
-        )
-
-    def pull_back(slope: Tensor) -> tuple[Tensor, list[Tensor]]:
-        by_factor = []
-        for factor, stack in zip(factors, reversed(steps), strict=True):
-            slope = ops.reshape(slope, (stack.shape[0], factor.shape[1], -1))
-            if stack.shape[2] == 1:
-                by_factor.append(ops.matmul(ops.transpose(stack[:, :, 0]), slope[:, :, 0]))
-                slope = ops.matmul(slope[:, :, 0], ops.transpose(factor))
-            else:
-                by_factor.append(ops.sum(ops.matmul(stack, ops.transpose(slope, [0, 2, 1])), 0))
-                slope = ops.matmul(factor, slope)
-        return ops.reshape(slope, tuple(core.shape)), by_factor
-
-    return ops.reshape(product, (core.shape[0], -1)), pull_back
+def unfolded(core: np.ndarray, mode: int) -> np.ndarray:
+    return np.moveaxis(core, mode, 0).reshape(core.shape[mode], -1)
 
 
-def _paired(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
-    """Do as `_crossed` does, but take only column i of each factor for column i."""
-    *others, last = factors
-    flat, stacks = ops.reshape(core, (-1, last.shape[0])), []
-    product = ops.matmul(flat, last)
-    for factor in reversed(others):
-        stacks.append(stack := ops.reshape(product, (-1, *factor.shape)))
-        product = ops.sum(stack * factor, 1)
-
-    def pull_back(slope: Tensor) -> tuple[Tensor, list[Tensor]]:
-        by_factor = []
-        for factor, stack in zip(others, reversed(stacks), strict=True):
-            by_factor.append(ops.sum(stack * slope[:, None, :], 0))
-            slope = ops.reshape(slope[:, None, :] * factor, (-1, factor.shape[1]))
-        by_core = ops.reshape(ops.matmul(slope, ops.transpose(last)), tuple(core.shape))
-        return by_core, [*by_factor, ops.matmul(ops.transpose(flat), slope)]
-
-    return product, pull_back
+def multiplied(core: np.ndarray, matrix: np.ndarray, modes: Sequence[int]) -> np.ndarray:
+    """Return the mode product with one matrix in each of these modes."""
+    for mode in modes:
+        core = np.moveaxis(np.tensordot(matrix, core, (1, mode)), 0, mode)
+    return core
 
 
-@lru_cache(maxsize=256)
-def _cheapest_layout(shape: tuple[int, ...], widths: tuple[int, ...]) -> Layout:
-    """Choose a single mode of low rank, with many slices to share the core's products."""
+def symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
+    """Return the mean over all orders of tied modes, by swapping in one mode at a time."""
+    for group in groups:
+        for count, mode in enumerate(group, 1):
+            core = np.mean([np.swapaxes(core, other, mode) for other in group[:count]], axis=0)
+    return core
 
-    def cost(mode: int) -> float:
-        return (widths[mode] + _CELL_COST) * (1 + (max(widths) + _CELL_COST) / shape[mode])
 
-    single = min(reversed(range(len(shape))), key=cost)
-    others = tuple(mode for mode in range(len(shape)) if mode != single)
-    is_tall = shape[single] ** 2 > math.prod(shape)
-    return Layout((single,), others) if is_tall else Layout(others, (single,))
+def _slice_gram(core: np.ndarray, group: Sequence[int]) -> np.ndarray:
+    return np.mean([(matrix := unfolded(core, mode)) @ matrix.T for mode in group], axis=0)
+
+
+def _powers(matrix: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a power of a positive definite matrix, and its inverse."""
+    values, vectors = np.linalg.eigh(matrix)
+    scales = values.clip(1e-15 * values[-1]) ** power
+    return vectors * scales @ vectors.T, vectors / scales @ vectors.T
+
+
+def _principal_axes(gram: np.ndarray) -> np.ndarray:
+    return np.linalg.eigh(gram)[1][:, ::-1]
 
 
 @dataclass(frozen=True)
-class TuckerForm(Form):
-    def layout(self, shape: tuple[int, ...], widths: tuple[int, ...]) -> Layout:
-        return _cheapest_layout(shape, widths)
+class TuckerParameters(Parameters):
+    """To the search, the whole low-rank part is one component, whose weight is its norm."""
 
-    def sides(self, ops: Ops, parts: Sequence[Tensor], layout: Layout) -> tuple[Sides, PullBack]:
-        *factors, flat = parts
-        turn = 1 if len(layout.columns) == 1 else -1
-        many, (single,) = (layout.rows, layout.columns)[::turn]
-        core = ops.transpose(ops.reshape(flat, [f.shape[0] for f in factors]), [single, *many])
-        contract = _paired if layout.is_paired else _crossed
-        merged, back = contract(ops, core, [factors[mode] for mode in many])
+    form = TUCKER
 
-        def pull_back(by_side: Sides) -> list[Tensor]:
-            by_merged, by_single = by_side[::turn]
-            by_core, by_factor = back(by_merged)
-            order = [(single, *many).index(mode) for mode in range(len(factors))]
-            by_core = ops.reshape(ops.transpose(by_core, order), (-1, 1))
-            return [*([by_single, *by_factor][k] for k in order), by_core]
+    groups: Sequence[tuple[int, ...]] = ()  # of modes with one factor; the rest have an identity
+    symmetric: Sequence[tuple[int, ...]] = ()  # those groups in which the core is symmetric
 
-        sides = (merged, factors[single])
-        return sides if turn == 1 else (sides[1], sides[0]), pull_back
+    @property
+    def core(self) -> np.ndarray:
+        return self.cores[0]
 
-    def at_cells(self, parts: Factors, compiled: bool) -> Cellwise:
-        return _ListedTucker(parts)
+    @property
+    def free_modes(self) -> Sequence[int]:
+        return [mode for group in self.groups for mode in group]
 
+    def with_core(self, core: np.ndarray) -> TuckerParameters:
+        return replace(self, cores=[core])
 
-TUCKER = TuckerForm()
+    def _rebased(
+        self, group: Sequence[int], factor: np.ndarray, change: np.ndarray
+    ) -> TuckerParameters:
+        factors = [factor if mode in group else old for mode, old in enumerate(self.factors)]
+        return replace(self, factors=factors, cores=[multiplied(self.core, change, group)])
 
+    def taken(self, order: Sequence[int], rows: Sequence[np.ndarray]) -> Parameters:
+        untied = replace(self, groups=[(mode,) for mode in range(len(order))], symmetric=())
+        return Parameters.taken(untied.with_core(self.core.transpose(order)), order, rows)
 
-class _ListedTucker(Cellwise):
-    def __init__(self, parts: Factors) -> None:
-        self._stacks = [np.ascontiguousarray(factor.T) for factor in parts[:-1]]
-        self._core = parts[-1].reshape(1, *map(len, self._stacks))
-        self._starts = np.cumsum([0, *map(len, parts[:-2])])[:, None]
-        self._step = max(64, BATCH_ENTRIES * len(self._stacks[-1]) // max(self._core.size, 1))
+    def gram_without(self, mode: int) -> np.ndarray:
+        weighted = self.core
+        for other in set(self.free_modes) - {mode}:
+            weighted = multiplied(weighted, self.factors[other].T @ self.factors[other], [other])
+        return unfolded(weighted, mode) @ unfolded(self.core, mode).T
 
-    def _contracted(self, indices: np.ndarray) -> Contraction:
-        rows = [stack.take(i, axis=1) for stack, i in zip(self._stacks, indices, strict=True)]
-        return _paired(NUMPY, self._core, rows)
+    def multipliers(self, mode: int, indices: Sequence[np.ndarray]) -> np.ndarray:
+        core = np.moveaxis(self.core, mode, -1)
+        first, *rest = (self.factors[m][index] for m, index in enumerate(indices) if m != mode)
+        pieces = []
+        for cells in np.array_split(
+            range(len(first)), 1 + len(first) * core[0].size // BATCH_ENTRIES
+        ):
+            left = np.tensordot(first[cells], core, 1)
+            for rows in rest:
+                left = np.einsum("cr,cr...->c...", rows[cells], left)
+            pieces.append(left)
+        return np.vstack(pieces)
 
-    def values(self, rows: np.ndarray) -> np.ndarray:
-        pieces = np.split(rows - self._starts, range(self._step, rows.shape[1], self._step), 1)
-        return np.concatenate([self._contracted(p)[0][0] if p.size else [] for p in pieces])
+    def with_rows_for(self, mode: int) -> Parameters:
+        """Make the core's slices orthonormal in a mode that has no factor, keeping the ridge."""
+        if mode in self.free_modes:
+            return self
+        left, values, _ = np.linalg.svd(unfolded(self.core, mode), full_matrices=False)
+        inverse = np.divide(1, values, np.zeros(len(values)), where=values > 1e-9 * values[0])
+        return self._rebased([mode], left * values, (left * inverse).T)
 
-    def derivatives(self, rows: np.ndarray, outputs: np.ndarray) -> list[np.ndarray]:
-        by_core, totals = np.zeros(self._core.shape), [np.zeros(s.T.shape) for s in self._stacks]
-        for start in range(0, len(outputs), self._step):
-            indices = rows[:, start : start + self._step] - self._starts
-            piece, by_row = self._contracted(indices)[1](outputs[None, start : start + self._step])
-            by_core += piece
-            for total, index, slopes in zip(totals, indices, by_row, strict=True):
-                total += NUMPY.sum_rows(slopes.T, index, len(total))
-        return [*totals, by_core.reshape(1, -1)]
+    def without_rows_for(self, mode: int) -> Parameters:
+        if mode in self.free_modes:
+            return self
+        return self._rebased([mode], np.eye(self.shape[mode]), self.factors[mode])
+
+    def weights(self) -> np.ndarray:
+        square = np.vdot(self.factors[0] @ self.gram_without(0), self.factors[0])
+        return np.sqrt([max(square, 0)])
+
+    def heaviest_first(self) -> np.ndarray:
+        return np.arange(1)
+
+    def components(self, chosen: np.ndarray | slice | list[int]) -> Parameters:
+        return self if len(np.arange(1)[chosen]) else self.scaled(0.0)
+
+    def scaled(self, multipliers: np.ndarray | float) -> TuckerParameters:
+        share = np.ravel(multipliers)[0] ** (1 / (1 + len(free := self.free_modes)))
+        factors = [f * share if mode in free else f for mode, f in enumerate(self.factors)]
+        return replace(self, factors=factors, cores=[self.core * share])
+
+    def balanced(self) -> TuckerParameters:
+        """Minimise the ridge, where each factor's Gram matrix equals that of the core's slices.
+
+        With A and B those two, M = inv(A) # B, their geometric mean, has M A M = B. Each round
+        moves a root of M from the core to the factor, and rotates to the principal axes.
+        """
+        point = self
+        for group in [*self.groups] * _BALANCING_ROUNDS:
+            factor, slices = point.factors[group[0]], _slice_gram(point.core, group)
+            own = factor.T @ factor
+            floor = np.eye(len(own)) * (1e-7 * np.trace(own + slices) + 1e-100)
+            root, inverse = _powers(own + floor, 0.5)
+            mean = inverse @ _powers(root @ (slices + floor) @ root, 0.5)[0] @ inverse
+            forth, back = _powers(mean, 1 / (1 + len(group)))
+            axes = _principal_axes(forth @ own @ forth)
+            point = point._rebased(group, factor @ (forth @ axes), axes.T @ back)
+        return point
+
+    def canonical(self) -> TuckerParameters:
+        """Return the point with orthonormal factors, and orthogonal core slices of falling size.
+
+        Rows of zeros stay zero. For a group, it is the sum over its modes that is orthogonal.
+        """
+        point = self
+        for group in self.groups:
+            factor = point.factors[group[0]]
+            rows = np.argsort(~factor.any(axis=1), kind="stable")
+            rows = rows[: max(np.count_nonzero(factor.any(axis=1)), factor.shape[1])]
+            # After a fold-in, a factor can have fewer rows than columns.
+            basis, triangle = np.zeros(factor.shape), np.zeros((factor.shape[1],) * 2)
+            basis[rows, : len(rows)], triangle[: len(rows)] = np.linalg.qr(factor[rows])
+            point = point._rebased(group, basis, triangle)
+        for group in self.groups:
+            axes = _principal_axes(_slice_gram(point.core, group))
+            axes = axes * peak_signs(point.factors[group[0]] @ axes)
+            point = point._rebased(group, point.factors[group[0]] @ axes + 0.0, axes.T)
+        return point.with_core(symmetrised(point.core, self.symmetric))
+
+    def slice_norms(self, mode: int) -> np.ndarray:
+        """Return the norm of the core's slice for each column of a factor, over all its roles."""
+        group = next((group for group in self.groups if mode in group), (mode,))
+        return np.sqrt(np.diag(_slice_gram(self.core, group)))
+
+    def columns(self) -> list[np.ndarray]:
+        """Return the whole predictor, whose factors gain a column of ones and any effect."""
+        ranks = self.core.shape
+        wide = [np.ones((n, ranks[m] + 1 + (m in self.effects))) for m, n in enumerate(self.shape)]
+        for matrix, factor in zip(wide, self.factors, strict=True):
+            matrix[:, : factor.shape[1]] = factor
+        core = np.zeros([matrix.shape[1] for matrix in wide])
+        core[tuple(map(slice, ranks))], core[ranks] = self.core, self.offset
+        for mode, effect in self.effects.items():
+            wide[mode][:, -1] = effect
+            core[tuple(rank + (m == mode) for m, rank in enumerate(ranks))] = 1
+        return [*wide, core.reshape(1, -1)]
+
+    def gradient_from(self, by_column: Factors, for_offset: float = 0.0) -> TuckerParameters:
+        *wide, flat = by_column
+        core, ranks = flat.reshape([matrix.shape[1] for matrix in wide]), self.core.shape
+        return replace(
+            self,
+            offset=float(core[ranks] + for_offset),
+            factors=[matrix[:, :rank] for matrix, rank in zip(wide, ranks, strict=True)],
+            effects={mode: wide[mode][:, -1] for mode in self.effects},
+            cores=[symmetrised(core[tuple(map(slice, ranks))], self.symmetric)],
+        )
+
+    def cp_columns(self) -> list[np.ndarray]:
+        """Return a term for each fibre of the core along its longest mode."""
+        longest = int(np.argmax(self.core.shape))
+        sizes = [1 if mode == longest else rank for mode, rank in enumerate(self.core.shape)]
+        picks = np.indices(sizes).reshape(len(sizes), -1)
+        check_dense_result((sum(self.shape), picks.shape[1]))
+        factors = [factor[:, pick] for factor, pick in zip(self.factors, picks, strict=True)]
+        factors[longest] = self.factors[longest] @ unfolded(self.core, longest)
+        return Parameters(self.offset, factors, self.effects).columns()
+
+    def predictor(self, indices: Sequence[np.ndarray] | None, placement: Placement) -> Tensor:
+        parts, ops = self.columns(), placement.ops
+        if indices is not None:
+            starts = np.cumsum([0, *self.shape[:-1]])[:, None]
+            cells = np.array([index.ravel() for index in indices], np.int64) + starts
+            return placement.put(
+                TUCKER.at_cells(parts, None).values(cells).reshape(indices[0].shape)
+            )
+        check_dense_result(self.shape)
+        if len(self.shape) == 1:  # what is left of a matrix after a product with a vector
+            return placement.put(parts[0] @ parts[1][0])
+        *rows, last = range(len(self.shape))
+        layout = Layout(tuple(rows), (last,))
+        (left, right), _ = TUCKER.sides(ops, [placement.put(part.T) for part in parts], layout)
+        return ops.reshape(ops.matmul(ops.transpose(left), right), self.shape)
+
+    def change_of_basis(self, mode: int, factor: np.ndarray) -> np.ndarray:
+        return np.linalg.lstsq(self.factors[mode], factor, rcond=1e-6)[0]
+
+    def _ranks_in_use(self) -> list[int]:
+        point = self.canonical()
+        norms = [point.slice_norms(mode) for mode in range(len(point.shape))]
+        counts = [int(np.sum(n > 1e-6 * n.max())) for n in norms]
+        return [n if m in point.free_modes else point.shape[m] for m, n in enumerate(counts)]
+
+    def rank_in_use(self) -> Any:
+        return tuple(n for m, n in enumerate(self._ranks_in_use()) if m in self.free_modes)
+
+    def _core_freedom(self, ranks: Sequence[int]) -> int:
+        """Return the number of distinct entries in a core of these ranks."""
+        mirrored = [mode for group in self.symmetric for mode in group]
+        count = math.prod(rank for mode, rank in enumerate(ranks) if mode not in mirrored)
+        return count * math.prod(
+            math.comb(ranks[g[0]] + len(g) - 1, len(g)) for g in self.symmetric
+        )
+
+    def freedom(self) -> int:
+        """Return the number of free parameters in the core and the factors."""
+        ranks = self._ranks_in_use()
+        n_rows = {g[0]: int(self.factors[g[0]].any(axis=1).sum()) for g in self.groups}
+        in_factors = sum(max(n - ranks[m], 0) * ranks[m] for m, n in n_rows.items())
+        return self._core_freedom(ranks) + in_factors
+
+    def own_freedom(self, mode: int) -> int:
+        ranks = [int(unfolded(self.core, m).any(axis=1).sum()) for m in range(self.core.ndim)]
+        if mode not in self.free_modes:
+            return self._core_freedom(ranks)
+        return int(self.factors[mode].any(axis=1).sum()) * ranks[mode]

@@ -11,13 +11,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._families.bernoulli import Bernoulli
-from .._families.codings import Coding
-from .._families.links import LINKS
-from .._forms.parameters import Parameters
+from .._families.base import Coding
+from .._families.binary import LINKS, Bernoulli
+from .._forms.point import Parameters
 from .._forms.tracked import along
-from .._labels.axes import Axes
-from .._labels.indexing import At, Positions, cell_positions
+from .._model.side import Sides
+from .._model.summary import Summary, Term, summarise
 from .._util.backend import (
     NUMPY,
     Placement,
@@ -32,20 +31,19 @@ from .._util.backend import (
 from .._util.checks import (
     RandomState,
     check_choice,
+    check_dense_result,
     check_integer,
     optional_import,
     package_of,
     seed_from,
 )
-from .._util.limits import check_dense_result
-from .._util.record import Record, WrittenThrough
+from .._util.labels import At, Axes, Positions, cell_positions
+from .._util.results import Record, WrittenThrough
 from .arrays import Arrays, mapped, mover, tell_jax_of, tracking_of, warn_if_cut
 from .fit_record import FitRecord, Rows
 from .inclusion import Inclusion
 from .new_covariates import ByName, with_new_values
 from .sampling import drawn_cells
-from .side.priors import Sides
-from .summary import Summary, Term, summarise
 
 AnyModel = TypeVar("AnyModel", bound="LowRankModel")
 _BEFORE_RECORDS = ("link", "_distribution", "sizes")

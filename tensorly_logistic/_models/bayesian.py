@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._families.links import LINKS, normal_quadrature
-from .._labels.indexing import At, Positions, cell_positions
+from .._families.binary import LINKS, normal_quadrature
 from .._util.backend import NUMPY, Tensor
+from .._util.labels import At, Positions, cell_positions
 from .base import axes_of, extras_of, placement_of, record_of, with_record
 from .cp import LogisticCPTensor
 from .generalized import GeneralizedCPTensor

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._families.noisy_or import NoisyOr
-from .._forms.parameters import Parameters
-from .._forms.rates import Rates
+from .._families.binary import NoisyOr
+from .._forms.point import Parameters, Rates
 from .._forms.tracked import cp_values
-from .._labels.indexing import Positions
 from .._util.backend import Placement, Tensor, Tracking, all_to_host, to_host
+from .._util.labels import Positions
 from .._util.types import ModelLike
 from .arrays import Arrays
 from .base import LowRankModel, placement_of

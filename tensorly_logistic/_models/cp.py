@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._families.codings import SIGNS
-from .._forms.cp import whole_tensor
-from .._forms.parameters import Parameters, column_norms, cross_gram, unit_columns
+from .._families.base import SIGNS
+from .._forms.forms import whole_tensor
+from .._forms.point import Parameters, column_norms, cross_gram, unit_columns
 from .._forms.tracked import cp_values
-from .._labels.indexing import Positions
+from .._model.membership import EMPTY, FREE_THE_LEVEL, LEVEL, PATTERN, roles_of
+from .._model.summary import Contents, Term, finding, readable
 from .._util.backend import Placement, Tensor, Tracking, all_to_host, to_host
 from .._util.checks import mode_operand
+from .._util.labels import Positions
 from .._util.types import ModelLike
 from .arrays import offset_text
 from .base import (
@@ -33,9 +35,6 @@ from .base import (
     tracking_for,
 )
 from .given_parts import plain_cp, read_parts
-from .patterns import Contents, finding, readable
-from .roles import EMPTY, FREE_THE_LEVEL, LEVEL, PATTERN, roles_of
-from .summary import Term
 from .tucker import LogisticTuckerTensor
 
 _ROLE_NOTES = {PATTERN: "", LEVEL: ": a level, without members"}

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._families.base import Family
-from .._forms.parameters import Parameters
+from .._forms.point import Parameters
+from .._io.covariates import Covariates
+from .._model.side import Sides
+from .._model.summary import Contents
 from .._util.listed_numbers import CellNumbers
-from .covariates import Covariates
 from .inclusion import Inclusion
-from .patterns import Contents
 from .row_prior import RowPriors
-from .side.priors import Sides
 
 ModeTuple = tuple[int, ...]
 Rows = Mapping[int, np.ndarray | slice]  # by mode, in a new order of the modes: the slices kept

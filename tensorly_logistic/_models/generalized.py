@@ -9,14 +9,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._families import base
+from .._families.categorical import softmax
 from .._families.custom import Family
 from .._families.mixed import Mixed
-from .._families.multinomial import softmax
 from .._families.registry import read_family
-from .._forms.parameters import Parameters
-from .._labels.indexing import At, Positions
-from .._labels.keys import label_text
+from .._forms.point import Parameters
+from .._io.covariates import numbers_on
 from .._util.backend import NUMPY, Placement, Tensor, ops_of, to_host
+from .._util.labels import At, Positions, label_text
 from .._util.types import ModelLike
 from .base import (
     LowRankModel,
@@ -28,7 +28,6 @@ from .base import (
     record_of,
     with_record,
 )
-from .covariates import numbers_on
 from .cp import LogisticCPTensor
 from .given_parts import plain_cp
 from .new_covariates import ByName

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._labels.axes import Axes
-from .._labels.keys import label_array
 from .._util.backend import Placement, Tensor, active_ops, backend_of, ops_of, result_dtype
 from .._util.checks import is_integer, package_of
+from .._util.labels import Axes, label_array
 
 
 def _frame_values(frame: Any) -> np.ndarray:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._forms.parameters import Factors, matched_columns
+from .._forms.forms import Factors
+from .._forms.point import matched_columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._labels.axes import Axes
-from .._labels.indexing import Positions
-from .._labels.keys import label_array, places_among
+from .._io.covariates import Covariates
 from .._util.backend import to_host
 from .._util.checks import package_of
+from .._util.labels import Axes, Positions, label_array, places_among
 from .._util.listed_numbers import slices_of
 from .arrays import warn_if_cut
-from .covariates import Covariates
 
 ByName = Mapping[Any, Any] | None
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._forms.parameters import Factors, column_scales, matched_columns
+from .._forms.forms import Factors
+from .._forms.point import column_scales, matched_columns
 
 POOL_FIELDS = ("centre", "scatter", "floor", "typical")
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._forms.parameters import Parameters, SharedModes, as_in_mode, column_scales
+from .._forms.point import Parameters, SharedModes, as_in_mode, column_scales
 from .fit_record import FitRecord
 
 

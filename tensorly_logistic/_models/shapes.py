@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._model.side import SidePrior
 from .._util.listed_numbers import CellNumbers, ListedNumbers
 from .base import LowRankModel, record_of
 from .boolean import BooleanCPTensor
 from .row_prior import RowPrior
-from .side.priors import SidePrior
 from .uncertain import UncertainCP
 
 Expected = Iterator[tuple[Any, tuple[int, ...]]]  # arrays or None, with the shapes that they need

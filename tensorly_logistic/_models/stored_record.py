@@ -8,18 +8,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._labels.keys import label_array
+from .._io.covariates import Covariates, Slopes
+from .._io.features import Feature, Reading
+from .._model.side import Basis, ColumnFits, SidePrior, Sides
+from .._model.summary import Contents
+from .._util.labels import label_array
 from .._util.listed_numbers import ListedNumbers
 from .base import LowRankModel, current_inclusion, parts_of, record_of, sides_of, with_record
-from .covariates import Covariates, Slopes
 from .cp import LogisticCPTensor, contents_of, member_loadings
 from .fit_record import Calibration, FitRecord, Ridge
 from .inclusion import Inclusion
-from .patterns import Contents
 from .row_prior import POOL_FIELDS, RowPrior, RowPriors
-from .side.bases import Basis
-from .side.features import Feature
-from .side.priors import ColumnFits, Reading, SidePrior, Sides
 
 _NOT_IN_HEADER = (
     *("family", "sizes", "weights", "totals", "row_priors"),

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._forms.parameters import Parameters, column_norms, unit_columns
+from .._forms.point import Parameters, column_norms, unit_columns
 from .._forms.tracked import tucker_values
-from .._forms.tucker_parameters import TuckerParameters, multiplied
-from .._labels.indexing import Positions
+from .._forms.tucker import TuckerParameters, multiplied
+from .._model.summary import Term
 from .._util.backend import Placement, Tensor, Tracking, all_to_host, to_host
 from .._util.checks import mode_operand
+from .._util.labels import Positions
 from .._util.types import ModelLike
 from .arrays import offset_text
 from .base import LowRankModel, axes_of, offset_of, placement_of, tracking_for
 from .fit_record import Rows
 from .given_parts import read_factors
-from .summary import Term
 
 
 def _plain_tucker(core: Tensor, factors: Sequence[Tensor]) -> TuckerTensor:

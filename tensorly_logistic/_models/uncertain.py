@@ -9,21 +9,26 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import ndtri
 
-from .._forms.cp import evaluate
-from .._forms.parameters import Factors, Parameters, column_norms, unit_columns
-from .._forms.uncertainty import FactorPosterior, scaled_covariance, squared_columns
-from .._labels.indexing import At, Positions, cell_positions
+from .._forms.forms import Factors, evaluate
+from .._forms.point import (
+    FactorPosterior,
+    Parameters,
+    column_norms,
+    scaled_covariance,
+    squared_columns,
+    unit_columns,
+)
+from .._model.membership import PATTERN, least_listed
+from .._model.side import share_notes, share_table
 from .._util.backend import NUMPY, Placement, Tensor, all_to_host, to_host
 from .._util.checks import check_number
+from .._util.labels import At, Positions, cell_positions
+from .._util.results import Table
 from .._util.types import ModelLike
 from .base import axes_of, extras_of, offset_of, placement_of, sides_of, tracking_for, with_record
 from .cp import LogisticCPTensor
 from .inclusion import Inclusion
-from .membership import least_listed
-from .roles import PATTERN
 from .sampling import drawn_point
-from .side.priors import share_notes, share_table
-from .table import Table
 
 
 def normal_quantile(level: float) -> float:

@@ -1,23 +1,29 @@
-"""The loss depends on the covariates' effects through the cells' offsets."""
+"""The loss depends on the covariates' coefficients, common or by slice, through the offsets."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import combinations_with_replacement
 from typing import cast
 
 import numpy as np
 
-from .._forms.parameters import Factors, Parameters
-from .._kernels.rules import Slope
-from .._kernels.stored import Stored
-from .._models.covariates import FAR, Covariates
+from .._cells.rules import Curvature, Slope, Stored
+from .._forms.forms import Factors
+from .._forms.point import Parameters
+from .._io.covariates import FAR, Covariates, Slopes
 from .._util.backend import NUMPY
 from .problem import Problem
 
 #: An effect is normal with a standard deviation of 5, which only keeps separated cells finite.
 EFFECT_RIDGE = 1 / 25
 STEP = 1e-5  # in the predictor, of a finite difference in double precision
+
+CellSlopes = Callable[[Stored, list[np.ndarray]], np.ndarray]
+
+_PRIOR_ROUNDS = 30  # between the prior and the coefficients, which need no pass
+_LONGEST_STEP = 2.0  # in a standardised coefficient; beyond, a parabola says little
 
 
 def covariates_of(problem: Problem) -> Covariates:
@@ -72,3 +78,84 @@ def effect_hessian(problem: Problem, point: Parameters) -> np.ndarray:
     """Return the Hessian in the effects, with all else held still."""
     hessian = derivatives_of(lambda each: effect_gradient(each, point), problem)
     return (hessian + hessian.T) / 2
+
+
+def _parabolas(
+    problem: Problem, inputs: Sequence[Factors], slopes: CellSlopes, own: Sequence[Slopes]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each slice the gradient and the Hessian of the loss in its coefficients."""
+    mode, size, count = own[0].mode, own[0].deviations.size, len(own)
+    gradient, hessian = np.zeros((size, count)), np.zeros((size, count, count))
+    for indices, cells, values in problem.cells.pieces_with(inputs):
+        first, (second,) = slopes(cells, values), Curvature(problem.family)(NUMPY, cells, values)[1]
+        places = np.broadcast_to(indices[mode], first.shape).ravel()
+        every = covariates_of(problem).standardised(indices)
+        x = [every[each.covariate] for each in own]
+        for a, b in combinations_with_replacement(range(count), 2):
+            hessian[:, a, b] += np.bincount(places, np.ravel(second * x[a] * x[b]), size)
+            hessian[:, b, a] = hessian[:, a, b]
+        gradient += np.transpose([np.bincount(places, np.ravel(first * each), size) for each in x])
+    return gradient, hessian
+
+
+def _pooled(pulls: np.ndarray, hessian: np.ndarray, spreads: np.ndarray) -> list[np.ndarray]:
+    """Return the mean coefficients, the slices' deviations, and the spread of those.
+
+    Each slice's loss is ``b @ hessian @ b / 2 - pulls @ b``. The spread follows MacKay's rule, with
+    one more slice that deviates by a typical standard error, so that it stays above zero.
+    """
+    typical = 1 / (np.einsum("jkk->k", hessian) / len(hessian) + EFFECT_RIDGE)
+    for _ in range(_PRIOR_ROUNDS):
+        prior = np.diag(spreads**-2.0)
+        covariances = np.linalg.inv(hessian + prior)
+        kept = prior @ covariances  # of what a slice says, the part that bears on the mean
+        information = np.sum(kept @ hessian, axis=0) + EFFECT_RIDGE * np.eye(len(spreads))
+        mean = np.linalg.solve(information, np.einsum("jkl,jl->k", kept, pulls))
+        deviations = np.einsum("jkl,jl->jk", covariances, pulls - hessian @ mean)
+        freedom = np.maximum(len(pulls) - 1 - np.einsum("jkk->k", kept), 0)
+        old, spreads = spreads, np.sqrt((np.sum(deviations**2, axis=0) + typical) / (freedom + 1))
+        if np.allclose(old, spreads, rtol=1e-3):
+            break
+    return [mean, deviations, spreads]
+
+
+def _stepped(
+    covariates: Covariates, own: Sequence[Slopes], parabolas: Sequence[np.ndarray]
+) -> Covariates:
+    (gradient, hessian), columns = parabolas, [each.covariate for each in own]
+    effects, old = covariates.effects.copy(), np.column_stack([s.deviations.ravel() for s in own])
+    pulls = np.einsum("jkl,jl->jk", hessian, now := old + effects[columns]) - gradient
+    effects[columns], deviations, spreads = _pooled(
+        pulls, hessian, np.array([s.spread for s in own])
+    )
+    new = now + (effects[columns] + deviations - now).clip(-_LONGEST_STEP, _LONGEST_STEP)
+    learned = {
+        each.covariate: replace(
+            each, deviations=column.reshape(each.deviations.shape), spread=spread
+        )
+        for each, column, spread in zip(
+            own, (new - effects[columns]).T, spreads.tolist(), strict=True
+        )
+    }
+    varying = tuple(learned.get(each.covariate, each) for each in covariates.varying)
+    return replace(covariates, effects=effects, varying=varying)
+
+
+def with_better_slopes(problem: Problem, inputs: Sequence[Factors], slopes: CellSlopes) -> Problem:
+    """Take a Newton step in each mode's coefficients. The first input is the predictor."""
+    for mode in sorted(set(covariates_of(problem).modes.values())):
+        own = [each for each in covariates_of(problem).varying if each.mode == mode]
+        parabolas = _parabolas(problem, inputs, slopes, own)
+        problem = with_learned(problem, _stepped(covariates_of(problem), own, parabolas))
+    return problem
+
+
+def with_slopes_at(problem: Problem, point: Parameters) -> tuple[Problem, float]:
+    """Take that step at a point estimate, and return how far any coefficient has moved."""
+    rule, old = Slope(problem.family), covariates_of(problem)
+    problem = with_better_slopes(
+        problem, [point.cp_columns()], lambda *own: rule(NUMPY, *own)[1][0]
+    )
+    change = covariates_of(problem).plus(old, -1)
+    moves = (np.abs(s.deviations + change.effects[s.covariate]).max() for s in change.varying)
+    return problem, float(max(moves))

@@ -1,1 +1,1 @@
-"""These utilities serve backends, threads, compilation, files, warnings and checks."""
+"""These utilities serve backends, labels, tables, threads, warnings and checks."""

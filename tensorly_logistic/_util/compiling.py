@@ -1,6 +1,7 @@
-"""Compile numba kernels. Import this only where `jit.with_kernels` allows them.
+"""Compile numba kernels. Import this only where `kernels_for` has allowed them.
 
-Kernels release the GIL and start no threads: `threads` spreads the boxes over the cores.
+Kernels release the GIL and start no threads: `map_in_order` spreads the boxes over the cores.
+numba renews its cache when a kernel's own file changes, but not for the files that it imports.
 """
 
 from __future__ import annotations
@@ -11,23 +12,16 @@ from typing import Any
 
 import numba
 
-from .sources import source_digest
-
 _FLAGS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 inlined = numba.njit(inline="always", **_FLAGS)
 
 
 def kernel(function: Callable[..., Any], compiler: Any = numba.njit) -> Any:
-    """Compile a function, by default on first use, and cache its machine code on disk.
-
-    numba names the cache after the function and watches only the function's own file. A digest
-    in the name makes it watch every file whose code or constants the kernel can contain.
-    """
+    """Compile a function, by default on first use, and cache its machine code on disk."""
     try:
-        function.__qualname__ += "_" + source_digest()
         return compiler(cache=True, **_FLAGS)(function)
-    except (OSError, RuntimeError):  # there are no sources to read, or no folder to cache in
+    except RuntimeError:  # numba can write to no folder, not even in the user's home
         return compiler(**_FLAGS)(function)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .limits import check_dense_result
+from .checks import check_dense_result
 
 CellNumbers = Any  # an array, or something that is indexed like one
 

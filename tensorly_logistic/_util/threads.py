@@ -3,20 +3,86 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
-from .blas import BlasHold
+import threadpoolctl
+
+Library = Any  # a threadpoolctl.LibController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _ITEMS_PER_THREAD = 16  # per batch: bounds both waiting results and the delay of Ctrl-C
 _local = threading.local()
+
+
+def _free_openblas() -> None:
+    """Release OpenBLAS, which heeds only the limit of the thread that controls it."""
+    threadpoolctl.OpenBLASController.clear_controlling_thread(force=True)
+
+
+def _set_limits(libraries: Sequence[Library], counts: Sequence[int]) -> None:
+    """Take control of the limits for this call only, so that no thread is left owning them."""
+    _free_openblas()
+    for library, count in zip(libraries, counts, strict=True):
+        library.set_num_threads(count)
+    _free_openblas()
+
+
+def _limit_is_per_thread(library: Library) -> bool:
+    """Tell whether each thread has its own limit, as in MKL."""
+    _free_openblas()
+    return bool(library.info(debugging_info=True)["thread_limit_scope"] == "current_thread")
+
+
+@cache
+def _libraries() -> tuple[list[Library], list[Library]]:
+    """Return the libraries whose limit holds for the process, and those with one per thread."""
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    per_thread = list(filter(_limit_is_per_thread, found))
+    return [library for library in found if library not in per_thread], per_thread
+
+
+class BlasHold:
+    """This counts overlapping fits, so that the last to end restores the process's limits."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._shared_limits: list[int] = []
+
+    def limit_this_thread(self) -> None:
+        with self._lock:
+            per_thread = _libraries()[1]
+            _set_limits(per_thread, [1] * len(per_thread))
+
+    @contextmanager
+    def held(self) -> Iterator[int]:
+        """Hold BLAS to one thread, and give the number that it was allowed before."""
+        with self._lock:
+            shared, per_thread = _libraries()
+            if self._holders == 0:
+                self._shared_limits = [library.num_threads for library in shared]
+            own_limits = [library.num_threads for library in per_thread]
+            _set_limits(shared + per_thread, [1] * len(shared + per_thread))
+            self._holders += 1
+        try:
+            # The most of any library: some packages bundle a BLAS that only has one thread.
+            yield max(self._shared_limits + own_limits, default=sys.maxsize)
+        finally:
+            with self._lock:
+                self._holders -= 1
+                _set_limits(per_thread, own_limits)
+                if self._holders == 0:
+                    _set_limits(shared, self._shared_limits)
+
+
 _blas = BlasHold()
 
 
@@ -38,17 +104,11 @@ def threaded() -> Iterator[None]:
     with _blas.held() as blas_limit:
         n_threads = _allowed_threads(blas_limit)
         with ThreadPoolExecutor(max(1, n_threads - 1), initializer=_blas.limit_this_thread) as pool:
-            _local.team, _local.totals = (pool, n_threads), defaultdict(float)
+            _local.team = pool, n_threads
             try:
                 yield
             finally:
-                _local.team = _local.totals = None
-
-
-def call_totals() -> dict[str, float]:
-    """Return running totals that last as long as the outermost `threaded` block."""
-    totals = getattr(_local, "totals", None)
-    return defaultdict(float) if totals is None else totals
+                _local.team = None
 
 
 def map_in_order(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

@@ -1,21 +1,57 @@
-"""Load or fetch real tensors."""
+"""Load or fetch real tensors, tables and knowledge graphs."""
 
 from __future__ import annotations
 
+import io
+import tarfile
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
+from .._cells.listing import ListedTensor, Listing
+from .._families.base import SIGNS
 from .._util.backend import to_host
-from .._util.record import Record
+from .._util.checks import optional_import
+from .._util.labels import Axes, label_array
+from .._util.results import Record
 from ._download import DataHome, cached_file
-from ._record import Dataset
 
 _KEMP = (
     "Kemp, Tenenbaum, Griffiths, Yamada and Ueda (2006). Learning systems of concepts with an "
     "infinite relational model. AAAI."
 )
+
+_DIMS = ("head", "relation", "tail")
+_SPLITS = ("train", "valid", "test")
+
+
+class Dataset(Record):
+    @property
+    def labelled(self) -> Any:
+        """This is the tensor with its names and labels: a DataArray, or a graph's list of facts.
+
+        Ticks that repeat cannot name slices, so they become a further coordinate, and the slices
+        are numbered as "#0", "#1" and so on.
+        """
+        if isinstance(self.tensor, ListedTensor):
+            return self.tensor
+        dims = self.get("dims") or [f"mode {mode}" for mode in range(len(self.tensor.shape))]
+        coords = {}
+        for dim, ticks in zip(dims, self.get("ticks", ()), strict=False):
+            if len(set(ticks)) < len(ticks):
+                coords[f"{dim}_group"], ticks = (
+                    (dim, list(ticks)),
+                    [f"#{k}" for k in range(len(ticks))],
+                )
+            coords[dim] = dim, list(ticks)
+        return optional_import("xarray", "labels").DataArray(
+            to_host(self.tensor, None), coords, dims
+        )
+
+    def __dir__(self) -> list[str]:
+        return [*self, "labelled"]
 
 
 def load_serology() -> Record:
@@ -157,4 +193,146 @@ def fetch_hangzhou(data_home: DataHome = None) -> Record:
         reference="Hangzhou metro passenger data, doi:10.5281/zenodo.3145403, as a tensor by "
         "Xinyu Chen.",
         DESC="The number of passengers at a station in each time slot of 25 days.",
+    )
+
+
+def fetch_aucs(data_home: DataHome = None) -> Record:
+    """Fetch five kinds of tie among the 61 people of a university department.
+
+    Collected by Magnani, Micenkova and Rossi (2013). It needs pandas.
+
+    Parameters
+    ----------
+    data_home : path, optional
+        As in :func:`fetch_nations`.
+
+    Returns
+    -------
+    dict
+        ``ties`` is a table with the columns ``person``, ``other`` and ``kind``, which names each
+        tie once. ``people`` has each person's research ``group`` and ``role``. There are also
+        ``reference`` and ``DESC``, and all are attributes too.
+
+    Examples
+    --------
+    >>> tlog.datasets.fetch_aucs().ties.shape
+    (620, 3)
+    """
+    pandas, text = (
+        optional_import("pandas", "labels"),
+        cached_file("aucs.mpx", data_home).read_text(),
+    )
+    actors, edges = map(io.StringIO, text.partition("#ACTORS")[2].split("#EDGES"))
+    ties = pandas.read_csv(edges, names=["person", "other", "kind"])
+    return Record(
+        ties=ties[ties.person < ties.other].reset_index(drop=True),  # the file has both directions
+        people=pandas.read_csv(actors, names=["person", "group", "role"], index_col="person"),
+        reference="Magnani, Micenkova and Rossi (2013), as in the R package multinet.",
+        DESC="Who works, writes, lunches, spends leisure or is a Facebook friend with whom.",
+    )
+
+
+def fetch_zoo(data_home: DataHome = None) -> Record:
+    """Fetch Forsyth's 101 animals, with 15 yes-or-no traits, their legs and their class.
+
+    The file is from the R package mlbench, under the GPL-2. Reading it needs the ``data`` extra.
+
+    Parameters
+    ----------
+    data_home : path, optional
+        As in :func:`fetch_nations`.
+
+    Returns
+    -------
+    dict
+        ``traits`` is a pandas table of animals by Boolean traits. ``legs`` and ``classes`` are
+        Series over the same animals. There are also ``reference`` and ``DESC``, and all are
+        attributes too.
+
+    Examples
+    --------
+    >>> tlog.datasets.fetch_zoo().traits.shape
+    (101, 15)
+    """
+    path = cached_file("Zoo.rda", data_home)
+    table = optional_import("rdata", "data").read_rda(path)["Zoo"]
+    table = table.rename(index=str, columns=str).rename_axis(index="animal", columns="trait")
+    return Record(
+        traits=table.drop(columns=["legs", "type"]).astype(bool),
+        legs=table["legs"].astype(int),
+        classes=table["type"].rename("class"),
+        reference="Forsyth's Zoo data, as in the R package mlbench.",
+        DESC="Which animal has which trait, and the class to which it belongs.",
+    )
+
+
+def _graph(texts: Mapping[str, str], **notes: str) -> Record:
+    """Return a tensor for each text of tab-separated triples, over the labels of them all."""
+    triples = {
+        name: np.array([line.split("\t") for line in text.splitlines() if line]).T
+        for name, text in texts.items()
+    }
+    everything = np.hstack(list(triples.values()))
+    entities, relations = np.unique(everything[::2]), np.unique(everything[1])
+    names = (entities, relations, entities)
+    axes = Axes(tuple(map(len, names)), _DIMS, tuple(map(label_array, names)))
+
+    def listed(columns: np.ndarray) -> ListedTensor:
+        keys = np.unique(
+            np.ravel_multi_index(tuple(map(np.searchsorted, names, columns)), axes.shape)
+        )
+        codes = np.full(len(keys), SIGNS.code_of(1))
+        return ListedTensor(Listing.of(axes, keys, codes, SIGNS.code_of(0), shared=(0, 2)))
+
+    tensors = {name: listed(columns) for name, columns in triples.items()}
+    ticks = [labels.tolist() for labels in names]
+    return Dataset(tensor=tensors["train"], **tensors, dims=list(_DIMS), ticks=ticks, **notes)
+
+
+def fetch_codex_s(data_home: DataHome = None) -> Record:
+    """Fetch CoDEx-S, drawn from Wikidata by Safavi and Koutra: 2034 entities, 42 relations.
+
+    See :func:`fetch_nations` for the parameter.
+
+    Returns
+    -------
+    dict
+        ``train``, ``valid`` and ``test`` are tensors of facts over head, relation and tail, and
+        ``tensor`` is ``train``. ``valid_negatives`` and ``test_negatives`` list, as ones, triples
+        that the authors' annotators judged false. The rest is as in :func:`load_serology`.
+
+    Examples
+    --------
+    >>> tlog.datasets.fetch_codex_s().train.shape
+    (2034, 42, 2034)
+    """
+    names = (*_SPLITS, "valid_negatives", "test_negatives")
+    return _graph(
+        {name: cached_file(f"codex-s/{name}.txt", data_home).read_text("utf-8") for name in names},
+        reference="Safavi and Koutra (2020). CoDEx: a comprehensive knowledge graph "
+        "completion benchmark.",
+        DESC="Facts from Wikidata, by their identifiers.",
+    )
+
+
+def fetch_wn18rr(data_home: DataHome = None) -> Record:
+    """Fetch WN18RR, drawn from WordNet by Dettmers et al.: 40,943 entities, 11 relations.
+
+    The result is as in :func:`fetch_codex_s`, without false triples. Some test facts name an
+    entity that has no fact in ``train``.
+
+    Examples
+    --------
+    >>> tlog.datasets.fetch_wn18rr().train.shape
+    (40943, 11, 40943)
+    """
+    with tarfile.open(cached_file("WN18RR.tar.gz", data_home)) as archive:
+        members = {
+            member.name.rpartition("/")[2]: archive.extractfile(member) for member in archive
+        }
+        texts = {name: file.read().decode() for name in _SPLITS if (file := members[f"{name}.txt"])}
+    return _graph(
+        texts,
+        reference="Dettmers et al. (2018). Convolutional 2D knowledge graph embeddings.",
+        DESC="Relations between WordNet's sets of synonyms, by their offsets.",
     )

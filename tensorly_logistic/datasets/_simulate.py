@@ -11,19 +11,26 @@ import numpy as np
 from .._api.arguments.bounds import sparsity_constraints
 from .._api.arguments.options import mode_groups
 from .._api.dense import logistic_parafac
-from .._families.links import Logit
-from .._forms.cp import whole_tensor
-from .._forms.parameters import Parameters, unit_columns
-from .._labels.axes import Axes
+from .._families.binary import Logit
+from .._forms.forms import whole_tensor
+from .._forms.point import Parameters, unit_columns
 from .._models.cp import LogisticCPTensor
-from .._objective.sparsity import L0
+from .._objective.constraints import L0
 from .._util.backend import NUMPY, Placement, active_ops, to_host
-from .._util.checks import RandomState, as_list, check_integer, check_number, is_number, seed_from
-from .._util.limits import check_shape
-from .._util.record import Record
+from .._util.checks import (
+    RandomState,
+    as_list,
+    check_integer,
+    check_number,
+    check_shape,
+    is_number,
+    seed_from,
+)
+from .._util.labels import Axes
+from .._util.results import Record
 from .._util.types import ByComponent, Limits, Modes
 from ..exceptions import ConvergenceWarning
-from ._record import Dataset
+from ._real import Dataset
 
 
 def _read_shape(shape: Sequence[int]) -> tuple[int, ...]:

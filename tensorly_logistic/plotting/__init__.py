@@ -12,10 +12,9 @@ from ._diagnostics import (
     plot_weights,
 )
 from ._heatmaps import plot_component, plot_core, plot_factors
-from ._intervals import plot_coefficients, plot_loadings, plot_main_effects
+from ._intervals import plot_coefficients, plot_loadings, plot_main_effects, plot_side_shares
 from ._members import plot_members
 from ._overview import plot_model, plot_stability
-from ._side import plot_side_shares
 
 __all__ = [
     "plot_calibration",

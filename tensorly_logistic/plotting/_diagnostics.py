@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._evaluation.criteria import explained_deviance
-from .._evaluation.predictions import predictions_for
+from .._evaluation.criteria import explained_deviance, predictions_for
 from .._evaluation.selection import Selection
 from .._models.base import parameters_of
 from .._models.cp import as_cp_model
-from .._models.table import Table
 from .._util.checks import as_list, check_choice, check_integer, optional_import
+from .._util.results import Table
 from .._util.types import Labels, ModelLike, TensorLike
 from ._heatmaps import component_names
 from ._style import BLUE, GREY, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, tidy

@@ -8,13 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from .._forms.parameters import unit_columns
-from .._forms.tucker_parameters import TuckerParameters
-from .._labels.keys import label_text
+from .._forms.point import unit_columns
+from .._forms.tucker import TuckerParameters
+from .._model.membership import LEVEL
 from .._models.base import axes_of, parameters_of
 from .._models.cp import LogisticCPTensor, as_cp_model, as_model
-from .._models.roles import LEVEL
 from .._util.checks import is_integer, optional_import
+from .._util.labels import label_text
 from .._util.types import Labels, Mode, ModelLike
 from ._style import Ax, axes_or_new, checked_labels, label_ticks, room_for, shortened
 

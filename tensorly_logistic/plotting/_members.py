@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._evaluation.members import with_members
-from .._labels.axes import Axes
-from .._labels.keys import label_array, label_key, label_keys, places_among
+from .._model.membership import PATTERN
 from .._models.base import axes_of
 from .._models.cp import member_loadings
-from .._models.roles import PATTERN
 from .._util.checks import optional_import, package_of
+from .._util.labels import Axes, label_array, label_key, label_keys, places_among
 from .._util.types import Mode, ModelLike
 from ._style import BLUE, MOST_LABELS, ORANGE, Ax, axes_or_new, label_ticks, room_for
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._evaluation.stability import Stability
-from .._forms.parameters import column_norms, unit_columns
-from .._labels.axes import Axes
+from .._forms.point import column_norms, unit_columns
+from .._model.membership import LEVEL
 from .._models.base import axes_of, parameters_of, record_of
 from .._models.cp import as_cp_model
-from .._models.roles import LEVEL
 from .._models.uncertain import UncertainCP, normal_quantile
 from .._util.backend import all_to_host, to_host
 from .._util.checks import as_list, check_integer, optional_import
+from .._util.labels import Axes
 from .._util.types import Labels, ModelLike, Modes
 from ._heatmaps import checked_component
 from ._style import (

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._labels.keys import label_text
 from .._util.checks import optional_import
+from .._util.labels import label_text
 
 Ax = Any  # matplotlib.axes.Axes
 

@@ -8,7 +8,7 @@ import tensorly as tl
 import torch
 
 import tensorly_logistic as tlog
-from tensorly_logistic._tuning import pilot
+from tensorly_logistic._point import fit as pilot
 from tests.helpers import host, match, may_lose_components, objective, planted, random_mask
 
 SHAPE = (14, 12, 10)

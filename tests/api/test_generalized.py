@@ -17,7 +17,7 @@ from scipy.special import expit, softmax
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import tensorly_logistic as tlog
-from tensorly_logistic._kernels.jit import SWITCH
+from tensorly_logistic._cells.sweep import SWITCH
 from tests.helpers import (
     Rayleigh,
     dense,

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensorly_logistic as tlog
-from tensorly_logistic._util import limits
+from tensorly_logistic._util import checks as limits
 from tensorly_logistic._util.listed_numbers import ListedNumbers, common_to, filled, slices_of
 
 MODES = ["user", "item"]
@@ -43,7 +43,7 @@ def everything(table, path):
 
 def test_listed_numbers_give_what_arrays_give(tmp_path, monkeypatch):
     listed = everything(table := purchases(900, 100), tmp_path / "listed")
-    monkeypatch.setattr("tensorly_logistic._data.cell_numbers._SPARSEST_ARRAY", np.inf)
+    monkeypatch.setattr("tensorly_logistic._io.align._SPARSEST_ARRAY", np.inf)
     for found, expected in zip(listed, everything(table, tmp_path / "dense"), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
 

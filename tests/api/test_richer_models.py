@@ -12,10 +12,8 @@ from sklearn.linear_model import LogisticRegression
 
 import tensorly_logistic as tlog
 from benchmarks.richer import STRUCTURES, compare
-from tensorly_logistic._families.links import Probit
-from tensorly_logistic._objective.constraints import NonNegative, Unconstrained
-from tensorly_logistic._objective.fusion import Fused
-from tensorly_logistic._objective.sparsity import L0
+from tensorly_logistic._families.binary import Probit
+from tensorly_logistic._objective.constraints import L0, Fused, NonNegative, Unconstrained
 from tensorly_logistic._util.backend import active_ops
 from tests.helpers import cell_losses, dense, host, may_lose_components, planted
 

@@ -12,10 +12,10 @@ from benchmarks import noise
 from benchmarks.groups import agreement, listed
 from benchmarks.lists import has_blocs, row_counts
 from benchmarks.tensors import planted_parts, planted_sparse
-from tensorly_logistic._bayes import agreement as searches
-from tensorly_logistic._bayes.evidence import Posterior
+from tensorly_logistic._bayes import members as searches
+from tensorly_logistic._bayes.bound import Posterior
 from tensorly_logistic._bayes.members import Judged
-from tensorly_logistic._bayes.sparse.loadings import Fixed
+from tensorly_logistic._bayes.slabs import Fixed
 from tests.helpers import may_lose_components, real_data
 
 pytestmark = may_lose_components

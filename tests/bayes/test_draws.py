@@ -10,15 +10,15 @@ from scipy.special import expit, log_softmax
 
 import tensorly_logistic as tlog
 from tensorly_logistic._api import sparse
-from tensorly_logistic._bayes.sparse import draws
-from tensorly_logistic._bayes.sparse.ascent import started, sweeps
-from tensorly_logistic._bayes.sparse.slabs import Slab
-from tensorly_logistic._bayes.sparse.state import State
+from tensorly_logistic._bayes import state as draws
+from tensorly_logistic._bayes.ascent import started, sweeps
+from tensorly_logistic._bayes.slabs import Slab
 from tensorly_logistic._bayes.spike_slab import evidence_for
+from tensorly_logistic._bayes.state import State
+from tensorly_logistic._cells.rules import switch_rule
 from tensorly_logistic._families.base import Cells
-from tensorly_logistic._families.multinomial import Multinomial
-from tensorly_logistic._forms.parameters import Parameters
-from tensorly_logistic._kernels.switches import switch_rule
+from tensorly_logistic._families.categorical import Multinomial
+from tensorly_logistic._forms.point import Parameters
 from tensorly_logistic._util.backend import NUMPY
 
 SHAPE = (400, 12)

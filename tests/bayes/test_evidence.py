@@ -5,15 +5,12 @@ from scipy.special import expit
 from scipy.stats import multivariate_normal
 
 import tensorly_logistic as tlog
-from tensorly_logistic._bayes.activity import Scaled
-from tensorly_logistic._bayes.evidence import NegativeBound, Posterior
-from tensorly_logistic._bayes.likelihood import Likelihood
-from tensorly_logistic._bayes.priors import Moments, Normal
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._families.links import LINKS, Logit
-from tensorly_logistic._forms.parameters import SharedModes
-from tensorly_logistic._kernels.jit import SWITCH
+from tensorly_logistic._bayes.bound import Likelihood, NegativeBound, Posterior
+from tensorly_logistic._bayes.priors import Moments, Normal, Scaled
+from tensorly_logistic._cells.sweep import SWITCH
+from tensorly_logistic._families.binary import LINKS, Bernoulli, Logit
+from tensorly_logistic._forms.point import SharedModes
+from tensorly_logistic._io.read import read_data
 from tensorly_logistic._objective.problem import Problem
 from tensorly_logistic._util.backend import NUMPY
 from tests.helpers import cell_losses, planted, random_mask

@@ -5,12 +5,11 @@ import pytest
 from scipy.optimize import approx_fprime
 from scipy.stats import multivariate_normal
 
-from tensorly_logistic._bayes.further_errors import expected_unseen
+from tensorly_logistic._bayes.errors import expected_unseen
 from tensorly_logistic._bayes.priors import Moments
-from tensorly_logistic._bayes.side.informed import Informed
-from tensorly_logistic._bayes.side.regression import Design, Regression, Variances
-from tensorly_logistic._bayes.sparse.slabs import Sites
-from tensorly_logistic._models.side.bases import Basis
+from tensorly_logistic._bayes.side import Design, Informed, Regression, Variances
+from tensorly_logistic._bayes.slabs import Sites
+from tensorly_logistic._model.side import Basis
 
 RNG = np.random.default_rng(0)
 DESIGN = Design.of(12, [RNG.standard_normal((12, 3)), RNG.standard_normal((12, 2))])

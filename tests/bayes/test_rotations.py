@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import ortho_group
 
-from tensorly_logistic._bayes.sparse.rotations import sparse_mixture, sparse_rotation
+from tensorly_logistic._bayes.codings import sparse_mixture, sparse_rotation
 
 
 def least_cosine(found, truth):

@@ -7,15 +7,22 @@ import pytest
 from scipy.stats import norm
 
 from benchmarks.tensors import planted_sparse
-from tensorly_logistic._bayes.likelihood import Likelihood
-from tensorly_logistic._bayes.sparse import draws
-from tensorly_logistic._bayes.sparse.ascent import started, sweeps
-from tensorly_logistic._bayes.sparse.loadings import SPARSE, Choice, Learned, best_slabs
-from tensorly_logistic._bayes.sparse.slabs import Mixture, Sites, Slabs
-from tensorly_logistic._bayes.sparse.state import by_mode
+from tensorly_logistic._bayes import state as draws
+from tensorly_logistic._bayes.ascent import started, sweeps
+from tensorly_logistic._bayes.bound import Likelihood
+from tensorly_logistic._bayes.slabs import (
+    SPARSE,
+    Choice,
+    Learned,
+    Mixture,
+    Sites,
+    Slabs,
+    best_slabs,
+)
 from tensorly_logistic._bayes.spike_slab import evidence_for
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
+from tensorly_logistic._bayes.state import by_mode
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._io.read import read_data
 from tensorly_logistic._models.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 from tests.helpers import cell_losses, dense, random_mask

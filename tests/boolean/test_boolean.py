@@ -9,7 +9,8 @@ import tensorly as tl
 
 import tensorly_logistic as tlog
 from benchmarks.groups import agreement, listed
-from tensorly_logistic._data.cells import expanded, sampled
+from tensorly_logistic._cells import listed as expanded
+from tensorly_logistic._cells import listed as sampled
 from tests.helpers import dense, host, may_lose_components, random_mask
 
 

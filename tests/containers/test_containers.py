@@ -18,7 +18,7 @@ import xarray as xr
 from jax.experimental.sparse import BCOO
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import read_data
+from tensorly_logistic._io.read import read_data
 from tests.helpers import planted
 
 NAN = np.nan

@@ -12,13 +12,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-import scipy.sparse.linalg
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cell_numbers import cell_numbers
-from tensorly_logistic._data.side.options import read_more, read_side_information
-from tensorly_logistic._labels.axes import Axes
-from tensorly_logistic._models.side.bases import largest_eigenpairs
+from tensorly_logistic._io.align import cell_numbers
+from tensorly_logistic._io.features import largest_eigenpairs
+from tensorly_logistic._io.side import read_more, read_side_information
+from tensorly_logistic._util.labels import Axes
 
 N = 12
 IDS, AGES = np.arange(N), 1000 + 250.25 * np.random.default_rng(0).permutation(N)
@@ -158,13 +157,7 @@ def test_new_entities_are_read_in_the_types_of_the_fit():
     np.testing.assert_allclose(new["features"][0], fitted.matrices["features"][0])
 
 
-@pytest.mark.parametrize("fails", [False, True])
-def test_eigenvectors_repeat_and_survive_a_failure_of_arpack(fails, monkeypatch):
-    def failing(*arguments, **options):
-        raise scipy.sparse.linalg.ArpackNoConvergence("no", [], [])
-
-    if fails:
-        monkeypatch.setattr(scipy.sparse.linalg, "eigsh", failing)
+def test_eigenvectors_repeat_where_eigenvalues_tie():
     groups = np.arange(300) % 7 % 5
     alike = 1.0 * np.equal.outer(groups, groups)  # it has a rank of 5, and ties among the rest
     (values, vectors), again = (largest_eigenpairs(alike.dot, 300, 20) for _ in range(2))

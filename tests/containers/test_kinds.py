@@ -11,9 +11,9 @@ import torch
 import xarray as xr
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cells import dense, distributed
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._kernels.jit import SWITCH
+from tensorly_logistic._cells import dense, distributed
+from tensorly_logistic._cells.sweep import SWITCH
+from tensorly_logistic._io.read import read_data
 from tests.helpers import host, match, planted, random_mask
 
 SHAPE = (14, 12, 9)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import read_data
+from tensorly_logistic._io.read import read_data
 
 NAN = np.nan
 

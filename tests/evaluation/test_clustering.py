@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import tensorly_logistic as tlog
 from benchmarks.blocks import planted_blocks
-from tensorly_logistic._evaluation import k_means
+from tensorly_logistic._evaluation import clusters as k_means
 from tests.helpers import may_lose_components, real_data
 
 

@@ -6,9 +6,9 @@ import sparse
 import xarray as xr
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cells.holes import Holes
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._evaluation.cross_validation import splits
+from tensorly_logistic._cells.splits import Holes
+from tensorly_logistic._evaluation.validation import splits
+from tensorly_logistic._io.read import read_data
 
 TENSOR = tlog.datasets.simulate((20, 20, 10), 1, weights=150, random_state=0).tensor
 SYMMETRIC = np.maximum(TENSOR, TENSOR.swapaxes(0, 1))

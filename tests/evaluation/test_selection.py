@@ -4,8 +4,8 @@ import pytest
 import tensorly as tl
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._evaluation.cross_validation import splits
+from tensorly_logistic._evaluation.validation import splits
+from tensorly_logistic._io.read import read_data
 from tests.helpers import planted, random_mask
 
 SHAPE = (16, 16, 10)

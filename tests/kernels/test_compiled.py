@@ -1,24 +1,19 @@
 import os
-import shutil
 import subprocess
 import sys
 
 import numba
 import numpy as np
 import pytest
-import sparse
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.reading import open_tensor, read_cells, read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
+from tensorly_logistic._cells.compiled import multiply
+from tensorly_logistic._cells.rules import Curvature, ExpectedSlope, Numbers, Slope, Sweep
+from tensorly_logistic._cells.sweep import SWITCH, _has_numba
+from tensorly_logistic._families.binary import Bernoulli
 from tensorly_logistic._families.registry import read_family
-from tensorly_logistic._forms import cp_compiled
-from tensorly_logistic._kernels import jit, thin_products, whole_box
-from tensorly_logistic._kernels.jit import SWITCH
-from tensorly_logistic._kernels.request import Sweep
-from tensorly_logistic._kernels.rules import Curvature, ExpectedSlope, Slope
-from tensorly_logistic._kernels.stored import Numbers
-from tensorly_logistic._util import sources
+from tensorly_logistic._io.read import open_tensor, read_cells, read_data
+from tensorly_logistic._util.compiling import kernel
 from tests.helpers import planted, random_mask
 
 
@@ -87,7 +82,7 @@ def test_thin_products_are_exact_at_every_edge(height, depth, width):
     left, right = (rng.integers(9, size=(depth, n)).astype("float32") for n in (height, width))
     for rows in (left.T, left.T.copy()):
         framed = np.full((height + 2, width), -1, "float32")
-        thin_products.multiply(rows, right, framed[1:-1])
+        multiply(rows, right, framed[1:-1])
         np.testing.assert_array_equal(framed[1:-1], rows @ right)
         assert (framed[[0, -1]] == -1).all()
 
@@ -107,97 +102,32 @@ def test_the_switch_changes_only_rounding(monkeypatch):
 def test_a_small_fit_imports_no_extra():
     script = (
         "import sys, tensorly_logistic as t;"
-        "t.logistic_parafac(t.datasets.load_serology().tensor, 1);"
+        "t.logistic_parafac(t.datasets.load_serology().tensor, 8);"
         "print({'numba', 'pandas', 'matplotlib', 'dask', 'torch', 'jax'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
-def test_only_a_long_fit_compiles_and_it_says_so_once(tmp_path):
-    script = """
-import sys, types, tensorly_logistic as t
-from tensorly_logistic._kernels import jit
-tensor = t.datasets.simulate((60, 50, 50), 1, weights=400, random_state=0).tensor
-t.logistic_parafac(tensor, 1)
-print("numba" in sys.modules)
-sys.modules["tensorly_logistic._kernels.ahead"] = types.SimpleNamespace(compile_all=print)
-jit._COMPILING_SECONDS = 0
-with t._util.threads.threaded():
-    print([jit.with_kernels(10**6, bool) for _ in range(3)])
-"""
-    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), SWITCH: "auto"}
-    run = {"env": settings, "capture_output": True, "text": True, "check": True}
-    first = subprocess.run([sys.executable, "-c", script], **run)
-    assert first.stdout.split("\n")[:3] == ["False", "", "[False, True, True]"]
-    assert first.stderr.count("now compiles") == 1
-    script = "from tensorly_logistic._kernels import jit; print(jit.with_kernels(10**6, bool))"
-    later = subprocess.run([sys.executable, "-c", script], **run)
-    assert (later.stdout, later.stderr) == ("True\n", "")
-
-
-def test_a_numba_that_rejects_the_hand_written_products_gives_way_to_numpy(tmp_path):
-    script = """
-import tensorly_logistic as t
-from tensorly_logistic._kernels import jit, thin_products
-thin_products._VECTOR = None
-jit._is_compiled = lambda: True
-tensor = t.datasets.simulate((60, 50, 50), 1, weights=400, random_state=0).tensor
-print(t.logistic_parafac(tensor, 1).info.converged)
-"""
-    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), SWITCH: "auto"}
-    found = subprocess.run(
-        [sys.executable, "-c", script], env=settings, capture_output=True, text=True
+def test_a_fit_compiles_only_the_kernels_that_it_needs(tmp_path):
+    script = (
+        "import tensorly_logistic as t;"
+        "t.logistic_parafac(t.datasets.simulate((60, 50, 50), 1, weights=400).tensor, 1)"
     )
-    assert found.stdout == "True\n"
-    assert found.stderr.count("numba kernels failed") == 1
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), SWITCH: "auto"}
+    subprocess.run([sys.executable, "-c", script], env=settings, check=True)
+    cached = {path.name.split(".")[1].split("-")[0] for path in tmp_path.rglob("*.nbi")}
+    assert {"logit", "sweep_cp"} <= cached
+    assert not {"probit", "poisson", "gather", "allocate", "_expectations"} & cached
 
 
-@pytest.mark.parametrize("listed", [False, True])
-def test_failing_kernels_give_way_to_numpy(monkeypatch, listed):
-    def damaged(*arguments):
-        raise EOFError("Ran out of input")
-
-    tensor, _ = planted((60, 50, 50), 1)
-    if listed:
-        tensor = sparse.COO.from_numpy(tensor, fill_value=np.nan)
-    monkeypatch.setattr(whole_box, "sweep_cp", damaged)
-    monkeypatch.setattr(cp_compiled, "gather", damaged)
-    monkeypatch.setattr(jit, "_failures", [])
-    with pytest.warns(UserWarning, match="numba kernels failed") as caught:
-        found = tlog.logistic_parafac(tensor, 1, l2_reg=1)
-    assert len(caught) == 1
-    monkeypatch.setenv(SWITCH, "0")
-    np.testing.assert_array_equal(
-        found.logits(), tlog.logistic_parafac(tensor, 1, l2_reg=1).logits()
-    )
-
-
-def test_an_interrupt_that_numba_wraps_stops_the_fit_and_spares_the_kernels(monkeypatch):
-    def interrupted(*arguments):
-        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
-
-    monkeypatch.setattr(whole_box, "sweep_cp", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        tlog.logistic_parafac(planted((60, 50, 50), 1)[0], 1, l2_reg=1)
-    assert not jit._failures
+def test_a_kernel_runs_where_no_cache_can_be_written():
+    scope = {}
+    exec(
+        "def double(x): return 2 * x", scope
+    )  # numba finds no folder for a function without a file
+    assert kernel(scope["double"])(4) == 8
 
 
 def test_a_disabled_compiler_is_not_used(monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
-    assert jit._can_compile.__wrapped__() is False
-
-
-def test_the_cache_notices_a_change_in_a_file_that_a_kernel_calls(tmp_path):
-    package = tmp_path / "tensorly_logistic"
-    shutil.copytree(sources.PACKAGE, package, ignore=shutil.ignore_patterns("*.nb?"))
-    (package / "_kernels" / "outer.py").write_text(
-        "from .._forms.number import N\nfrom .._util.compiling import kernel\n"
-        "@kernel\ndef outer():\n    return N"
-    )
-    script = "from tensorly_logistic._kernels.outer import outer as f;"
-    script += "print(f(), len(f.stats.cache_hits))"
-    for number, expected in [(1, "1 0"), (1, "1 1"), (2, "2 0")]:
-        (package / "_forms" / "number.py").write_text(f"N = {number}")
-        os.utime(package / "_forms" / "number.py", (0, 0))
-        command = [sys.executable, "-B", "-c", script]
-        assert subprocess.check_output(command, cwd=tmp_path, text=True).strip() == expected
+    assert _has_numba.__wrapped__() is False

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from tensorly_logistic._families.in_place import KERNELS
+from tensorly_logistic._families.binary import KERNELS
 from tensorly_logistic._util.backend import NUMPY
 
 DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -5,12 +5,11 @@ import pytest
 import tensorly as tl
 from scipy.special import expit
 
-from tensorly_logistic._data.cells.boxed import Selected
-from tensorly_logistic._data.cells.folds import Folds
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._kernels.request import Sweep
-from tensorly_logistic._kernels.rules import Slope
+from tensorly_logistic._cells.dense import Selected
+from tensorly_logistic._cells.rules import Slope, Sweep
+from tensorly_logistic._cells.splits import Folds
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._io.read import read_data
 from tensorly_logistic._util.threads import threaded
 from tests.helpers import cell_losses, dense, random_mask
 

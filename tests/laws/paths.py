@@ -10,8 +10,8 @@ import pytest
 from sklearn.base import clone
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cells.cellwise import CellByCell
-from tensorly_logistic._data.cells.dense import dense_observations
+from tensorly_logistic._cells.dense import dense_observations
+from tensorly_logistic._cells.listed import CellByCell
 from tests.laws.kinds import KINDS
 
 FAMILIES = (
@@ -66,17 +66,17 @@ def _listed(coding, *arguments):
     return CellByCell(codes.shape, np.flatnonzero(codes), codes[codes != 0], coding)
 
 
-_SINGLE = {f"_objective.{module}.FEWEST_FOR_SINGLE": 0 for module in ("problem", "supports")}
+_SINGLE = {"_objective.problem.FEWEST_FOR_SINGLE": 0}
 
 PATHS = {
     "pilot": Path(
         {
-            "_tuning.pilot._CELLS_PER_LOADING": 0,
-            "_tuning.pilot._FEWEST_CELLS": 900,
-            "_tuning.pilot._LEAST_SAVING": 1,
-            "_tuning.pilot._SHORTEST": 0,
+            "_point.fit._CELLS_PER_LOADING": 0,
+            "_point.fit._FEWEST_CELLS": 900,
+            "_point.fit._LEAST_SAVING": 1,
+            "_point.fit._SHORTEST": 0,
         },
-        "_tuning.fitting.scaled_up",
+        "_point.fit.scaled_up",
         further=("covariates", "sparse by evidence"),
         exempt=("multinomial", "mixed"),  # of mixed fits only the sparse one, in test_mixed
     ),
@@ -88,28 +88,28 @@ PATHS = {
         shows=lambda problem: problem.dtype == "float32",
     ),
     "compiled kernels": Path(
-        _SINGLE | {"_kernels.jit.FEWEST_CELLS": 0},
-        "_kernels.runs.job_of",
+        _SINGLE | {"_cells.sweep.FEWEST_COMPILED": 0},
+        "_cells.compiled.job_of",
         further=("Tucker", "sparse by evidence", "Bayesian counts", "covariates"),
         exempt=("multinomial", "own family"),
     ),
     "boxes": Path(
         {
-            "_data.cells.boxed._SMALLEST_SHARED": 0,
-            "_data.cells.boxed._LARGEST_COPY": 0,
-            "_kernels.tiled._TILE_BYTES": 1 << 12,
-            "_data.cells.census._MOST_VALUES": 8,
-            "_data.cells.folds._MOST_DEALT": 0,
-            "_data.cells.base._SAMPLE": 1400,
-            "_data.cells.base._SAMPLE_OF_SLICE": 230,
+            "_cells.dense._SMALLEST_SHARED": 0,
+            "_cells.dense._LARGEST_COPY": 0,
+            "_cells.sweep._TILE_BYTES": 1 << 12,
+            "_cells.base._MOST_VALUES": 8,
+            "_cells.splits._MOST_DEALT": 0,
+            "_cells.base._SAMPLE": 1400,
+            "_cells.base._SAMPLE_OF_SLICE": 230,
         },
-        "_data.cells.boxed.cut_into_boxes",
+        "_cells.dense.cut_into_boxes",
         further=("Tucker", "Bayesian reals, all known", "symmetric"),
         shows=lambda boxes: len(boxes) > 1,
     ),
     "listed cells": Path(
-        {"_data.cells.cellwise._BATCH": 800, "_data.containers.arrays.dense_observations": _listed},
-        "_data.cells.cellwise.CellByCell.sweep",
+        {"_cells.listed._BATCH": 800, "_io.arrays.dense_observations": _listed},
+        "_cells.listed.CellByCell.sweep",
         further=("Tucker", "sparse by evidence", "Bayesian reals, all known", "covariates"),
         exempt=("multinomial",),
     ),

@@ -13,8 +13,8 @@ from torch.autograd import forward_ad
 
 import tensorly_logistic as tlog
 from tensorly_logistic._api.model_problem import as_scored
-from tensorly_logistic._data.pairs import read_pair
 from tensorly_logistic._evaluation import tracked_scores
+from tensorly_logistic._models.pairs import read_pair
 from tests.laws.kinds import KINDS
 from tests.laws.test_laws import MASK, means
 

@@ -5,8 +5,7 @@ import pytest
 from scipy.stats import binom, norm
 
 from tensorly_logistic._bayes.members import convex_curve
-from tensorly_logistic._data.blank_slices import blanks_among
-from tensorly_logistic._models.membership import SIZES, Column, least_listed, slabs_of
+from tensorly_logistic._model.membership import SIZES, Column, blanks_among, least_listed, slabs_of
 
 VALUES = np.array([SIZES, -SIZES])
 

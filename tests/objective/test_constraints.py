@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from tensorly_logistic._objective.sparsity import L0, L1
+from tensorly_logistic._objective.constraints import L0, L1
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -2,13 +2,11 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._families.links import LINKS
-from tensorly_logistic._forms.parameters import Parameters
-from tensorly_logistic._objective.derivatives import diagonal_curvature
-from tensorly_logistic._objective.problem import Problem
-from tensorly_logistic._solvers.lbfgs import _Surface
+from tensorly_logistic._families.binary import LINKS, Bernoulli
+from tensorly_logistic._forms.point import Parameters
+from tensorly_logistic._io.read import read_data
+from tensorly_logistic._objective.problem import Problem, diagonal_curvature
+from tensorly_logistic._point.descent import _Surface
 from tests.helpers import planted, random_mask
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import tensorly_logistic as tlog
-from tensorly_logistic._data.cells import expanded
+from tensorly_logistic._cells import listed as expanded
 
 GRAPH = tlog.datasets.simulate((150, 8, 120), 6, weights=700, offset=-5, random_state=0)
 DRAWS = np.random.default_rng(0).random(GRAPH.tensor.shape)

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._forms.parameters import Parameters
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._forms.point import Parameters
+from tensorly_logistic._io.read import read_data
 from tensorly_logistic._objective.problem import Problem
-from tensorly_logistic._stochastic.held_out_ones import HeldOutOnes
+from tensorly_logistic._point.rounds import HeldOutOnes
 
 
 @pytest.mark.parametrize("has_effects", [False, True])

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tensorly_logistic as tlog
-from tensorly_logistic._stochastic import minibatches
+from tensorly_logistic._point import adagrad as minibatches
 from tests.helpers import cell_losses, dense, host, match, planted, random_mask, real_data
 
 TENSOR, TRUTH = planted((40, 8, 36), 2, offset=-3)

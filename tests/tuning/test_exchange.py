@@ -10,13 +10,13 @@ from scipy.special import expit
 
 import tensorly_logistic as tlog
 from benchmarks.tensors import planted as planted_kind
-from tensorly_logistic._data.reading import read_data
-from tensorly_logistic._families.bernoulli import Bernoulli
-from tensorly_logistic._forms.parameters import Parameters
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._forms.point import Parameters
+from tensorly_logistic._io.read import read_data
 from tensorly_logistic._objective.problem import Problem
-from tensorly_logistic._solvers.projected import refine
-from tensorly_logistic._solvers.stopping import Stopping
-from tensorly_logistic._tuning.exchange import escape
+from tensorly_logistic._point.descent import refine
+from tensorly_logistic._point.lbfgs import Stopping
+from tensorly_logistic._point.search import escape
 from tests.helpers import cell_losses, dense, match, planted, random_mask
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import tensorly_logistic as tlog
 from benchmarks.optima import FORMS, planted_form
-from tensorly_logistic._tuning import fitting
+from tensorly_logistic._point import fit as fitting
 
 
 @pytest.mark.parametrize("form", FORMS)

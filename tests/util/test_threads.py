@@ -10,7 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tensorly_logistic as tlog
-from tensorly_logistic._util import blas
+from tensorly_logistic._util import threads as blas
 from tests.helpers import planted
 
 TENSOR, _ = planted((70, 60, 50), 2)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._forms.parameters import as_in_mode
-from ..._labels.axes import Axes
-from ..._objective.constraints import Sparsity
+from ..._forms.point import as_in_mode
+from ..._objective.constraints import L0, Sparsity
 from ..._objective.problem import Group
-from ..._objective.sparsity import L0
 from ..._util.checks import as_list, is_number
+from ..._util.labels import Axes
 
 
 def by_mode(name: str, value: Any, axes: Axes) -> dict[int, Any]:

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._forms.parameters import Parameters, as_in_mode, unit_columns
-from ..._labels.axes import Axes
-from ..._labels.keys import label_array, label_keys
+from ..._forms.point import Parameters, as_in_mode, unit_columns
 from ..._models.base import (
     LowRankModel,
     aligned_to,
@@ -24,6 +22,7 @@ from ..._models.base import (
 from ..._models.cp import LogisticCPTensor, as_cp_model
 from ..._objective.problem import Group, Problem, feasible_effects
 from ..._util.backend import all_to_host, to_host
+from ..._util.labels import Axes, label_array, label_keys
 
 
 def grown(model: LowRankModel, axes: Axes, fixed: Collection[int]) -> Any:

@@ -9,20 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.containers.container import Data
-from ..._data.covariates import read_varying, unfitted, with_varying
-from ..._data.weighing import with_covariates
 from ..._families.base import Family
-from ..._forms.parameters import Parameters, SharedModes, unit_columns
-from ..._labels.axes import Axes
-from ..._labels.keys import same_labels
-from ..._models.covariates import Covariates
+from ..._forms.point import Parameters, SharedModes, unit_columns
+from ..._io.container import Data
+from ..._io.covariates import Covariates, read_varying, unfitted, with_varying
 from ..._models.fit_record import Ridge
 from ..._objective.constraints import Constraint, FixedDirections
 from ..._objective.problem import Group, Problem
-from ..._solvers.stopping import Stopping
-from ..._tuning.plan import SearchPlan
-from ..._tuning.subspaces import SVD_METHODS, SvdMethod
+from ..._objective.spec import with_covariates
+from ..._point.lbfgs import Stopping
+from ..._point.starts import SVD_METHODS, SearchPlan, SvdMethod
 from ..._util.checks import (
     RandomState,
     as_list,
@@ -35,6 +31,7 @@ from ..._util.checks import (
     is_number,
     seed_from,
 )
+from ..._util.labels import Axes, same_labels
 from .given_start import read_start, start_parameters
 from .structure import flagged_groups, groups_touching
 
@@ -258,7 +255,7 @@ def read_options(
         with_covariates(data.cells, covariates, family).for_fitting(family),
         family,
         groups,
-        effort=2 * options.rank,
+        rank=options.rank,
         fit_offset=bool(options.fit_offset),
         effect_modes=tuple(mode for group in with_effects for mode in group),
         covariates=covariates,

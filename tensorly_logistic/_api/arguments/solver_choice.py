@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from ..._data.containers.container import Data
+from ..._io.container import Data
 from ..._util.checks import as_list, check_choice
 from .options import Options
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.tables.mode_labels import is_only_alphabetical
-from ..._labels.axes import Axes
-from ..._objective.constraints import Constraint, FixedDirections, NonNegative, Unconstrained
-from ..._objective.fusion import Fused
+from ..._io.long_tables import is_only_alphabetical
+from ..._objective.constraints import Constraint, FixedDirections, Fused, NonNegative, Unconstrained
 from ..._objective.problem import Group, Problem
 from ..._util.checks import check_number
+from ..._util.labels import Axes
 from ..._util.notices import warn
 from ...exceptions import LabelWarning
 

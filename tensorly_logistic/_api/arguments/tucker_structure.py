@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 from tensorly.tucker_tensor import validate_tucker_rank
 
-from ..._forms.parameters import SharedRoles
-from ..._forms.tucker_parameters import TuckerParameters, multiplied, symmetrised
-from ..._labels.axes import Axes
+from ..._forms.point import SharedRoles
+from ..._forms.tucker import TuckerParameters, multiplied, symmetrised
 from ..._models.base import aligned_to, parameters_of
 from ..._models.cp import as_model
 from ..._models.tucker import LogisticTuckerTensor
-from ..._objective.constraints import Constraint
+from ..._objective.constraints import Constraint, Rows
 from ..._objective.problem import Group, Problem, feasible_effects
-from ..._objective.sparsity import Rows
-from ..._util.checks import as_list, check_integer, is_integer
-from ..._util.limits import check_core_size
+from ..._util.checks import as_list, check_core_size, check_integer, is_integer
+from ..._util.labels import Axes
 from .bounds import by_mode
 from .given_start import grown
 from .options import mode_groups

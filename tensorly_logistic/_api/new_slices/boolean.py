@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..._boolean.ascent import State
-from ..._boolean.events import Events
-from ..._boolean.fitting import placed
-from ..._data.cells.outline import outline_of
-from ..._data.containers.container import Data
-from ..._forms.parameters import SharedModes, partners
+from ..._boolean.events import Events, outline_of
+from ..._boolean.search import placed
+from ..._forms.point import SharedModes, partners
+from ..._io.container import Data
 from ..._models.base import LowRankModel, parts_of, rebuilt, record_of, recorded
 from ..._models.fit_record import FitRecord
 from ..._util.backend import all_to_host

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.cell_numbers import cell_numbers, confidence_weights, read_sizes
-from ..._data.containers.container import Data
-from ..._data.covariates import check_known, read_covariates
-from ..._models.covariates import Covariates
+from ..._io.align import cell_numbers, confidence_weights, read_sizes
+from ..._io.container import Data
+from ..._io.covariates import Covariates, check_known, read_covariates
 from ..._models.fit_record import FitRecord, numbers_at
 from ..._util.listed_numbers import CellNumbers, slices_of
 from .growth import Growth, grown_numbers

@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._forms.parameters import Parameters, consecutive
+from ..._forms.point import Parameters, consecutive
 from ..._models.base import LowRankModel, parts_of, record_of
-from ..._objective.derivatives import diagonal_curvature
-from ..._objective.problem import Problem
+from ..._objective.problem import Problem, diagonal_curvature
 from .by_cell import NewCells
 from .growth import Growth
 from .unknowns import Unknowns

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ..._data.pairs import warn_if_offset_is_lost
 from ..._models.arrays import warn_if_cut
 from ..._models.base import LowRankModel, aligned_to
 from ..._models.boolean import BooleanCPTensor
 from ..._models.cp import as_model
+from ..._models.pairs import warn_if_offset_is_lost
 from ..._util.backend import backend_of
 from ..._util.threads import threaded
 from ..._util.types import Mode, ModelLike, Modes, TensorLike

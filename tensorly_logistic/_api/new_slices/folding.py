@@ -9,11 +9,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._bayes.likelihood import n_copies
-from ..._data.containers.container import Data
-from ..._data.reading import check_observed, open_tensor, read_for_model
-from ..._data.splits import folds_of
-from ..._labels.axes import Axes
+from ..._bayes.bound import n_copies
+from ..._io.container import Data
+from ..._io.read import check_observed, folds_of, open_tensor
 from ..._models.base import (
     LowRankModel,
     aligned_to,
@@ -27,8 +25,10 @@ from ..._models.base import (
 from ..._models.cp import LogisticCPTensor
 from ..._models.fit_record import FitRecord
 from ..._models.inclusion import Inclusion
+from ..._models.pairs import read_for_model
 from ..._objective.problem import Problem
 from ..._util.backend import all_to_host, to_host
+from ..._util.labels import Axes
 from ..arguments.options import mode_groups
 from ..model_problem import held_out_loss
 from .by_cell import NewCells

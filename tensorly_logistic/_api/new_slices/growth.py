@@ -8,10 +8,9 @@ from functools import reduce
 
 import numpy as np
 
-from ..._forms.parameters import Parameters
-from ..._labels.axes import Axes
-from ..._labels.keys import label_array, label_key, label_keys
-from ..._util.limits import check_dense_result
+from ..._forms.point import Parameters
+from ..._util.checks import check_dense_result
+from ..._util.labels import Axes, label_array, label_key, label_keys
 from ..._util.listed_numbers import CellNumbers, common_to, entries, filled, slices_of
 from ..._util.notices import warn
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from ..._bayes.sparse.slabs import Mixture, Sites, Slabs
-from ..._models.membership import signed_chances
+from ..._bayes.slabs import Mixture, Sites, Slabs
+from ..._model.membership import signed_chances
 
 _ROUNDS = 3  # through the columns; the start under a normal prior is already close
 _MOST = 1 - 1e-12  # of a share, whose log-odds must be finite

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.side.options import by_group, read_more
-from ..._forms.parameters import Parameters
+from ..._forms.point import Parameters
+from ..._io.side import by_group, read_more
+from ..._model.side import ColumnFits
 from ..._models.base import (
     LowRankModel,
     inclusion_of,
@@ -20,11 +21,9 @@ from ..._models.base import (
     sides_of,
 )
 from ..._models.row_prior import RowPrior, RowPriors, seen_shares
-from ..._models.side.priors import ColumnFits
 from ..._models.uncertain import UncertainCP
-from ..._objective.penalty import Penalty
-from ..._pooling.shrinking import group_counts
-from ..._pooling.slices import Slices, average_row
+from ..._objective.problem import Penalty
+from ..._point.rows import Slices, average_row, group_counts
 from ..._util.backend import to_host
 from .growth import Growth
 from .unknowns import Unknowns, growing_group, rows_of, shared_modes

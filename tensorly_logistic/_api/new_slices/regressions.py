@@ -9,14 +9,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import scipy.optimize
 
-from ..._bayes.new_rows import NewRows
 from ..._bayes.priors import Moments
-from ..._bayes.sparse.slabs import Sites, Slabs
-from ..._data.containers.container import Data
-from ..._data.weighing import weighed
-from ..._forms.parameters import Parameters, as_in_mode
-from ..._kernels.request import Sweep
-from ..._kernels.rules import Loss
+from ..._bayes.slabs import Sites, Slabs
+from ..._cells.rules import Loss, Sweep
+from ..._forms.point import Parameters, as_in_mode
+from ..._io.container import Data
+from ..._model.membership import LEVEL
 from ..._models.base import (
     LowRankModel,
     rebuilt,
@@ -27,17 +25,17 @@ from ..._models.base import (
 from ..._models.bayesian import with_posterior
 from ..._models.cp import LogisticCPTensor
 from ..._models.fit_record import FitRecord
-from ..._models.roles import LEVEL
 from ..._models.row_prior import RowPrior
 from ..._models.uncertain import UncertainCP, moments_of
-from ..._objective.derivatives import diagonal_curvature
-from ..._objective.problem import Problem
-from ..._stochastic.adagrad import ones_by_slice
+from ..._objective.problem import Problem, diagonal_curvature
+from ..._objective.spec import weighed
+from ..._point.adagrad import ones_by_slice
 from ..._util.backend import all_to_host
 from ..empty_slices import prediction_for_empty, warn_of_empty
 from .flat import Flat
 from .folding import Folding
 from .judging import Measures, judged
+from .new_rows import NewRows
 from .priors import row_priors, with_pool, with_side_information
 from .unknowns import growing_group, unknowns_for
 

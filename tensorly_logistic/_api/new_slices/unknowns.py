@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._forms.parameters import (
+from ..._forms.point import (
     Parameters,
     SharedModes,
     SharedRoles,
@@ -16,12 +16,12 @@ from ..._forms.parameters import (
     column_scales,
     peak_signs,
 )
-from ..._forms.tucker_parameters import multiplied, symmetrised, unfolded
+from ..._forms.tucker import multiplied, symmetrised, unfolded
 from ..._models.base import LowRankModel, parts_of, record_of
 from ..._models.fit_record import FitRecord
 from ..._models.row_prior import RowPriors
 from ..._objective.problem import Group
-from ..._pooling.slices import effect_sets
+from ..._point.rows import effect_sets
 from .growth import Growth
 
 

@@ -1,1 +1,0 @@
-"""Spike-and-slab priors choose by evidence which loadings are not zero."""

@@ -1,0 +1,268 @@
+"""Turn a posterior into probabilities of membership, and refit the members' loadings.
+
+Turn a variational posterior into probabilities of membership.
+
+That posterior is too sure of itself: a slice that looks like an outsider is given no counts, and
+so stays one. Each loading is therefore judged again by its exact likelihood, on a grid.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import gammainc, logit, logsumexp, softmax
+
+from .._families.binary import LEAST_RATE
+from .._model.membership import SIZES, Column, SlabPrior, least_listed, slabs_of
+from .ascent import MEMBER_SHAPES, OUTSIDER_SHAPE, Prior, State
+from .events import Events, swapped
+
+_SPAN = 6.0  # the largest loading that is tried, in units of the members' mean
+# The outsiders' distribution, in bins that are narrower than most slices' likelihoods.
+_TOUCH_EDGES = np.geomspace(0.03, 30, 20)  # in units of the outsiders' mean
+_TOUCHES = _TOUCH_EDGES / np.sqrt(_TOUCH_EDGES[1] / _TOUCH_EDGES[0])
+_TOUCH_MASSES = np.diff(gammainc(OUTSIDER_SHAPE, OUTSIDER_SHAPE * _TOUCH_EDGES), prepend=0)
+_HANDED = (0, 0.05, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9)  # of a part's rate, tried in turn
+_SLIGHT = 0.02  # of a one's rate; a member that would add less acts on its likelihood linearly
+_AT_ONCE = 1 << 15  # ones, each with a row of the grid
+_CERTAIN = 100.0  # log-odds of a prior under which every slice is a member
+
+Roles = list[tuple[int, int]]  # the modes and columns in which a column of loadings acts
+
+_REFITS = 30  # sweeps on the chosen support
+_PROBES = 1 << 12  # cells, which tell the rate of an average slice
+
+
+def _roles(events: Events, side: int, part: int, width: int) -> Roles:
+    if events.shared is None or not events.is_shared(side):
+        return [(mode, part) for mode in events.sides[side]]
+    return list(zip(events.shared, (part, swapped(width)[part]), strict=True))
+
+
+def _log_likelihoods(
+    events: Events,
+    mean: np.ndarray,
+    rates: np.ndarray,
+    role: tuple[int, int],
+    grid: np.ndarray,
+    scales: np.ndarray,
+) -> np.ndarray:
+    """Return what its ones in one role say of each slice's loading, at its scale times the grid.
+
+    The grid starts at zero, to which the others are compared.
+    """
+    from scipy.sparse import csc_matrix
+
+    (mode, column), ones = role, events.ones
+    loadings = mean[:, column].take(ones.rows)
+    others = ones.scales * np.delete(loadings, mode, axis=0).prod(axis=0)
+    span = events.span_of(mode)
+    rest, slices = (rates - others * loadings[mode]).clip(LEAST_RATE), ones.rows[mode] - span.start
+    size = span.stop - span.start
+    others *= np.broadcast_to(scales[:, 0], size)[slices]
+    is_slight = others * grid.max() / _SPAN < _SLIGHT * rest
+    slopes = ones.weights * is_slight * others / -np.expm1(-rest)
+    total, close = np.outer(np.bincount(slices, slopes, size), grid), np.flatnonzero(~is_slight)
+    for cells in np.array_split(close, 1 + len(close) // _AT_ONCE):
+        tried = rest[cells, None] + others[cells, None] * grid
+        entries = ones.weights[cells], slices[cells], np.arange(len(cells) + 1)
+        total += csc_matrix(entries, (size, len(cells))) @ (tried + np.log(-np.expm1(-tried)))
+    return total[:, 1:] - total[:, :1]
+
+
+def _log_ratios(
+    events: Events,
+    state: State,
+    rates: np.ndarray,
+    roles: Roles,
+    grid: np.ndarray,
+    scales: np.ndarray,
+) -> np.ndarray:
+    """Return the log likelihood of each slice's scale times the grid, over that of zero."""
+    with_zero = np.append(0, grid)
+    scores = sum(
+        _log_likelihoods(events, state.mean, rates, role, with_zero, scales) for role in roles
+    )
+    for acting, own in {(events.side_of[mode], own) for mode, own in roles}:
+        scores -= events.exposure(state.mean[:, [own]], acting) * scales * grid
+    return np.asarray(scores)
+
+
+def _inside(events: Events, state: State, rates: np.ndarray, side: int, part: int) -> np.ndarray:
+    """Return the log likelihood of each size of a member's loading over that of zero."""
+    prior = Prior(*state.priors[side, :, part : part + 1])
+    roles, scales = _roles(events, side, part, state.rank + 1), events.scales(side, prior.spread)
+    return _log_ratios(events, state, rates, roles, _SPAN * SIZES * prior.high, scales)[:, None]
+
+
+def _learned_slab(prior: Prior) -> np.ndarray:
+    """Return the gamma distribution of a column's members, on the grid of sizes."""
+    return softmax(prior.shape * (np.log(SIZES) - _SPAN * SIZES))[None]
+
+
+def _column(events: Events, state: State, rates: np.ndarray, side: int, part: int) -> Column:
+    """Return the likelihoods of a column's loadings, beside those of outsiders.
+
+    An outsider has only its background, so a weak member of a strong part stands out. In a network,
+    though, neighbouring groups touch. There a member must be like the others, for how busy it is.
+    """
+    inside = _inside(events, state, rates, side, part)
+    if events.n_roles(side) == 1:
+        return Column(inside, slabs_of(1))
+    prior = Prior(*state.priors[side, :, part : part + 1])
+    roles = _roles(events, side, part, state.rank + 1)
+    touch = prior.low * events.scales(side, prior.spread)
+    touching = _log_ratios(events, state, rates, roles, _TOUCHES, touch)
+    outside = logsumexp(touching, axis=1, b=_TOUCH_MASSES)[:, None, None]
+    return Column(inside - outside, _learned_slab(prior)[None])
+
+
+def _relearn(prior: np.ndarray, members: np.ndarray, share: float) -> None:
+    """Fit a `Prior` in place to the members that were judged, in units of its old mean."""
+    old, mean = Prior(*prior), members.mean()
+    shape = 0.5 / (np.log(mean) - np.log(members).mean() + 1e-9)
+    prior[:] = old._replace(
+        share=np.array(share),
+        high=old.high * mean,
+        shape=np.clip(shape, MEMBER_SHAPES[0], old.shape),
+    )
+
+
+def _judge(
+    events: Events, state: State, rates: np.ndarray, side: int, part: int, learns: bool
+) -> None:
+    """Move one column of a side to its exact posterior, and the ones' rates with it, in place."""
+    prior = Prior(*state.priors[side, :, part : part + 1])
+    roles = _roles(events, side, part, state.rank + 1)
+    column = _column(events, state, rates, side, part)
+    if learns:
+        used, (chances,) = column.likeliest(), column.chances()
+    else:
+        used = SlabPrior(float(logit(prior.share.item())), _learned_slab(prior))
+        (chances,) = column.chances_under(used)
+    mean, if_member = (column.moments(each)[1] for each in (used, used._replace(log_odds=_CERTAIN)))
+    unit = _SPAN * prior.high * events.scales(side, prior.spread)[:, 0]
+    found = unit * mean, unit * if_member, chances
+    if learns and events.n_roles(side) == 1 and np.any(chances > 0.5):
+        share = (chances.sum() + 1) / (len(chances) + 2)
+        _relearn(state.priors[side, :, part], _SPAN * if_member[chances > 0.5], share)
+    columns = sorted({own for _, own in roles})
+    rates -= events.ones.rates(state.mean[:, columns])
+    for mode, own in roles:
+        span = events.span_of(mode)
+        for array, new in zip(state, found, strict=False):
+            np.copyto(array[span, own], new, where=state.is_free[span, own])
+    rates += events.ones.rates(state.mean[:, columns])
+
+
+def _handed_back(events: Events, state: State, part: int, share: float) -> State:
+    """Return a matrix's state in which the background has taken this share of a part's rate."""
+    (short, long) = sorted(events.spans, key=lambda span: span.stop - span.start)
+    mean = state.mean.copy()
+    mean[short, 0] += share * mean[long, part].sum() / mean[long, 0].sum() * mean[short, part]
+    mean[long, part] *= 1 - share
+    return state._replace(mean=mean)
+
+
+def _exact_evidence(events: Events, state: State, side: int, part: int) -> float:
+    """Return the log likelihood, averaged over one column's loadings under their best prior."""
+    rest = np.delete(state.mean, part, axis=1)
+    at_zero = events.ones.allocate(rest)[0] - events.total_rates(rest).sum()
+    inside = _inside(events, state, events.ones.rates(state.mean), side, part)
+    return at_zero + Column(inside, slabs_of(1, is_rough=True)).evidence
+
+
+def with_own_background(events: Events, state: State) -> State:
+    """Hand the background as much of each part of a matrix as the exact likelihood asks for.
+
+    With few cells in a row, the bound favours a part that takes all the ones of its columns. Any
+    row with a single one would then be a sure member.
+    """
+    if events.order > 2 or len(events.sides) < 2 or not state.is_free[:, 0].all():
+        return state
+    long = max(range(2), key=lambda side: (events.shape[side], side))
+    for part in (1 + np.flatnonzero(state.is_free[events.spans[long], 1:].all(axis=0))).tolist():
+        most = -np.inf
+        for option in [_handed_back(events, state, part, share) for share in _HANDED]:
+            if (evidence := _exact_evidence(events, option, long, part)) < most:
+                break
+            state, most = option, evidence
+    return state
+
+
+def leading_sides(events: Events) -> list[int]:
+    """Return the sides, the longest first, without the second of shared modes."""
+    sides = [k for k, side in enumerate(events.sides) if side != (events.shared or ())[1:]]
+    return sorted(sides, key=lambda k: -events.shape[events.sides[k][0]])
+
+
+def with_exact_chances(
+    events: Events, state: State, n_rounds: int = 2, learns: bool = True
+) -> State:
+    """Return the state with each slice's chance to be a member, which is zero without cells.
+
+    In the place of the geometric means, it has the loadings that they would have as members.
+    """
+    state, rates = state.copy(), events.ones.rates(state.mean)
+    for side in leading_sides(events) * n_rounds:
+        for part in 1 + np.flatnonzero(state.is_free[events.spans[side], 1:].any(axis=0)):
+            _judge(events, state, rates, side, int(part), learns)
+    is_seen = events.is_seen.copy()
+    if events.shared:
+        first, second = map(events.span_of, events.shared)
+        is_seen[first] = is_seen[second] = is_seen[first] | is_seen[second]
+    return state._replace(chances=state.chances * (is_seen | ~state.is_free))
+
+
+def chosen_members(events: Events, state: State, fdr: float | None) -> np.ndarray:
+    """Mark the likely members, or fewer if their expected false share exceeds ``fdr``."""
+    members, is_open = state.chances > 0.5, np.zeros_like(state.is_free)
+    if fdr is not None:
+        for span in (events.spans[side] for side in leading_sides(events)):
+            is_open[span, 1:] = state.is_free[span, 1:]
+        members[is_open] = state.chances[is_open] > least_listed([state.chances[is_open]], fdr)
+    if events.shared:
+        first, second = map(events.span_of, events.shared)
+        members[second] = members[first][:, swapped(state.rank + 1)]
+    members[:, 0] = True
+    return members
+
+
+def _average_background(events: Events, state: State, side: int) -> float:
+    """Return the background loading that alone gives a slice as many ones as others have."""
+    rng, prior = np.random.default_rng(0), Prior(*state.priors[side])
+    factors = events.by_mode(state.mean)
+    del factors[events.sides[side][0]]
+    others = np.prod([f[rng.integers(len(f), size=_PROBES)] for f in factors], axis=0)
+    stays_zero = 1 - prior.share * -np.expm1(-prior.high * others)
+    return -np.log(stays_zero.prod(axis=1).mean() + 1e-9) / (others[:, 0].mean() + 1e-100)
+
+
+def chances_of_holes(events: Events, state: State) -> np.ndarray:
+    """Return the chance of a one in each listed missing cell, given `with_exact_chances`."""
+    if_member, chances = (
+        each[events.holes].prod(axis=0) for each in (state.geometric, state.chances)
+    )
+    stays_zero = 1 + chances[:, 1:] * np.expm1(-if_member[:, 1:])
+    return 1 - np.exp(-state.mean[events.holes, 0].prod(axis=0)) * stays_zero.prod(axis=1)
+
+
+def on_support(events: Events, state: State, members: np.ndarray, learns: bool) -> State:
+    """Return the state with zeros for outsiders, whose ones the other loadings take over."""
+    state = state._replace(mean=state.mean * (members | ~state.is_free)).copy()
+    for _ in range(_REFITS):
+        expected = events.ones.allocate(state.mean)[1]
+        if learns and expected[:, 0].any():  # a narrow prior would keep the background too low
+            ratio = expected[:, 0].sum() / events.order / events.total_rates(state.mean[:, :1])
+            growth = np.append(ratio ** (1 / events.order), np.ones(state.rank))
+            for side, span in enumerate(events.spans):
+                state.rescale(side, span, growth)
+        for side, counts, exposure in events.statistics(state.mean, expected):
+            (_, _, high, shape, spread), span = state.priors[side], events.spans[side]
+            high = high * events.scales(side, spread)
+            new = members[span] * (shape + counts) / (shape / high + exposure)
+            new *= events.damping(side, state.mean[span], new) if learns else 1
+            np.copyto(state.mean[span], new, where=state.is_free[span])
+    for side, span in enumerate(events.spans):
+        if (is_empty := state.is_free[span, 0] & ~events.is_seen[span, 0]).any():
+            state.mean[span, 0][is_empty] = _average_background(events, state, side)
+    return state

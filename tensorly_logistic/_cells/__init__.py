@@ -1,0 +1,1 @@
+"""The observed cells are stored and swept here: dense, listed or distributed."""

@@ -1,1 +1,0 @@
-"""Each kind of container has a reader, which also gives results back in that kind."""

@@ -1,1 +1,0 @@
-"""Read the features, similarities and positions of the entities of a mode."""

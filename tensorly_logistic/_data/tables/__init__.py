@@ -1,1 +1,0 @@
-"""Read the columns of pandas, polars and Arrow tables."""

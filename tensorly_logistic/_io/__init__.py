@@ -1,0 +1,1 @@
+"""Read what users pass into checked cells, labels and the numbers beside them."""

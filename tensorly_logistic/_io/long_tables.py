@@ -1,0 +1,410 @@
+"""Build tensors from tables with a row for each cell, and notice doubtful labels."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import numbers
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._cells.listing import ListedTensor, Listing, read_absent
+from .._families.base import MISSING, REALS
+from .._util.backend import NUMPY
+from .._util.checks import as_list, check_flag, check_shape
+from .._util.frames import Column, Frame
+from .._util.labels import (
+    Axes,
+    as_labels,
+    label_array,
+    label_key,
+    label_keys,
+    label_kind,
+    places_among,
+    same_labels,
+)
+from .._util.notices import warn
+from .._util.types import HasShape, Modes
+from ..exceptions import LabelWarning
+
+_DIGITS = re.compile(r"([0-9]+)")
+
+
+def typed(labels: Sequence[Any] | np.ndarray) -> np.ndarray:
+    """Return numbers and times as a NumPy array of their kind, and all else as objects."""
+    if len(labels) and all(isinstance(x, (numbers.Real, np.bool_, np.datetime64)) for x in labels):
+        kinds = {label_kind(label) for label in labels}
+        return np.array(list(labels)) if len(kinds) == 1 else label_array(list(labels))
+    if len(labels) and all(isinstance(x, datetime.datetime) and not x.tzinfo for x in labels):
+        return np.array([np.datetime64(getattr(x, "asm8", x)) for x in labels])
+    return label_array(list(labels))
+
+
+def _whole_as_integers(labels: np.ndarray) -> np.ndarray:
+    """Return whole floats as integers, which empty rows make read_csv turn into floats."""
+    whole = labels.dtype.kind == "f" and (abs(labels) < 2**53).all() and (labels % 1 == 0).all()
+    return labels.astype(np.int64) if whole else labels
+
+
+def _kinds(column: Column) -> set[str]:
+    items = column.items if column.items.dtype == object else column.items[:1]
+    return {label_kind(item) for item in items if item is not None}
+
+
+def _spellings(texts: Sequence[str]) -> dict[float, set[str]]:
+    """Return for each number the texts that a reader of files would have turned into it."""
+    found = defaultdict(set)
+    for text in texts:
+        try:
+            found[int(text) if text.strip().isdecimal() else float(text)].add(text)
+        except ValueError:
+            continue
+    return found
+
+
+def reconciled(columns: Mapping[Any, Column]) -> dict[Any, Column]:
+    """Return shared columns with one type of label.
+
+    One id such as "x7" makes a reader keep its whole column as text, while the other column
+    becomes numbers. Each number then gets the spelling that it has among the texts.
+    """
+    kinds = {name: _kinds(column) for name, column in columns.items()}
+    found, columns = set().union(*kinds.values()), dict(columns)
+    if len(found) < 2:
+        return columns
+    spellings = _spellings([x for c in columns.values() for x in c.items if isinstance(x, str)])
+    is_clear = all(len(texts) == 1 for texts in spellings.values())
+    if found == {"numbers", "text"} and is_clear and all(len(k) == 1 for k in kinds.values()):
+        for name in (name for name in columns if kinds[name] == {"numbers"}):
+            items = _whole_as_integers(typed(columns[name].items)).tolist()
+            texts = [None if x is None else min(spellings.get(x, {str(x)})) for x in items]
+            columns[name] = columns[name]._replace(items=label_array(texts))
+        return columns
+    held = "; ".join(f"{name!r} holds {' and '.join(sorted(k))}" for name, k in kinds.items())
+    warn(
+        f"Labels were read as different types, which never match: {held}. Convert them to one "
+        "type, for example by reading the file with dtype=str.",
+        LabelWarning,
+    )
+    return columns
+
+
+def found_labels(columns: Sequence[Column]) -> np.ndarray:
+    """Return the labels: categories in their order, and others sorted where they can be."""
+    if all(c.items.dtype != object and c.items.dtype == columns[0].items.dtype for c in columns):
+        return _whole_as_integers(np.unique(np.concatenate([c.items for c in columns])))
+    distinct: dict[Any, Any] = {}
+    for item in (item for column in columns for item in column.items):
+        distinct.setdefault(label_key(item), item)
+    keys = list(distinct)
+    if not any(column.is_categorical for column in columns):
+        with suppress(TypeError):
+            keys = sorted(keys)
+    return _whole_as_integers(typed([distinct[key] for key in keys]))
+
+
+def warn_of_lookalikes(labels: np.ndarray, name: Any) -> None:
+    alike = defaultdict(list)
+    for label in (label for label in labels.tolist() if isinstance(label, str)):
+        alike[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
+    if groups := [group for group in alike.values() if len(group) > 1]:
+        warn(
+            f"Labels of {name!r} differ only by case or spaces, and are kept apart: "
+            f"{', '.join(map(str, groups[:5]))}. To merge them, strip the column's spaces "
+            "and make it lower case.",
+            LabelWarning,
+        )
+
+
+def positions_among(column: Column, labels: np.ndarray) -> np.ndarray:
+    """Return each row's position among the labels, or -1 if it is not there."""
+    return places_among(labels, column.items)[column.codes]
+
+
+def _rises(values: Sequence[Any]) -> bool:
+    return all(a <= b for a, b in pairwise(values))
+
+
+def _reads_as_rising(texts: list[str]) -> bool:
+    """Tell whether the labels are numbers, or one pattern around numbers, that rise."""
+    try:
+        return _rises([float(text) for text in texts])
+    except ValueError:
+        pieces = [_DIGITS.split(text) for text in texts]
+    if len({tuple(piece[::2]) for piece in pieces}) > 1:
+        return False
+    rows, first = [tuple(map(int, piece[1::2])) for piece in pieces], pieces[0]
+    if all(map(_rises, zip(*rows, strict=True))):  # right whichever number counts most
+        return True
+    # In a date that does not begin with its year, the first number does not count most.
+    is_date = 4 in map(len, first[1::2]) or bool(set(first[2:-1:2]) & set("/.-"))
+    return _rises(rows) and (len(first[1]) == 4 or not is_date)
+
+
+def is_only_alphabetical(labels: Sequence[Any]) -> bool:
+    """Tell whether labels go as week1, week10, week2, as 01/02/2024, 02/01/2024, or Apr, Aug."""
+    if len(labels) < 3 or not all(isinstance(label, str) for label in labels):
+        return False
+    texts = list(labels)
+    is_sorted = _rises(texts) or _rises([text.casefold() for text in texts])
+    are_letters = all(len(text) == 1 for text in texts)
+    return is_sorted and not are_letters and not _reads_as_rising(texts)
+
+
+def _open(table: Any, modes: list[Any], numbers: list[Any]) -> Frame:
+    if not Frame.recognises(table):
+        raise TypeError(
+            f"table must be a pandas or polars DataFrame or a pyarrow Table, "
+            f"not {type(table).__name__}."
+        )
+    frame, wanted = Frame(table), modes + numbers
+    if len(modes) < 2 or any(wanted.count(name) > 1 for name in wanted):
+        raise ValueError(
+            "modes must name two or more different columns, none of them the value or a covariate."
+        )
+    for name in wanted:
+        if frame.names.count(name) != 1:
+            raise ValueError(
+                f"The table has {frame.names.count(name)} columns named {name!r}; its columns are "
+                f"{frame.names}. "
+                "If they look wrong, check the separator, header row and encoding it was read with."
+            )
+    return frame
+
+
+def _labelled_rows(frame: Frame, columns: Mapping[Any, Column]) -> np.ndarray:
+    """Return the rows that are not wholly empty. Each must have all of its labels."""
+    unlabelled = np.array([column.codes < 0 for column in columns.values()])
+    suspects = np.flatnonzero(unlabelled.any(axis=0))
+    for position in range(len(frame.names)) if len(suspects) else ():
+        if (filled := suspects[frame.column(position, suspects).codes >= 0]).size:
+            raise ValueError(
+                f"In {frame.row_name(int(filled[0]))}, "
+                f"{list(columns)[unlabelled[:, filled[0]].argmax()]!r} has no label. Fill it in or "
+                "drop the row. If 'NA' or 'None' is a label, read the file with "
+                "keep_default_na=False."
+            )
+    return np.flatnonzero(~unlabelled.any(axis=0))
+
+
+def _read_codes(frame: Frame, value: Any) -> np.ndarray:
+    values = (
+        np.ones(frame.n_rows)
+        if value is None
+        else frame.numbers(
+            frame.names.index(value),
+            ValueError,
+            lambda number: not math.isinf(number),
+        )
+    )
+    return REALS.encode(NUMPY, values, None, tuple)
+
+
+def _label_groups(modes: list[Any], shared: Any, given: Mapping[Any, Any]) -> list[list[Any]]:
+    together = as_list(shared)
+    if stray := [name for name in [*together, *given] if name not in modes]:
+        raise ValueError(f"shared and labels must name columns in modes, not {stray[0]!r}.")
+    return [together] * bool(together) + [[name] for name in modes if name not in together]
+
+
+def _given_labels(group: list[Any], given: Mapping[Any, Any]) -> np.ndarray | None:
+    fixed = [typed(as_labels(given[name]).ravel()) for name in group if name in given]
+    for labels in fixed:
+        if len(set(label_keys(labels))) < len(labels) or not same_labels(labels, fixed[0]):
+            raise ValueError(f"The labels given for {group} must be distinct, and alike if shared.")
+    return fixed[0] if fixed else None
+
+
+def _positions(
+    frame: Frame, rows: np.ndarray, name: Any, column: Column, labels: np.ndarray
+) -> np.ndarray:
+    positions = positions_among(column, labels)
+    if (positions < 0).any():
+        first = int(np.argmax(positions < 0))
+        raise ValueError(
+            f"In {frame.row_name(int(rows[first]))}, {name!r} is "
+            f"{column.items[column.codes[[first]]].tolist()[0]!r}, which is not in labels. "
+            "Add it there, in the column's type, or drop the row."
+        )
+    return positions
+
+
+def _merge_repeats(
+    frame: Frame, rows: np.ndarray, axes: Axes, keys: np.ndarray, codes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Merge the rows of a cell. An empty value yields to a known one, and two must agree."""
+    order = np.lexsort((codes == MISSING, keys))
+    distinct, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    leaders = np.repeat(order[starts], counts)
+    if (clashes := (codes[order] != codes[leaders]) & (codes[order] != MISSING)).any():
+        first, second = leaders[clashes.argmax()], order[clashes.argmax()]
+        place = enumerate(np.unravel_index(keys[[first]], axes.shape))
+        labels = tuple(axes.ticks(mode)[i].tolist()[0] for mode, i in place)
+        raise ValueError(
+            f"The cell {labels} has conflicting "
+            f"values in {frame.row_name(int(rows[first]))} and "
+            f"{frame.row_name(int(rows[second]))}. Correct or drop one of them, "
+            "or add them up with count=True."
+        )
+    return distinct, codes[order[starts]]
+
+
+def _in_both_directions(
+    rows: np.ndarray, positions: tuple[np.ndarray, ...], shared: list[int]
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Repeat each row with its shared modes swapped, unless that gives the same cell."""
+    if len(shared) != 2:
+        raise ValueError(
+            "undirected=True needs the two columns that a tie connects. Name them in shared."
+        )
+    cells = np.array(positions)
+    is_apart = cells[shared[0]] != cells[shared[1]]
+    mirrors = cells[:, is_apart]
+    mirrors[shared] = mirrors[shared[::-1]]
+    return np.append(rows, rows[is_apart]), tuple(np.hstack([cells, mirrors]))
+
+
+def _covariate(
+    frame: Frame, name: Any, rows: np.ndarray, axes: Axes, keys: np.ndarray
+) -> ListedTensor:
+    """Return a column as a tensor, which is missing in the cells without a row."""
+    try:
+        cells = _merge_repeats(frame, rows, axes, keys, _read_codes(frame, name)[rows])
+    except ValueError as error:
+        raise ValueError(
+            f"The covariate {name!r} needs one number for each cell. {error}"
+        ) from None
+    return ListedTensor(Listing.of(axes, *cells, MISSING, coding=REALS))
+
+
+def _first_not_binary(frame: Frame, value: Any, rows: np.ndarray, codes: np.ndarray) -> str:
+    others = np.flatnonzero(~np.isin(REALS.decode(codes), (0, 1)))[:1]
+    return "".join(
+        f"In {frame.row_name(int(rows[k]))}, {value!r} is {codes[k]:.9g}." for k in others
+    )
+
+
+def _add_repeats(keys: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up the rows of a cell, whose total is unknown if any value is empty."""
+    distinct, cell = np.unique(keys, return_inverse=True)
+    totals = np.bincount(cell, np.where(codes == MISSING, np.nan, REALS.decode(codes)))
+    return distinct, REALS.encode(NUMPY, totals, None, tuple)
+
+
+def from_table(
+    table: HasShape,
+    modes: Sequence[Any],
+    value: Any = None,
+    absent: str | float | None = None,
+    *,
+    shared: Modes = None,
+    undirected: bool = False,
+    labels: Mapping[Any, Any] | None = None,
+    zero_samples: int | str = "auto",
+    zeros_along: Modes = None,
+    count: bool = False,
+    covariates: Sequence[Any] | None = None,
+) -> ListedTensor:
+    """Build a labelled tensor from a table with a row for each cell.
+
+    Empty rows are skipped, and repeated rows that agree collapse. Errors name rows by
+    a pandas table's index, or else by position.
+
+    Parameters
+    ----------
+    table : pandas or polars DataFrame, or pyarrow Table
+    modes : sequence of column names
+    value : column name, optional
+        Holds 0/1, booleans, or words such as yes/no, Y/N, T/F and present/absent; or counts,
+        ratings or ordered categories, for :func:`generalized_parafac`. Empty
+        and NA mean missing. Without it, every row is a one.
+    absent : {"zero", "missing"}, optional
+        What cells without a row are. By default zeros without ``value``, and missing
+        with it.
+    shared : sequence of column names, optional
+        Modes that share one set of labels, such as subject and object. If one column was
+        read as numbers and another as text, the numbers become text.
+    undirected : bool
+        Each row stands for both directions of the two ``shared`` modes, as in most edge lists.
+        Fit the result with ``symmetric_modes``. The rows (a, b) and (b, a) are then repeats.
+    labels : dict, optional
+        All labels of a mode, in order, by column name. By default a mode has the labels
+        that occur, sorted, or a categorical column's categories. Beside a model, a mode
+        that is not named here also gains the model's other labels, as absent cells.
+    zero_samples, zeros_along
+        As in :func:`from_sparse`.
+    count : bool
+        For a log of events: a cell holds its number of rows, or the sum of their values.
+        Absent cells are then zeros by default.
+    covariates : sequence of column names, optional
+        Columns of numbers, which every fit to the result takes as ``covariates``. Each observed
+        cell needs them, so a row with an empty value is the way to give those of a missing cell.
+
+    Returns
+    -------
+    ListedTensor
+
+    Warns
+    -----
+    LabelWarning
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> facts = pd.DataFrame({"who": ["a", "b"], "whom": ["b", "c"], "how": ["likes", "knows"]})
+    >>> tlog.from_table(facts, ["who", "whom", "how"], shared=["who", "whom"])
+    ListedTensor of 3 (who) x 3 (whom) x 2 (how): 2 ones, 16 zeros, 0 missing
+    """
+    modes, given = as_list(modes), labels or {}
+    frame = _open(table, modes, [value] * (value is not None) + as_list(covariates))
+    groups = _label_groups(modes, shared, given)
+    columns = {name: frame.column(frame.names.index(name)) for name in modes}
+    for group in groups:  # a missing label counts only where labels lists it
+        if (fixed := _given_labels(group, given)) is not None and None in label_keys(fixed):
+            columns |= {name: columns[name].with_empty_as_item() for name in group}
+    rows, closed = _labelled_rows(frame, columns), []
+    sets: dict[Any, np.ndarray] = {}
+    for group in groups:
+        columns |= reconciled({name: columns[name].kept(rows) for name in group})
+        fixed = _given_labels(group, given)
+        found = found_labels([columns[name] for name in group]) if fixed is None else fixed
+        warn_of_lookalikes(found, group[0])
+        sets |= dict.fromkeys(group, found)
+        closed += [] if fixed is None else group
+    axes = Axes(
+        tuple(len(sets[name]) for name in modes), tuple(modes), tuple(map(sets.__getitem__, modes))
+    )
+    check_shape(axes.shape)
+    positions = tuple(_positions(frame, rows, name, columns[name], sets[name]) for name in modes)
+    if check_flag("undirected", undirected):
+        rows, positions = _in_both_directions(rows, positions, [*map(modes.index, as_list(shared))])
+    codes = _read_codes(frame, value)[rows]
+    levels = () if value is None else frame.levels(frame.names.index(value))
+    if check_flag("count", count) and levels:
+        raise ValueError("count=True adds values up, which categories do not allow. Leave it out.")
+    keys = np.ravel_multi_index(positions, axes.shape)
+    cells = _add_repeats(keys, codes) if count else _merge_repeats(frame, rows, axes, keys, codes)
+    along = axes.modes(zeros_along, "zeros_along")
+    listing = Listing.of(
+        axes,
+        *cells,
+        REALS.code_of(read_absent(absent, 0 if value is None or count else np.nan, along)),
+        zeros_along=along,
+        zero_samples=zero_samples,
+        shared=tuple(map(modes.index, as_list(shared))),
+        closed=tuple(map(modes.index, closed)),
+        library=frame.library,
+        coding=REALS,
+        covariates=tuple((n, _covariate(frame, n, rows, axes, keys)) for n in as_list(covariates)),
+        levels=levels,
+        scale=() if value is None or count else frame.scale(frame.names.index(value)),
+        not_binary="" if count else _first_not_binary(frame, value, rows, codes),
+    )
+    return ListedTensor(listing.compacted())

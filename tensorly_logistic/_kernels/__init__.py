@@ -1,1 +1,0 @@
-"""Compute a pass over the cells: on any backend, in tiles, or compiled."""

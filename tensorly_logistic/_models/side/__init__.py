@@ -1,1 +1,0 @@
-"""A model keeps how side information turns into a prior for new entities."""

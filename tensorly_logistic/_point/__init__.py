@@ -1,0 +1,1 @@
+"""Find point estimates: starts, solvers, the ridge, and the search for better optima."""

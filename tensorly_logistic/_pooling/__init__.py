@@ -1,1 +1,0 @@
-"""Slices with few cells borrow from the other slices of their mode."""

@@ -1,1 +1,0 @@
-"""Each algorithm that descends from a start has a file here."""

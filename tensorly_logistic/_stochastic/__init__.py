@@ -1,1 +1,0 @@
-"""The minibatch fit for large graphs has its own tuning."""

@@ -1,1 +1,0 @@
-"""Make starts, leave poor optima, and choose the penalty and the sparsity."""
