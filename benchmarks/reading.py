@@ -15,7 +15,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import tensorly_logistic as tlog
 from tensorly_logistic._evaluation.clusters import slice_rows
-from tensorly_logistic._models.cp import as_model
+from tensorly_logistic._model.kinds import as_model
 
 from .blocks import planted_blocks
 from .common import print_table, run, timed

@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 
 import tensorly_logistic as tlog
-from tensorly_logistic._api import call
+from tensorly_logistic._api import finish
 
 from .common import held_out_split, print_table, run, timed
 from .tensors import KINDS, local_tensor, planted, random_shape, real_tensors
@@ -84,8 +84,8 @@ def others(quick: bool) -> None:
 
 def _without_pooling(fit: Callable[[], Any]) -> Any:
     with (
-        mock.patch.object(call.FitCall, "_pooled", lambda _, __, fit, ___: (fit.point, {})),
-        mock.patch.object(call.FitCall, "_lacks_effects", return_value=False),
+        mock.patch.object(finish, "pooled", lambda _, point, *__: point),
+        mock.patch.object(finish, "effects_that_would_help", return_value=[]),
     ):
         return fit()
 

@@ -18,7 +18,7 @@ from tensorly.decomposition import tucker
 import tensorly_logistic as tlog
 from tensorly_logistic._families.binary import Bernoulli
 from tensorly_logistic._io.read import read_data
-from tensorly_logistic._models.base import parameters_of
+from tensorly_logistic._model.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 
 from .common import held_out_split, print_table, run

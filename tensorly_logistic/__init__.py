@@ -1,9 +1,9 @@
 """Fit CP and Tucker decompositions to tensors of 0 and 1, counts and ratings, for TensorLy."""
 
-from . import _old_pickles, datasets, families, metrics, plotting
+from . import datasets, families, metrics, pickles, plotting
 from ._api.bayesian import bayesian_logistic_parafac, bayesian_parafac
 from ._api.boolean import boolean_parafac
-from ._api.dense import logistic_parafac
+from ._api.cp import generalized_parafac, logistic_parafac, sparse_logistic_parafac
 from ._api.estimators import (
     BayesianCP,
     BayesianLogisticCP,
@@ -13,13 +13,9 @@ from ._api.estimators import (
     LogisticTucker,
     SparseLogisticCP,
 )
-from ._api.generalized import generalized_parafac
-from ._api.new_slices.fold_in import fold_in
-from ._api.sparse import sparse_logistic_parafac
 from ._api.tucker import logistic_tucker
 from ._cells.listing import ListedTensor
 from ._evaluation.clusters import cluster_mode, coclusters, similar
-from ._evaluation.completion import complete
 from ._evaluation.criteria import (
     aic,
     bic,
@@ -29,18 +25,22 @@ from ._evaluation.criteria import (
     log_likelihood,
 )
 from ._evaluation.members import members
+from ._evaluation.missing import complete, most_probable
 from ._evaluation.selection import select_model
 from ._evaluation.stability import stability
-from ._evaluation.top import most_probable
 from ._evaluation.validation import cross_validate, train_test_split
 from ._io.long_tables import from_table
 from ._io.sparse import from_sparse
-from ._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
-from ._models.boolean import BooleanCPTensor
-from ._models.cp import LogisticCPTensor
-from ._models.files import load, save
-from ._models.generalized import GeneralizedCPTensor
-from ._models.tucker import LogisticTuckerTensor
+from ._model.kinds import (
+    BayesianCPTensor,
+    BayesianLogisticCPTensor,
+    BooleanCPTensor,
+    GeneralizedCPTensor,
+    LogisticCPTensor,
+)
+from ._model.tucker import LogisticTuckerTensor
+from ._rows.fold_in import fold_in
+from ._storage.files import load, save
 from .exceptions import (
     ConvergenceWarning,
     DispersionWarning,
@@ -51,8 +51,6 @@ from .exceptions import (
     RankLimitWarning,
     ZeroComponentWarning,
 )
-
-_old_pickles.register()
 
 __version__ = "0.4.0"
 
@@ -104,6 +102,7 @@ __all__ = [
     "members",
     "metrics",
     "most_probable",
+    "pickles",
     "plotting",
     "save",
     "select_model",

@@ -13,11 +13,11 @@ import numpy as np
 
 from ._evaluation.criteria import measures, predictions_for
 from ._evaluation.ranking import ranking
+from ._families.base import SIGNS
 from ._forms.forms import Factors
 from ._forms.point import cross_gram, unit_columns
-from ._models.base import parameters_of
-from ._models.cp import as_cp_model, as_model
-from ._models.generalized import GeneralizedCPTensor
+from ._model.base import coding_of, parameters_of
+from ._model.kinds import as_cp_model, as_model
 from ._util.backend import to_host
 from ._util.types import ModelLike, TensorLike
 
@@ -51,7 +51,7 @@ def log_loss(
     >>> round(tlog.metrics.log_loss(np.eye(2), ([3.0, 3.0], [np.eye(2), np.eye(2)])), 3)
     0.371
     """
-    if isinstance(model, GeneralizedCPTensor) or trials is not None or exposure is not None:
+    if coding_of(as_model(model)) != SIGNS or trials is not None or exposure is not None:
         return measures(tensor, model, mask, trials, exposure)["log_loss"]
     return predictions_for(tensor, model, mask).log_loss()
 

@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import re
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,8 @@ import pytest
 from sklearn.metrics import log_loss
 
 import tensorly_logistic as tlog
-from tensorly_logistic._models.files import _decode
+from tensorly_logistic._storage.migrations import _retagged
+from tensorly_logistic._storage.schema import decoded
 from tests import releases
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.EmptySliceWarning")
@@ -62,7 +64,8 @@ def test_stored_models_answer_as_they_did(version, name, tmp_path):
     if version > 3:
         fitted.append(tlog.load(releases.DATA / f"version_{version}_{name}.npz"))
     from_file = tlog.load(releases.DATA / f"version_{version}_folded_{name}.npz")
-    tlog.save(old["folded"], tmp_path / "again")
+    tlog.save(old["folded"], tmp_path / "again", with_data=True)
+    fitted.append(pickle.loads(pickle.dumps(fitted[0])))
     folded = [old["folded"], from_file, tlog.load(tmp_path / "again")]
     for models, expected in zip([fitted, folded], old["answers"], strict=True):
         for model in models:
@@ -74,6 +77,20 @@ def test_stored_models_answer_as_they_did(version, name, tmp_path):
                     continue
                 slack = 1e-3 if key == "new slices" else 1e-7  # those are solved for anew
                 np.testing.assert_allclose(found, expected[key], rtol=slack, atol=slack)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_other_results_open_and_are_pickled_without_private_names(version):
+    stored = pickle.loads((releases.DATA / f"version_{version}_results.pickle").read_bytes())
+    again = pickle.dumps(stored["objects"])
+    assert not re.search(rb"tensorly_logistic[.\w]*\._", again)
+    for objects in (stored["objects"], pickle.loads(again)):
+        for name, text in stored["texts"].items():
+            # Later releases show further fields of a ranking, and lay a summary out differently.
+            if (name, version) not in [("ranking", 2), ("ranking", 3)] and "Summary" not in text:
+                assert repr(objects[name]) == text, name
+        assert objects["selection"].best.probabilities().shape == (12, 12, 5)
+        assert tlog.deviance(objects["facts"], objects["selection"].best) > 0
 
 
 @pytest.mark.parametrize("name", ["level", "level_slabs", "level_counts"])
@@ -106,8 +123,9 @@ def test_a_file_with_any_array_cut_short_is_refused(path, tmp_path):
 def test_a_new_file_knows_the_shape_of_every_array(tmp_path):
     tlog.save(tlog.load(releases.DATA / "version_3_folded_pooled.npz"), tmp_path / "new.npz")
     arrays = dict(np.load(tmp_path / "new.npz"))
-    np.savez(tmp_path / "cut.npz", **arrays | {"pool_scatter_0": arrays["pool_scatter_0"][:-1]})
-    with pytest.raises(ValueError, match="pool_scatter_0 has shape"):
+    name = "row_priors_0_scatter"
+    np.savez(tmp_path / "cut.npz", **arrays | {name: arrays[name][:-1]})
+    with pytest.raises(ValueError, match=f"{name} has shape"):
         tlog.load(tmp_path / "cut.npz")
 
 
@@ -122,4 +140,4 @@ def test_a_new_file_knows_the_shape_of_every_array(tmp_path):
     ],
 )
 def test_periods_open_under_the_names_of_pandas_2_0(text, old, new):
-    assert _decode({"period": [text, old]}) == pd.Period(text, new)
+    assert decoded(_retagged({"period": [text, old]}), {}) == pd.Period(text, new)

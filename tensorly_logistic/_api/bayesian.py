@@ -1,22 +1,53 @@
-"""Fit a Bayesian CP decomposition."""
+"""Fit a Bayesian CP decomposition, and present its posterior as a model."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._models.bayesian import BayesianCPTensor, BayesianLogisticCPTensor
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._bayes.bound import reported_moments
+from .._bayes.errors import effect_errors, undetected_std, with_slope_errors
+from .._bayes.gaussian import VariationalFit, fit_posterior
+from .._bayes.members import as_stated, beliefs_of
+from .._bayes.side import SideSelection
+from .._bayes.spike_slab import sparse_posterior
+from .._families.binary import Bernoulli
+from .._forms.forms import Factors
+from .._forms.point import Parameters, column_norms, scaled_covariance
+from .._io.side import by_group, read_side_information
+from .._model.base import LowRankModel
+from .._model.kinds import BayesianCPTensor, BayesianLogisticCPTensor
+from .._model.record import FitRecord
+from .._objective.problem import Problem
 from .._point.starts import SvdMethod
-from .._util.checks import RandomState
+from .._util.checks import RandomState, as_list, check_choice
+from .._util.labels import Group
+from .._util.threads import threaded
 from .._util.types import Mode, ModelLike, Modes, Returning, TensorLike
-from .arguments.options import Callback, Options
-from .call import fitting
-from .family_call import Families, fit_with_family
-from .posterior_fit import allows_zeros, bayesian_model
+from .finish import check_dispersion, chosen_rank, convergence, with_own_noise
+from .present import Parts, column_signs, fitted_model, shown_parts, with_principal_axes
+from .run import Run, carried_out, posed
+from .spec import (
+    Callback,
+    Control,
+    Families,
+    check_spec,
+    open_for_fit,
+    read_under,
+    read_under_named,
+    values_by_mode,
+)
+
+_PRIORS = ("normal", "spike_slab")
 
 
 @Returning(BayesianLogisticCPTensor)
+@threaded()
 def bayesian_logistic_parafac(
     tensor: TensorLike,
     rank: int | float | str,
@@ -88,13 +119,29 @@ def bayesian_logistic_parafac(
     >>> tlog.bayesian_logistic_parafac(data.tensor, rank=6).rank
     2
     """
-    options = Options.among(locals() | {"with_posterior": True}).for_support(allows_zeros(prior))
+    container, rank = open_for_fit(tensor, rank, with_posterior=True)
+    control = Control(
+        rank, n_iter_max, init, n_init, tol, random_state, verbose, return_errors, callback, svd
+    )
+    data, spec = read_under(Bernoulli(), container, mask)
+    spec = check_spec(
+        spec,
+        data,
+        covariates=covariates,
+        varying=varying,
+        fit_offset=fit_offset,
+        symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
+        main_effects=main_effects,
+        by_evidence=_allows_zeros(prior),
+    )
     sides = {"features": features, "similarity": similarity, "positions": positions}
-    with fitting(tensor, mask, options, ("lbfgs",)) as call:
-        return bayesian_model(call, prior, sides)
+    run = posed(data, replace(spec, solver="lbfgs"), control, with_posterior=True)
+    return carried_out(partial(_posterior_model, prior, sides), run)
 
 
 @Returning(BayesianCPTensor)
+@threaded()
 def bayesian_parafac(
     tensor: TensorLike,
     rank: int | float | str,
@@ -147,12 +194,149 @@ def bayesian_parafac(
     >>> tlog.bayesian_parafac(counts, 4, "poisson").rank
     1
     """
-    options = Options.among(locals() | {"with_posterior": True}).for_support(allows_zeros(prior))
     if isinstance(family, str) and family == "multinomial":
         raise ValueError(
             "bayesian_parafac has no multinomial family. Use family='poisson' with each fibre's "
             "total as exposure, or generalized_parafac."
         )
+    container, rank = open_for_fit(tensor, rank, with_posterior=True)
+    control = Control(
+        rank, n_iter_max, init, n_init, tol, random_state, verbose, return_errors, callback, svd
+    )
     sides = {"features": features, "similarity": similarity, "positions": positions}
-    fit = partial(bayesian_model, prior=prior, sides=sides)
-    return fit_with_family(fit, tensor, mask, options, family, along, (trials, exposure))
+
+    def fit(along: Mode | None) -> Any:
+        data, spec = read_under_named(
+            family, container, mask, along=along, trials=trials, exposure=exposure
+        )
+        spec = check_spec(
+            spec,
+            data,
+            covariates=covariates,
+            varying=varying,
+            fit_offset=fit_offset,
+            symmetric_modes=symmetric_modes,
+            shared_modes=shared_modes,
+            main_effects=main_effects,
+            by_evidence=_allows_zeros(prior),
+        )
+        run = posed(data, replace(spec, solver="lbfgs"), control, with_posterior=True)
+        return carried_out(partial(_posterior_model, prior, sides), run)
+
+    return with_own_noise(fit, along)
+
+
+def _allows_zeros(prior: Any) -> bool:
+    """Tell whether the argument ``prior`` asks for a spike at zero in some mode."""
+    return "spike_slab" in as_list(prior.values() if isinstance(prior, Mapping) else prior)
+
+
+def _priors_by_group(prior: Any, run: Run) -> dict[Group, str]:
+    axes, names = run.data.axes, {}
+    given = values_by_mode(
+        "prior", [prior] * len(axes.shape) if isinstance(prior, str) else prior, axes
+    )
+    for group in run.problem.groups:
+        chosen = {check_choice("prior", given[mode], _PRIORS) for mode in group if mode in given}
+        if len(chosen) > 1:
+            raise ValueError(f"Tied modes {group} share a factor, so they need the same prior.")
+        names[group] = chosen.pop() if chosen else "normal"
+    return names
+
+
+def _side_selection(run: Run, sides: Mapping[str, Any], sparse: Sequence[Group]) -> SideSelection:
+    axes = run.data.axes
+    given = by_group(sides, axes, run.problem.groups)
+    for group in (group for group in given if group in sparse):
+        raise ValueError(
+            f"{axes.name(group[0])} has {next(iter(given[group]))}, so its prior must be 'normal'. "
+            "Name the other modes, as in prior={mode: 'spike_slab'}."
+        )
+    return SideSelection(
+        {group: read_side_information(values, axes, group) for group, values in given.items()}
+    )
+
+
+def _turned(
+    problem: Problem, mean: Parameters, covariances: list[np.ndarray]
+) -> tuple[Parameters, list[np.ndarray]]:
+    """Return the same posterior of the predictor, with a matrix's mean in its principal axes."""
+    if (turned := with_principal_axes(problem, mean)) is mean:
+        return mean, covariances
+    rest = np.eye(covariances[0].shape[1] - mean.rank)
+    changes = [
+        block_diag(np.linalg.pinv(old) @ new, rest)
+        for old, new in zip(mean.factors, turned.factors, strict=True)
+    ]
+    return turned, [change.T @ c @ change for change, c in zip(changes, covariances, strict=True)]
+
+
+def _with_effect_errors(fit: VariationalFit) -> Problem:
+    if (covariates := fit.problem.covariates) is None:
+        return fit.problem
+    errors = effect_errors(fit.problem, fit.posterior, fit.temperature)
+    problem = replace(fit.problem, covariates=replace(covariates, errors=errors))
+    return replace(problem, covariates=with_slope_errors(problem, fit.posterior, fit.temperature))
+
+
+def _shown(
+    run: Run, problem: Problem, mean: Parameters, covariances: Factors, chances: Factors
+) -> tuple[Parts, FitRecord]:
+    """Return the mean as users get it, with the posterior of its unit columns."""
+    units = np.full(len(mean.effects), problem.family.unit)
+    by_mode = zip(covariances, column_signs(problem, mean), mean.factors, strict=True)
+    covariances = [
+        scaled_covariance(each[:, :-1, :-1], np.append(flips / (column_norms(f) + 1e-100), units))
+        for each, flips, f in by_mode
+    ]
+    if mean.rank == 0:  # TensorLy needs at least one column
+        mean = replace(mean, factors=problem.null_model(1).factors)
+        covariances = [np.pad(covariance, [(0, 0), (1, 0), (1, 0)]) for covariance in covariances]
+        chances = list(mean.factors)
+    parts = shown_parts(problem, mean, run.control)
+    return parts, FitRecord(parts[0].factors, chances, covariances)
+
+
+def _posterior(
+    run: Run, sparse: Sequence[Group], side_selection: SideSelection
+) -> tuple[VariationalFit, SideSelection, Factors]:
+    """Return the fit, the side information that it chose, and its chances of membership."""
+    if not sparse:
+        fit = fit_posterior(run.problem, run.plan, side_selection)
+        return fit, side_selection, fit.posterior.inclusion()
+    fit, _, side_selection, stated = sparse_posterior(run.problem, run.plan, sparse, side_selection)
+    beliefs = beliefs_of(fit.problem, fit.posterior, stated)
+    return (
+        fit._replace(posterior=as_stated(fit, beliefs.chances)),
+        side_selection,
+        beliefs.by_mode(),
+    )
+
+
+def _posterior_model(prior: Any, sides: Mapping[str, Any], run: Run) -> LowRankModel:
+    names = _priors_by_group(prior, run)
+    sparse = [group for group, name in names.items() if name == "spike_slab"]
+    fit, side_selection, chances = _posterior(run, sparse, _side_selection(run, sides, sparse))
+    problem, unit = _with_effect_errors(fit), fit.problem.family.unit
+    order = reported_moments(problem, fit.posterior)[0].heaviest_first()
+    posterior, chances = fit.posterior.components(order), [each[:, order] for each in chances]
+    mean, covariances = reported_moments(problem, posterior)
+    alive, informed = mean.components(mean.weights() > 0), side_selection.priors(posterior, unit)
+    info = convergence(run, problem, fit.status, fit.history, fit.objective)
+    info |= check_dispersion(problem, mean, run.data.axes, chose_rank=True)
+    info |= {"evidence_bound": -fit.objective, "n_components": alive.rank}
+    info |= chosen_rank(run, alive.rank, posterior.rank)
+    moments = (mean, covariances) if sparse or informed else _turned(problem, mean, covariances)
+    parts, record = _shown(run, problem, *moments, chances)
+    if informed and mean.rank:
+        informed = dict(FitRecord(mean.factors, sides=informed).shown_as(record.factors).sides)
+    record = replace(
+        record,
+        sides=informed,
+        slice_counts=problem.cells.slice_counts(problem.family),
+        dispersion=fit.temperature,
+        undetected_std=unit * undetected_std(problem, alive, run.plan.rank),
+    )
+    by_mode = {mode: name for group, name in names.items() for mode in group}
+    spec = replace(run.spec, priors=tuple(by_mode[mode] for mode in sorted(by_mode)))
+    return fitted_model(run.data, spec, problem, parts, record, info)

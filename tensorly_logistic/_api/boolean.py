@@ -3,37 +3,38 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from operator import getitem
 from typing import Any
 
 import numpy as np
 
 from .._bayes.bound import n_copies
-from .._boolean.ascent import Ascent, Reached, State
-from .._boolean.background import BlankSlices
+from .._boolean.ascent import GammaCavi, PartsPosterior, Reached
+from .._boolean.background import SearchedSlices
 from .._boolean.events import Events, outline_of
 from .._boolean.members import chosen_members
 from .._boolean.moves import levels
-from .._boolean.search import SEARCH_EFFORT, Plan, live_parts, searched, settled
+from .._boolean.search import SEARCH_EFFORT, PartsPlan, live_parts, searched, settled
 from .._families.binary import NoisyOr
 from .._forms.point import Parameters, Rates, as_in_mode, column_norms, unit_columns
-from .._io.container import Container
+from .._model.cp import plain_cp
+from .._model.kinds import BooleanCPTensor
 from .._model.membership import PATTERN
-from .._models.base import recorded
-from .._models.boolean import BooleanCPTensor
-from .._models.fit_record import FitRecord
-from .._models.inclusion import Inclusion
-from .._models.row_prior import RowPrior, RowPriors
-from .._objective.problem import Problem, fixed_groups
-from .._util.backend import all_to_host
+from .._model.record import FitRecord, RowPrior
+from .._model.summary import IN_NO_PART, warn_of_empty
+from .._objective.problem import Problem
 from .._util.checks import RandomState, as_list, check_flag, check_number
+from .._util.threads import threaded
 from .._util.types import ModelLike, Modes, Returning, TensorLike
-from .arguments.options import Callback, Options
-from .call import FitCall, fitting
-from .empty_slices import IN_NO_PART, warn_of_empty
+from .finish import chosen_rank, convergence
+from .present import fitted_model, unit_factor
+from .run import Run, carried_out, posed
+from .spec import Callback, Control, check_spec, open_for_fit, read_under
 
 
 @Returning(BooleanCPTensor)
+@threaded()
 def boolean_parafac(
     tensor: TensorLike,
     rank: int | float | str,
@@ -65,7 +66,7 @@ def boolean_parafac(
     Parameters
     ----------
     rank : int
-        The most parts. Spare ones come back with a weight of 0.
+        The most parts. Spare ones come back with a weight of 0, and meaningless columns.
     n_iter_max, tol
         These limit the last ascent, which ``callback`` and ``return_errors`` report. It follows
         the search, and its objective is minus a bound on the log evidence.
@@ -101,128 +102,125 @@ def boolean_parafac(
     >>> rates = np.full((60, 50), 0.02)
     >>> rates[:15, :12] = rates[10:30, 30:] = 0.9
     >>> model = tlog.boolean_parafac(np.random.default_rng(0).random((60, 50)) < rates, 4)
-    >>> np.count_nonzero(model.factors[0], axis=0)
+    >>> np.sum(model.inclusion_probabilities[0] > 0.5, axis=0)
     array([20, 15,  0,  0])
     """
-    fit_offset, main_effects, svd = check_flag("background", background), False, "truncated_svd"
+    has_background = check_flag("background", background)
     fdr = None if fdr is None else check_number("fdr", fdr, 0, 1)
-    with fitting(tensor, mask, Options.among(locals()), ("lbfgs",), BooleanCall) as call:
-        return call.hand_back(call.fitted(fdr))
+    container, rank = open_for_fit(tensor, rank)
+    if container.covariates:
+        raise ValueError(
+            "boolean_parafac takes no covariates, and this table has some. Leave them out of "
+            "from_table, or use sparse_logistic_parafac."
+        )
+    if as_list(fixed_modes) and isinstance(init, str):
+        raise ValueError("fixed_modes needs the factors to keep. Give a model as init.")
+    control = Control(
+        rank, n_iter_max, init, n_init, tol, random_state, verbose, return_errors, callback
+    )
+    data, spec = read_under(NoisyOr(), container, mask)
+    spec = check_spec(
+        spec,
+        data,
+        symmetric_modes=symmetric_modes,
+        shared_modes=shared_modes,
+        fixed_modes=fixed_modes,
+        fit_offset=has_background,
+    )
+    run = posed(data, replace(spec, solver="variational"), control)
+    return carried_out(partial(_boolean_model, fdr), run)
 
 
-class BooleanCall(FitCall):
-    """This call reads its options as the other fits do, and then runs the Boolean stages."""
-
-    _NOTHING_FOUND = "part, so the model has only its background"
-
-    def _family_record(self, container: Container, options: Options) -> FitRecord:
-        if container.covariates:
-            raise ValueError(
-                "boolean_parafac takes no covariates, and this table has some. Leave them out of "
-                "from_table, or use sparse_logistic_parafac."
-            )
-        if as_list(options.fixed_modes) and isinstance(options.init, str):
-            raise ValueError("fixed_modes needs the factors to keep. Give a model as init.")
-        return FitRecord(NoisyOr())
-
-    def _plan(self, blanks: BlankSlices) -> Plan:
-        plan, init = self.plan, self.options.init
-        fixed = [mode for group in fixed_groups(self.problem) for mode in group]
-        if len(fixed) == len(self.data.shape):
-            raise ValueError("Every mode is fixed, so there is nothing to fit. Leave one free.")
-        if plan.given and min(map(np.min, init := list(plan.given.factors))) < 0:
+def _plan(run: Run, blanks: SearchedSlices) -> PartsPlan:
+    plan, init, fixed = run.plan, run.control.init, run.spec.fixed_modes
+    if len(fixed) == len(run.data.shape):
+        raise ValueError("Every mode is fixed, so there is nothing to fit. Leave one free.")
+    if plan.given:
+        if min(map(np.min, plan.given.factors)) < 0:
             raise ValueError("init has negative loadings, which a Boolean model cannot have.")
-        if plan.given:
-            init = list(map(getitem, init, blanks.whole.by_mode(blanks.is_kept)))
-        has_background = self.problem.fit_offset
-        follows_totals = has_background and not blanks.is_one_block
-        return Plan(
-            plan.rank, init, plan.n_init or 1, has_background, follows_totals, fixed, plan.rng(0)
+        init = list(map(getitem, plan.given.factors, blanks.whole.by_mode(blanks.is_kept)))
+    has_background = run.spec.fit_offset
+    follows_totals = has_background and not blanks.is_one_block
+    n_init = plan.n_init or 1
+    return PartsPlan(plan.rank, init, n_init, has_background, follows_totals, fixed, plan.rng(0))
+
+
+def _boolean_model(fdr: float | None, run: Run) -> BooleanCPTensor:
+    problem, stopping, history = run.problem, run.plan.stopping, list[float]()
+    whole = Events(outline_of(problem.cells), problem.groups, n_copies(problem))
+    blanks = SearchedSlices(whole, may_set_aside=not run.spec.fixed_modes)
+
+    def tick(reached: Reached) -> bool:
+        run.advance("Searching", -reached.bound)
+        return False
+
+    def watch(reached: Reached) -> bool:
+        history.append(-reached.bound)
+        return run.report(
+            lambda: _rough_model(run, whole, blanks.put_back(reached.state)), history[-1]
         )
 
-    def fitted(self, fdr: float | None) -> BooleanCPTensor:
-        """Return the model that the search finds, with its record."""
-        problem, stopping, history = self.problem, self.plan.stopping, list[float]()
-        whole = Events(outline_of(problem.cells), problem.groups, n_copies(problem))
-        blanks = BlankSlices(whole, may_set_aside=not fixed_groups(problem))
+    rough = stopping.rough(SEARCH_EFFORT)
+    ascent = GammaCavi(blanks.searched, rough.n_iter_max, rough.tol, tick)
+    events, found = searched(ascent, _plan(run, blanks))
+    final = GammaCavi(events, stopping.n_iter_max, stopping.tol, watch).run(found)
+    info = convergence(run, problem, final.status, history, -final.bound)
+    info |= {"is_estimate": False, "evidence_bound": final.bound, "fdr": fdr}
+    model = _model(run, whole, blanks.put_back(settled(events, final.state, fdr)), info)
+    n_kept, n_used = model.roles.count(PATTERN), len(live_parts(events, final.state))
+    model.info.update(
+        chosen_rank(run, n_kept, n_used, "part, so the model has only its background")
+    )
+    is_seen = whole.by_mode(whole.is_seen[:, 0])
+    is_empty = {g[0]: ~np.any([is_seen[m] for m in g], axis=0) for g in problem.groups}
+    warn_of_empty(run.data.axes, is_empty, IN_NO_PART)
+    return model
 
-        def tick(reached: Reached) -> bool:
-            self._advance("Searching", -reached.bound)
-            return False
 
-        def watch(reached: Reached) -> bool:
-            history.append(-reached.bound)
-            return self._report(
-                lambda: self._rough_model(whole, blanks.put_back(reached.state)), history[-1]
-            )
+def _rough_model(run: Run, events: Events, state: PartsPosterior) -> BooleanCPTensor:
+    members = chosen_members(events, state, None)
+    return _model(run, events, state._replace(mean=state.mean * members), {})
 
-        rough = stopping.rough(SEARCH_EFFORT)
-        events, found = searched(
-            Ascent(blanks.searched, rough.n_iter_max, rough.tol, tick), self._plan(blanks)
-        )
-        final = Ascent(events, stopping.n_iter_max, stopping.tol, watch).run(found)
-        info = self.info(problem, final.status, history, -final.bound)
-        info |= {"is_estimate": False, "evidence_bound": final.bound, "fdr": fdr}
-        model = self._model(whole, blanks.put_back(settled(events, final.state, fdr)), info)
-        n_kept, n_used = model.roles.count(PATTERN), len(live_parts(events, final.state))
-        model.info.update(self.chosen_rank(n_kept, n_used))
-        self._warn_of_empty(whole)
-        return model
 
-    def _warn_of_empty(self, events: Events) -> None:
-        is_seen = events.by_mode(events.is_seen[:, 0])
-        is_empty = {g[0]: ~np.any([is_seen[m] for m in g], axis=0) for g in self.problem.groups}
-        warn_of_empty(self.data.axes, is_empty, IN_NO_PART)
+def _in_order(run: Run, events: Events, state: PartsPosterior) -> PartsPosterior:
+    """Return ``rank`` parts, by weight unless fixed, and then the background."""
+    state = state.joined(
+        PartsPosterior.at(events, np.zeros((events.height, run.plan.rank - state.rank)))
+    )
+    parts = Parameters(0.0, events.by_mode(state.mean[:, 1:]), shared=events.shared)
+    order = np.arange(state.rank) if run.spec.fixed_modes else parts.heaviest_first()
+    return state.columns([*(1 + order), 0])
 
-    def _rough_model(self, events: Events, state: State) -> BooleanCPTensor:
-        members = chosen_members(events, state, None)
-        return self._model(events, state._replace(mean=state.mean * members), {})
 
-    def _in_order(self, events: Events, state: State) -> State:
-        """Return ``rank`` parts, by weight unless fixed, and then the background."""
-        state = state.joined(
-            State.at(events, np.zeros((events.height, self.plan.rank - state.rank)))
-        )
-        parts = Parameters(0.0, events.by_mode(state.mean[:, 1:]), shared=events.shared)
-        order = np.arange(state.rank) if fixed_groups(self.problem) else parts.heaviest_first()
-        return state.columns([*(1 + order), 0])
+def _row_priors(events: Events, state: PartsPosterior, norms: np.ndarray) -> list[RowPrior]:
+    """Return the priors for unit columns, and for a background with its weight spread evenly."""
+    scales, priors = np.where(norms > 0, norms, 1), state.priors.copy()
+    share = (norms[:, -1].prod() or 1) ** (1 / events.order)
+    priors[..., -1][:, 1:3] *= [[share / scales[side[0], -1]] for side in events.sides]
+    return [
+        RowPrior(np.zeros(state.rank), np.diag(1 / scale), slabs=priors[events.side_of[mode]])
+        for mode, scale in enumerate(scales[:, :-1])
+    ]
 
-    def _model(self, events: Events, state: State, info: dict[str, Any]) -> BooleanCPTensor:
-        state, put = self._in_order(events, state), self.data.placement.put
-        norms = np.array(list(map(column_norms, columns := events.by_mode(state.mean))))
-        weights, units = norms.prod(axis=0), list(map(unit_columns, columns))
-        if shared := events.shared:  # equal to the last bit
-            units[shared[1]][:, :-1] = as_in_mode(shared, shared[1], units[shared[0]][:, :-1])
-        parts, background = (
-            (put(weights[chosen]), [put(unit[:, chosen]) for unit in units])
-            for chosen in (slice(-1), slice(-1, None))
-        )
-        axes, has_background = self.data.axes, self.problem.fit_offset
-        model = BooleanCPTensor(
-            parts,
-            background if has_background else None,
-            dims=axes.dims,
-            labels=axes.labels,
-            info=info,
-        )
-        scales = np.where(norms > 0, norms, 1)
-        state.priors[..., -1][:, 1:3] *= [
-            [(weights[-1] or 1) ** (1 / events.order) / scales[side[0], -1]]
-            for side in events.sides
-        ]
-        priors = [
-            RowPrior(
-                np.zeros(model.rank), np.diag(1 / scale), slabs=state.priors[events.side_of[m]]
-            )
-            for m, scale in enumerate(scales[:, :-1])
-        ]
-        factors, chances = all_to_host(model.factors), (state.chances * (weights > 0))[:, :-1]
-        record = self._record_for(
-            self.problem,
-            inclusion=Inclusion(factors, events.by_mode(chances)),
-            row_priors=RowPriors(priors, factors),
-        )
-        return recorded(model, replace(record, solver="variational"))
+
+def _model(
+    run: Run, events: Events, state: PartsPosterior, info: dict[str, Any]
+) -> BooleanCPTensor:
+    state = _in_order(run, events, state)
+    columns = events.by_mode(state.mean)
+    norms = np.array(list(map(column_norms, columns)))
+    weights, factors = norms.prod(axis=0), [unit_factor(each[:, :-1]) for each in columns]
+    if shared := events.shared:  # equal to the last bit
+        factors[shared[1]] = as_in_mode(shared, shared[1], factors[shared[0]])
+    chances = events.by_mode((state.chances * (weights > 0))[:, :-1])
+    record = FitRecord(factors, chances, row_priors=_row_priors(events, state, norms))
+    parts = Rates(0.0, factors), weights[:-1]
+    model = fitted_model(run.data, run.spec, run.problem, parts, record, info)
+    if run.spec.fit_offset:
+        put = run.data.placement.put
+        levels = [put(unit_columns(each[:, -1:])) for each in columns]
+        model.background = plain_cp(put(weights[-1:]), levels)
+    return model
 
 
 def null_rates(problem: Problem) -> Rates:

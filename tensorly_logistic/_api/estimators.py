@@ -6,19 +6,24 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
+
+from .._cells.listing import ListedTensor
+from .._io.features import SOURCES
+from .._io.read import open_tensor
+from .._model.base import LowRankModel, axes_of, record_of, spec_of
 from .._point.starts import SvdMethod
-from .._util.checks import RandomState
+from .._rows.fold_in import fold_in, folding_for
+from .._util.checks import RandomState, package_of
+from .._util.frames import Frame
+from .._util.labels import Axes
+from .._util.listed_numbers import common_to
 from .._util.threads import threaded
 from .._util.types import Limits, Mode, ModelLike, Modes, TensorLike
-from .arguments.options import Callback
 from .bayesian import bayesian_logistic_parafac, bayesian_parafac
 from .boolean import boolean_parafac
-from .dense import logistic_parafac
-from .family_call import Families
-from .generalized import generalized_parafac
-from .new_slices.fold_in import fold_in, folding_for
-from .search_folds import Fold
-from .sparse import sparse_logistic_parafac
+from .cp import generalized_parafac, logistic_parafac, sparse_logistic_parafac
+from .spec import Callback, Families
 from .tucker import RowBounds, logistic_tucker
 
 Self = TypeVar("Self", bound="Estimator")
@@ -26,12 +31,79 @@ _BESIDE_THE_TENSOR = (
     *("mask", "cell_weights", "trials", "exposure"),
     *("covariates", "features", "similarity", "positions"),
 )
+_HOW_TO_TRAVEL = (
+    "Give each call the values for its own slices. In scikit-learn's searches, use labelled data "
+    "and labelled values, or call sklearn.set_config(enable_metadata_routing=True) and pass an "
+    "array or a table to fit."
+)
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_shown(item)}" for key, item in value.items()) + "}"
     return "..." if getattr(value, "shape", None) else repr(value)
+
+
+def _has_labels(value: Any) -> bool:
+    is_table = Frame.recognises(value) or isinstance(value, ListedTensor)
+    return is_table or package_of(value) in ("pandas", "xarray")
+
+
+def _if_labelled(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _if_labelled(each) for key, each in value.items()}
+    return value if _has_labels(value) else None
+
+
+def _is_whole(value: Any) -> bool:
+    values = list(value.values()) if isinstance(value, Mapping) else [value]
+    return bool(values) and all(each is not None for each in values)
+
+
+def _by_first_mode(given: dict[str, Any]) -> dict[str, Any]:
+    """Return as dicts what came as one array or table, since scikit-learn splits no dict."""
+    found = dict(given)
+    for name in set(SOURCES) & set(given):
+        if hasattr(given[name], "shape"):
+            found[name] = {0: given[name]}
+    covariates: Any = given.get("covariates")
+    if package_of(covariates) == "pandas" and hasattr(covariates, "columns"):
+        found["covariates"] = dict(covariates.items())
+    elif isinstance(covariates, np.ndarray) and covariates.dtype.names:
+        found["covariates"] = {name: covariates[name] for name in covariates.dtype.names}
+    return found
+
+
+def _check_rows(beside: Mapping[str, Any], axes: Axes) -> None:
+    """Refuse arrays with other rows than the tensor, as when scikit-learn has split it alone."""
+    for name, value in beside.items():
+        for key, each in value.items() if isinstance(value, Mapping) else [(0, value)]:
+            shape = getattr(each, "shape", ())
+            is_by_row = axes.mode(key) == 0 if name in SOURCES else len(shape) == len(axes.shape)
+            is_found = _has_labels(each) and axes.labels_of(0) is not None
+            if is_by_row and shape and not is_found and shape[0] not in (1, axes.shape[0]):
+                raise ValueError(
+                    f"{name} has {shape[0]} rows, but the tensor has {axes.shape[0]}. "
+                    f"{_HOW_TO_TRAVEL}"
+                )
+
+
+def _varying_along(model: LowRankModel, mode: int) -> set[str]:
+    """Name the options whose values differed between the fit's slices of a mode."""
+    spec, sides = spec_of(model), record_of(model).sides
+    numbers = [
+        ("cell_weights", spec.cell_weights),
+        ("trials", spec.sizes),
+        ("exposure", spec.sizes),
+    ]
+    numbers += [
+        ("covariates", each) for each in (spec.covariates.values if spec.covariates else ())
+    ]
+    names = {k for k, each in numbers if each is not None and common_to(each, (mode,)) is None}
+    if mode in sides:
+        reading = sides[mode].reading
+        names |= set(reading.sources) - ({"positions"} if reading.positions_are_labels else set())
+    return names
 
 
 def _refuse_mask_as_target(tensor: Any, y: Any) -> None:
@@ -79,18 +151,18 @@ class Estimator:
         """Fit, and return the model. ``y`` is only there for scikit-learn, and is not used.
 
         A ``mask``, ``cell_weights``, ``trials``, ``exposure`` or side information given here
-        replaces the constructor's.
+        replaces the constructor's. So that scikit-learn can split them, ``features`` and
+        ``positions`` of the first mode need no dict, and ``covariates`` may be a table with a row
+        for each slice of that mode, or an array with named fields.
         """
         _refuse_mask_as_target(tensor, y)
         given = {k: v for k, v in self._checked(by_cell | {"mask": mask}).items() if v is not None}
-        options = self.get_params() | given
-        if fold := Fold.of(tensor, is_fit=True):
-            are_split = [k for k, value in given.items() if not isinstance(value, Mapping)]
-            names = [k for k in self._data_options() if k not in are_split]
-            whole = {name: options[name] for name in names if options[name] is not None}
-            self._whole_options = whole  # for scoring the other rows
-            options |= {k: fold.split(k, value, for_new_rows=False) for k, value in whole.items()}
+        options = self.get_params() | _by_first_mode(given)
+        beside = {k: options[k] for k in self._data_options() if options[k] is not None}
+        _check_rows(beside, open_tensor(tensor).axes)
         model, self.errors_ = self._function(tensor, return_errors=True, **options)
+        # Only labelled values can serve new slices. Of the others, it is enough to know the names.
+        self._given_to_fit = {name: _if_labelled(value) for name, value in beside.items()}
         self.decomposition_: Any = model
         return self.decomposition_
 
@@ -109,13 +181,30 @@ class Estimator:
     def _data_options(self) -> list[str]:
         return [name for name in _BESIDE_THE_TENSOR if name in self.get_params()]
 
-    def _for_new(self, new_slices: Any, given: dict[str, Any]) -> dict[str, Any]:
-        """Return the options of new slices. In a fold, they are the rest of those of the fit."""
-        given = {k: v for k, v in self._checked(given).items() if v is not None}
-        if not hasattr(self, "_whole_options") or not (fold := Fold.of(new_slices, is_fit=False)):
-            return given
-        whole = self._whole_options | given
-        return {name: fold.split(name, value, for_new_rows=True) for name, value in whole.items()}
+    def _for_new(self, new_slices: Any, mode: Mode, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the options of new slices: those given, and those of the fit that have labels."""
+        axes, container = axes_of(self._fitted()), open_tensor(new_slices)
+        mode, own = axes.mode(mode), container.axes
+        has_labels = (
+            own.labels_of(axes.order_of(own, "new_slices", "the model").index(mode)) is not None
+        )
+        given = _by_first_mode({k: v for k, v in self._checked(given).items() if v is not None})
+        needed = _varying_along(self._fitted(), mode) | {"mask"}
+        for name, value in getattr(self, "_given_to_fit", {}).items():
+            if (
+                name in given
+                or name not in needed
+                or (name == "covariates" and container.covariates)
+            ):
+                continue
+            if name in SOURCES and isinstance(value, Mapping):
+                value = {key: each for key, each in value.items() if axes.mode(key) == mode}
+            if isinstance(value, Mapping) and name == "covariates":
+                value = {key: each for key, each in value.items() if each is not None}
+            if not has_labels or not _is_whole(value):
+                raise ValueError(f"The fit had {name}, which the new slices lack. {_HOW_TO_TRAVEL}")
+            given[name] = value
+        return given
 
     def _checked(self, by_cell: dict[str, Any]) -> dict[str, Any]:
         allowed = self._data_options()
@@ -139,8 +228,13 @@ class Estimator:
         mask: TensorLike | None = None,
         **by_cell: TensorLike | None,
     ) -> Any:
-        """Return a model for new slices along ``mode``, as :func:`fold_in` does."""
-        return fold_in(new_slices, self._fitted(), mode, mask, **self._checked(by_cell))
+        """Return a model for new slices along ``mode``, as :func:`fold_in` does.
+
+        What the fit was given for its slices must be given for the new ones too, unless both have
+        labels by which it can be found.
+        """
+        given = self._for_new(new_slices, mode, by_cell | {"mask": mask})
+        return fold_in(new_slices, self._fitted(), mode, **given)
 
     @threaded()
     def score(
@@ -158,7 +252,7 @@ class Estimator:
         rank does not win merely by fitting more. The arguments are those of :meth:`transform`.
         """
         _refuse_mask_as_target(new_slices, y)
-        given = self._for_new(new_slices, by_cell | {"mask": mask})
+        given = self._for_new(new_slices, mode, by_cell | {"mask": mask})
         folding = folding_for(new_slices, self._fitted(), mode, given.get("mask"), given)
         return folding.held_out_log_likelihood()
 
@@ -170,6 +264,7 @@ class Estimator:
         for method in (request.fit, request.transform, request.score):
             for name in self._data_options():
                 method.add_request(param=name, alias=True)
+        request.score.add_request(param="sample_weight", alias=None)  # a Pipeline passes None
         return request
 
     def __sklearn_tags__(self) -> Any:

@@ -22,13 +22,14 @@ from .._forms.forms import Factors
 from .._forms.point import Parameters, as_in_mode, cross_gram, partners, unit_columns
 from .._model.membership import LEVEL, are_wide, roles_of
 from .._objective.constraints import L0
-from .._objective.problem import Group, group_sum, with_sparsity
+from .._objective.problem import group_sum, with_sparsity
 from .._point.descent import RESOLUTION
 from .._point.lbfgs import Stopping
 from .._point.residual import THOROUGH, residual_terms
+from .._util.labels import Group
 from .bound import Posterior, in_pairs
 from .slabs import DENSE, Choice, Fixed, FromSites, Learned, Loadings, Sites, Summarised
-from .state import Evidence, State, by_mode, mean_point, redrawn, with_ones
+from .state import Evidence, MeanField, by_mode, mean_point, redrawn, with_ones
 
 _SHARES = np.geomspace(0.05, 1, 8)  # of a mode, that the candidates for a term keep
 _SHORTLIST = 8  # candidates that get a posterior; more find little, and widen each pass
@@ -42,7 +43,7 @@ _AVERAGED = 8  # sweeps; the chances are exact given the other draws, so few are
 _EFFECTS = Choice(DENSE[:1])
 
 
-def _loss_savings(state: State) -> np.ndarray:
+def _loss_savings(state: MeanField) -> np.ndarray:
     """Return roughly how much the expected loss would fall without each term."""
     posterior, problem = state.posterior, state.evidence.problem
     rank, first = posterior.rank, with_ones(by_mode(posterior.factors, "mean"))[0]
@@ -53,14 +54,14 @@ def _loss_savings(state: State) -> np.ndarray:
     return slopes[:rank] - hessian.diagonal()[:rank] + squares / 2 + problem.fit_offset * by_offset
 
 
-def removal_gains(state: State) -> np.ndarray:
+def removal_gains(state: MeanField) -> np.ndarray:
     """Return roughly by how much the bound would rise without each term, or pair of terms."""
     posterior = state.posterior
     gains = _loss_savings(state) + sum(each.divergence for each in posterior.factors.values())
     return gains if posterior.shared is None else gains + gains[partners(posterior.rank)]
 
 
-def with_idle_partners_silenced(state: State) -> Posterior | None:
+def with_idle_partners_silenced(state: MeanField) -> Posterior | None:
     """Shrink to nothing the terms that stay only for their partners, if there are any."""
     posterior: Posterior = state.posterior
     own = {g: posterior.factors[g] for g in state.evidence.learned if g is not posterior.shared}
@@ -71,7 +72,7 @@ def with_idle_partners_silenced(state: State) -> Posterior | None:
     return replace(posterior, factors=posterior.factors | silenced)
 
 
-def without(state: State, dropped: np.ndarray) -> Posterior:
+def without(state: MeanField, dropped: np.ndarray) -> Posterior:
     """Return the posterior without these terms, whose levels go to the offset and main effects."""
     posterior, means = state.posterior, by_mode(state.posterior.factors, "mean")
 
@@ -89,29 +90,29 @@ def without(state: State, dropped: np.ndarray) -> Posterior:
     return replace(posterior.components(np.flatnonzero(~dropped)), offset=offset, effects=effects)
 
 
-def without_weakest(state: State) -> tuple[State, int]:
+def without_weakest(state: MeanField) -> tuple[MeanField, int]:
     """Return the state without the term, or pair of terms, that it misses least, and its place.
 
     The estimates make light of terms whose cells saturate, so terms are tried in their order
     until none is left that might be missed less.
     """
-    gains, found = removal_gains(state), list[tuple[State, int]]()
+    gains, found = removal_gains(state), list[tuple[MeanField, int]]()
     for gain in np.unique(gains)[::-1]:
         if any(state.objective - trial.objective >= gain for trial, _ in found):
             break
         dropped = gains == gain
-        found.append((State(state.evidence, without(state, dropped)), int(dropped.argmax())))
+        found.append((MeanField(state.evidence, without(state, dropped)), int(dropped.argmax())))
     return min(found, key=lambda each: each[0].objective)
 
 
-def _rivals(state: State) -> Iterator[np.ndarray]:
+def _rivals(state: MeanField) -> Iterator[np.ndarray]:
     """Yield sets of terms that the bound may not pay for, by estimates that need a try."""
     gains = removal_gains(state)
     levels = np.unique(gains[gains > 0])[::-1]  # the terms of a pair have one gain
     yield from [gains > 0] * (len(levels) > 1) + [gains == level for level in levels[:2]]
 
 
-def _are_patterns(state: State) -> np.ndarray:
+def _are_patterns(state: MeanField) -> np.ndarray:
     """Mark the terms that relate some slices to others, in a way that the main effects cannot."""
     problem, chances = state.evidence.problem, state.posterior.inclusion()
     is_wide = are_wide([each > 0.5 for each in chances])
@@ -121,14 +122,14 @@ def _are_patterns(state: State) -> np.ndarray:
     return is_wide & (roles_of(means, np.ones(len(is_wide)), problem.family.unlike_mode) != LEVEL)
 
 
-def pruned(state: State) -> State:
+def pruned(state: MeanField) -> MeanField:
     """Return the state without the terms that are no patterns, or that it is better off without."""
     if not state.posterior.rank:
         return state
     is_pattern = in_pairs(state.evidence.problem, _are_patterns(state))
     if not is_pattern.all():
-        return State(state.evidence, without(state, ~is_pattern))
-    trials = (State(state.evidence, without(state, dropped)) for dropped in _rivals(state))
+        return MeanField(state.evidence, without(state, ~is_pattern))
+    trials = (MeanField(state.evidence, without(state, dropped)) for dropped in _rivals(state))
     return next((trial for trial in trials if trial.objective < state.objective), state)
 
 
@@ -148,7 +149,7 @@ def _candidates(evidence: Evidence, point: Parameters, rng: np.random.Generator)
     return residual_terms(thinned, point, effort, rng).point.components(slice(_SHORTLIST))
 
 
-def _fitted_alone(state: State, starts: Parameters) -> tuple[dict[Group, Learned], np.ndarray]:
+def _fitted_alone(state: MeanField, starts: Parameters) -> tuple[dict[Group, Learned], np.ndarray]:
     """Fit each term as if it alone were added, and return them with their gains in the bound."""
     evidence = state.evidence
     known = {group: Fixed(starts.factors[group[0]]) for group in evidence.choices}
@@ -164,8 +165,8 @@ def _fitted_alone(state: State, starts: Parameters) -> tuple[dict[Group, Learned
         if isinstance(old, Learned):
             sites = old.sites.towards(sites, 1 / len(group))
         terms[group] = old.refitted(evidence.choices[group], sites, reconsiders=number % 2 == 0)
-    (precision, pull), last = sites_of(group), terms[group]
-    gains = np.sum(pull * last.mean - precision * last.square / 2, axis=0) / len(group)
+    (precision, precision_mean), last = sites_of(group), terms[group]
+    gains = np.sum(precision_mean * last.mean - precision * last.square / 2, axis=0) / len(group)
     return terms, gains - sum(each.divergence for each in terms.values())
 
 
@@ -180,7 +181,7 @@ def _best_apart(means: Factors, gains: np.ndarray) -> list[int]:
     return chosen
 
 
-def with_new_terms(state: State, room: int, rng: np.random.Generator) -> Posterior | None:
+def with_new_terms(state: MeanField, room: int, rng: np.random.Generator) -> Posterior | None:
     """Return the posterior with up to ``room`` more terms, or None if no term pays its way."""
     old: Posterior = state.posterior
     starts = _candidates(state.evidence, mean_point(old), rng)
@@ -207,21 +208,21 @@ def _damped(old: Loadings, new: Sites, step: float) -> Sites:
     return own.towards(new, step)
 
 
-def _new_loadings(state: State, group: Group, step: float, reconsiders: bool) -> Loadings:
+def _new_loadings(state: MeanField, group: Group, step: float, reconsiders: bool) -> Loadings:
     """Update the columns in turn, each given the changes in those before it."""
     old, rank = state.posterior.factors[group], state.posterior.rank
     sites, hessians = _damped(old, state.sites(group), step), state.quadratic(group).covariance
     new = old.refitted(state.evidence.choices[group], sites, reconsiders)
-    # A mean's slope in its pull is its variance, which is enough to foresee the changes.
+    # A mean's slope in its precision_mean is its variance, which is enough to foresee the changes.
     changes, responses = new.mean - old.mean, new.square - new.mean**2
     pushes, reach = np.zeros(changes.shape), np.abs(old.mean).max(axis=0)
     for r in range(rank - 1):
         change = changes[:, r] + (responses[:, r] * pushes[:, r]).clip(-reach[r], reach[r])
         pushes[:, r + 1 :] -= step * hessians[:, r, r + 1 :] * change[:, None]
-    return new.at(sites._replace(pull=sites.pull + pushes))
+    return new.at(sites._replace(precision_mean=sites.precision_mean + pushes))
 
 
-def _updated(state: State, group: Group, reconsiders: bool, step: float) -> Posterior:
+def _updated(state: MeanField, group: Group, reconsiders: bool, step: float) -> Posterior:
     """Return the posterior with new loadings for a group, then new effects and a new offset."""
     problem, old = state.evidence.problem, state.posterior
     factors, effects = dict(old.factors), dict(old.effects)
@@ -251,7 +252,7 @@ def _longest_step(group: Group) -> float:
     return 2 / (len(group) + 1)
 
 
-def started(evidence: Evidence, point: Parameters, is_shrunk: bool = False) -> State:
+def started(evidence: Evidence, point: Parameters, is_shrunk: bool = False) -> MeanField:
     """Return a posterior around a point, as uncertain as the curvature there says.
 
     The cells are taken to say just that point. But they say more than one that ``is_shrunk``, as
@@ -261,24 +262,28 @@ def started(evidence: Evidence, point: Parameters, is_shrunk: bool = False) -> S
     peers = dict.fromkeys(map(problem.effect_peers.__getitem__, point.effects))
     factors = {group: Fixed(point.factors[group[0]]) for group in problem.groups}
     effects = {modes: Fixed(point.effects[modes[0]][:, None]) for modes in peers}
-    state = State(evidence, Posterior(point.offset, dict(factors), dict(effects)))
+    state = MeanField(evidence, Posterior(point.offset, dict(factors), dict(effects)))
     for group in problem.groups:
         step = _longest_step(group) * is_shrunk
-        state = State(evidence, _updated(state, group, reconsiders=True, step=step))
+        state = MeanField(evidence, _updated(state, group, reconsiders=True, step=step))
     return state
 
 
-def _improved(state: State, move: Callable[[float], Posterior], step: float) -> tuple[State, float]:
+def _improved(
+    state: MeanField, move: Callable[[float], Posterior], step: float
+) -> tuple[MeanField, float]:
     """Halve a step until it helps. Return the new state, and the step to try next time."""
     slack = RESOLUTION[state.evidence.problem.dtype] * abs(state.objective)
     for _ in range(_MOST_HALVINGS):
-        if (trial := State(state.evidence, move(step), state)).objective <= state.objective + slack:
+        if (
+            trial := MeanField(state.evidence, move(step), state)
+        ).objective <= state.objective + slack:
             return trial, 1.5 * step
         step /= 2
     return state, max(step, 2.0**-_MOST_HALVINGS)
 
 
-def sweeps(state: State, is_sampling: bool = False) -> Iterator[State]:
+def sweeps(state: MeanField, is_sampling: bool = False) -> Iterator[MeanField]:
     """Yield the state after each round of the factors.
 
     Every other round starts with new draws. One that ``is_sampling`` always draws, and keeps the
@@ -289,7 +294,7 @@ def sweeps(state: State, is_sampling: bool = False) -> Iterator[State]:
         if is_sampling or number % 2 == 0:
             drawn = redrawn(state)
             if drawn is not state.posterior or number % _RECONSIDER_EVERY == 2:
-                state = State(state.evidence, drawn, state if number % 2 else None)
+                state = MeanField(state.evidence, drawn, state if number % 2 else None)
         reconsiders = number % _RECONSIDER_EVERY == 1 and not is_sampling
         for group, step in steps.items():
             move = partial(_updated, state, group, reconsiders)
@@ -297,8 +302,8 @@ def sweeps(state: State, is_sampling: bool = False) -> Iterator[State]:
         yield state
 
 
-class Ascent(NamedTuple):
-    state: State
+class Sweeps(NamedTuple):
+    state: MeanField
     history: list[float]
     status: str
 
@@ -308,7 +313,7 @@ class Ascent(NamedTuple):
         return max(self.history[-3:][0] - self.history[-1], 0) if self.history else 0.0
 
 
-def ascend(start: State, stopping: Stopping) -> Ascent:
+def ascend(start: MeanField, stopping: Stopping) -> Sweeps:
     """Sweep until two sweeps in a row gain little, and drop needless terms on the way."""
     state, values, evidence, steps = start, [start.objective], start.evidence, sweeps(start)
     for number in range(1, stopping.n_iter_max + 1):
@@ -317,10 +322,10 @@ def ascend(start: State, stopping: Stopping) -> Ascent:
             state, steps = smaller, sweeps(smaller)
         values.append(state.objective)
         if stopping.watch(partial(mean_point, state.posterior), state.objective):
-            return Ascent(state, values[1:], "stopped")
+            return Sweeps(state, values[1:], "stopped")
         if number > 3 and values[-3] - values[-1] < 2 * evidence.small_gain(stopping, values[-1]):
-            return Ascent(state, values[1:], "converged")
-    return Ascent(state, values[1:], "exhausted")
+            return Sweeps(state, values[1:], "converged")
+    return Sweeps(state, values[1:], "exhausted")
 
 
 def _blended(old: Mapping[Group, Any], new: Mapping[Group, Any], share: float) -> dict[Group, Any]:
@@ -332,7 +337,7 @@ def _blended(old: Mapping[Group, Any], new: Mapping[Group, Any], share: float) -
     }
 
 
-def averaged(state: State) -> tuple[Posterior, float]:
+def averaged(state: MeanField) -> tuple[Posterior, float]:
     """Return the posterior and minus its bound, both averaged over draws if any is in doubt."""
     mean, objective = state.posterior, state.whole_objective
     draws = [each.draws for each in mean.factors.values() if isinstance(each, Learned)]

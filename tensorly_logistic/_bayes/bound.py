@@ -30,9 +30,10 @@ from .._forms.point import (
     scaled_covariance,
     squared_columns,
 )
-from .._objective.problem import Group, Problem, shared_among
+from .._objective.problem import Problem, shared_among
 from .._point.descent import RESOLUTION
 from .._point.lbfgs import Landscape, Stopping
+from .._util.labels import Group
 from .._util.listed_numbers import elementwise
 from .priors import Approximation, Marginals, Moments, group_moments
 
@@ -62,11 +63,14 @@ class Likelihood:
 
     def sweep(self, rule: Rule, inputs: Sequence[Factors], probes: Sequence[Factors]) -> Sums:
         """Make a pass, and divide all its sums by the temperature."""
-        problem, heat = self.problem, self.temperature
+        problem, temperature = self.problem, self.temperature
         request = Sweep(rule, inputs, probes, problem.dtype)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
             loss, products = problem.cells.sweep(request)
-        return Sums((loss - problem.floor) / heat, [[p / heat for p in each] for each in products])
+        return Sums(
+            (loss - problem.floor) / temperature,
+            [[p / temperature for p in each] for each in products],
+        )
 
 
 def mirrored_share(problem: Problem, group: Group) -> float:

@@ -13,13 +13,14 @@ from scipy.special import entr
 from .._families.base import LONGEST_STEP
 from .._forms.point import Parameters, column_norms, cross_gram, unit_columns
 from .._objective.constraints import NonNegative, Unconstrained
-from .._objective.problem import Group, Problem, can_flip, diagonal_curvature, group_sum
+from .._objective.problem import Problem, can_flip, diagonal_curvature, group_sum
 from .._point.descent import base_model, refine
 from .._point.lbfgs import BRIEF, CLOSE, Stopping
+from .._util.labels import Group
 from .ascent import removal_gains
 from .bound import Likelihood
 from .slabs import are_large
-from .state import State, by_mode
+from .state import MeanField, by_mode
 
 _TURNS = 60  # of reweighting, which only has to give a start
 _SMALL = 0.8  # of a column's root mean square; a narrower loss has more local minima
@@ -296,7 +297,7 @@ def as_blocks(
     )
 
 
-def _has_contrast(state: State) -> bool:
+def _has_contrast(state: MeanField) -> bool:
     """Tell whether a term raises some of its members' cells and lowers others."""
     chances, means = state.posterior.inclusion(), by_mode(state.posterior.factors, "mean")
     signs = [np.sign(mean) * (chance > 0.5) for chance, mean in zip(chances, means, strict=True)]
@@ -304,7 +305,7 @@ def _has_contrast(state: State) -> bool:
     return bool(np.any(np.abs(net) < whole))
 
 
-def _breadth(state: State) -> float:
+def _breadth(state: MeanField) -> float:
     """Return over how many cells an average term spreads, in a slice of the longest mode.
 
     That mode's slices have the fewest cells, and so the vaguest loadings. A column counts as so
@@ -324,7 +325,7 @@ def _naming_cost(rows: np.ndarray) -> float:
     return float(len(counts) * per_kind - counts @ np.log(counts / len(rows)))
 
 
-def fair_objective(state: State) -> float:
+def fair_objective(state: MeanField) -> float:
     """Return the objective, less what blocks pay twice where one's members imply another's.
 
     The priors of columns are independent, so they make k blocks that split a mode look dearer
@@ -340,12 +341,12 @@ def fair_objective(state: State) -> float:
     return state.whole_objective - saving
 
 
-def standard_error(state: State) -> float:
+def standard_error(state: MeanField) -> float:
     """Return about how much the objective would change with new data: its square root."""
     return float(np.sqrt(max(state.objective, 0)))
 
 
-def simplest(states: Sequence[State]) -> State:
+def simplest(states: Sequence[MeanField]) -> MeanField:
     """Return the narrowest of those within half a standard error of the best.
 
     Where the terms are faint that would be too lenient, so it must also keep most of their worth.

@@ -15,7 +15,7 @@ from .._cells.rules import ExpectedSlope, Slope, Stored, Sweep, expectation_rule
 from .._families.base import Cells
 from .._forms.forms import Factors, values_at
 from .._forms.point import Parameters, from_pairs, pair_columns, squared_columns
-from .._models.row_prior import seen_shares
+from .._model.record import seen_shares
 from .._objective.coefficients import (
     covariates_of,
     effect_hessian,
@@ -23,15 +23,16 @@ from .._objective.coefficients import (
     with_better_slopes,
     with_effects,
 )
-from .._objective.problem import Group, Problem, curvature_products, diagonal_curvature, group_sum
+from .._objective.problem import Problem, curvature_products, diagonal_curvature, group_sum
 from .._point.lbfgs import BRIEF, CLOSE, Position, Stopping, minimize
 from .._point.nuisance import own_parameters, posterior_start, refitted_to, whole_scale
-from .._point.ridge import START_RIDGE
+from .._point.penalties import START_RIDGE
 from .._point.starts import SearchPlan
 from .._util.backend import NUMPY
+from .._util.labels import Group
 from .bound import FADED, Likelihood, NegativeBound, Posterior, in_pairs, keeping, signal_shares
 from .priors import Approximation, Moments, Normal, Scaled, group_moments
-from .side import Design, Informed, Informer, around_level, marginal_precisions
+from .side import Design, Informed, SideSelection, around_level, marginal_precisions
 from .slabs import Sites
 
 _START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
@@ -107,12 +108,14 @@ def _with_settled_effects(problem: Problem, point: Parameters) -> Parameters:
     return replace(point, offset=offset, effects=effects)
 
 
-def first_posterior(likelihood: Likelihood, point: Parameters, informer: Informer) -> Posterior:
+def first_posterior(
+    likelihood: Likelihood, point: Parameters, side_selection: SideSelection
+) -> Posterior:
     """Return a posterior around the problem's solution, whose vanished components have gone."""
-    problem, heat = likelihood.problem, likelihood.temperature
+    problem, temperature = likelihood.problem, likelihood.temperature
     point = _with_settled_effects(problem, point)
     probe = [np.column_stack([pair_columns(f), np.ones(len(f))]) for f in point.factors]
-    products = [each / heat for each in curvature_products(problem, point, probe)]
+    products = [each / temperature for each in curvature_products(problem, point, probe)]
     (by_column,) = likelihood.sweep(Slope(problem.family), *[[point.columns()]] * 2).products
     slope = point.gradient_from(by_column)
     hessians = [from_pairs(product[:, :-1], point.rank) for product in products]
@@ -121,18 +124,20 @@ def first_posterior(likelihood: Likelihood, point: Parameters, informer: Informe
     effects: dict[Group, Approximation] = {}
     for group in problem.groups:
         shape = group_moments(list(map(Moments, slope.factors, hessians)), group)
-        rows = _of_loadings(point.factors[group[0]], shape, problem.l2_reg * len(group) / heat)
+        rows = _of_loadings(
+            point.factors[group[0]], shape, problem.l2_reg * len(group) / temperature
+        )
         own = {
             modes: _of_effect(
                 point.effects[modes[0]],
                 np.sum([slope.effects[m] for m in modes], axis=0),
                 group_sum(products, modes)[:, -1],
-                problem.effect_ridge * len(modes) / heat,
+                problem.effect_ridge * len(modes) / temperature,
             )
             for modes in dict.fromkeys(problem.effect_peers[m] for m in group if m in point.effects)
         }
-        starts = [rows, *own.values()] * (group in informer.known)
-        design = informer.design_for(group, [start.sites for start in starts])
+        starts = [rows, *own.values()] * (group in side_selection.known)
+        design = side_selection.design_for(group, [start.sites for start in starts])
         is_thin = seen_shares(group_sum(counts, group)) < 0.5
         factors[group] = Scaled.around(rows.under(design, is_thin))
         effects |= {modes: start.under(design, is_thin) for modes, start in own.items()}
@@ -210,7 +215,11 @@ def _raise_bound(
 
     The function that is returned too gives the posterior with relearned priors.
     """
-    problem, heat, shift = likelihood.problem, likelihood.temperature, likelihood.saturated_loss
+    problem, temperature, shift = (
+        likelihood.problem,
+        likelihood.temperature,
+        likelihood.saturated_loss,
+    )
     bound, iteration = NegativeBound(likelihood, posterior), count(1)
     watcher, is_stopped = whole_scale(problem, stopping, shift)[0], False
 
@@ -229,7 +238,9 @@ def _raise_bound(
     )
     status = "faded" if status == "stopped" and not is_stopped else status
     history = [value + shift for value in values]
-    fit = VariationalFit(problem, bound.posterior(end.x), end.value + shift, history, status, heat)
+    fit = VariationalFit(
+        problem, bound.posterior(end.x), end.value + shift, history, status, temperature
+    )
     return fit, partial(bound.relearned, end.x)
 
 
@@ -281,7 +292,9 @@ def _without_weak(
     return (trial.likelihood, trial.posterior) if trial.objective < fit.objective else None
 
 
-def fit_posterior(problem: Problem, plan: SearchPlan, informer: Informer) -> VariationalFit:
+def fit_posterior(
+    problem: Problem, plan: SearchPlan, side_selection: SideSelection
+) -> VariationalFit:
     """Fit under normal priors, which side information may inform."""
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
     rough = replace(plan, l2_reg=START_RIDGE, stopping=stopping.rough(CLOSE))
@@ -289,7 +302,7 @@ def fit_posterior(problem: Problem, plan: SearchPlan, informer: Informer) -> Var
     problem, point = problem.precise_to(stopping.tol), search.fit.point
     alive = point.components(in_pairs(problem, point.weights()) > 0)
     likelihood = Likelihood.of(problem, point)
-    posterior = first_posterior(likelihood, alive, informer)
+    posterior = first_posterior(likelihood, alive, side_selection)
     known, history = NuisanceParameters(problem, posterior), list[float]()
     while True:
         fit = _in_rounds(likelihood, posterior, stopping.spent(len(history)), known)

@@ -33,11 +33,12 @@ from .._model.membership import (
     slabs_of,
 )
 from .._objective.constraints import OnSupport
-from .._objective.problem import Group, Problem, with_sparsity
+from .._objective.problem import Problem, with_sparsity
+from .._util.labels import Group
 from .bound import FADED, Posterior, in_pairs, signal_shares
 from .gaussian import VariationalFit
 from .slabs import Learned, Summarised
-from .state import Evidence, State, Switchboard, by_mode, mean_point
+from .state import ColumnTrials, Evidence, MeanField, by_mode, mean_point
 
 # Each knot costs a pass over a block. The loss is smooth, so a spline gives it at all sizes.
 _KNOTS = np.array([-1, -0.65, -0.4, -0.23, -0.1, 0, 0.1, 0.23, 0.4, 0.65, 1])
@@ -84,7 +85,7 @@ def convex_curve(knots: np.ndarray, losses: np.ndarray, values: np.ndarray) -> n
 class _Likelihoods:
     """This gives each slice's log likelihood of a loading in one column, up to a constant."""
 
-    def __init__(self, state: State, board: Switchboard, group: Group, r: int) -> None:
+    def __init__(self, state: MeanField, board: ColumnTrials, group: Group, r: int) -> None:
         reach = board.reach(group)[r] + _TINY
         largest = np.abs(state.posterior.factors[group].mean[:, r]).max()
         self.span = max(_LEAST_SPAN / np.sqrt(reach), 1.5 * largest)
@@ -118,7 +119,7 @@ class _Likelihoods:
         return float(_ZEROS[fewest_members(columns)])
 
 
-def _absorbing_mode(state: State, group: Group) -> Group | None:
+def _absorbing_mode(state: MeanField, group: Group) -> Group | None:
     """Return the other mode of a matrix, if its main effects can take up a shift in this one."""
     others = [each for each in state.posterior.factors if each != group]
     if len(group) > 1 or len(others) != 1 or group in state.evidence.positive:
@@ -127,7 +128,7 @@ def _absorbing_mode(state: State, group: Group) -> Group | None:
 
 
 def _judged_group(
-    state: State, board: Switchboard, group: Group, posterior: Posterior
+    state: MeanField, board: ColumnTrials, group: Group, posterior: Posterior
 ) -> tuple[Posterior, np.ndarray]:
     """Return the posterior, in which a column's zero may have moved, and a group's chances."""
     new, other = Summarised.of(posterior.factors[group]), _absorbing_mode(state, group)
@@ -159,12 +160,12 @@ def _with_new_offset(evidence: Evidence, posterior: Posterior) -> Posterior:
     return replace(posterior, offset=posterior.offset - float(step))
 
 
-def judged(state: State, posterior: Posterior) -> Judged:
+def judged(state: MeanField, posterior: Posterior) -> Judged:
     """Return the chances of the state's learned loadings, given a posterior near it."""
     if not posterior.rank:
         return Judged(posterior, {})
-    board = Switchboard(state.evidence, posterior)
-    near = State(state.evidence, posterior)
+    board = ColumnTrials(state.evidence, posterior)
+    near = MeanField(state.evidence, posterior)
     chances = {}
     for group in state.evidence.learned:
         new, chances[group] = _judged_group(near, board, group, posterior)

@@ -22,7 +22,7 @@ import numpy as np
 
 from .._forms.point import as_in_mode
 from .._model.side import ColumnFits
-from .._objective.problem import Group
+from .._util.labels import Group
 
 Self = TypeVar("Self", bound="Marginals")
 

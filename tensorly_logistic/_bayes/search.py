@@ -21,10 +21,11 @@ from .._families.numeric import Poisson
 from .._forms.point import Parameters
 from .._model.membership import Blanks, Outside, blanks_among
 from .._objective.constraints import OnSupport
-from .._objective.problem import Group, Problem, slice_totals, with_sparsity
+from .._objective.problem import Problem, slice_totals, with_sparsity
 from .._point.descent import refine
 from .._point.lbfgs import BRIEF, CLOSE
 from .._point.starts import SearchPlan
+from .._util.labels import Group
 from .ascent import ascend, started, with_idle_partners_silenced, with_new_terms, without_weakest
 from .bound import Posterior, in_pairs, mirrored_share
 from .codings import (
@@ -38,7 +39,7 @@ from .codings import (
     uncentred,
 )
 from .slabs import Summarised
-from .state import Evidence, State, mean_point
+from .state import Evidence, MeanField, mean_point
 
 _CHARGE = 3.0  # nats, as for a column with zeros; with less, even slices would often get effects
 _SHIFTS = 6  # steps in the effects of blank slices, whose totals are nearly exponential in them
@@ -51,15 +52,15 @@ _WITHIN_REACH = 4.0  # standard errors, which blocks can gain on a rival after t
 _OBJECTIVE = attrgetter("objective")
 
 
-def _without(state: State, dropped: Group) -> State:
+def _without(state: MeanField, dropped: Group) -> MeanField:
     old, evidence = state.posterior, state.evidence
     effects = {modes: effect for modes, effect in old.effects.items() if modes != dropped}
     modes = tuple(mode for modes in effects for mode in modes)
     problem = replace(evidence.problem, effect_modes=modes)
-    return State(replace(evidence, problem=problem), replace(old, effects=effects))
+    return MeanField(replace(evidence, problem=problem), replace(old, effects=effects))
 
 
-def with_paid_effects(state: State, optional: Collection[int]) -> State:
+def with_paid_effects(state: MeanField, optional: Collection[int]) -> MeanField:
     """Return the state without those optional main effects that do not earn their charge."""
     for modes in (modes for modes in state.posterior.effects if modes[0] in optional):
         if (plain := _without(state, modes)).objective < state.objective + _CHARGE:
@@ -187,7 +188,7 @@ def _median_shares(problem: Problem, point: Parameters) -> Parameters:
     return point
 
 
-def _without_spare(state: State) -> State | None:
+def _without_spare(state: MeanField) -> MeanField | None:
     """Return the state without its weakest term, if the others might make up for that."""
     if not state.posterior.rank:
         return None
@@ -196,17 +197,17 @@ def _without_spare(state: State) -> State | None:
     return smaller if smaller.objective - state.objective < _SPARE * price else None
 
 
-class Search:
+class TermSearch:
     """This is one search, whose random choices follow the plan's seed."""
 
     def __init__(self, evidence: Evidence, plan: SearchPlan) -> None:
         self._evidence, self._plan, self._rng = evidence, plan, plan.rng(5)
         self._brief, self._trial = plan.stopping.rough(BRIEF), plan.stopping.rough(_TRIAL)
 
-    def _tried(self, state: State) -> State:
+    def _tried(self, state: MeanField) -> MeanField:
         return ascend(state, self._trial).state
 
-    def _settled(self, state: State) -> State:
+    def _settled(self, state: MeanField) -> MeanField:
         """Ascend, and drop the weakest term for as long as the others make up for it."""
         latest = ascend(state, self._brief)
         while (start := _without_spare(state := latest.state)) is not None:
@@ -216,27 +217,27 @@ class Search:
                 break
             latest = smaller
         if (quieter := with_idle_partners_silenced(state)) is not None:
-            return min(state, self._tried(State(state.evidence, quieter)), key=_OBJECTIVE)
+            return min(state, self._tried(MeanField(state.evidence, quieter)), key=_OBJECTIVE)
         return state
 
-    def _grown(self, state: State) -> State:
+    def _grown(self, state: MeanField) -> MeanField:
         """Add terms while there is room, until a search brings none."""
         room = self._plan.rank
         while (n_terms := state.posterior.rank) < room:
             if (larger := with_new_terms(state, room - n_terms, self._rng)) is not None:
-                state = min(state, self._settled(State(state.evidence, larger)), key=_OBJECTIVE)
+                state = min(state, self._settled(MeanField(state.evidence, larger)), key=_OBJECTIVE)
             if state.posterior.rank <= n_terms:
                 break
         return state
 
-    def _eased(self, problem: Problem, point: Parameters) -> Parameters:
+    def _relaxed(self, problem: Problem, point: Parameters) -> Parameters:
         """Take back some of a ridge fit's shrinkage, under which weak terms would fade."""
         if not point.rank:
             return point
         problem = replace(problem, l2_reg=min(_EASED_RIDGE, problem.l2_reg))
         return refine(problem, point, self._plan.stopping.rough(_EASING)).point
 
-    def _turned(self, state: State) -> State:
+    def _turned(self, state: MeanField) -> MeanField:
         """Return the posterior in its simplest rotation."""
         points = rotated(state.evidence.problem, mean_point(state.posterior))
         turned = [self._tried(started(state.evidence, each, is_shrunk=True)) for each in points]
@@ -245,29 +246,29 @@ class Search:
             return simplest([state, self._settled(simplest(near))])
         return state
 
-    def _uncentred(self, state: State) -> State:
+    def _uncentred(self, state: MeanField) -> MeanField:
         """Let the terms hold what they can of the main effects, if that pays."""
         if (point := uncentred(state.evidence.problem, mean_point(state.posterior))) is None:
             return state
         trial = self._tried(started(state.evidence, point, is_shrunk=True))
         return min(state, trial, key=_OBJECTIVE)
 
-    def _signed(self, dense: Parameters) -> State:
+    def _signed(self, dense: Parameters) -> MeanField:
         """Return the posterior that the dense fit leads to."""
         evidence, problem = self._evidence, self._evidence.problem
-        start = _median_shares(problem, self._eased(problem, principal(problem, dense)))
+        start = _median_shares(problem, self._relaxed(problem, principal(problem, dense)))
         # Terms of noise would spoil a rotation, so it comes when they have gone.
         settled = self._settled(started(evidence, start))
         grown = self._grown(self._turned(settled))
         return self._uncentred(grown if grown is settled else self._turned(grown))
 
-    def _blocks(self, dense: Parameters, rival: State) -> list[State]:
+    def _blocks(self, dense: Parameters, rival: MeanField) -> list[MeanField]:
         """Return what blocks lead to, unless they are far behind."""
         free, goal, error = self._evidence, fair_objective(rival), standard_error(rival)
         if not (start := as_blocks(free, dense, self._plan.rank, self._plan.stopping)).rank:
             return []
         supports = {g: OnSupport(start.factors[g[0]] != 0) for g in free.problem.groups}
-        start = self._eased(with_sparsity(free.problem, supports), start)
+        start = self._relaxed(with_sparsity(free.problem, supports), start)
         flattering = described(free, start) + free.saturated_loss
         if flattering > goal + _WITHIN_REACH * error:
             return []
@@ -275,19 +276,19 @@ class Search:
         state = self._tried(started(replace(free, choices=choices), start))
         if fair_objective(state) > goal + _WITHIN_REACH * error:
             return []
-        blocks = self._settled(State(free, state.posterior))
+        blocks = self._settled(MeanField(free, state.posterior))
         grown = self._grown(blocks)
         return [blocks, grown] if grown is not blocks else [blocks]
 
-    def _finished(self, state: State) -> State:
+    def _finished(self, state: MeanField) -> MeanField:
         return with_paid_effects(state, self._plan.optional_effects)
 
-    def best(self, dense: Parameters) -> State:
+    def best(self, dense: Parameters) -> MeanField:
         """Search from a dense fit, for a posterior that has nearly converged."""
         problem = self._evidence.problem
         dense = dense.components(in_pairs(problem, dense.weights()) > 0)
         if not can_add_terms(problem, self._plan):
-            start = started(self._evidence, _median_shares(problem, self._eased(problem, dense)))
+            start = started(self._evidence, _median_shares(problem, self._relaxed(problem, dense)))
             return self._finished(self._settled(start))
         signed = self._signed(dense)
         return simplest(list(map(self._finished, [signed, *self._blocks(dense, signed)])))

@@ -35,7 +35,7 @@ from scipy.linalg import lapack
 from .._forms.point import as_in_mode, consecutive
 from .._io.side import SideInformation
 from .._model.side import Basis, ColumnFits, SidePrior, principal_turn
-from .._objective.problem import Group
+from .._util.labels import Group
 from .bound import Posterior
 from .priors import Approximation, Marginals, Moments, Normal, PriorCost
 from .slabs import Choice, Columns, FromSites, Sites
@@ -102,7 +102,7 @@ class Regression:
 
     def __init__(self, variances: Variances, sites: Sites) -> None:
         self.variances, self.sites = variances, sites
-        rows, (precision, pull) = variances.design.rows, sites
+        rows, (precision, precision_mean) = variances.design.rows, sites
         self.kept = kept = 1 / (1 + variances.own * precision)  # of what the bases predict
         spreads = np.sqrt(variances.by_coefficient)
         pairs = zip((precision * kept).T, spreads, strict=True)
@@ -111,11 +111,11 @@ class Regression:
         self.roots = inverse * spreads[:, None]
         self._left_open = np.sum(inverse**2, axis=1)  # of each coefficient's prior variance
         self._log_volume = np.log(np.einsum("cpp->cp", inverse)).sum(axis=1)
-        self.coefficients = self.covariance_times((pull * kept).T @ rows)
-        self.centre, self.doubt = rows @ self.coefficients.T, np.empty(pull.shape)
+        self.coefficients = self.covariance_times((precision_mean * kept).T @ rows)
+        self.centre, self.doubt = rows @ self.coefficients.T, np.empty(precision_mean.shape)
         for r, root in enumerate(self.roots):
             self.doubt[:, r] = np.einsum("ip,ip->i", turned := rows @ root.T, turned)
-        self.rest = variances.own * kept * (pull - precision * self.centre)
+        self.rest = variances.own * kept * (precision_mean - precision * self.centre)
 
     def columns(self, chosen: np.ndarray) -> Regression:
         """Return the posterior of some of the columns, without solving for it again."""
@@ -146,8 +146,10 @@ class Regression:
 
     @property
     def log_evidence(self) -> np.ndarray:
-        pull, kept = self.sites.pull, self.kept
-        terms = (self.variances.own * pull + self.centre) * pull * kept + np.log(kept)
+        precision_mean, kept = self.sites.precision_mean, self.kept
+        terms = (
+            self.variances.own * precision_mean + self.centre
+        ) * precision_mean * kept + np.log(kept)
         return terms.sum(axis=0) / 2 + self._log_volume
 
     def better_variances(self) -> Variances:
@@ -178,10 +180,12 @@ class Regression:
 
 def around_level(sites: Sites) -> Regression:
     """Return the posterior under the best priors without any basis."""
-    precision, pull = sites
+    precision, precision_mean = sites
     total = np.sum(precision**2, axis=0) + 1e-12
-    square = np.maximum(np.sum(pull**2 - precision, axis=0) / total, total**-0.5)
-    return Regression(Variances.even(Design.of(len(pull), []), square).learned(sites, 10), sites)
+    square = np.maximum(np.sum(precision_mean**2 - precision, axis=0) / total, total**-0.5)
+    return Regression(
+        Variances.even(Design.of(len(precision_mean), []), square).learned(sites, 10), sites
+    )
 
 
 def marginal_precisions(hessians: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -266,9 +270,9 @@ class Informed(Approximation):
 
     def divergence_and_gradient(self, slope: Moments) -> tuple[float, np.ndarray]:
         divergence, by_rest = self._rest.divergence_and_gradient(slope, self._held.own_cost)
-        pull = self._coefficients / self._variances.by_coefficient
-        divergence += self._held.divergence + float(np.vdot(pull, self._coefficients)) / 2
-        return divergence, np.append(slope.mean.T @ self._rows + pull, by_rest)
+        precision_mean = self._coefficients / self._variances.by_coefficient
+        divergence += self._held.divergence + float(np.vdot(precision_mean, self._coefficients)) / 2
+        return divergence, np.append(slope.mean.T @ self._rows + precision_mean, by_rest)
 
     def natural(self) -> Callable[[np.ndarray], np.ndarray]:
         for_rest, regression = self._rest.natural(), self._held.regression
@@ -312,14 +316,18 @@ class _Judge:
 
     def __init__(self, sites: Sites) -> None:
         null = around_level(sites)
-        precision, pull = sites.precision, sites.pull - sites.precision * null.centre
+        precision, precision_mean = (
+            sites.precision,
+            sites.precision_mean - sites.precision * null.centre,
+        )
         whole = np.maximum(null.variances.own, (np.sum(precision**2, axis=0) + 1e-12) ** -0.5)
         own = np.outer(1 - np.append(0, _SHARES), whole)
         kept = 1 / (1 + own * precision[:, None])
-        alone = np.sum(own * pull[:, None] ** 2 * kept + np.log(kept), axis=0) / 2
+        alone = np.sum(own * precision_mean[:, None] ** 2 * kept + np.log(kept), axis=0) / 2
         self._start, self._shared = alone[1:] - alone[0], np.outer(_SHARES, whole).ravel()
         self._weights, self._pulls = (
-            (each[:, None] * kept[:, 1:]).reshape(len(kept), -1) for each in (precision, pull)
+            (each[:, None] * kept[:, 1:]).reshape(len(kept), -1)
+            for each in (precision, precision_mean)
         )
 
     def log_factor(self, rows: np.ndarray) -> float:
@@ -391,7 +399,7 @@ def choose_bases(known: SideInformation, sites: Sites) -> Chosen:
             found |= rows
     found = {basis: rows for basis, rows in found.items() if rows.shape[1]}
     names = tuple(known.reading.features[k].name for k in np.argsort(-margins) if passes[k])
-    return Chosen(tuple(found), names, Design.of(len(sites.pull), list(found.values())))
+    return Chosen(tuple(found), names, Design.of(len(sites.precision_mean), list(found.values())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -430,7 +438,7 @@ class Regressed(FromSites):
         return self._exact.fits(self._exact.coefficients, self._exact.rest)
 
 
-class Informer:
+class SideSelection:
     """This holds the side information by group, and remembers which of it was chosen."""
 
     def __init__(self, known: Mapping[Group, SideInformation]) -> None:
@@ -439,7 +447,7 @@ class Informer:
 
     def design_for(self, group: Group, sites: list[Sites]) -> Design | None:
         """Return the bases for a group's loadings and main effects, or None if none helps."""
-        if not any(each.pull.size for each in sites):
+        if not any(each.precision_mean.size for each in sites):
             return None
         joined = Sites(*map(np.hstack, zip(*sites, strict=True)))
         self._chosen[group] = chosen = choose_bases(self.known[group], joined)

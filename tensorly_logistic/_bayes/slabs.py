@@ -2,7 +2,7 @@
 
 A column's prior is a spike at zero and a slab, learned from what the cells say of its loadings.
 
-What the cells say of a loading x is a *site*: the factor exp(pull x - precision x**2 / 2) in its
+What the cells say of a loading x is a *site*: the factor exp(precision_mean x - precision x**2 / 2) in its
 likelihood. Every array here has a last axis of columns, each with a prior of its own.
 """
 
@@ -34,11 +34,13 @@ _SURELY_ZERO = 1e-3  # a chance so small that the loading adds nothing to a pred
 
 
 class Sites(NamedTuple):
+    """The cells' log likelihood of a loading x is ``precision_mean * x - precision * x**2 / 2``."""
+
     precision: np.ndarray
-    pull: np.ndarray
+    precision_mean: np.ndarray
 
     def columns(self, chosen: Columns) -> Sites:
-        return Sites(self.precision[:, chosen], self.pull[:, chosen])
+        return Sites(self.precision[:, chosen], self.precision_mean[:, chosen])
 
     def unless(self, is_other: np.ndarray, other: Sites) -> Sites:
         return Sites(*(np.where(is_other, b, a) for a, b in zip(self, other, strict=True)))
@@ -117,13 +119,15 @@ class Mixture:
 
     def __init__(self, slabs: Slabs, sites: Sites, draws: Draws | None = None) -> None:
         self.slabs, self.sites = slabs, sites
-        (precision, pull), prior = sites, slabs.variance
+        (precision, precision_mean), prior = sites, slabs.variance
         self._sides = _SIDES[: 1 + slabs.mirroring.any()]
         self._centres = centres = self._sides * slabs.centre
         self._kept = kept = 1 / (1 + prior * precision)  # the part of the prior's variance
-        self._variances, self._means = prior * kept, (centres + prior * pull) * kept
-        odds = (prior * pull**2 - precision * slabs.centre**2) * kept / 2 + np.log(kept) / 2
-        odds = odds + centres * pull * kept
+        self._variances, self._means = prior * kept, (centres + prior * precision_mean) * kept
+        odds = (prior * precision_mean**2 - precision * slabs.centre**2) * kept / 2 + np.log(
+            kept
+        ) / 2
+        odds = odds + centres * precision_mean * kept
         if slabs.is_positive.any():
             odds = odds + self._cut_off()
         self._weigh(odds)
@@ -168,9 +172,11 @@ class Mixture:
 
     @property
     def slab(self) -> Slab:
-        mean, (precision, pull) = self._means, self.sites
+        mean, (precision, precision_mean) = self._means, self.sites
         square = mean**2 + self._variances
-        return Slab(mean, square, pull * mean - precision * square / 2 - self._odds + self._spike)
+        return Slab(
+            mean, square, precision_mean * mean - precision * square / 2 - self._odds + self._spike
+        )
 
     @property
     def chance(self) -> np.ndarray:
@@ -269,7 +275,9 @@ def _stand_ins(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
 
     They are the most telling ones, and an even sample of the others.
     """
-    order = np.argsort(-(sites.pull**2) / (sites.precision + 1e-100), axis=0, kind="stable")
+    order = np.argsort(
+        -(sites.precision_mean**2) / (sites.precision + 1e-100), axis=0, kind="stable"
+    )
     n_others = len(order) - _STAND_INS
     sample = _STAND_INS + ((np.arange(_STAND_INS) + 0.5) * n_others / _STAND_INS).astype(int)
     counts = np.repeat([1, n_others / _STAND_INS], _STAND_INS)[:, None]
@@ -278,7 +286,7 @@ def _stand_ins(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
 
 def _best_of(slabs: Slabs, sites: Sites, draws: Draws | None, counts: Any, n_steps: int) -> Slabs:
     """Improve several sets of priors, which lie side by side, and keep each column's best."""
-    rank = sites.pull.shape[1]
+    rank = sites.precision_mean.shape[1]
     again = np.arange(len(slabs.share)) % rank
     sites, draws = sites.columns(again), draws and draws.columns(again)
     for _ in range(n_steps):
@@ -385,7 +393,7 @@ class FromSites(Loadings):
 
     @cached_property
     def divergence(self) -> np.ndarray:
-        expected = self.sites.pull * self.mean - self.sites.precision * self.square / 2
+        expected = self.sites.precision_mean * self.mean - self.sites.precision * self.square / 2
         return expected.sum(axis=0) - self._evidence
 
 
@@ -414,7 +422,7 @@ class Learned(FromSites):
 
     @property
     def all_draws(self) -> Draws:
-        return self.draws or Draws.none(self.sites.pull.shape)
+        return self.draws or Draws.none(self.sites.precision_mean.shape)
 
     def at(self, sites: Sites) -> Learned:
         """A pass says nothing of the slab of a loading that is out, so that keeps its site."""
@@ -444,13 +452,15 @@ class Learned(FromSites):
 
     def scaled(self, by: np.ndarray) -> Learned:
         """Multiply the columns by positive numbers, which leaves the divergence as it is."""
-        slabs, (precision, pull) = self.slabs, self.sites
+        slabs, (precision, precision_mean) = self.slabs, self.sites
         slabs = slabs._replace(centre=slabs.centre * by, variance=slabs.variance * by**2)
-        return Learned(slabs, Sites(precision / by**2, pull / by), self.draws)
+        return Learned(slabs, Sites(precision / by**2, precision_mean / by), self.draws)
 
     def shifted(self, by: np.ndarray) -> Learned:
         """Move what the cells say of the loadings, and learn the priors anew."""
-        sites = self.sites._replace(pull=self.sites.pull + self.sites.precision * by)
+        sites = self.sites._replace(
+            precision_mean=self.sites.precision_mean + self.sites.precision * by
+        )
         return Learned(best_slabs(Choice(DENSE[:1]), sites, self.mean + by, self.slabs), sites)
 
     def with_every_slab(self) -> Moments:

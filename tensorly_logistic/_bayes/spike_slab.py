@@ -13,20 +13,21 @@ from .._cells.rules import Slope, expectation_rule
 from .._forms.forms import Factors
 from .._forms.point import Parameters
 from .._objective.constraints import Unconstrained
-from .._objective.problem import Group, Problem
+from .._objective.problem import Problem
 from .._point.lbfgs import CLOSE, Stopping
 from .._point.nuisance import Solution, own_parameters, plain_fit, solve_and_learn, whole_scale
-from .._point.ridge import START_RIDGE, WEAKEST_RIDGE
+from .._point.penalties import START_RIDGE, WEAKEST_RIDGE
 from .._point.search import SearchResult
 from .._point.starts import SearchPlan
-from .ascent import Ascent, ascend, averaged
+from .._util.labels import Group
+from .ascent import Sweeps, ascend, averaged
 from .bound import Likelihood, Posterior, as_asked, for_members
 from .gaussian import NuisanceParameters, VariationalFit, fit_posterior
 from .members import Judged, agree, averaged_chances, judged, most_typical
-from .search import BlankSlices, Search, can_add_terms
-from .side import Informer
+from .search import BlankSlices, TermSearch, can_add_terms
+from .side import SideSelection
 from .slabs import DENSE, SPARSE, Choice
-from .state import Evidence, State, mean_point, moments_of
+from .state import Evidence, MeanField, mean_point, moments_of
 
 _SEARCHES = 3  # with fewer, too many members would be sure by luck; each costs a whole fit
 _NOISE = (100, 5e-4)  # iterations and tolerance, in which each slice's noise is learned
@@ -41,7 +42,9 @@ def _dense_start(problem: Problem, plan: SearchPlan) -> Solution:
         return solve_and_learn(problem, rough)
     # The search takes each slice's noise as known, and only a posterior can tell that.
     free = replace(problem, constraints={})
-    known = fit_posterior(free, replace(plan, stopping=plan.stopping.rough(_NOISE)), Informer({}))
+    known = fit_posterior(
+        free, replace(plan, stopping=plan.stopping.rough(_NOISE)), SideSelection({})
+    )
     return plain_fit(replace(known.problem, constraints=problem.constraints), rough)
 
 
@@ -60,7 +63,7 @@ def evidence_for(
     return Evidence(problem.quick(), Likelihood.of(problem, dense).temperature, choices, rng)
 
 
-def _converged(state: State, stopping: Stopping) -> Ascent:
+def _converged(state: MeanField, stopping: Stopping) -> Sweeps:
     """Ascend in turns with the problem's own parameters, and report whole objectives."""
     known, history = NuisanceParameters(state.evidence.problem, state.posterior), list[float]()
     while True:
@@ -74,13 +77,13 @@ def _converged(state: State, stopping: Stopping) -> Ascent:
         )
         history += [value + shift for value in more]
         if status != "converged" or not len(own_parameters(problem)):
-            return Ascent(state, history, status)
-        trial = State(
+            return Sweeps(state, history, status)
+        trial = MeanField(
             replace(evidence, problem=known.refitted(problem, state.posterior)), state.posterior
         )
         gain = state.whole_objective - trial.whole_objective
         if gain < evidence.small_gain(stopping, state.objective):
-            return Ascent(trial if gain > 0 else state, history, status)
+            return Sweeps(trial if gain > 0 else state, history, status)
         state = trial
 
 
@@ -89,18 +92,18 @@ class _Found(NamedTuple):
 
     fit: VariationalFit
     start: SearchResult  # the dense fit
-    informer: Informer  # with the side information that the search chose
+    side_selection: SideSelection  # with the side information that the search chose
     members: Judged
 
 
 def _searched(
-    problem: Problem, plan: SearchPlan, sparse: Sequence[Group], informer: Informer
+    problem: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
 ) -> _Found:
     problem, start, _ = _dense_start(problem, plan)
     evidence = evidence_for(problem, start.fit.point, sparse, plan.rng(7))
-    best = Search(evidence, plan).best(start.fit.point)
+    best = TermSearch(evidence, plan).best(start.fit.point)
     precise = replace(best.evidence, problem=best.evidence.problem.precise_to(plan.stopping.tol))
-    state = State(precise, informer.regressed(best.posterior))
+    state = MeanField(precise, side_selection.regressed(best.posterior))
     state, history, status = _converged(state, plan.stopping)
     posterior, objective = state.posterior, state.whole_objective
     if status != "stopped":
@@ -109,17 +112,17 @@ def _searched(
     fit = VariationalFit(
         state.evidence.problem, members.posterior, objective, history, status, evidence.temperature
     )
-    return _Found(fit, start, informer, members)
+    return _Found(fit, start, side_selection, members)
 
 
 def _searches(
-    problem: Problem, plan: SearchPlan, sparse: Sequence[Group], informer: Informer
+    problem: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
 ) -> list[_Found]:
     """Search with one seed after another. By default, two that agree are enough.
 
     A watcher sees the first search, and ends all if it stops that.
     """
-    first = _searched(problem, replace(plan, n_init=None), sparse, informer)
+    first = _searched(problem, replace(plan, n_init=None), sparse, side_selection)
     found, count = [first], plan.n_init or (_SEARCHES if plan.may_leave_start else 1)
     unwatched = replace(plan.stopping, watch=plan.stopping.tick)
     for seed in plan.rng(8).integers(1 << 32, size=count - 1).tolist():
@@ -129,28 +132,30 @@ def _searches(
         if is_settled or first.fit.status == "stopped":
             break
         own = replace(plan, seed=seed, n_init=None, stopping=unwatched)
-        found.append(_searched(problem, own, sparse, Informer(informer.known)))
+        found.append(_searched(problem, own, sparse, SideSelection(side_selection.known)))
     return found
 
 
 class SparseFit(NamedTuple):
     fit: VariationalFit
     start: SearchResult  # the dense fit
-    informer: Informer  # with the side information that the fit chose
+    side_selection: SideSelection  # with the side information that the fit chose
     chances: dict[Group, np.ndarray]  # of being a member, in the groups that are learned
 
 
 def sparse_posterior(
-    asked: Problem, plan: SearchPlan, sparse: Sequence[Group], informer: Informer
+    asked: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
 ) -> SparseFit:
     """Return the posterior with zeros allowed in the ``sparse`` groups, and its members."""
-    blanks = BlankSlices(asked, informer.known)
-    searches = _searches(for_members(blanks.set_aside()), plan, sparse, informer)
+    blanks = BlankSlices(asked, side_selection.known)
+    searches = _searches(for_members(blanks.set_aside()), plan, sparse, side_selection)
     members = [each.members for each in searches]
-    fit, start, informer, own = searches[most_typical(members)]
+    fit, start, side_selection, own = searches[most_typical(members)]
     chances = blanks.as_non_members(averaged_chances(own, members))
     problem, posterior = blanks.put_back(as_asked(fit.problem, asked), fit.posterior)
-    return SparseFit(fit._replace(problem=problem, posterior=posterior), start, informer, chances)
+    return SparseFit(
+        fit._replace(problem=problem, posterior=posterior), start, side_selection, chances
+    )
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ from .._cells.dense import sweep_block
 from .._cells.rules import Sums, Sweep, expectation_rule, switch_rule
 from .._forms.forms import Factors
 from .._forms.point import Parameters, as_in_mode, from_pairs, upper_triangle
-from .._objective.problem import Group, group_sum
+from .._objective.problem import group_sum
+from .._util.labels import Group
 from .bound import Likelihood, Posterior, mirrored_share
 from .priors import Moments, group_moments
 from .slabs import SURE, Choice, Draws, Learned, Loadings, Mixture, Sites, Slab
@@ -96,14 +97,14 @@ class Evidence(Likelihood):
         return Sums(loss, [*products[:1], *([2 * p for p in each] for each in products[1:])])
 
 
-class State:
+class MeanField:
     """This is a posterior with its objective, and the quadratic in each row of each mode.
 
     A row is a slice's loadings, and then a number that is added to all its cells.
     """
 
     def __init__(
-        self, evidence: Evidence, posterior: Posterior[Loadings], near: State | None = None
+        self, evidence: Evidence, posterior: Posterior[Loadings], near: MeanField | None = None
     ) -> None:
         """A ``near`` state lends the curvatures between terms, which cost most and only guide."""
         self.evidence, self.posterior, rank = evidence, posterior, posterior.rank
@@ -149,7 +150,7 @@ class State:
         return from_pairs(self._pairs[mode], self.posterior.rank + 1)
 
 
-class Switchboard:
+class ColumnTrials:
     """This holds the loadings' moments in each mode, while their columns are tried in turn."""
 
     def __init__(self, likelihood: Likelihood, posterior: Posterior) -> None:
@@ -230,8 +231,8 @@ def systematic(log_odds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class _Scan:
     """This redraws the columns in turn, each given the draws before it."""
 
-    def __init__(self, state: State) -> None:
-        self._state, self._board = state, Switchboard(state.evidence, state.posterior)
+    def __init__(self, state: MeanField) -> None:
+        self._state, self._board = state, ColumnTrials(state.evidence, state.posterior)
 
     def _tried(self, group: Group, r: int, rows: np.ndarray, side: np.ndarray) -> np.ndarray:
         """Return the log-odds and the sites of some loadings in one side of their slab."""
@@ -275,7 +276,7 @@ class _Scan:
         return Learned(old.slabs, sites, draws if is_drawn.any() else None)
 
 
-def redrawn(state: State) -> Posterior:
+def redrawn(state: MeanField) -> Posterior:
     """Return the posterior after a Gibbs step for each doubtful loading with a large effect."""
     old, scan = state.posterior.factors, _Scan(state)
     new = {

@@ -37,7 +37,7 @@ _PATIENCE = 20  # sweeps at its latest pace, within which a trial must be able t
 _LEAST_GAIN = 0.01  # nats; no choice turns on less
 
 
-class Prior(NamedTuple):
+class GammaPrior(NamedTuple):
     """Each field has an entry for each column. In the background, all slices are members."""
 
     share: np.ndarray  # of members
@@ -47,7 +47,7 @@ class Prior(NamedTuple):
     spread: np.ndarray  # of the slices' activities, or 0 if the column does not follow those
 
     @classmethod
-    def around(cls, loadings: np.ndarray, spread: np.ndarray) -> Prior:
+    def around(cls, loadings: np.ndarray, spread: np.ndarray) -> GammaPrior:
         """Return a first prior for these columns."""
         high = np.sum(loadings**2, axis=0) / (loadings.sum(axis=0) + 1e-100) + 1e-30
         share = (np.sum(loadings > high / 3, axis=0) + 1) / (len(loadings) + 2)
@@ -59,14 +59,14 @@ class Prior(NamedTuple):
         return np.array([(1 - self.share, self.share), (self.low, self.high), shapes])[:, :, None]
 
 
-class Posterior:
+class GammaMixture:
     """This is a side's posterior, given the counts that each loading caused and its exposure.
 
     Slices may tend to be in only one of the columns that are listed as ``rivals``.
     """
 
     def __init__(
-        self, prior: Prior, counts: np.ndarray, exposure: np.ndarray, rivals: Any = ()
+        self, prior: GammaPrior, counts: np.ndarray, exposure: np.ndarray, rivals: Any = ()
     ) -> None:
         self._prior, self._counts, self._exposure = prior, counts, exposure
         shares, means, shapes = prior.both()
@@ -127,27 +127,27 @@ class Posterior:
         learned = shape / step
         return np.append(learned[:1].clip(*_BACKGROUND_SHAPES), learned[1:].clip(*MEMBER_SHAPES))
 
-    def learned(self) -> Prior:
+    def learned(self) -> GammaPrior:
         """Return a prior that suits this posterior better."""
         count, total = self.chances.sum(axis=0), np.einsum("ir,ir->r", self.chances, self._means[1])
         high = (total + 1e-3 * self._prior.high) / (count + 1e-3)
         share = (count + 1) / (len(self.chances) + 2)
         share[0] = 1
         low = self._learned_low().clip(1e-6 * high, OUTSIDER_SIZE * high)
-        return Prior(share, low, high, self._learned_shape(), self._prior.spread)
+        return GammaPrior(share, low, high, self._learned_shape(), self._prior.spread)
 
 
-class State(NamedTuple):
+class PartsPosterior(NamedTuple):
     """The last axis of each array runs over the background and the parts."""
 
     mean: np.ndarray
     geometric: np.ndarray  # the exponential of the mean logarithm
     chances: np.ndarray  # of membership
     is_free: np.ndarray  # other loadings are held as they are
-    priors: np.ndarray  # by side, the fields of a `Prior`
+    priors: np.ndarray  # by side, the fields of a `GammaPrior`
 
     @classmethod
-    def at(cls, events: Events, loadings: np.ndarray, is_even: Any = False) -> State:
+    def at(cls, events: Events, loadings: np.ndarray, is_even: Any = False) -> PartsPosterior:
         """Return free columns at these loadings, of which those that are all zero stay so.
 
         Those that are not marked as even follow the slices' activities.
@@ -157,7 +157,9 @@ class State(NamedTuple):
         )
         priors = np.array(
             [
-                Prior.around(loadings[span] / events.scales(side, spreads[side]), spreads[side])
+                GammaPrior.around(
+                    loadings[span] / events.scales(side, spreads[side]), spreads[side]
+                )
                 for side, span in enumerate(events.spans)
             ]
         )
@@ -165,7 +167,9 @@ class State(NamedTuple):
         return cls(loadings, loadings, 1.0 * (loadings > 0), is_free, priors)
 
     @classmethod
-    def with_background(cls, events: Events, loadings: np.ndarray, is_even: Any = False) -> State:
+    def with_background(
+        cls, events: Events, loadings: np.ndarray, is_even: Any = False
+    ) -> PartsPosterior:
         """Do as `at` does, where the first column is the background."""
         state = cls.at(events, loadings, is_even)
         state.priors[:, 0, 0] = 1
@@ -178,24 +182,26 @@ class State(NamedTuple):
     @property
     def spreads(self) -> np.ndarray:
         """This holds the spread of each side's prior in each column."""
-        return self.priors[:, Prior._fields.index("spread")]
+        return self.priors[:, GammaPrior._fields.index("spread")]
 
     @property
     def are_even(self) -> np.ndarray:
         """This marks the columns that do not follow the slices' activities."""
         return self.spreads.sum(axis=0) == 0
 
-    def copy(self) -> State:
-        return State(*map(np.copy, self))
+    def copy(self) -> PartsPosterior:
+        return PartsPosterior(*map(np.copy, self))
 
-    def columns(self, chosen: Any) -> State:
-        return State(*(array[..., chosen] for array in self))
+    def columns(self, chosen: Any) -> PartsPosterior:
+        return PartsPosterior(*(array[..., chosen] for array in self))
 
-    def without(self, *columns: int) -> State:
+    def without(self, *columns: int) -> PartsPosterior:
         return self.columns(np.delete(np.arange(self.rank + 1), columns))
 
-    def joined(self, other: State) -> State:
-        return State(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
+    def joined(self, other: PartsPosterior) -> PartsPosterior:
+        return PartsPosterior(
+            *(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True))
+        )
 
     def rescale(self, side: int, span: slice, multipliers: Any) -> None:
         """Multiply a side's columns in place, along with their prior, which costs nothing."""
@@ -205,7 +211,7 @@ class State(NamedTuple):
 
 
 class Reached(NamedTuple):
-    state: State
+    state: PartsPosterior
     bound: float
     counts: np.ndarray  # that each loading is expected to have caused
     pace: float = 0.0  # the last sweep's gain
@@ -213,14 +219,14 @@ class Reached(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ascent:
+class GammaCavi:
     events: Events
     n_iter_max: int
     tol: float
     watch: Callable[[Reached], bool] = lambda reached: False
     learns: bool = True  # whether the priors follow the loadings
 
-    def _most_growth(self, state: State, side: int) -> np.ndarray:
+    def _most_growth(self, state: PartsPosterior, side: int) -> np.ndarray:
         most, events = np.full(state.rank + 1, np.inf), self.events
         if not events.is_shared(side):  # there a column serves two parts
             highs = state.priors[:, 2, 1:]
@@ -228,7 +234,9 @@ class Ascent:
             most[1:] = (_MOST_RATE / (rates + 1e-200)) ** (1 / events.n_roles(side))
         return most
 
-    def _learn(self, state: State, side: int, found: Posterior, old: np.ndarray) -> None:
+    def _learn(
+        self, state: PartsPosterior, side: int, found: GammaMixture, old: np.ndarray
+    ) -> None:
         """Improve a side's prior in place, and rescale it together with the loadings."""
         span = self.events.spans[side]
         np.copyto(state.priors[side], found.learned(), where=(is_free := state.is_free[span][0]))
@@ -238,16 +246,18 @@ class Ascent:
             side, span, np.where(is_free, growth.clip(1e-3, self._most_growth(state, side)), 1)
         )
 
-    def _update(self, state: State, side: int, counts: np.ndarray, exposure: np.ndarray) -> float:
+    def _update(
+        self, state: PartsPosterior, side: int, counts: np.ndarray, exposure: np.ndarray
+    ) -> float:
         """Move a side to its posterior in place, and return what that costs the bound."""
         events, span = self.events, self.events.spans[side]
         if not (is_free := state.is_free[span]).any():
             return 0.0
-        prior, old = Prior(*state.priors[side]), state.mean[span].copy()
+        prior, old = GammaPrior(*state.priors[side]), state.mean[span].copy()
         scales = events.scales(side, prior.spread)
         is_network = self.learns and events.n_roles(side) > 1
         rivals = 1 + np.flatnonzero(is_free[0, 1:]) if is_network else ()
-        found = Posterior(prior, counts, exposure * scales, rivals)
+        found = GammaMixture(prior, counts, exposure * scales, rivals)
         moments = found.mean * scales, found.geometric * scales, found.chances
         for array, new in zip(state, moments, strict=False):
             np.copyto(array[span], new, where=is_free)
@@ -257,7 +267,7 @@ class Ascent:
             costs[1:] += is_free[0, 1:] * math.log(len(counts)) / 2  # for its prior, as in BIC
         return float(costs[0] + costs[1:].sum() / (1 + events.is_shared(side)))
 
-    def _sweeps(self, state: State) -> Iterator[Reached]:
+    def _sweeps(self, state: PartsPosterior) -> Iterator[Reached]:
         """Yield the best point so far after each sweep, until the bound has converged."""
         events, last = self.events, -math.inf
         best = Reached(state, last, counts := events.ones.allocate(state.geometric)[1])
@@ -279,12 +289,12 @@ class Ascent:
             if has_converged or is_stopped:
                 return
 
-    def run(self, state: State) -> Reached:
+    def run(self, state: PartsPosterior) -> Reached:
         for reached in self._sweeps(state):  # noqa: B007
             pass
         return reached
 
-    def race(self, state: State, rival: Reached) -> tuple[Reached, float]:
+    def race(self, state: PartsPosterior, rival: Reached) -> tuple[Reached, float]:
         """Ascend unless it is hopeless, and return the lead over a rival that keeps its pace."""
         drift = rival.pace * (rival.status == "converged") if math.isfinite(rival.pace) else 0.0
         for count, reached in enumerate(self._sweeps(state), 1):

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from .._model.membership import blanks_among
-from .ascent import Posterior, Prior, State
+from .ascent import GammaMixture, GammaPrior, PartsPosterior
 from .events import Activity, Bend, Events
 from .moves import levels
 
@@ -36,36 +36,38 @@ _LARGEST_TABLE = 4096  # combinations of classes
 
 
 def _seen_and_expected(
-    events: Events, state: State, sides: Sequence[int], columns: slice = slice(None)
+    events: Events, state: PartsPosterior, sides: Sequence[int], columns: slice = slice(None)
 ) -> np.ndarray:
     """Return each slice's counts in some columns, and those of an average slice in its place."""
     counts, totals = events.ones.allocate(state.mean)[1], []
     for side in sides:
-        span, prior = events.spans[side], Prior(*state.priors[side])
+        span, prior = events.spans[side], GammaPrior(*state.priors[side])
         typical = prior.low + state.chances[span] * (prior.high - prior.low)
         both = state.is_free[span] * [counts[span], events.exposure(state.mean, side) * typical]
         totals.append(both[..., columns].sum(axis=-1, keepdims=True))
     return np.sum(totals, axis=0)
 
 
-def _gamma(mean: float, shape: float) -> Prior:
-    return Prior(*np.array([[1], [mean], [mean], [shape], [0]], float))
+def _gamma(mean: float, shape: float) -> GammaPrior:
+    return GammaPrior(*np.array([[1], [mean], [mean], [shape], [0]], float))
 
 
 def _gamma_evidence(seen: np.ndarray, expected: np.ndarray) -> float:
     """Return the log evidence of these counts, if their ratios have one gamma distribution."""
     prior = _gamma(1, 1)
     for _ in range(_STEPS // 3):
-        prior = Posterior(prior, seen, expected).learned()
-    return float(Posterior(prior, seen, expected).log_evidence.sum())
+        prior = GammaMixture(prior, seen, expected).learned()
+    return float(GammaMixture(prior, seen, expected).log_evidence.sum())
 
 
-def have_even_members(events: Events, state: State) -> bool:
+def have_even_members(events: Events, state: PartsPosterior) -> bool:
     """Tell whether the nodes of a network differ in their parts by no more than chance, by BIC."""
     for sides in (sides for sides in events.entities if events.n_roles(sides[0]) > 1):
         seen, expected = _seen_and_expected(events, state, sides, slice(1, None))
         even = _gamma((seen.sum() + 1e-9) / (expected.sum() + 1e-9), _EVEN)
-        gain = _gamma_evidence(seen, expected) - Posterior(even, seen, expected).log_evidence.sum()
+        gain = (
+            _gamma_evidence(seen, expected) - GammaMixture(even, seen, expected).log_evidence.sum()
+        )
         if gain > math.log(len(seen)) / 2:
             return False
     return True
@@ -134,7 +136,7 @@ class Totals:
 
     def needs(self, anywhere: bool) -> list[Need]:
         """Return the activities of a network's nodes, and ``anywhere`` else what BIC asks for."""
-        events, state = self._events, State.with_background(self._events, self._levels)
+        events, state = self._events, PartsPosterior.with_background(self._events, self._levels)
         found: list[Need] = []
         for sides in events.entities:
             counts = _seen_and_expected(events, state, sides)
@@ -151,7 +153,7 @@ class Totals:
         if () in needs:
             events = events.bent(self._paid_bend)
             loadings = levels(events, _STEPS // 3)
-        state = State.with_background(events, loadings)
+        state = PartsPosterior.with_background(events, loadings)
         rates, spreads, cost = np.ones((events.height, 1)), np.zeros(len(events.sides)), 0.0
         for sides in filter(None, needs):
             seen, expected = _seen_and_expected(events, state, sides)
@@ -163,13 +165,13 @@ class Totals:
         return events.with_activity(Activity(rates, spreads, cost))
 
 
-def with_new_activity(events: Events, state: State) -> Events:
+def with_new_activity(events: Events, state: PartsPosterior) -> Events:
     """Return the events with the activities of new slices, whose loadings are at their mean."""
     shares = np.repeat(state.priors[:, 0], [span.stop - span.start for span in events.spans], 0)
     state, spreads = state._replace(chances=shares), state.spreads.max(axis=1)
     rates = np.ones((events.height, 1))
     for sides in (sides for sides in events.entities if spreads[sides[0]]):
-        found = Posterior(
+        found = GammaMixture(
             _gamma(1, 1 / spreads[sides[0]]), *_seen_and_expected(events, state, sides)
         )
         for side in sides:
@@ -184,7 +186,7 @@ def _are_full(events: Events) -> np.ndarray:
     return totals > (1 - 1e-9) * events.n_cells[:, 0]
 
 
-class BlankSlices:
+class SearchedSlices:
     """This maps between the events of all slices and those of the ones that are searched."""
 
     def __init__(self, events: Events, may_set_aside: bool) -> None:
@@ -208,7 +210,7 @@ class BlankSlices:
         if np.any(is_full & ~_are_full(events)[self.is_kept]):
             self.is_kept[:], self._most_ones[:], self.searched = True, np.inf, events
 
-    def put_back(self, state: State) -> State:
+    def put_back(self, state: PartsPosterior) -> PartsPosterior:
         """Return the state of all slices, in which blank ones have next to no background."""
         if self.searched is self.whole:
             return state
@@ -221,4 +223,4 @@ class BlankSlices:
             loadings[~is_kept] = loadings[is_kept].mean()
             exposure = self.whole.exposure(background, side)[:, 0] + 1e-100
             np.minimum(loadings, self._most_ones[span] / exposure, out=loadings)
-        return State._make([*arrays, state.priors])
+        return PartsPosterior._make([*arrays, state.priors])

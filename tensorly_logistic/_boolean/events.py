@@ -34,7 +34,7 @@ from .._families.binary import LEAST_RATE
 from .._forms.forms import Factors
 from .._forms.point import SharedModes, consecutive, partners
 from .._model.membership import are_wide
-from .._objective.problem import Group
+from .._util.labels import Group
 from .._util.threads import map_in_order
 
 _PROBES = 1 << 18  # cells, which tell the share that filters let through to a fifth of a percent

@@ -13,7 +13,7 @@ from scipy.special import gammainc, logit, logsumexp, softmax
 
 from .._families.binary import LEAST_RATE
 from .._model.membership import SIZES, Column, SlabPrior, least_listed, slabs_of
-from .ascent import MEMBER_SHAPES, OUTSIDER_SHAPE, Prior, State
+from .ascent import MEMBER_SHAPES, OUTSIDER_SHAPE, GammaPrior, PartsPosterior
 from .events import Events, swapped
 
 _SPAN = 6.0  # the largest loading that is tried, in units of the members' mean
@@ -71,7 +71,7 @@ def _log_likelihoods(
 
 def _log_ratios(
     events: Events,
-    state: State,
+    state: PartsPosterior,
     rates: np.ndarray,
     roles: Roles,
     grid: np.ndarray,
@@ -87,19 +87,23 @@ def _log_ratios(
     return np.asarray(scores)
 
 
-def _inside(events: Events, state: State, rates: np.ndarray, side: int, part: int) -> np.ndarray:
+def _inside(
+    events: Events, state: PartsPosterior, rates: np.ndarray, side: int, part: int
+) -> np.ndarray:
     """Return the log likelihood of each size of a member's loading over that of zero."""
-    prior = Prior(*state.priors[side, :, part : part + 1])
+    prior = GammaPrior(*state.priors[side, :, part : part + 1])
     roles, scales = _roles(events, side, part, state.rank + 1), events.scales(side, prior.spread)
     return _log_ratios(events, state, rates, roles, _SPAN * SIZES * prior.high, scales)[:, None]
 
 
-def _learned_slab(prior: Prior) -> np.ndarray:
+def _learned_slab(prior: GammaPrior) -> np.ndarray:
     """Return the gamma distribution of a column's members, on the grid of sizes."""
     return softmax(prior.shape * (np.log(SIZES) - _SPAN * SIZES))[None]
 
 
-def _column(events: Events, state: State, rates: np.ndarray, side: int, part: int) -> Column:
+def _column(
+    events: Events, state: PartsPosterior, rates: np.ndarray, side: int, part: int
+) -> Column:
     """Return the likelihoods of a column's loadings, beside those of outsiders.
 
     An outsider has only its background, so a weak member of a strong part stands out. In a network,
@@ -108,7 +112,7 @@ def _column(events: Events, state: State, rates: np.ndarray, side: int, part: in
     inside = _inside(events, state, rates, side, part)
     if events.n_roles(side) == 1:
         return Column(inside, slabs_of(1))
-    prior = Prior(*state.priors[side, :, part : part + 1])
+    prior = GammaPrior(*state.priors[side, :, part : part + 1])
     roles = _roles(events, side, part, state.rank + 1)
     touch = prior.low * events.scales(side, prior.spread)
     touching = _log_ratios(events, state, rates, roles, _TOUCHES, touch)
@@ -117,8 +121,8 @@ def _column(events: Events, state: State, rates: np.ndarray, side: int, part: in
 
 
 def _relearn(prior: np.ndarray, members: np.ndarray, share: float) -> None:
-    """Fit a `Prior` in place to the members that were judged, in units of its old mean."""
-    old, mean = Prior(*prior), members.mean()
+    """Fit a `GammaPrior` in place to the members that were judged, in units of its old mean."""
+    old, mean = GammaPrior(*prior), members.mean()
     shape = 0.5 / (np.log(mean) - np.log(members).mean() + 1e-9)
     prior[:] = old._replace(
         share=np.array(share),
@@ -128,10 +132,10 @@ def _relearn(prior: np.ndarray, members: np.ndarray, share: float) -> None:
 
 
 def _judge(
-    events: Events, state: State, rates: np.ndarray, side: int, part: int, learns: bool
+    events: Events, state: PartsPosterior, rates: np.ndarray, side: int, part: int, learns: bool
 ) -> None:
     """Move one column of a side to its exact posterior, and the ones' rates with it, in place."""
-    prior = Prior(*state.priors[side, :, part : part + 1])
+    prior = GammaPrior(*state.priors[side, :, part : part + 1])
     roles = _roles(events, side, part, state.rank + 1)
     column = _column(events, state, rates, side, part)
     if learns:
@@ -154,7 +158,7 @@ def _judge(
     rates += events.ones.rates(state.mean[:, columns])
 
 
-def _handed_back(events: Events, state: State, part: int, share: float) -> State:
+def _handed_back(events: Events, state: PartsPosterior, part: int, share: float) -> PartsPosterior:
     """Return a matrix's state in which the background has taken this share of a part's rate."""
     (short, long) = sorted(events.spans, key=lambda span: span.stop - span.start)
     mean = state.mean.copy()
@@ -163,7 +167,7 @@ def _handed_back(events: Events, state: State, part: int, share: float) -> State
     return state._replace(mean=mean)
 
 
-def _exact_evidence(events: Events, state: State, side: int, part: int) -> float:
+def _exact_evidence(events: Events, state: PartsPosterior, side: int, part: int) -> float:
     """Return the log likelihood, averaged over one column's loadings under their best prior."""
     rest = np.delete(state.mean, part, axis=1)
     at_zero = events.ones.allocate(rest)[0] - events.total_rates(rest).sum()
@@ -171,7 +175,7 @@ def _exact_evidence(events: Events, state: State, side: int, part: int) -> float
     return at_zero + Column(inside, slabs_of(1, is_rough=True)).evidence
 
 
-def with_own_background(events: Events, state: State) -> State:
+def with_own_background(events: Events, state: PartsPosterior) -> PartsPosterior:
     """Hand the background as much of each part of a matrix as the exact likelihood asks for.
 
     With few cells in a row, the bound favours a part that takes all the ones of its columns. Any
@@ -196,8 +200,8 @@ def leading_sides(events: Events) -> list[int]:
 
 
 def with_exact_chances(
-    events: Events, state: State, n_rounds: int = 2, learns: bool = True
-) -> State:
+    events: Events, state: PartsPosterior, n_rounds: int = 2, learns: bool = True
+) -> PartsPosterior:
     """Return the state with each slice's chance to be a member, which is zero without cells.
 
     In the place of the geometric means, it has the loadings that they would have as members.
@@ -213,7 +217,7 @@ def with_exact_chances(
     return state._replace(chances=state.chances * (is_seen | ~state.is_free))
 
 
-def chosen_members(events: Events, state: State, fdr: float | None) -> np.ndarray:
+def chosen_members(events: Events, state: PartsPosterior, fdr: float | None) -> np.ndarray:
     """Mark the likely members, or fewer if their expected false share exceeds ``fdr``."""
     members, is_open = state.chances > 0.5, np.zeros_like(state.is_free)
     if fdr is not None:
@@ -227,9 +231,9 @@ def chosen_members(events: Events, state: State, fdr: float | None) -> np.ndarra
     return members
 
 
-def _average_background(events: Events, state: State, side: int) -> float:
+def _average_background(events: Events, state: PartsPosterior, side: int) -> float:
     """Return the background loading that alone gives a slice as many ones as others have."""
-    rng, prior = np.random.default_rng(0), Prior(*state.priors[side])
+    rng, prior = np.random.default_rng(0), GammaPrior(*state.priors[side])
     factors = events.by_mode(state.mean)
     del factors[events.sides[side][0]]
     others = np.prod([f[rng.integers(len(f), size=_PROBES)] for f in factors], axis=0)
@@ -237,7 +241,7 @@ def _average_background(events: Events, state: State, side: int) -> float:
     return -np.log(stays_zero.prod(axis=1).mean() + 1e-9) / (others[:, 0].mean() + 1e-100)
 
 
-def chances_of_holes(events: Events, state: State) -> np.ndarray:
+def chances_of_holes(events: Events, state: PartsPosterior) -> np.ndarray:
     """Return the chance of a one in each listed missing cell, given `with_exact_chances`."""
     if_member, chances = (
         each[events.holes].prod(axis=0) for each in (state.geometric, state.chances)
@@ -246,7 +250,9 @@ def chances_of_holes(events: Events, state: State) -> np.ndarray:
     return 1 - np.exp(-state.mean[events.holes, 0].prod(axis=0)) * stays_zero.prod(axis=1)
 
 
-def on_support(events: Events, state: State, members: np.ndarray, learns: bool) -> State:
+def on_members(
+    events: Events, state: PartsPosterior, members: np.ndarray, learns: bool
+) -> PartsPosterior:
     """Return the state with zeros for outsiders, whose ones the other loadings take over."""
     state = state._replace(mean=state.mean * (members | ~state.is_free)).copy()
     for _ in range(_REFITS):

@@ -87,7 +87,7 @@ def _halves(events: Events, weights: np.ndarray) -> tuple[float, np.ndarray] | N
     return (value - 1) * weights.sum(), counts[:, np.argsort(-counts.sum(axis=0))]
 
 
-def splits(
+def halvings(
     events: Events, loadings: np.ndarray, among: slice = slice(1, None)
 ) -> list[tuple[int, np.ndarray]]:
     """Return columns with two that could replace each, the clearest split first."""
@@ -238,7 +238,7 @@ def _held_and_rest(events: Events, has_background: bool) -> list[np.ndarray]:
 def by_division(events: Events, rank: int, has_background: bool) -> np.ndarray:
     """Return parts from halving the ones again and again, where they fall apart most clearly."""
     loadings = np.hstack(_held_and_rest(events, has_background))
-    while (count := loadings.shape[1] - 1) < rank and (found := splits(events, loadings)):
+    while (count := loadings.shape[1] - 1) < rank and (found := halvings(events, loadings)):
         parts, halves = zip(*found[: min(rank - count, (count + 1) // 2)], strict=True)
         loadings = np.hstack([np.delete(loadings, parts, axis=1), *halves])
         loadings = likelier(events, loadings, slice(1, None), _SWEEPS)
@@ -277,7 +277,7 @@ def _places(senders: np.ndarray, receivers: np.ndarray, rank: int) -> dict[int, 
     return places
 
 
-def in_pairs(factors: Factors, shared: Sequence[int], rank: int) -> list[np.ndarray]:
+def paired_parts(factors: Factors, shared: Sequence[int], rank: int) -> list[np.ndarray]:
     """Return ``rank`` columns in each mode, given parts that have their heaviest first."""
     first, second = shared
     other = min(set(range(len(factors))) - set(shared))

@@ -9,13 +9,13 @@ from itertools import combinations
 import numpy as np
 
 from .._forms.forms import Factors
-from .ascent import Ascent, Reached, State
+from .ascent import GammaCavi, PartsPosterior, Reached
 from .background import Totals, have_even_members, with_new_activity
 from .events import Events, swapped
 from .members import (
     chances_of_holes,
     chosen_members,
-    on_support,
+    on_members,
     with_exact_chances,
     with_own_background,
 )
@@ -25,10 +25,10 @@ from .moves import (
     blocks,
     by_division,
     cosines,
-    in_pairs,
+    halvings,
     marked,
+    paired_parts,
     revived,
-    splits,
     with_counts,
 )
 
@@ -40,13 +40,13 @@ _LEFT_IN_BACKGROUND = 0.2  # of its counts, when it becomes a part
 SEARCH_EFFORT = (200, 3e-5)  # the sweeps and the tolerance with which two sets of parts compete
 
 
-def live_parts(events: Events, state: State) -> np.ndarray:
+def live_parts(events: Events, state: PartsPosterior) -> np.ndarray:
     """Return the columns of the parts that have a rate anywhere."""
     is_live = np.all([factor[:, 1:].any(axis=0) for factor in events.by_mode(state.mean)], axis=0)
     return 1 + np.flatnonzero(is_live)
 
 
-def silenced(events: Events, state: State, part: int) -> State:
+def silenced(events: Events, state: PartsPosterior, part: int) -> PartsPosterior:
     """Return the state with a part held at zero. Loadings that serve another part stay."""
     state, partner = state.copy(), swapped(state.rank + 1)[part]
     is_needed = events.shared and partner != part and partner in live_parts(events, state)
@@ -61,25 +61,25 @@ def silenced(events: Events, state: State, part: int) -> State:
 class Pruning:
     """This drops parts, and leaves the others in their places."""
 
-    ascent: Ascent
+    ascent: GammaCavi
 
     @property
     def events(self) -> Events:
         return self.ascent.events
 
-    def _without(self, state: State, part: int) -> State:
+    def _without(self, state: PartsPosterior, part: int) -> PartsPosterior:
         return silenced(self.events, state, part)
 
-    def _are_levels(self, state: State) -> np.ndarray:
+    def _are_levels(self, state: PartsPosterior) -> np.ndarray:
         """Mark the columns that leave out slices of one mode at most, as a background could."""
         has_outsiders = self.events.by_mode((state.chances <= 0.5) & self.events.is_seen)
         is_level = np.sum([marks.any(axis=0) for marks in has_outsiders], axis=0) < 2
         return is_level & state.is_free[:, 0].any()
 
-    def _in_background(self, reached: Reached, parts: np.ndarray) -> State:
+    def _in_background(self, reached: Reached, parts: np.ndarray) -> PartsPosterior:
         """Return the state with a new background, which has the counts of these parts too."""
         counts = reached.counts[:, [0, *parts]].sum(axis=1, keepdims=True)
-        background = State.with_background(self.events, with_counts(self.events, counts))
+        background = PartsPosterior.with_background(self.events, with_counts(self.events, counts))
         return background.joined(reached.state.without(0))
 
     def _patterns_only(self, reached: Reached) -> Reached:
@@ -95,12 +95,12 @@ class Pruning:
                 state = self._without(state, part)
             reached = self.ascent.run(state)
 
-    def _trial(self, state: State, rival: Reached) -> tuple[Reached, float]:
+    def _trial(self, state: PartsPosterior, rival: Reached) -> tuple[Reached, float]:
         reached, lead = self.ascent.race(state, rival)
         valid = self._patterns_only(reached) if lead > 0 else reached
         return valid, lead + valid.bound - reached.bound
 
-    def _dropped(self, reached: Reached, part: int) -> State:
+    def _dropped(self, reached: Reached, part: int) -> PartsPosterior:
         """Return the state without a part, whose counts go to the background."""
         has_background = reached.state.is_free[:, 0].any()
         state = self._in_background(reached, np.array([part])) if has_background else reached.state
@@ -115,27 +115,27 @@ class Pruning:
                 reached, lost = (trial, []) if lead > 0 else (reached, [*lost, (trial, lead)])
         return reached, lost
 
-    def best_from(self, start: State) -> Reached:
+    def best_from(self, start: PartsPosterior) -> Reached:
         return self._after_drops(self._patterns_only(self.ascent.run(start)))[0]
 
 
 @dataclass(frozen=True)
-class Search(Pruning):
+class PartSearch(Pruning):
     """This also makes new parts, up to ``rank`` in all."""
 
     rank: int
 
-    def _without(self, state: State, part: int) -> State:
+    def _without(self, state: PartsPosterior, part: int) -> PartsPosterior:
         return state.without(part)
 
-    def _merges(self, reached: Reached) -> Iterator[State]:
+    def _merges(self, reached: Reached) -> Iterator[PartsPosterior]:
         """Join two parts that are alike in all modes but one."""
         state = reached.state
         alike = np.sort(cosines(self.events, state.mean), axis=0)[1:].prod(axis=0)
         pairs = sorted(combinations(range(1, state.rank + 1), 2), key=lambda pair: -alike[pair])
         for pair in pairs[:_MOST_MERGES]:
             counts = reached.counts[:, pair].sum(axis=1, keepdims=True)
-            merged = State.at(self.events, with_counts(self.events, counts))
+            merged = PartsPosterior.at(self.events, with_counts(self.events, counts))
             yield state.without(*pair).joined(merged)
 
     def _shrunk(self, reached: Reached) -> tuple[Reached, Reached]:
@@ -173,13 +173,13 @@ class Search(Pruning):
                 return trial
         return reached
 
-    def _from_members(self, state: State, is_member: np.ndarray) -> State:
+    def _from_members(self, state: PartsPosterior, is_member: np.ndarray) -> PartsPosterior:
         kept = 1 + np.flatnonzero(self.events.are_patterns(is_member)[1:])
         members = (state.mean * is_member)[:, kept]
         start = beside(self.events, revived(members), has_background=state.is_free[0, 0])
-        return State.with_background(self.events, start, state.are_even[[0, *kept]])
+        return PartsPosterior.with_background(self.events, start, state.are_even[[0, *kept]])
 
-    def _promotions(self, reached: Reached) -> Iterator[State]:
+    def _promotions(self, reached: Reached) -> Iterator[PartsPosterior]:
         """Make parts of the background's halves, since it can hide large groups."""
         events, parts = self.events, reached.state.without(0)
         own, total = reached.counts[:, :1], reached.counts.sum(axis=1, keepdims=True) + 0.5
@@ -187,18 +187,18 @@ class Search(Pruning):
             return
         left = with_counts(events, _LEFT_IN_BACKGROUND * own.sum() / total.sum() * total)
         options = []
-        for _, halves in splits(events, reached.state.geometric, slice(1)):
+        for _, halves in halvings(events, reached.state.geometric, slice(1)):
             first, second = np.hsplit(halves * (1 - _LEFT_IN_BACKGROUND) ** (1 / events.order), 2)
             options += [[left, first, second], [left + second, first], [left + first, second]]
         for columns in options:
             if reached.state.rank + len(columns) - 1 <= self.rank:
-                yield State.with_background(events, np.hstack(columns)).joined(parts)
+                yield PartsPosterior.with_background(events, np.hstack(columns)).joined(parts)
 
     def _grown(self, best: Reached, base: Reached) -> Reached:
         """Return the best of ``best`` and of what new parts make of ``base``."""
         events = self.events
 
-        def wins(state: State) -> bool:
+        def wins(state: PartsPosterior) -> bool:
             nonlocal best, base
             trial, lead = self._trial(state, best)
             best, base = (trial, trial) if lead > _CLEAR_GAIN else (best, base)
@@ -211,14 +211,14 @@ class Search(Pruning):
         for propose in (blocks, marked):
             for block in propose(events, base.state.mean) if has_room() else ():
                 if has_room():
-                    wins(base.state.joined(State.at(events, block, is_even=True)))
-        halves = splits(events, base.state.geometric) if has_room() else []
+                    wins(base.state.joined(PartsPosterior.at(events, block, is_even=True)))
+        halves = halvings(events, base.state.geometric) if has_room() else []
         for part, columns in halves:
-            if wins(base.state.without(part).joined(State.at(events, columns))):
+            if wins(base.state.without(part).joined(PartsPosterior.at(events, columns))):
                 break
         return best
 
-    def best_from(self, start: State) -> Reached:
+    def best_from(self, start: PartsPosterior) -> Reached:
         reached = self._refreshed(self._patterns_only(self.ascent.run(start)))
         for _ in range(_ROUNDS_PER_PART * self.rank):
             shrunk, smaller = self._shrunk(reached)
@@ -230,7 +230,7 @@ class Search(Pruning):
 
 
 @dataclass(frozen=True)
-class Plan:
+class PartsPlan:
     rank: int
     init: str | Factors
     n_init: int
@@ -240,7 +240,7 @@ class Plan:
     rng: np.random.Generator
 
 
-def _starts(events: Events, plan: Plan) -> Iterator[np.ndarray]:
+def _starts(events: Events, plan: PartsPlan) -> Iterator[np.ndarray]:
     for number in range(plan.n_init):
         if plan.init == "svd" and number == 0:
             yield by_division(events, plan.rank, plan.has_background)
@@ -248,34 +248,36 @@ def _starts(events: Events, plan: Plan) -> Iterator[np.ndarray]:
             yield at_random(events, plan.rank, plan.has_background, plan.rng)
 
 
-def _from_given(ascent: Ascent, plan: Plan, factors: Factors) -> Reached:
+def _from_given(ascent: GammaCavi, plan: PartsPlan, factors: Factors) -> Reached:
     events = ascent.events
     is_fixed = np.zeros((events.height, 1), bool)
     for mode in plan.fixed_modes:
         is_fixed[events.span_of(mode)] = True
     parts = events.stacked(factors)
     parts = np.where(is_fixed, parts, revived(parts))
-    state = State.with_background(events, beside(events, parts, plan.has_background))
+    state = PartsPosterior.with_background(events, beside(events, parts, plan.has_background))
     state.is_free[:, 1:] &= ~is_fixed
     if plan.fixed_modes or events.shared:
         return Pruning(ascent).best_from(state)
     live = state.columns([0, *live_parts(events, state)])
-    return Search(ascent, plan.rank).best_from(live)
+    return PartSearch(ascent, plan.rank).best_from(live)
 
 
-def _best(ascent: Ascent, plan: Plan) -> Reached:
+def _best(ascent: GammaCavi, plan: PartsPlan) -> Reached:
     if not isinstance(plan.init, str):
         return _from_given(ascent, plan, plan.init)
     if shared := ascent.events.shared:
         free = _best(replace(ascent, events=ascent.events.unshared()), plan)
         heaviest = 1 + np.argsort(-free.counts[:, 1:].sum(axis=0))
         factors = ascent.events.by_mode(free.state.mean[:, heaviest])
-        return _from_given(ascent, plan, in_pairs(factors, shared, plan.rank))
-    states = (State.with_background(ascent.events, each) for each in _starts(ascent.events, plan))
-    return max(map(Search(ascent, plan.rank).best_from, states), key=lambda each: each.bound)
+        return _from_given(ascent, plan, paired_parts(factors, shared, plan.rank))
+    states = (
+        PartsPosterior.with_background(ascent.events, each) for each in _starts(ascent.events, plan)
+    )
+    return max(map(PartSearch(ascent, plan.rank).best_from, states), key=lambda each: each.bound)
 
 
-def searched(ascent: Ascent, plan: Plan) -> tuple[Events, State]:
+def searched(ascent: GammaCavi, plan: PartsPlan) -> tuple[Events, PartsPosterior]:
     """Return the parts with the most evidence that the search finds, and their events.
 
     The first search has a plain background. If the slices' totals need more than that, parts may
@@ -299,20 +301,20 @@ def searched(ascent: Ascent, plan: Plan) -> tuple[Events, State]:
     return plain, first.state
 
 
-def settled(events: Events, state: State, fdr: float | None) -> State:
+def settled(events: Events, state: PartsPosterior, fdr: float | None) -> PartsPosterior:
     """Return the state with its members' loadings alone, and each slice's chance to be one."""
     state = with_exact_chances(events, with_own_background(events, state))
     are_patterns = events.are_patterns(chosen_members(events, state, fdr))
     for part in (part for part in live_parts(events, state) if not are_patterns[part]):
         state = silenced(events, state, part)
     filled = events.filled(chances_of_holes(events, state))
-    return on_support(filled, state, chosen_members(events, state, fdr), learns=True)
+    return on_members(filled, state, chosen_members(events, state, fdr), learns=True)
 
 
-def placed(events: Events, state: State) -> State:
+def placed(events: Events, state: PartsPosterior) -> PartsPosterior:
     """Do as `settled` does for some new rows, under the priors as they are."""
     events = with_new_activity(events, state)
     state = with_exact_chances(
-        events, Ascent(events, 50, 0, learns=False).run(state).state, learns=False
+        events, GammaCavi(events, 50, 0, learns=False).run(state).state, learns=False
     )
-    return on_support(events, state, chosen_members(events, state, None), learns=False)
+    return on_members(events, state, chosen_members(events, state, None), learns=False)

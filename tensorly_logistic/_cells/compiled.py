@@ -30,9 +30,19 @@ from numpy import float32 as single
 from .._families import compiled
 from .._families.base import REAL_ZERO
 from .._families.binary import LEAST_RATE, QUADRATURE
-from .._families.compiled import RUN, SLICE, TABLE_SIZE, TRIALS, VALUE, WEIGHT, plain_logit
+from .._families.compiled import (
+    RUN,
+    SLICE,
+    TABLE_SIZE,
+    TRIALS,
+    VALUE,
+    WEIGHT,
+    c_function,
+    inlined,
+    kernel,
+    plain_logit,
+)
 from .._forms.forms import Sides
-from .._util.compiling import c_function, inlined, kernel
 from .rules import CURVATURE, LEAST_VARIANCE, ExpectedSlope, Flat, Rule, Stored
 
 LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8

@@ -332,13 +332,6 @@ class ListedTensor:
             "with cross_validate or select_model, or select rows of the table before from_table."
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_listing": replace(self._listing, home=None)}  # a device may not be picklable
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        old = ("_axes", "_keys", "_signs", "_absent", "_zero_samples")  # of release 0.1.0
-        ListedTensor.__init__(self, state.get("_listing") or Listing(*map(state.__getitem__, old)))
-
     def __repr__(self) -> str:
         listing = self._listing
         modes = " x ".join(f"{size} ({listing.axes.name(m)})" for m, size in enumerate(self.shape))

@@ -17,11 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from .._api.arguments.bounds import by_mode
+from .._api.spec import values_by_mode
 from .._forms.point import Parameters, unit_columns
+from .._model.base import LowRankModel, axes_of, parameters_of, spec_of
+from .._model.cp import CPModel, member_loadings
+from .._model.kinds import as_model
 from .._model.membership import PATTERN
-from .._models.base import LowRankModel, axes_of, parameters_of, record_of
-from .._models.cp import LogisticCPTensor, as_model, member_loadings
 from .._util.backend import NUMPY, Placement
 from .._util.checks import (
     RandomState,
@@ -72,7 +73,7 @@ def _levels_and_patterns(point: Parameters, mode: int) -> tuple[np.ndarray, np.n
 
 def _roles(model: LowRankModel, mode: int) -> list[int]:
     """Return the modes that list the same entities as this one, in the same order."""
-    tied = next((group for group in record_of(model).ties if mode in group), (mode,))
+    tied = next((group for group in spec_of(model).ties if mode in group), (mode,))
     own = axes_of(model).labels_of(mode)
     labels = enumerate(map(axes_of(model).labels_of, range(len(model.shape))))
     return [
@@ -284,7 +285,7 @@ def _members(loadings: np.ndarray, labels: np.ndarray, threshold: float) -> np.n
     return labels[order[loadings[order] > threshold * np.abs(loadings).max()]]
 
 
-def _components(model: LogisticCPTensor, axes: Axes, threshold: float) -> Iterator[Cocluster]:
+def _components(model: CPModel, axes: Axes, threshold: float) -> Iterator[Cocluster]:
     point, modes, roles = parameters_of(model), range(len(axes.shape)), model.roles
     factors = member_loadings(model)
     for r in np.flatnonzero(point.weights()):
@@ -381,7 +382,7 @@ def coclusters(
     """
     fitted, threshold = as_model(model), check_number("threshold", threshold, 0, 1)
     axes = axes_of(fitted).relabelled(labels)
-    if n_clusters is None and isinstance(fitted, LogisticCPTensor):
+    if n_clusters is None and isinstance(fitted, CPModel):
         if random_state is not None:
             raise ValueError("random_state applies only to blocks. Give n_clusters too.")
         return list(_components(fitted, axes, threshold))
@@ -389,7 +390,7 @@ def coclusters(
         check_choice("n_clusters", n_clusters or "auto", ["auto"])
         n_clusters = {}
     given = [n_clusters] * len(axes.shape) if is_integer(n_clusters) else n_clusters
-    counts, seed = by_mode("n_clusters", given, axes), seed_from(random_state)
+    counts, seed = values_by_mode("n_clusters", given, axes), seed_from(random_state)
     return list(_blocks(fitted, axes, threshold, counts, seed))
 
 

@@ -9,25 +9,27 @@ from typing import Any
 import numpy as np
 
 from .._api.boolean import null_rates
-from .._api.model_problem import as_scored
 from .._cells.base import Observations
 from .._cells.rules import Loss
 from .._forms.point import Parameters
 from .._forms.tucker import TuckerParameters
 from .._io.align import read_sizes
 from .._io.read import check_learnable, check_observed
-from .._models.base import (
+from .._model.base import (
     LowRankModel,
+    arrays_of,
     axes_of,
     check_binary,
     log_odds_at,
     parameters_of,
     record_of,
-    with_record,
+    spec_of,
+    with_spec,
 )
-from .._models.boolean import BooleanCPTensor
-from .._models.cp import as_cp_model, as_model, chose_by_evidence
-from .._models.pairs import read_pair
+from .._model.cp import chose_by_evidence
+from .._model.gradients import refuse_gradient
+from .._model.kinds import BooleanCPTensor, as_cp_model, as_model
+from .._model.scoring import as_scored, read_pair
 from .._objective.problem import Problem, slice_totals
 from .._point.descent import fit_additive
 from .._point.nuisance import null_loss
@@ -54,9 +56,9 @@ def _read_scored(
 ) -> tuple[Problem, Parameters, Axes]:
     """Return the problem, the point and their axes. New trials or exposure replace the model's."""
     data, fitted = read_pair(tensor, model, mask)
-    record, axes = record_of(fitted), data.axes.filled_from(axes_of(fitted))
-    if (sizes := read_sizes(record.family, axes, trials, exposure)) is not None:
-        fitted = with_record(fitted, replace(record, sizes=sizes))
+    spec, axes = spec_of(fitted), data.axes.filled_from(axes_of(fitted))
+    if (sizes := read_sizes(spec.family, axes, trials, exposure)) is not None:
+        fitted = with_spec(fitted, replace(spec, sizes=sizes))
     return *as_scored(data, fitted), axes
 
 
@@ -150,6 +152,8 @@ def deviance(
     5.545
     """
     if per is not None:
+        advice = "Score a slice with mask=, or call this under torch.no_grad()."
+        refuse_gradient(arrays_of(as_model(model)), "deviance with per=", advice)
         return _deviance_by_slice(tensor, model, mask, (trials, exposure), per)
     if losses := tracked_losses(tensor, as_model(model), mask, trials, exposure):
         return 2 * losses.excess
@@ -220,22 +224,22 @@ def degrees_of_freedom(model: ModelLike) -> int:
     7
     """
     fitted = as_model(model)
-    record, point = record_of(fitted), parameters_of(fitted)
-    if record.folded_modes:
+    spec, point = spec_of(fitted), parameters_of(fitted)
+    if record_of(fitted).folded_modes:
         return _folded_freedom(fitted)
-    copies = [mode for group in record.symmetric_modes for mode in group[1:]]
-    total = int(record.fit_offset) + len(record.family.free())
-    total += sum(np.size(each) for each in fitted.coefficients.values())
-    total -= getattr(record.family, "names", []).count("ordinal")  # cut points hold their offsets
+    copies = [mode for group in spec.symmetric_modes for mode in group[1:]]
+    total = int(spec.fit_offset) + len(spec.family.free())
+    total += sum(math.prod(np.shape(each)) for each in fitted.coefficients.values())
+    total -= getattr(spec.family, "names", []).count("ordinal")  # cut points hold their offsets
     total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
     if isinstance(point, TuckerParameters):
         return total + point.freedom()
     total += int(np.sum(alive := point.weights() > 0))
     for mode, factor in enumerate(fitted.factors):
         loadings = to_host(factor)[:, alive]
-        if mode in dict(record.fused):
+        if mode in dict(spec.fused):
             loadings = loadings * (np.diff(loadings, axis=0, prepend=0) != 0)
-        if mode not in (*copies, *record.shared_modes[1:], *record.fixed_modes):
+        if mode not in (*copies, *spec.shared_modes[1:], *spec.fixed_modes):
             total += int(np.count_nonzero(loadings) - np.count_nonzero(alive))
     return total
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._model.base import axes_of, distinct_modes, seen_slices
+from .._model.cp import CPModel, has_members, member_loadings, readable_factors
+from .._model.kinds import as_model
 from .._model.membership import PATTERN
-from .._models.base import axes_of, distinct_modes, seen_slices
-from .._models.cp import LogisticCPTensor, as_model, has_members, member_loadings, readable_factors
 from .._util.backend import all_to_host
 from .._util.checks import check_number, optional_import
 from .._util.types import Mode, ModelLike
@@ -20,9 +21,9 @@ _SPARSE_FITS = (
 )
 
 
-def with_members(model: Any) -> LogisticCPTensor:
+def with_members(model: Any) -> CPModel:
     """Return a CP model that sets members apart, and refuse any other."""
-    if not (isinstance(fitted := as_model(model), LogisticCPTensor) and has_members(fitted)):
+    if not (isinstance(fitted := as_model(model), CPModel) and has_members(fitted)):
         raise ValueError(
             f"This model has no exact zeros in rank-one components, so it has no members. Fit with "
             f"{_SPARSE_FITS}. To group the slices of this model, use cluster_mode."
@@ -30,7 +31,7 @@ def with_members(model: Any) -> LogisticCPTensor:
     return fitted
 
 
-def _listed(model: LogisticCPTensor, least: float | None) -> list[np.ndarray]:
+def _listed(model: CPModel, least: float | None) -> list[np.ndarray]:
     """Mark by mode the loadings that get a row."""
     if least is None:
         return [loadings != 0 for loadings in member_loadings(model)]
@@ -48,7 +49,7 @@ def _listed(model: LogisticCPTensor, least: float | None) -> list[np.ndarray]:
 
 
 def member_table(
-    model: LogisticCPTensor,
+    model: CPModel,
     mode: Mode | None,
     min_probability: float | None,
     further: Mapping[str, Sequence[np.ndarray]],
@@ -107,7 +108,7 @@ def members(
     Examples
     --------
     >>> factors = [np.array([[0.6], [0.0], [0.8]]), np.array([[0.0], [1.0]])]
-    >>> model = tlog.LogisticCPTensor(([5.0], factors), labels=[["a", "b", "c"], ["x", "y"]])
+    >>> model = tlog.CPModel(([5.0], factors), labels=[["a", "b", "c"], ["x", "y"]])
     >>> tlog.members(model, mode=0)
        component  mode label  loading  probability
     0          0     0     c      0.8          NaN

@@ -13,16 +13,16 @@ from .._families.base import MISSING
 from .._forms.forms import Layout
 from .._io.container import Data
 from .._io.read import read_cells, read_data
-from .._models.base import LowRankModel, axes_of, coding_of, record_of
-from .._models.cp import as_model
-from .._models.pairs import open_for_model, with_covariates_in
+from .._model.base import LowRankModel, axes_of, coding_of, spec_of
+from .._model.kinds import as_model
+from .._model.scoring import open_for_model, with_covariates_in
 from .._util.backend import NUMPY
 from .._util.checks import as_list, check_choice, check_integer
 from .._util.labels import Axes
 from .._util.listed_numbers import find
 from .._util.threads import map_in_order, threaded
 from .._util.types import ModelLike, Modes, TensorLike
-from .top import CellScores, with_usual_sizes
+from .missing import CellScores, with_usual_sizes
 
 _BLOCK_CELLS = 1 << 21
 
@@ -129,9 +129,6 @@ class Ranking:
     #: by the number of its test ones if that is less. It is averaged likewise.
     map: dict[int, float] = field(default_factory=dict)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"ndcg": {}, "map": {}} | state)  # an older pickle lacks these two
-
 
 def _cells(tensor: Any, model: LowRankModel, what: str, with_zeros: bool = False) -> Any:
     data = read_cells(open_for_model(tensor, model), None, coding_of(model))
@@ -153,7 +150,7 @@ def _field(model: LowRankModel, modes: Sequence[int], known: Any, among: Any) ->
     is_missing = is_named and check_choice("among", among, ("missing", "zeros")) == "missing"
     if is_missing and known is None:
         raise ValueError("among='missing' needs known=, the tensor whose missing cells compete.")
-    has_no_zero = record_of(model).family.has_own_offset  # the lowest rating is a rating too
+    has_no_zero = spec_of(model).family.has_own_offset  # the lowest rating is a rating too
     left_out = _known_cells(known, model, is_missing or has_no_zero)
     if among is None or is_named:
         return Field(left_out, {})

@@ -11,22 +11,18 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._api.arguments.options import mode_groups
-from .._api.arguments.structure import groups_touching
-from .._api.arguments.tucker_structure import check_tied_ranks, read_ranks
-from .._api.dense import logistic_parafac
-from .._api.generalized import generalized_parafac
-from .._api.model_problem import as_fitted, as_scored
-from .._api.sparse import sparse_logistic_parafac
-from .._api.tucker import logistic_tucker
+from .._api.cp import generalized_parafac, logistic_parafac, sparse_logistic_parafac
+from .._api.spec import groups_touching, mode_groups
+from .._api.tucker import check_tied_ranks, logistic_tucker, read_ranks
 from .._cells.splits import read_holes
 from .._forms.tucker import TuckerParameters
 from .._io.container import Data
 from .._io.read import Split, open_tensor
-from .._models.base import LowRankModel, parameters_of, record_of
-from .._models.cp import LogisticCPTensor
+from .._model.base import LowRankModel, parameters_of, spec_of
+from .._model.kinds import LogisticCPTensor
+from .._model.scoring import as_fitted, as_scored
+from .._point.penalties import PRICES, column_prices, share_of_loadings, worths
 from .._point.residual import THOROUGH, residual_terms
-from .._point.sparsity import PRICES, column_prices, share_of_loadings, worths
 from .._util.checks import (
     RandomState,
     as_list,
@@ -35,10 +31,11 @@ from .._util.checks import (
     check_integer,
     check_number,
     is_auto,
+    progress_bar,
     seed_from,
+    warn,
 )
 from .._util.labels import Axes
-from .._util.notices import progress_bar, warn
 from .._util.results import Table
 from .._util.threads import threaded
 from .._util.types import Modes, TensorLike
@@ -68,11 +65,11 @@ def n_alive(model: LowRankModel) -> Any:
 
 def penalty_of(model: LowRankModel) -> Settings:
     """Return the arguments with which another fit gets the model's penalty and solver."""
-    return {"l2_reg": record_of(model).ridge, "solver": record_of(model).solver}
+    return {"l2_reg": spec_of(model).ridge, "solver": spec_of(model).solver}
 
 
 def _sparse_modes(model: LowRankModel) -> list[int]:
-    return [mode for mode, bounds in enumerate(record_of(model).bounds) if bounds is not None]
+    return [mode for mode, bounds in enumerate(spec_of(model).bounds) if bounds is not None]
 
 
 def share_kept(model: LowRankModel) -> float:
@@ -129,7 +126,7 @@ class Trials:
     def _bounds_at(self, price: float, data: Data, model: LowRankModel) -> dict[int, Any]:
         """Count in each column the model's loadings that are worth the price."""
         problem, point = as_fitted(data, model)
-        point, second_role = point.balanced(), record_of(model).shared_modes[1:]
+        point, second_role = point.balanced(), spec_of(model).shared_modes[1:]
         groups = [g for g in problem.groups if g[0] in set(_sparse_modes(model)) - {*second_role}]
         worth = worths(problem, point, groups)[1]
         prices = column_prices(price, point, worth)
@@ -141,7 +138,7 @@ class Trials:
     ) -> LogisticCPTensor:
         options = self._options | shared | self.arguments(settings)
         if warm is not None:
-            is_usable = n_alive(warm) == warm.rank or not record_of(warm).fixed_modes
+            is_usable = n_alive(warm) == warm.rank or not spec_of(warm).fixed_modes
             options |= penalty_of(warm) | ({"init": warm, **NO_OWN_START} if is_usable else {})
         if (price := options.pop("price", None)) and warm is not None:
             options["bound"] = self._bounds_at(price, data, warm)
@@ -176,7 +173,7 @@ class Trials:
             or as_list(self._options.get("fixed_modes"))
         ):
             return {}
-        if record_of(model).shared_modes or not record_of(model).has_ridge:
+        if spec_of(model).shared_modes or not spec_of(model).has_ridge:
             return {}  # single terms cannot join pairs, and minibatches need no search
         problem, point = as_fitted(data, model)
         rng = np.random.default_rng(self._options["random_state"])
@@ -206,7 +203,7 @@ class Trials:
         found = measures(data, whole)
         scores = {
             "components": n_alive(whole),
-            "l2_reg": record_of(whole).ridge.factors,
+            "l2_reg": spec_of(whole).ridge.factors,
             "deviance": float(found["deviance"]),
             "df": degrees_of_freedom(whole),
             **{name: float(found[name]) for name in ("aic", "bic")},
@@ -380,7 +377,7 @@ def _warn_at_edge_of_ranks(chosen: Any, ranks: list[Any], model: LowRankModel) -
     if not isinstance(chosen, tuple):
         return _warn_at_edge("rank", chosen, ranks, (1, np.inf))
     for mode, rank, grid in zip(
-        record_of(model).factor_modes or (), chosen, np.transpose(ranks).tolist(), strict=True
+        spec_of(model).factor_modes or (), chosen, np.transpose(ranks).tolist(), strict=True
     ):
         _warn_at_edge(f"rank of mode {mode}", rank, sorted(set(grid)), (1, model.shape[mode]))
 
@@ -530,7 +527,7 @@ def select_model(
     rows = [trial.settings | trial.scores | {"best": trial is best} for trial in trials.done]
     params, models = trials.arguments(best.settings), [trial.models[0] for trial in trials.done]
     if params.pop("price", None) is not None:
-        params["bound"] = [b and list(b) for b in record_of(best.models[0]).bounds]
+        params["bound"] = [b and list(b) for b in spec_of(best.models[0]).bounds]
     return Selection(best.models[0], params, Table.from_rows(rows), criterion, models)
 
 

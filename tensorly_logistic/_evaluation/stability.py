@@ -16,13 +16,12 @@ from .._api.estimators import Estimator, LogisticTucker
 from .._forms.point import cross_gram, unit_columns
 from .._io.container import Data
 from .._io.read import open_tensor
-from .._models.base import parameters_of
-from .._models.cp import LogisticCPTensor, has_members, member_loadings
-from .._models.uncertain import UncertainCP
+from .._model.base import parameters_of
+from .._model.cp import CPModel, has_members, member_loadings
+from .._model.posterior import UncertainCP
 from .._util.backend import NUMPY, Tensor, all_to_host
-from .._util.checks import RandomState, as_list, check_integer, seed_from
+from .._util.checks import RandomState, as_list, check_integer, progress_bar, seed_from
 from .._util.labels import At
-from .._util.notices import progress_bar
 from .._util.results import Table
 from .._util.threads import map_in_order, threaded
 from .._util.types import Mode, TensorLike
@@ -44,7 +43,7 @@ class Stability:
     """:func:`stability` returns this. Components are in the order of ``model``."""
 
     #: The fit to all cells.
-    model: LogisticCPTensor
+    model: CPModel
     #: For each component, the mean of ``congruences``: from 0 to 1.
     reproducibility: np.ndarray
     #: For each split and component: between the two halves' versions of it, the product over
@@ -87,18 +86,18 @@ class Stability:
         return repr(Table(component=np.arange(len(weights)), **columns))
 
 
-def _directions(model: LogisticCPTensor) -> list[np.ndarray]:
+def _directions(model: CPModel) -> list[np.ndarray]:
     """Return unit columns, which are zero in a component that vanished."""
     return [unit_columns(factor) for factor in parameters_of(model).balanced().factors]
 
 
-def _supports(model: LogisticCPTensor) -> list[np.ndarray]:
+def _supports(model: CPModel) -> list[np.ndarray]:
     if isinstance(model, UncertainCP):
         return [chances > 0.5 for chances in all_to_host(model.inclusion_probabilities)]
     return [direction != 0 for direction in _directions(model)]
 
 
-def _matcher(whole: LogisticCPTensor, half: LogisticCPTensor) -> Callable[[np.ndarray], np.ndarray]:
+def _matcher(whole: CPModel, half: CPModel) -> Callable[[np.ndarray], np.ndarray]:
     """Return a map of the half's columns into the whole's order, with zeros for no partner."""
     ours, theirs = linear_sum_assignment(
         np.abs(cross_gram(_directions(whole), _directions(half))), maximize=True
@@ -108,9 +107,7 @@ def _matcher(whole: LogisticCPTensor, half: LogisticCPTensor) -> Callable[[np.nd
     return lambda columns: columns @ placing
 
 
-def _summarised(
-    whole: LogisticCPTensor, halves: list[LogisticCPTensor], refits: list[Any]
-) -> Stability:
+def _summarised(whole: CPModel, halves: list[CPModel], refits: list[Any]) -> Stability:
     pairs = [(_matcher(whole, half), half) for half in halves]
     directions = [list(map(match, _directions(half))) for match, half in pairs]
     congruences = np.array(

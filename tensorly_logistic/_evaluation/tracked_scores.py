@@ -18,18 +18,11 @@ from .._io.align import read_sizes
 from .._io.arrays import BackendArray
 from .._io.container import Data
 from .._io.read import sized_numbers
-from .._models.base import (
-    LowRankModel,
-    axes_of,
-    placement_of,
-    predictor_on,
-    record_of,
-    tracking_for,
-)
-from .._models.fit_record import FitRecord
-from .._models.pairs import open_for_model, read_for_model, with_covariates_in
-from .._objective.spec import under_family
-from .._util.backend import NUMPY, Placement, Tensor, Tracking, is_traced, ops_of
+from .._model.base import LowRankModel, axes_of, placement_of, predictor_on, spec_of, tracking_for
+from .._model.gradients import refuse_gradient
+from .._model.scoring import fetched_for, open_for_model, read_for_model, with_covariates_in
+from .._objective.spec import Spec, under_family
+from .._util.backend import NUMPY, Placement, Tensor, Tracking, backend_of, is_traced, ops_of
 from .._util.labels import Axes
 
 Predict = Callable[[np.ndarray | None], Tensor]  # in some of the data's cells, or in all
@@ -59,10 +52,10 @@ def _summed(on: Tracking, family: Family, cells: Cells, predictor: Tensor) -> Te
     return ops.sum(cells.weighted(family.excess(ops, cells, cells.shifted(predictor))))
 
 
-def _with_sizes(record: FitRecord, axes: Axes, trials: Any, exposure: Any) -> FitRecord:
-    """Return the record with any new sizes. Covariates are left to the model's predictor."""
-    sizes = read_sizes(record.family, axes, trials, exposure)
-    return replace(record, covariates=None, sizes=record.sizes if sizes is None else sizes)
+def _with_sizes(spec: Spec, axes: Axes, trials: Any, exposure: Any) -> Spec:
+    """Return the spec with any new sizes. Covariates are left to the model's predictor."""
+    sizes = read_sizes(spec.family, axes, trials, exposure)
+    return replace(spec, covariates=None, sizes=spec.sizes if sizes is None else sizes)
 
 
 def _cells_within(on: Tracking, cells: Boxed, box: Box) -> Cells:
@@ -152,8 +145,12 @@ def _of_known(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: 
         order, rows = axes.locate(data.axes, "The tensor", "the model")
         kept = {m: slice(None) if r is None else r for m, r in zip(order, rows, strict=True)}
         own_axes = data.axes.filled_from(axes.taken(order, list(kept.values())))
-        record = _with_sizes(record_of(model).taken(kept), own_axes, *sizes)
-        cells = under_family(data, record).cells
+        spec = _with_sizes(spec_of(model).taken(kept), own_axes, *sizes)
+        cells = under_family(data, spec).cells
+
+    result_type = on.dtype
+    if spec.family.needs_double(cells.extremes):
+        on = replace(on, dtype="float64")
 
     def predict(indices: np.ndarray | None) -> Tensor:
         if indices is None:
@@ -161,8 +158,9 @@ def _of_known(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: 
         moved = [index if r is None else r[index] for index, r in zip(indices, rows, strict=True)]
         return predictor_on(model, [moved[k] for k in np.argsort(order)], on)
 
-    excess = _excess(on, record.family, cells, predict)
-    return _losses(on, record.family, excess, cells.total)
+    excess = _excess(on, spec.family, cells, predict)
+    losses = _losses(on, spec.family, excess, cells.total)
+    return losses._replace(excess=on.ops.cast(losses.excess, result_type))
 
 
 def _of_traced(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: Any) -> Losses:
@@ -170,10 +168,10 @@ def _of_traced(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes:
     ops, axes, values = on.ops, axes_of(model), on.put(tensor)
     if {np.shape(values), np.shape(values if mask is None else mask)} != {axes.shape}:
         raise ValueError(f"A traced tensor and its mask need the model's shape, {axes.shape}.")
-    record = _with_sizes(record_of(model), axes, *sizes)
+    spec = _with_sizes(spec_of(model), axes, *sizes)
     family, (numbers, is_counted) = (
-        record.family,
-        sized_numbers(record.family, record.sizes, axes.shape),
+        spec.family,
+        sized_numbers(spec.family, spec.sizes, axes.shape),
     )
     observed = (values == values) & is_counted & (True if mask is None else on.put(mask) != 0)
     cells = Cells(ops.where(observed, values, 1), on.put(observed), *numbers.changed(on.put)[1:])
@@ -185,7 +183,7 @@ def _of_traced(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes:
         data = Data(
             dense_observations(family.coding, NUMPY, known, None, "float64"), axes, Placement(NUMPY)
         )
-        return _constants(under_family(data, record).cells, family)
+        return _constants(under_family(data, spec).cells, family)
 
     floor, saturated = ops.on_host(constants, 2, ops.where(observed, values, np.nan))
     return Losses(excess - floor, lambda: saturated)
@@ -193,7 +191,7 @@ def _of_traced(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes:
 
 def _is_plain(on: Tracking, tensor: Any, model: LowRankModel) -> bool:
     """Tell whether the backend's array holds a valid value for each cell, and needs no numbers."""
-    family, sizes = record_of(model).family, record_of(model).sizes
+    family, sizes = spec_of(model).family, spec_of(model).sizes
     if sizes is not None or family.slice_mode is not None or family.kernel() is None:
         return False
     if ops_of(tensor) is not on.ops or on.ops.is_accelerator(on.ops.device(tensor)):
@@ -203,13 +201,15 @@ def _is_plain(on: Tracking, tensor: Any, model: LowRankModel) -> bool:
         if not is_array or tensor.shape != model.shape:
             return False
         values = on.ops.fetch(tensor)
+    if family.needs_double(Cells(np.array([values.min(), values.max()]))):
+        return False
     pieces = (values[box] for box in _small_boxes(on, values.shape))
     return all(np.isfinite(each).all() and family.admits(Cells(each)).all() for each in pieces)
 
 
 def _of_plain(on: Tracking, tensor: Any, model: LowRankModel) -> Losses:
     """Score such an array as it is, since to read it into codes takes longer than to score it."""
-    family = record_of(model).family
+    family = spec_of(model).family
 
     @cache
     def read() -> Observations:
@@ -225,12 +225,16 @@ def _of_plain(on: Tracking, tensor: Any, model: LowRankModel) -> Losses:
 
 def tracked_losses(tensor: Any, model: LowRankModel, mask: Any, *sizes: Any) -> Losses | None:
     """Return the losses as arrays, or None if no gradient is asked for and nothing is traced."""
+    arrays = [each for each in (tensor, mask, *sizes) if backend_of(each)]
+    refuse_gradient(arrays, "In its data, a score", "Detach the tensor, mask, trials and exposure.")
     on = tracking_for(model)
     if traced := [each for each in (tensor, mask) if is_traced(each)]:
         on = on or Tracking(ops_of(traced[0]), placement_of(model).dtype)
         return _of_traced(on, tensor, model, mask, sizes)
     if on is None:
         return None
+    with on.ops.eagerly():
+        tensor, mask = fetched_for(model, tensor), fetched_for(model, mask)
     if all(each is None for each in (mask, *sizes)) and _is_plain(on, tensor, model):
         return _of_plain(on, tensor, model)
     return _of_known(on, tensor, model, mask, sizes)

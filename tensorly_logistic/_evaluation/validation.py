@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._api.arguments.options import mode_groups, read_rank
 from .._api.estimators import Estimator, LogisticTucker
-from .._api.model_problem import held_out_loss
+from .._api.spec import mode_groups, read_rank
 from .._cells.base import Batch
 from .._cells.rules import Indices
 from .._cells.splits import Holes, InUnits, Units, read_holes
@@ -31,11 +30,11 @@ from .._io.read import (
     read_by_slice,
     read_cells,
 )
-from .._models.base import LowRankModel, coding_of, record_of
-from .._util.checks import RandomState, check_fit_size, check_integer, check_number, seed_from
+from .._model.base import LowRankModel, coding_of, record_of, spec_of
+from .._model.scoring import held_out_loss
+from .._util.checks import RandomState, check_fit_size, check_integer, check_number, seed_from, warn
 from .._util.labels import Axes, label_keys, name_the_same_entities
 from .._util.listed_numbers import find
-from .._util.notices import warn
 from .._util.results import Table
 from .._util.threads import threaded
 from .._util.types import Modes, TensorLike
@@ -294,8 +293,7 @@ def mean_test_loss(split: Split, model: LowRankModel) -> float:
 
 
 def refuse_fitted_start(init: Any) -> None:
-    record = record_of(init) if isinstance(init, LowRankModel) else None
-    if record and record.solver and not record.folded_modes:
+    if isinstance(init, LowRankModel) and spec_of(init).solver and not record_of(init).folded_modes:
         raise ValueError(
             "init is a fitted model, which may have seen the test cells. Use init='svd', or, "
             "if it was fitted to other data, pass it as a (weights, factors) pair."

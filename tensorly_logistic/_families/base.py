@@ -374,6 +374,10 @@ class Family(ABC):
         """Return the chance of a success or of each level, if the family has such a thing."""
         return None
 
+    def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor | None:
+        """Return the log-odds of a one or of a success, if the family has such a thing."""
+        return None
+
     @property
     def share_mode(self) -> int | None:
         """This is the mode along which cells are shares of a total, if they are."""

@@ -291,9 +291,6 @@ class Bernoulli(Family):
     def __post_init__(self) -> None:
         vars(self).update(in_place=KERNELS[check_choice("link", self.link, LINKS)])
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return type(self), (self.link,)
-
     def admits(self, cells: Cells) -> np.ndarray:
         return (cells.values == 0) | (cells.values == 1)
 
@@ -309,7 +306,13 @@ class Bernoulli(Family):
         return LINKS[self.link].curvature(ops, (1 - 2 * cells.values) * predictor)
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return self.probabilities(predictor)
+
+    def probabilities(self, predictor: np.ndarray) -> np.ndarray:
         return LINKS[self.link].probability(ops_of(predictor), predictor)
+
+    def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return LINKS[self.link].log_odds(ops, predictor)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
         return rng.random(predictor.shape) < self.mean(predictor, sizes)
@@ -389,6 +392,9 @@ class Binomial(Family):
     def probabilities(self, predictor: np.ndarray) -> np.ndarray:
         return LOGIT.probability(ops_of(predictor), predictor)
 
+    def log_odds(self, ops: Ops, predictor: Tensor) -> Tensor:
+        return predictor
+
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
         return rng.binomial(np.rint(sizes).astype(int), self.probabilities(predictor))
 
@@ -434,6 +440,9 @@ class NoisyOr(Family):
         return cells.values * (1 - chance) / chance**2
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
+        return self.probabilities(predictor)
+
+    def probabilities(self, predictor: np.ndarray) -> np.ndarray:
         return self.probability(ops_of(predictor), predictor)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:

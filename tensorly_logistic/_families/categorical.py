@@ -83,7 +83,8 @@ class Ordinal(Family):
         return below[..., 1:] - below[..., :-1]
 
     def mean(self, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return self.probabilities(predictor) @ _beside(predictor, self.levels)
+        terms = self.probabilities(predictor) * _beside(predictor, self.levels)
+        return ops_of(predictor).sum(terms, -1)  # autocast would round a matrix product
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
         latent = predictor + rng.logistic(size=predictor.shape)

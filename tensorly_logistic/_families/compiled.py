@@ -1,5 +1,17 @@
 """Each family has one numba function here, which a compiled pass calls on a run of cells.
 
+It gets pointers to the predictors, to a table with the rows below, and to its parameters. It
+overwrites the predictors with weighted slopes, or curvatures, and returns the weighted excess.
+Import this only where `kernels_for` has allowed it. numba renews its cache when a kernel's own
+file changes, but not for the files that it imports.
+
+Compile numba kernels. Import this only where `kernels_for` has allowed them.
+
+Kernels release the GIL and start no threads: `map_in_order` spreads the boxes over the cores.
+numba renews its cache when a kernel's own file changes, but not for the files that it imports.
+
+Each family has one numba function here, which a compiled pass calls on a run of cells.
+
 Each family has one numba function here, which `_kernels.runs` calls on a run of cells.
 
 It gets pointers to the predictors, to a table with the rows below, and to its parameters. It
@@ -8,15 +20,21 @@ overwrites the predictors with weighted slopes, or curvatures, and returns the w
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+import numba
 import numpy as np
 from numpy import float32 as single
 
-from .._util.compiling import inlined, kernel
 from .base import LARGEST_EXPONENT
 from .binary import FAR_IN_SINGLE, MILLS, MILLS_SCALE, SATURATION, far_curvature, interpolant
 from .mixed import KINDS, ROW_SIZE
+
+_FLAGS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+
+inlined = numba.njit(inline="always", **_FLAGS)
 
 # Both are accurate to about 2e-7, the rounding error of float32.
 _EXP2 = tuple(map(single, interpolant(np.exp2, 5, [-0.5, 0.5])))
@@ -32,7 +50,21 @@ _ZERO, _ONE, _CAP = single(0), single(1), single(LARGEST_EXPONENT)
 _MILLS = tuple(map(single, MILLS))
 _far_curvature = inlined(far_curvature)
 
-Terms = tuple[Any, Any, Any]  # a cell's excess, slope and curvature
+Derivatives = tuple[Any, Any, Any]  # a cell's excess, slope and curvature
+
+
+def kernel(function: Callable[..., Any], compiler: Any = numba.njit) -> Any:
+    """Compile a function, by default on first use, and cache its machine code on disk."""
+    try:
+        return compiler(cache=True, **_FLAGS)(function)
+    except RuntimeError:  # numba can write to no folder, not even in the user's home
+        return compiler(**_FLAGS)(function)
+
+
+@cache
+def c_function(function: Callable[..., Any], signature: str) -> Any:
+    """Compile a function now, so that other kernels can call it by its ``address``."""
+    return kernel(function, lambda nogil, **flags: numba.cfunc(signature, **flags))
 
 
 @inlined
@@ -86,7 +118,7 @@ def _each_cell(formula: Any, n: int, curves: int, x: Any, table: Any, parameters
 
 
 @inlined
-def _softplus(miss: Any) -> Terms:
+def _softplus(miss: Any) -> Derivatives:
     """Return log(1 + exp(miss)) and its first two derivatives."""
     decay = exp(-min(abs(miss), single(SATURATION)))
     share = _ONE / (_ONE + decay)
@@ -95,14 +127,14 @@ def _softplus(miss: Any) -> Terms:
 
 
 @inlined
-def _logit(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _logit(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     sign = _ONE - y - y
     loss, slope, curvature = _softplus(sign * x)
     return loss, sign * slope, curvature
 
 
 @inlined
-def _probit(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _probit(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     """Return the terms from Mills' ratio, as `links.MILLS` approximates it."""
     sign = _ONE - y - y
     miss, near = sign * x, _ONE / (_ONE + single(MILLS_SCALE) * abs(x))
@@ -118,7 +150,7 @@ def _probit(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
 
 
 @inlined
-def _binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     trials = table[TRIALS + i]
     rest, (loss, chance, curvature) = trials - y, _softplus(-abs(x))
     entropy = y * log(trials / max(y, _ONE)) + rest * log(trials / max(rest, _ONE))
@@ -129,7 +161,7 @@ def _binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
 
 
 @inlined
-def _log_ratio_and_mean(x: Any, y: Any) -> Terms:
+def _log_ratio_and_mean(x: Any, y: Any) -> Derivatives:
     """Return what `poisson.log_ratio_and_mean` does, and the part of the first beyond the cap."""
     log_ratio = x - log(max(y, _ONE))
     capped = min(log_ratio, _CAP)
@@ -137,13 +169,13 @@ def _log_ratio_and_mean(x: Any, y: Any) -> Terms:
 
 
 @inlined
-def _poisson(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _poisson(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     log_ratio, mean, beyond = _log_ratio_and_mean(x, y)
     return mean - y - y * log_ratio + mean * beyond, mean - y, mean
 
 
 @inlined
-def _negative_binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _negative_binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     shape, (log_ratio, mean, beyond) = own[0], _log_ratio_and_mean(x, y)
     growth, share = log((mean + shape) / (y + shape)) + beyond, shape / (mean + shape)
     curvature = share * (y + shape) * (mean / (mean + shape))
@@ -151,13 +183,13 @@ def _negative_binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
 
 
 @inlined
-def _gaussian(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _gaussian(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     precision, error = own[0], x - y * own[1]
     return precision * error * error * single(0.5), precision * error, precision
 
 
 @inlined
-def _gamma(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _gamma(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     shape, log_ratio = own[0], log(y) - x
     capped = max(min(log_ratio, _CAP), -_CAP)
     ratio = exp(capped)
@@ -166,7 +198,7 @@ def _gamma(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
 
 
 @inlined
-def _ordinal(x: Any, y: Any, table: Any, i: int, own: Any) -> Terms:
+def _ordinal(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     low, high = _softplus(table[_LOWER + i] - x), _softplus(x - table[_UPPER + i])
     return low[0] + high[0] + table[_GAP + i], high[1] - low[1], low[2] + high[2]
 

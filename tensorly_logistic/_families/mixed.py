@@ -210,6 +210,11 @@ class Mixed(Family):
         )
         return excess, slope
 
+    def excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        return self._tables.apply(
+            ops, lambda family, *own: [family.excess(ops, *own)], cells, predictor
+        )[0]
+
     def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
         return self._tables.apply(
             ops, lambda family, *own: [family.curvature(ops, *own)], cells, predictor

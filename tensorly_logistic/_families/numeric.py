@@ -96,7 +96,13 @@ class NegativeBinomial(Poisson):
 
     dispersion: float = 1.0
 
-    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+    def excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
+        """A framework may have only single precision, whose error in g a large k multiplies."""
+        return self.excess_and_slope(ops, cells, predictor, is_careful=True)[0]
+
+    def excess_and_slope(
+        self, ops: Ops, cells: Cells, predictor: Tensor, is_careful: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """With k = 1 / dispersion, the excess is k g - y (log(mean / y) - g).
 
         Here g = log((mean + k) / (y + k)). For a large count y the bracket is a small difference
@@ -106,6 +112,10 @@ class NegativeBinomial(Poisson):
         log_ratio, mean = log_ratio_and_mean(ops, counts, predictor)
         beyond = ops.clip(log_ratio - LARGEST_EXPONENT, 0, None)
         growth = ops.log((mean + shape) / (counts + shape)) + beyond
+        if is_careful:
+            change = (mean - counts) / (counts + shape)
+            near_one = ops.log1p(ops.clip(change, -0.5, None)) + beyond
+            growth = ops.where(change > -0.5, near_one, growth)
         slope = shape * (mean - counts) / (mean + shape)
         relative = slope / ops.clip(counts, 1, None)
         precise = ops.log1p(ops.clip(relative, -0.5, None))

@@ -15,16 +15,10 @@ from .categorical import Multinomial, Ordinal
 from .mixed import Mixed
 from .numeric import Gamma, Gaussian, NegativeBinomial, Poisson, are_counts
 
-FAMILIES: dict[str, Any] = {
-    kind.name: kind
-    for kind in (Poisson, NegativeBinomial, Binomial, Ordinal, Multinomial, Gaussian, Gamma)
-}
-
-
+_OTHERS = (Poisson, NegativeBinomial, Binomial, Ordinal, Multinomial, Gaussian, Gamma)
+FAMILIES: dict[str, Any] = {"bernoulli": Bernoulli} | {kind.name: kind for kind in _OTHERS}
 #: The families that a slice can have.
-OF_SLICES: dict[str, Any] = {"bernoulli": Bernoulli} | {
-    name: kind for name, kind in FAMILIES.items() if kind is not Multinomial
-}
+OF_SLICES = {name: kind for name, kind in FAMILIES.items() if kind is not Multinomial}
 
 
 def _mixed(names: Any, along: int, by_slice: Sequence[Mapping[str, Any]]) -> Mixed:

@@ -22,7 +22,7 @@ from .._cells.listing import Listing
 from .._families.base import MISSING, REALS, Family
 from .._families.mixed import Mixed
 from .._util.backend import backend_of, to_host
-from .._util.checks import check_dense_result, is_integer, package_of
+from .._util.checks import check_dense_result, is_integer, package_of, warn
 from .._util.frames import Frame
 from .._util.labels import (
     Axes,
@@ -34,7 +34,6 @@ from .._util.labels import (
     same_labels,
 )
 from .._util.listed_numbers import CellNumbers, ListedNumbers, slices_of
-from .._util.notices import warn
 from ..exceptions import LabelWarning
 from .container import Data, open_with
 from .long_tables import from_table

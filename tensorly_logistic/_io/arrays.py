@@ -26,10 +26,9 @@ from .._util.backend import (
     result_dtype,
     to_host,
 )
-from .._util.checks import package_of
+from .._util.checks import package_of, warn
 from .._util.frames import Frame, advice_on, as_categories, numbers_from, table_from
 from .._util.labels import Axes, label_array
-from .._util.notices import warn
 from ..exceptions import LabelWarning
 from .columns import ColumnType, column_numbers, column_type
 from .container import (

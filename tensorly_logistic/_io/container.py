@@ -33,6 +33,7 @@ class Data:
     scale: tuple[float, ...] = ()  # likewise
     covariates: tuple[tuple[Any, Any], ...] = ()  # likewise
     columns: tuple[ColumnType, ...] = ()  # likewise
+    unit: float = 1.0  # by which the cells' weights have been divided
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -159,9 +160,9 @@ def checked_shape(mask: Any, axes: Axes) -> Any:
 
 
 def aligned_mask(mask: Any, given: Axes, axes: Axes, name: str = "mask") -> Any:
-    """Return the mask in the tensor's order. Only a listed one may leave out slices."""
-    order, rows = axes.locate(given, name, "the tensor")
+    """Return the mask in the tensor's order. A listed one may lack slices, and others have more."""
     if isinstance(mask, Listing):
+        order, rows = axes.locate(given, name, "the tensor")
         if mask.count(MISSING):
             raise ValueError("mask has missing cells. It must be 1 where observed and 0 elsewhere.")
         return mask.moved(axes, np.argsort(order).tolist(), rows)

@@ -11,10 +11,9 @@ import numpy as np
 
 from .._cells.base import Observations
 from .._families.base import Family
-from .._forms.tracked import along
-from .._util.backend import Placement, Tensor, Tracking, is_traced
+from .._util.backend import backend_of, to_host
 from .._util.checks import check_dense_result
-from .._util.labels import Axes
+from .._util.labels import Axes, Positions
 from .._util.listed_numbers import (
     CellNumbers,
     ListedNumbers,
@@ -25,19 +24,13 @@ from .._util.listed_numbers import (
 )
 from .align import cell_numbers
 
-FAR = 10.0  # spreads from the centre, which hardly any value reaches unless the tails are heavy
+FAR_SPREADS = (
+    10.0  # spreads from the centre, which hardly any value reaches unless the tails are heavy
+)
 
 ByName = dict[Any, CellNumbers]
 
 _SAMPLE = 1 << 16  # cells, whose median is precise enough to tell far values
-
-
-def numbers_on(on: Placement, numbers: CellNumbers, cells: Sequence[Any] | None) -> Tensor:
-    """Return numbers by cell on a backend, also at indices that JAX is tracing."""
-    if cells is None or not is_traced(cells[0]):
-        return on.put(values_in(numbers, cells))
-    pairs = zip(cells, numbers.shape, strict=True)
-    return on.put(np.asarray(numbers))[tuple(index if n > 1 else 0 for index, n in pairs)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +98,8 @@ class Covariates:
 
     def with_coefficients(self, values: Sequence[np.ndarray]) -> Covariates:
         """Undo `by_name`."""
+        if all(map(np.array_equal, values, self.by_name().values())):
+            return self
         effects = list(map(np.multiply, values, self.spreads))
         means = np.array([each.mean() for each in effects])
         varying = (
@@ -134,19 +129,6 @@ class Covariates:
         pairs = zip(self.varying, other.varying, strict=True)
         varying = (replace(a, deviations=a.deviations + times * b.deviations) for a, b in pairs)
         return replace(self, effects=self.effects + times * other.effects, varying=tuple(varying))
-
-    def tracked_terms(
-        self, on: Tracking, coefficients: Mapping[Any, Any], cells: Any
-    ) -> list[Tensor]:
-        """Return what each covariate adds to the predictor, given coefficients on a backend."""
-        terms, modes = [], self.modes
-        for name, values, centre in zip(
-            self.names, self.values, self.centres.tolist(), strict=True
-        ):
-            x, slope = numbers_on(on, values, cells), on.put(coefficients[name])
-            slope = along(on, slope, modes[name], values.ndim, cells) if name in modes else slope
-            terms.append(slope * on.ops.where(x == x, x, centre))
-        return terms
 
     def standardised(self, indices: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
         """Return each covariate in these cells, or in all. An unknown value counts as average."""
@@ -275,7 +257,7 @@ def _median_and_limit(values: CellNumbers, cells: Observations) -> tuple[float, 
     sample = np.concatenate([found[::stride].copy() for found, _ in _observed(values, cells)])
     gaps = np.abs(sample - (median := float(np.median(sample))))
     # Without the ties, a covariate that is mostly zero has no far values.
-    return median, FAR * float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
+    return median, FAR_SPREADS * float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
 
 
 def _range_and_moments(values: CellNumbers, cells: Observations) -> tuple[float, float, float]:
@@ -347,3 +329,59 @@ def with_varying(covariates: Covariates, modes: Mapping[int, int], axes: Axes) -
             )
         varying.append(Slopes(k, mode, np.expand_dims(np.zeros(axes.shape[mode]), others)))
     return replace(covariates, varying=tuple(varying))
+
+
+class _OfChosenCells:
+    """These numbers belong to the cells that were asked for, one for each."""
+
+    def __init__(self, numbers: np.ndarray, order: int) -> None:
+        self._numbers, self.shape, self.ndim = numbers, (2,) * order, order
+
+    def __getitem__(self, cells: tuple[np.ndarray, ...]) -> np.ndarray:
+        if cells[0].shape != self._numbers.shape:
+            raise ValueError("A share depends on its whole fibre. Give covariates for all cells.")
+        return self._numbers
+
+
+def _new_value(value: Any, axes: Axes, has_cells: bool, what: str) -> tuple[np.ndarray, bool]:
+    """Return the numbers, and whether they run over the tensor and not over the chosen cells."""
+    if not backend_of(value) and not isinstance(value, (int, float, list, tuple, range)):
+        return cell_numbers(value, what, axes), True
+    numbers, order = to_host(value), len(axes.shape)
+    whole = np.array(numbers, ndmin=order)
+    fits = whole.ndim == order and all(
+        n in (1, m) for n, m in zip(whole.shape, axes.shape, strict=True)
+    )
+    if has_cells and not (fits and numbers.ndim == order):
+        return numbers, False
+    if not fits:
+        raise ValueError(
+            f"{what} has shape {numbers.shape}, which does not broadcast to the tensor's, "
+            f"{axes.shape}. For a response curve, also choose a cell with indices= or at=."
+        )
+    return whole, True
+
+
+def with_new_values(
+    covariates: Covariates | None, given: Any, axes: Axes, positions: Positions
+) -> tuple[Covariates | None, Positions]:
+    """Return the covariates with these values, and the cells broadcast against any of their own."""
+    names = [] if covariates is None else list(covariates.names)
+    if not isinstance(given, Mapping) or not set(given) <= set(names):
+        raise ValueError(f"covariates must be a dict with some of the model's own: {names}.")
+    read = {
+        k: _new_value(v, axes, positions is not None, f"covariates[{k!r}]")
+        for k, v in given.items()
+    }
+    values: dict[Any, Any] = {
+        name: numbers for name, (numbers, is_whole) in read.items() if is_whole
+    }
+    if own := {name: numbers for name, (numbers, is_whole) in read.items() if not is_whole}:
+        arrays = np.broadcast_arrays(*own.values(), *(positions or ()))
+        values |= {
+            name: _OfChosenCells(a, len(axes.shape)) for name, a in zip(own, arrays, strict=False)
+        }
+        positions = list(arrays[len(own) :])
+    return covariates and replace(
+        covariates, values=tuple(map(values.get, names, covariates.values))
+    ), positions

@@ -14,10 +14,9 @@ import numpy as np
 
 from .._forms.point import unit_columns
 from .._util.backend import backend_of, to_host
-from .._util.checks import package_of
+from .._util.checks import package_of, warn
 from .._util.frames import Frame, means_missing
 from .._util.labels import label_array, label_key
-from .._util.notices import warn
 from .align import Entities, as_frame, key_text
 from .long_tables import warn_of_lookalikes
 

@@ -18,7 +18,7 @@ import numpy as np
 from .._cells.listing import ListedTensor, Listing, read_absent
 from .._families.base import MISSING, REALS
 from .._util.backend import NUMPY
-from .._util.checks import as_list, check_flag, check_shape
+from .._util.checks import as_list, check_flag, check_shape, warn
 from .._util.frames import Column, Frame
 from .._util.labels import (
     Axes,
@@ -30,7 +30,6 @@ from .._util.labels import (
     places_among,
     same_labels,
 )
-from .._util.notices import warn
 from .._util.types import HasShape, Modes
 from ..exceptions import LabelWarning
 

@@ -19,11 +19,10 @@ from .._families.mixed import Mixed
 from .._families.registry import OF_SLICES, advice_for
 from .._forms.point import SharedModes
 from .._util.backend import NUMPY
-from .._util.checks import as_list, check_choice, check_shape, package_of
+from .._util.checks import as_list, check_choice, check_shape, package_of, warn
 from .._util.frames import Frame
 from .._util.labels import Axes, label_array, label_text
 from .._util.listed_numbers import elementwise, entries
-from .._util.notices import warn
 from .arrays import BackendArray, DaskArray, DataArray, HostArray, PyttbTensor, WideTable
 from .columns import AUTO, ColumnType
 from .container import Container, Data, open_with

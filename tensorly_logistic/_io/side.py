@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._util.backend import to_host
-from .._util.checks import as_list
-from .._util.labels import Axes, as_labels, label_array
-from .._util.notices import warn
+from .._util.checks import as_list, warn
+from .._util.labels import Axes, Group, as_labels, label_array
 from .align import Entities, as_frame, column_items
 from .features import SOURCES, Reading, as_date, as_number, as_sparse, first_features, more_features
 
-Group = tuple[int, ...]
 _OWN_LABELS = object()
 
 

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from .._forms.forms import Factors
-from .._forms.point import column_scales, matched_columns
+from .._forms.point import column_norms
 from .._io.features import Eigenpairs, Reading, largest_eigenpairs
 from .._util.labels import Axes
-from .._util.results import Table
 
 _MOST_DIRECTIONS = 60  # of a basis; more catch finer detail, at a time that grows as their cube
-_MOST_LANDMARKS = 256  # entities that stand for all in a kernel, by Nystroem's method
+_N_LANDMARKS = 256  # points that stand for all entities in a kernel, by Nystroem's method
 _MOST_FOR_DENSE = 1000  # rows of a matrix that is decomposed in full
 _NEGLIGIBLE = 1e-4  # an eigenvalue, relative to the largest
 _BLOCK = 4096  # entities whose kernel values are held at once
@@ -46,6 +44,22 @@ def principal_turn(rows: np.ndarray) -> np.ndarray:
     return axes / np.sqrt(total) if total > 1e-12 else axes[:, :0]
 
 
+def _landmarks(entities: np.ndarray) -> np.ndarray:
+    """Return points that spread over the entities' range, and give none of them away.
+
+    They are a Latin hypercube on the principal axes, and so in one dimension a regular grid.
+    """
+    centre = entities.mean(axis=0)
+    axes = _leading((entities - centre).T @ (entities - centre), _MOST_DIRECTIONS)[1]
+    scores = (entities - centre) @ axes
+    grid = np.tile((np.arange(_N_LANDMARKS) + 0.5) / _N_LANDMARKS, (axes.shape[1], 1))
+    shares = np.random.default_rng(0).permuted(grid, axis=1).T
+    points = scores.min(axis=0) + shares * np.ptp(scores, axis=0)
+    # In many dimensions, most of a box lies farther out than any entity.
+    radius, lengths = column_norms(scores.T).max(), column_norms(points.T)
+    return centre + (points * (radius / np.maximum(lengths, radius + 1e-300))[:, None]) @ axes.T
+
+
 def _squared_distances(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     lengths = np.sum(left**2, axis=1)[:, None] + np.sum(right**2, axis=1)
     return np.maximum(lengths - 2 * left @ right.T, 0)
@@ -63,12 +77,13 @@ class Basis:
     source: str
     kernel: str
     inputs: np.ndarray  # the columns of the source that it reads
-    landmarks: np.ndarray
+    landmarks: Any  # an array of points, or `Withheld`
     reach: float
     centre: np.ndarray
     projection: np.ndarray
     own: float = 0.0  # an entity's kernel with itself
     scale: float = 0.0  # the rows' inner products over the kernel; 0 if they leave nothing out
+    are_entities: bool = False  # whether the landmarks are real ones, as in older releases
     usual_rest: float = 0.0  # of an old entity's variance, which its own part has taken over
 
     def values(self, known: Any) -> Any:
@@ -78,7 +93,9 @@ class Basis:
             return known if self.kernel == "given" else times(known, abs(known))
         if self.kernel == "linear":
             return known[:, self.inputs]
-        squares = _squared_distances(known[:, self.inputs], self.landmarks) / self.reach**2
+        squares = (
+            _squared_distances(known[:, self.inputs], np.asarray(self.landmarks)) / self.reach**2
+        )
         return np.exp(-squares if self.kernel == "smooth" else -np.sqrt(squares))
 
     def rows_and_means(self, known: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -118,10 +135,11 @@ class Basis:
         cls, source: str, kernel: str, known: np.ndarray, inputs: np.ndarray, reach: float = 0.0
     ) -> Basis:
         """Return a basis whose reach is, unless given, the median distance between entities."""
-        points = np.unique(known[:, inputs], axis=0)
-        points = points[np.unique(np.linspace(0, len(points) - 1, _MOST_LANDMARKS).astype(int))]
+        entities = np.unique(known[:, inputs], axis=0)
+        points = entities[np.unique(np.linspace(0, len(entities) - 1, _N_LANDMARKS).astype(int))]
         squares = _squared_distances(points, points)[np.triu_indices(len(points), 1)]
         reach = reach or float(np.sqrt(np.median(squares))) if squares.any() else 1.0
+        points = _landmarks(entities)
         basis = replace(cls._blank(source, kernel, inputs), landmarks=points, reach=reach)
         among = replace(basis, inputs=np.arange(len(inputs))).values(points)
         values, vectors = _leading(among, len(points))
@@ -197,36 +215,25 @@ class SidePrior:
         ]
         return np.hstack([rows for rows, _ in parts]), np.column_stack([rest for _, rest in parts])
 
+    def moved(self, order: np.ndarray, scales: np.ndarray) -> SidePrior:
+        """Return the prior for the factor's columns in another order, and then rescaled."""
+        loadings = self.loadings and self.loadings.columns(order).scaled(scales)
+        return replace(self, loadings=loadings)
+
     def shares(self, fits: ColumnFits | None, n_columns: int) -> dict[str, np.ndarray]:
         """Return by source how much of each column it explains."""
         found = np.zeros((n_columns, len(self.bases))) if fits is None else fits.shares
         return {s: found @ [b.source == s for b in self.bases] for s in self.reading.sources}
 
 
-@dataclass(frozen=True, eq=False)
-class Sides:
-    by_mode: Mapping[int, SidePrior]
-    factors: Factors  # whose columns the priors refer to
-
-    def following(self, factors: Factors) -> Sides | None:
-        """Return the same priors for rescaled or reordered columns, or None after a resizing."""
-        if [factor.shape for factor in factors] != [factor.shape for factor in self.factors]:
-            return None
-        if all(map(np.array_equal, factors, self.factors)):
-            return self
-        order, moved = matched_columns(self.factors, factors), dict(self.by_mode)
-        for mode, prior in self.by_mode.items():
-            if prior.loadings is not None:
-                scales = column_scales(self.factors[mode][:, order], factors[mode])
-                moved[mode] = replace(prior, loadings=prior.loadings.columns(order).scaled(scales))
-        return Sides(moved, factors)
-
-
-def _rows(sides: Sides, axes: Axes, effect_modes: Any) -> Iterator[dict[str, Any]]:
-    rank = sides.factors[0].shape[1]
-    for mode, prior in sorted(sides.by_mode.items()):
+def share_rows(
+    sides: Mapping[int, SidePrior], axes: Axes, rank: int, effect_modes: Collection[int]
+) -> Iterator[dict[str, Any]]:
+    """Yield how much of each column each source explains, as rows of a table."""
+    for mode, prior in sorted(sides.items()):
         parts: list[Any] = [(range(rank), prior.loadings)]
-        parts += [([MAIN_EFFECT], prior.effect)] * (mode in effect_modes)
+        if mode in effect_modes:
+            parts.append(([MAIN_EFFECT], prior.effect))
         for names, fits in parts:
             shares = prior.shares(fits, len(names))
             for k, name in enumerate(names):
@@ -234,20 +241,16 @@ def _rows(sides: Sides, axes: Axes, effect_modes: Any) -> Iterator[dict[str, Any
                 yield from (place | {"source": s, "share": v[k]} for s, v in shares.items())
 
 
-def share_table(sides: Sides, axes: Axes, effect_modes: Any) -> Table:
-    return Table.from_rows(list(_rows(sides, axes, effect_modes)))
-
-
-def share_notes(sides: Sides, axes: Axes, effect_modes: Any) -> list[str]:
-    """Return a line of the summary for each source of each mode."""
-    rows, notes = list(_rows(sides, axes, effect_modes)), []
-    for mode, prior in sorted(sides.by_mode.items()):
+def share_notes(
+    sides: Mapping[int, SidePrior], axes: Axes, rows: Sequence[Mapping[str, Any]]
+) -> Iterator[str]:
+    """Yield a line of the summary for each source of each mode, given the `share_rows`."""
+    for mode, prior in sorted(sides.items()):
         for source in prior.reading.sources:
             own = [r for r in rows if (r["mode"], r["source"]) == (axes.name(mode), source)]
             found = ", ".join(f"{row['component']}: {row['share']:.0%}" for row in own)
-            names = f" (above all {', '.join(prior.chosen[:5])})"
-            names *= bool(prior.chosen) and source == "features"
+            has_names = prior.chosen and source == "features"
+            names = f" (above all {', '.join(prior.chosen[:5])})" if has_names else ""
             helps = any(basis.source == source for basis in prior.bases)
             verdict = f"{names}, share explained of component {found}" if helps else ": no help"
-            notes.append(f"{source.capitalize()} of {axes.name(mode)}{verdict}")
-    return notes
+            yield f"{source.capitalize()} of {axes.name(mode)}{verdict}"

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._forms.forms import Factors
-from .._forms.point import matched_columns, peak_signs
-from .._util.checks import check_integer
+from .._forms.point import peak_signs
+from .._util.checks import check_integer, warn
 from .._util.labels import Axes, label_text
 from .._util.results import PLAIN_TEXT, Table
+from ..exceptions import EmptySliceWarning
 
 _TWO_SIDED = 0.5  # a column's sum over that of its sizes, if a quarter is on its lesser side
 
@@ -28,6 +29,11 @@ _ADVICE = {  # by the key of ``info`` that calls for it
 }
 _WIDTH = 88
 _LEFT = '<td style="text-align: left">'  # notebooks align cells to the right, which suits numbers
+_MOST_NAMED = 5
+_BAYESIAN = (
+    " A Bayesian fit also averages over what such a slice might be, and can use its features."
+)
+IN_NO_PART = "Each is in no part, and its background gives it an average share of ones."
 
 
 def sign_carriers(factors: Factors, preferred: np.ndarray | None = None) -> np.ndarray:
@@ -54,23 +60,6 @@ def readable(factors: Factors, weights: np.ndarray, tied: Collection[int]) -> li
     carriers = np.take(modes, sign_carriers([factors[m] for m in modes], signs[modes] < 0))
     signs[carriers, np.arange(len(weights))] *= np.where(is_lowering, -1, 1)
     return [factor * flips + 0.0 for factor, flips in zip(factors, signs, strict=True)]
-
-
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """These are the observed means in the cells that each component raises, lowers and leaves."""
-
-    signs: Factors  # of the members' loadings, as `readable` gives them
-    means: np.ndarray  # NaN where there is no such cell
-
-    def following(self, signs: Factors) -> Contents | None:
-        """Return the same for reordered components, or None if their members have changed."""
-        if [each.shape for each in signs] != [each.shape for each in self.signs]:
-            return None
-        order = matched_columns(self.signs, signs)
-        pairs = zip(self.signs, signs, strict=True)
-        is_same = all(np.array_equal(old[:, order] != 0, new != 0) for old, new in pairs)
-        return Contents(signs, self.means[:, order]) if is_same else None
 
 
 def _direction(columns: Factors) -> str:
@@ -175,3 +164,26 @@ def summarise(
     ]
     findings = [term.finding for term in terms]
     return Summary([title, *advice, *notes], Table.from_rows(rows), findings, settings or "none")
+
+
+def prediction_for_empty(is_pooled: bool) -> str:
+    return (
+        "Each is predicted as an average slice, as far as any constraints allow."
+        if is_pooled
+        else "Their loadings say nothing. With the default l2_reg and solver, each is predicted as "
+        "an average slice."
+    ) + _BAYESIAN
+
+
+def _named(axes: Axes, mode: int, slices: np.ndarray) -> str:
+    names = ", ".join(map(label_text, axes.ticks(mode)[slices[:_MOST_NAMED]]))
+    more = f" and {len(slices) - _MOST_NAMED} more" * (len(slices) > _MOST_NAMED)
+    return f"{names}{more} of {axes.name(mode)}"
+
+
+def warn_of_empty(axes: Axes, is_empty: Mapping[int, np.ndarray], outcome: str) -> None:
+    """Warn once of all slices that are marked as empty, by mode."""
+    found = [_named(axes, m, np.flatnonzero(marks)) for m, marks in is_empty.items() if marks.any()]
+    if found:
+        message = f"These slices have no observed cell: {'; '.join(found)}. {outcome}"
+        warn(message, EmptySliceWarning)

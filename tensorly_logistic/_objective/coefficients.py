@@ -12,7 +12,7 @@ import numpy as np
 from .._cells.rules import Curvature, Slope, Stored
 from .._forms.forms import Factors
 from .._forms.point import Parameters
-from .._io.covariates import FAR, Covariates, Slopes
+from .._io.covariates import FAR_SPREADS, Covariates, Slopes
 from .._util.backend import NUMPY
 from .problem import Problem
 
@@ -69,7 +69,7 @@ def reaches(problem: Problem) -> np.ndarray:
 def derivatives_of(function: Callable[[Problem], np.ndarray], problem: Problem) -> np.ndarray:
     """Return a row for each covariate: the forward difference of a function in its effect."""
     effects, base = covariates_of(problem).effects, function(problem)
-    steps = STEP / np.maximum(reaches(problem) / FAR, 1)
+    steps = STEP / np.maximum(reaches(problem) / FAR_SPREADS, 1)
     rows = [function(with_effects(problem, effects + step)) - base for step in np.diag(steps)]
     return np.array(rows) / steps[:, None]
 

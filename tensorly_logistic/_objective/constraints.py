@@ -226,7 +226,7 @@ class L0(_Counted):
         return float(n_null @ (threshold * np.exp(-(threshold**2) / 2))) * np.sqrt(2 / np.pi)
 
 
-class Rows(_Counted):
+class RowLimit(_Counted):
     """At most ``bounds[0]`` rows are not zero, which no rotation of the columns changes."""
 
     def same_face(self, first: np.ndarray, second: np.ndarray) -> bool:

@@ -22,9 +22,8 @@ from .._forms.forms import Factors
 from .._forms.point import Parameters, SharedModes, as_in_mode, column_norms
 from .._io.covariates import Covariates
 from .._util.backend import NUMPY
+from .._util.labels import Group
 from .constraints import Constraint, NonNegative, Sparsity, variation, variation_slope
-
-Group = tuple[int, ...]  # modes that share one factor matrix
 
 SINGLE_PRECISION_TOL = 1e-6  # the tightest tolerance that float32 sweeps can resolve
 FEWEST_FOR_SINGLE = 1 << 15  # with fewer cells, overhead outweighs any saving in a pass

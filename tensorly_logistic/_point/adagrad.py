@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial, reduce
 from itertools import pairwise, starmap
@@ -34,9 +34,10 @@ from .._cells.sweep import Kernels, kernels_for, on_tile
 from .._families.base import MISSING, ONE, Family
 from .._forms.forms import Factors, by_each_factor
 from .._forms.point import Parameters, as_in_mode, partners
-from .._models.row_prior import RowPrior, RowPriors
-from .._objective.problem import Group, Problem, can_flip
+from .._model.record import FitRecord, RowPrior
+from .._objective.problem import Problem, can_flip
 from .._util.backend import NUMPY, Ops, Placement, Tensor
+from .._util.labels import Group
 from .._util.listed_numbers import find
 from .._util.threads import map_in_order
 
@@ -265,7 +266,7 @@ def weight_per_root(counts: np.ndarray) -> float:
 
 def stochastic_row_priors(
     problem: Problem, point: Parameters, factors: Factors
-) -> RowPriors | None:
+) -> Sequence[RowPrior]:
     """Return the penalty on rows, for ``factors`` that present the same model as ``point``."""
     ones, order = problem.cells.listed().nonzero(), len(factors)
     weights = {
@@ -283,7 +284,8 @@ def stochastic_row_priors(
         )
         for mode, old in enumerate(point.factors)
     ]
-    return RowPriors(by_mode, factors if is_turned else point.factors).following(factors, True)
+    record = FitRecord(factors if is_turned else point.factors, row_priors=by_mode)
+    return record.shown_as(factors).row_priors
 
 
 class Adagrad:

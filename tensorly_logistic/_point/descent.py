@@ -26,7 +26,6 @@ from .._forms.point import Parameters, as_in_mode, consecutive, unit_columns
 from .._objective.constraints import L0
 from .._objective.problem import (
     SINGLE_PRECISION_TOL,
-    Group,
     Problem,
     Supports,
     constrained_like,
@@ -42,6 +41,7 @@ from .._objective.problem import (
     sparse_objective,
     sparsities,
 )
+from .._util.labels import Group
 from .lbfgs import BRIEF, Fit, Landscape, Position, Stopping, minimize
 
 _DAMPING = 0.95  # of correlations, so that near-duplicate components stay invertible

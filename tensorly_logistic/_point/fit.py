@@ -17,6 +17,7 @@ from itertools import chain, islice
 import numpy as np
 
 from .._forms.point import Parameters
+from .._model.record import RowPrior
 from .._objective.problem import (
     Problem,
     diagonal_curvature,
@@ -28,7 +29,7 @@ from .._objective.problem import (
 from .descent import matched_to_bounds, project, refine, row_inverse, tighten
 from .lbfgs import BRIEF, CLOSE, STAGE, Fit, Solver
 from .paper import block_relaxation, majorise_minimise, power_from
-from .ridge import (
+from .penalties import (
     MILD_RIDGE,
     RIDGE_STEP,
     Validation,
@@ -37,6 +38,7 @@ from .ridge import (
     ramp,
     stands_above_noise,
 )
+from .rows import Regressions, Slices
 from .search import SearchResult, escape, regrow
 from .starts import SearchPlan, Starts, run_power_method
 
@@ -77,7 +79,14 @@ def scaled_up(problem: Problem, l2_reg: float, pilot: Parameters) -> tuple[float
     effects = {m: np.zeros(shape[m]) if m == mode else e for m, e in pilot.effects.items()}
     point = replace(pilot, effects=effects).with_factor([mode], np.zeros((shape[mode], pilot.rank)))
     solve = row_inverse(problem, point, diagonal_curvature(problem, point), (mode,))
-    point = point.with_factor([mode], -solve(problem.loss_and_gradient(point)[1].factors[mode]))
+    slices, rank = Slices(point, (mode,)), pilot.rank
+
+    def steps(gradient: np.ndarray) -> np.ndarray:  # in the loadings alone
+        return np.hstack([solve(gradient[:, :rank]), 0 * gradient[:, rank:]])
+
+    prior = RowPrior(slices.ridge(l2_reg, problem.effect_ridge))
+    regressions = Regressions(problem, slices, prior, np.ones((shape[mode], 1)), steps)
+    point = slices.placed(regressions.newton_step(slices.rows))
     return l2_reg * (shape[mode] / pilot.shape[mode]) ** (1 - 1 / len(shape)), point.balanced()
 
 

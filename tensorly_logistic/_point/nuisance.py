@@ -21,7 +21,7 @@ from .._families.categorical import Ordinal
 from .._families.mixed import Mixed, SliceCensus, rows_by_slice
 from .._forms.forms import values_at, whole_tensor
 from .._forms.point import Parameters, from_pairs, pair_columns, upper_triangle
-from .._io.covariates import FAR
+from .._io.covariates import FAR_SPREADS
 from .._objective.coefficients import (
     EFFECT_RIDGE,
     covariates_of,
@@ -288,7 +288,7 @@ def with_best_effects(
         problem, start = _with_best_slopes(problem, start, refit, stopping)
         if len(covariates_of(problem).varying) == len(covariates_of(problem).names):
             return problem, start
-    for k in np.flatnonzero(reaches(problem) > FAR**2):
+    for k in np.flatnonzero(reaches(problem) > FAR_SPREADS**2):
         problem = _with_best_alone(problem, start, int(k))
     problem, fit = refit(problem, start)
     small_gain = stopping.small_gain(problem, fit.objective - problem.saturated_loss)

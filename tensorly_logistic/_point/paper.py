@@ -20,7 +20,6 @@ from .._cells.rules import Loss, Outputs, Rule, Slope, Sweep
 from .._families.base import Cells
 from .._forms.point import Parameters, cross_gram, from_pairs, pair_columns, unit_columns
 from .._objective.problem import (
-    Group,
     Problem,
     constrained_like,
     curvature_products,
@@ -31,6 +30,7 @@ from .._objective.problem import (
     slice_totals,
 )
 from .._util.backend import Ops, Tensor
+from .._util.labels import Group
 from .descent import fit_additive, project
 from .lbfgs import Fit, Stopping
 

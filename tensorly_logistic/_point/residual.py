@@ -18,7 +18,6 @@ from .._families.base import LONGEST_STEP
 from .._forms.forms import Factors
 from .._forms.point import Parameters, column_norms, cross_gram, unit_columns
 from .._objective.problem import (
-    Group,
     Problem,
     can_flip,
     curvature_products,
@@ -28,6 +27,7 @@ from .._objective.problem import (
     is_sparse,
     residual_products,
 )
+from .._util.labels import Group
 
 CLEAR = 1.5  # a component below this strength may be fitting noise
 _INERTIA = 0.5  # of a column's last value; without it, updating all modes at once oscillates

@@ -27,7 +27,7 @@ from .._families.base import MISSING
 from .._families.binary import SATURATION
 from .._forms.forms import row_products, values_at
 from .._forms.point import Parameters
-from .._models.fit_record import Calibration
+from .._model.record import Calibration
 from .._objective.problem import Problem, can_flip
 from .._util.backend import NUMPY, Placement
 from .._util.listed_numbers import find

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -12,9 +13,10 @@ from scipy.linalg import block_diag
 
 from .._families.base import Family
 from .._forms.point import Parameters, SharedModes, as_in_mode, column_scales
-from .._models.row_prior import RowPrior
-from .._objective.constraints import Unconstrained
-from .._objective.problem import Group, Problem
+from .._model.record import RowPrior
+from .._objective.constraints import Constraint, Unconstrained
+from .._objective.problem import Problem
+from .._util.labels import Group
 from .descent import RESOLUTION
 from .lbfgs import Landscape, Position, minimize
 
@@ -148,8 +150,97 @@ def _peers(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.searchsorted(np.cumsum(shares), marks), np.full(_MOST_PEERS, 1 / _MOST_PEERS)
 
 
-class _Regressions(Landscape):
-    """Each row that is open minimises its loss, its share of the ridge, and the pool's pull.
+class RowLayout(Protocol):
+    """This places rows of unknowns in a point, whose predictor is linear in them."""
+
+    def placed(self, rows: np.ndarray) -> Parameters: ...
+
+    def pulled(self, slope: Parameters) -> np.ndarray:
+        """Return a gradient in the point as one in the rows."""
+
+
+@dataclass
+class Regressions(Landscape):
+    """Each row z minimises the loss of its slice's cells, plus `RowPrior.penalty` over ``unit``.
+
+    Arrays have the shape (slices, unknowns) or broadcast to it. Pooling, fold-in and the start
+    after a pilot differ only in their layouts and priors.
+    """
+
+    problem: Problem
+    layout: RowLayout
+    prior: RowPrior
+    shares: np.ndarray  # of a typical slice, that has been seen in each
+    steps: Callable[[np.ndarray], np.ndarray]  # from gradients to about their Newton steps
+    lowest: Any = -np.inf
+    is_free: Any = True
+    unit: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.resolution = RESOLUTION[self.problem.dtype]
+
+    def _rows(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(len(self.shares), -1)
+
+    def loss_and_gradient(self, rows: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, slope = self.problem.loss_and_gradient(self.layout.placed(rows))
+        return loss, self.layout.pulled(slope)
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        rows = self._rows(x)
+        loss, loss_gradient = self.loss_and_gradient(rows)
+        penalty, penalty_gradient = self.prior.penalty(rows, self.shares)
+        gradient = loss_gradient + penalty_gradient / self.unit
+        is_held = (rows <= self.lowest) & (gradient > 0)
+        return loss + penalty / self.unit, (gradient * self.is_free * ~is_held).ravel()
+
+    def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda gradient: self.steps(self._rows(gradient)).ravel()
+
+    def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
+        is_bound = self._rows(here.x) <= self.lowest
+        leaves = self._rows((direction > 0) & (here.gradient < 0))
+        return (self._rows(direction) * self.is_free * (~is_bound | leaves)).ravel()
+
+    def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return np.maximum(self._rows(x + step), self.lowest).ravel()
+
+    def newton_step(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows after one step, which takes a single pass."""
+        return rows - self.steps(self._rows(self.evaluate(rows.ravel())[1]))
+
+    def solved(self, start: np.ndarray, settled: float, n_iter_max: int) -> np.ndarray:
+        """Descend until each row's squared step, in its standard errors, is below ``settled``."""
+
+        def is_settled(here: Position) -> bool:
+            gradient = self._rows(here.gradient)
+            return bool(np.sum(self.steps(gradient) * gradient, axis=1).max() < settled)
+
+        x = np.maximum(start, self.lowest).ravel()
+        return self._rows(minimize(self, x, n_iter_max, lambda _: 0, is_settled)[0].x)
+
+
+@dataclass(frozen=True)
+class _SomeSlices:
+    """This is the layout of the marked slices, among others that stay as they are."""
+
+    slices: Slices
+    is_open: np.ndarray
+
+    def all_rows(self, rows: np.ndarray) -> np.ndarray:
+        whole = self.slices.rows.copy()
+        whole[self.is_open] = rows
+        return whole
+
+    def placed(self, rows: np.ndarray) -> Parameters:
+        return self.slices.placed(self.all_rows(rows))
+
+    def pulled(self, slope: Parameters) -> np.ndarray:
+        return self.slices.pulled(slope)[self.is_open]
+
+
+class _Pooling:
+    """This moves each slice towards its mode's pool, as far as its own cells leave open.
 
     The ridge's slope at the fit is taken as minus the loss's, which it is at an optimum. So a
     slice that was seen in full would stay in place even if the fit ended early or on a bound.
@@ -158,85 +249,58 @@ class _Regressions(Landscape):
     def __init__(
         self, problem: Problem, slices: Slices, counts: np.ndarray, dispersion: float
     ) -> None:
-        self._problem, self._slices, self.resolution = problem, slices, RESOLUTION[problem.dtype]
-        self._ridge = slices.ridge(problem.l2_reg, problem.effect_ridge)
-        self._prior = RowPrior(self._ridge).pooled(slices.rows, counts, dispersion)
-        self._all_shares = shares = self._prior.shares(counts)[:, 0]
+        self._problem, self._slices = problem, slices
+        ridge = slices.ridge(problem.l2_reg, problem.effect_ridge)
+        self._prior = RowPrior(ridge).pooled(slices.rows, counts, dispersion)
+        self._shares = shares = self._prior.shares(counts)[:, 0]
         # In these axes the pool's precision is 1, and each row's Hessian roughly diagonal.
         self._gram = slices.gram() * problem.null_curvature * problem.cells.size
         self._gram *= len(slices.group) / counts.sum()
-        precision = self._prior.precision_times(np.eye(len(self._ridge)))
+        precision = self._prior.precision_times(np.eye(len(ridge)))
         by_cell, self._axes = scipy.linalg.eigh(self._gram, precision)
-        own = np.outer(counts, by_cell.clip(0)) + np.outer(shares, self._ridge @ self._axes**2)
+        own = np.outer(counts, by_cell.clip(0)) + np.outer(shares, ridge @ self._axes**2)
         variances = 1 / (own + 1 - shares[:, None])
         is_felt = by_cell > 1e-9 * by_cell[-1]
-        self.open = (1 - shares) ** 2 * (variances @ is_felt) > _SETTLED
-        self._shares, self._variances = shares[self.open, None], variances[self.open]
-        self._fitted = slices.rows[self.open]
-        self._lowest = np.full(len(self._ridge), -np.inf)
-        # Rounding error must not bring a vanished column back to life.
-        self._free = np.tile(slices.rows.any(axis=0), (len(self._fitted), 1))
-
-    def _rows(self, x: np.ndarray) -> np.ndarray:
-        rows = self._slices.rows.copy()
-        rows[self.open] = x.reshape(self._fitted.shape)
-        return rows
-
-    def _loss_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, slope = self._problem.loss_and_gradient(self._slices.placed(self._rows(x)))
-        return loss, self._slices.pulled(slope)[self.open]
-
-    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        rows, (loss, slope) = x.reshape(self._fitted.shape), self._loss_and_gradient(x)
-        penalty, pull = self._prior.penalty(rows, self._shares)
-        is_held = (rows <= self._lowest) & (slope + pull > 0)
-        return loss + penalty, ((slope + pull) * self._free * ~is_held).ravel()
+        self.is_open = (1 - shares) ** 2 * (variances @ is_felt) > _SETTLED
+        self._variances = variances[self.is_open]
 
     def _steps(self, gradient: np.ndarray) -> np.ndarray:
-        turned = gradient.reshape(self._fitted.shape) @ self._axes
-        return (turned * self._variances) @ self._axes.T
+        return (gradient @ self._axes * self._variances) @ self._axes.T
 
-    def preconditioner(self, x: np.ndarray, iteration: int) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda gradient: self._steps(gradient).ravel()
-
-    def tangent(self, here: Position, direction: np.ndarray) -> np.ndarray:
-        is_bound = (here.x.reshape(self._fitted.shape) <= self._lowest).ravel()
-        leaves = (direction > 0) & (here.gradient < 0)
-        return direction * self._free.ravel() * (~is_bound | leaves)
-
-    def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return np.maximum((x + step).reshape(self._fitted.shape), self._lowest).ravel()
-
-    def _is_settled(self, here: Position) -> bool:
-        squares = self._steps(here.gradient) * here.gradient.reshape(self._fitted.shape)
-        return bool(squares.sum(axis=1).max() < _SETTLED)
-
-    def _minimised(self, start: np.ndarray) -> np.ndarray:
-        x = self.move(start.ravel(), 0 * start.ravel())
-        return self._rows(minimize(self, x, _MOST_ITERATIONS, lambda _: 0, self._is_settled)[0].x)
-
-    def solved(self) -> np.ndarray:
-        """Return all rows. Under a limit on their support, they are fitted again within it."""
-        slices, n = self._slices, self._slices.n_loadings
-        centre = average_row(slices, self._all_shares, self._problem.family)
-        mean = self._fitted + self._loss_and_gradient(self._fitted)[1] / self._ridge
-        self._prior = replace(self._prior, centre=centre, mean=mean)
-        constraint = self._problem.constraints.get(slices.group, Unconstrained())
-        self._lowest[:n] = 0 if constraint.is_non_negative else -np.inf
+    def _regressions(self, constraint: Constraint) -> Regressions:
+        slices, is_open, n = self._slices, self.is_open, self._slices.n_loadings
+        fitted, lowest = slices.rows[is_open], np.full(slices.rows.shape[1], -np.inf)
+        lowest[:n] = 0 if constraint.is_non_negative else -np.inf
+        # Rounding error must not bring a vanished column back to life.
+        is_free = np.tile(slices.rows.any(axis=0), (len(fitted), 1))
         if constraint.support is not None:
-            self._free[:, :n] &= constraint.support[self.open]
-        start = centre + self._shares * (self._fitted - centre)
-        rows = self._minimised(start * self._free)
+            is_free[:, :n] &= constraint.support[is_open]
+        layout, shares = _SomeSlices(slices, is_open), self._shares[is_open, None]
+        found = Regressions(
+            self._problem, layout, self._prior, shares, self._steps, lowest, is_free
+        )
+        mean = fitted + found.loss_and_gradient(fitted)[1] / self._prior.ridge
+        centre = average_row(slices, self._shares, self._problem.family)
+        return replace(found, prior=replace(self._prior, centre=centre, mean=mean))
+
+    def rows(self) -> np.ndarray:
+        """Return all rows. Under a limit on their support, they are fitted again within it."""
+        slices, is_open, n = self._slices, self.is_open, self._slices.n_loadings
+        constraint = self._problem.constraints.get(slices.group, Unconstrained())
+        regressions, layout = self._regressions(constraint), _SomeSlices(slices, is_open)
+        centre = regressions.prior.centre
+        start = (
+            centre + regressions.shares * (slices.rows[is_open] - centre)
+        ) * regressions.is_free
+        rows = layout.all_rows(regressions.solved(start, _SETTLED, _MOST_ITERATIONS))
         if constraint.sparsity is None:
             return rows
         importance = np.broadcast_to(self._gram.diagonal()[:n] + 1e-100, (len(rows), n))
         allowed = constraint.project(rows[:, :n], importance) != 0
         rows[:, :n] *= allowed
-        self._slices, self._free[:, :n] = (
-            Slices(slices.placed(rows), slices.group),
-            allowed[self.open],
-        )
-        rows = self._minimised(rows[self.open])
+        layout = _SomeSlices(Slices(slices.placed(rows), slices.group), is_open)
+        regressions.layout, regressions.is_free[:, :n] = layout, allowed[is_open]
+        rows = layout.all_rows(regressions.solved(rows[is_open], _SETTLED, _MOST_ITERATIONS))
         rows[:, :n] = constraint.project(rows[:, :n], importance)
         return rows
 
@@ -270,7 +334,7 @@ def pooled(
         if np.ptp(seen := group_counts(counts, group)) == 0:
             continue
         slices = Slices(point.with_rows_for(group[0]), group)
-        regressions = _Regressions(problem, slices, seen, dispersion)
-        if regressions.open.any():
-            point = slices.placed(regressions.solved()).without_rows_for(group[0])
+        pooling = _Pooling(problem, slices, seen, dispersion)
+        if pooling.is_open.any():
+            point = slices.placed(pooling.rows()).without_rows_for(group[0])
     return point if point is fitted else _with_centred_effects(problem, point)

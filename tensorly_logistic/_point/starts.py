@@ -23,8 +23,9 @@ from .._families.numeric import for_starts, mean_score
 from .._forms.forms import Factors
 from .._forms.point import Parameters, SharedModes, cross_gram, peak_signs, unit_columns
 from .._forms.tucker import TuckerParameters, symmetrised
-from .._objective.problem import Group, Problem, group_sum, residual_products
+from .._objective.problem import Problem, group_sum, residual_products
 from .._util.backend import Placement, active_ops, to_host
+from .._util.labels import Group
 from .descent import base_model, fit_additive
 from .lbfgs import Fit, Stopping
 from .paper import default_n_starts, power_method

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,10 @@ class Ops:
     def cast(self, tensor: Tensor, dtype: str) -> Tensor:
         return tensor.astype(dtype)
 
+    def placed(self, tensor: Tensor, dtype: str, device: Any) -> Tensor:
+        """Return `cast`, on this device if the backend does not move arrays by itself."""
+        return self.cast(tensor, dtype)
+
     def dtype(self, tensor: Tensor) -> str:
         return str(tensor.dtype.name)
 
@@ -78,6 +83,10 @@ class Ops:
 
     def is_tracked(self, tensor: Tensor) -> bool:
         """Tell whether the framework follows what is done with an array, as for its gradient."""
+        return False
+
+    def has_gradient(self, tensor: Tensor) -> bool:
+        """Tell whether an array has values, and also a derivative that NumPy would drop."""
         return False
 
     def is_traced(self, tensor: Tensor) -> bool:
@@ -174,7 +183,7 @@ class _TorchOps(Ops):
 
         super().__init__(name, backend)
         self._torch, self.empty_like = torch, torch.empty_like
-        self._wrappers = torch._C._functorch  # noqa: SLF001
+        self._functions = import_module(".torch_functions", __package__)
 
     def send(self, array: np.ndarray, device: Any = None) -> Tensor:
         return self._torch.from_numpy(np.array(array, order="C")).to(device)
@@ -182,16 +191,10 @@ class _TorchOps(Ops):
     def fetch(self, tensor: Tensor) -> np.ndarray:
         if tensor.is_floating_point() and tensor.element_size() < 4:  # NumPy has no bfloat16
             tensor = tensor.float()
-        # Under torch.func, even the data are wrapped in arrays that have no values.
-        while self._wrappers.is_gradtrackingtensor(tensor):
-            tensor = self._wrappers.get_unwrapped(tensor)
-        if self._wrappers.is_batchedtensor(tensor):
-            raise TypeError(
-                "This runs in NumPy, so torch.vmap cannot map over it. Map over a model's "
-                "arrays, and loop over the data."
-            )
-        with self._torch._C._DisableFuncTorch():  # noqa: SLF001
-            return tensor.detach().cpu().numpy()
+        tensor = tensor.detach()
+        if self._is_transformed(tensor):
+            return self._functions.ToNumPy.apply(tensor)
+        return tensor.cpu().numpy()
 
     def matmul(self, left: Tensor, right: Tensor) -> Tensor:
         # Autocast would round the log-odds to half precision.
@@ -202,6 +205,9 @@ class _TorchOps(Ops):
 
     def cast(self, tensor: Tensor, dtype: str) -> Tensor:
         return tensor.to(getattr(self._torch, dtype))
+
+    def placed(self, tensor: Tensor, dtype: str, device: Any) -> Tensor:
+        return tensor.to(device, getattr(self._torch, dtype))
 
     def dtype(self, tensor: Tensor) -> str:
         return str(tensor.dtype).removeprefix("torch.")
@@ -222,14 +228,27 @@ class _TorchOps(Ops):
         return tensor.detach()
 
     def is_tracked(self, tensor: Tensor) -> bool:
-        is_mapped = self._wrappers.is_functorch_wrapped_tensor(tensor)
-        return is_mapped or (tensor.requires_grad and self._torch.is_grad_enabled())
+        return self._is_transformed(tensor) or self.has_gradient(tensor)
+
+    def has_gradient(self, tensor: Tensor) -> bool:
+        goes_back = tensor.requires_grad and self._torch.is_grad_enabled()
+        return goes_back or self._has_tangent(tensor)
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        """Tell whether torch.vmap maps over an array, which then hides an axis."""
+        return bool(self._torch.func.debug_unwrap(tensor).ndim > tensor.ndim)
+
+    def _is_transformed(self, tensor: Tensor) -> bool:
+        """Tell whether torch.func has wrapped an array. What it holds is never used."""
+        return self._torch.func.debug_unwrap(tensor) is not tensor
+
+    def _has_tangent(self, tensor: Tensor) -> bool:
+        return self._torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
     def summed(self, total: Callable[[Tensor], Tensor], with_slope: Any, x: Tensor) -> Tensor:
-        from .torch_slopes import KnownSlope
-
-        is_transformed = self._torch._C._are_functorch_transforms_active()  # noqa: SLF001
-        return total(x) if is_transformed else KnownSlope.apply(x, total, with_slope)
+        if self._is_transformed(x) or self._has_tangent(x):
+            return total(x)
+        return self._functions.KnownSlope.apply(x, total, with_slope)
 
     def find_device(self, device: Any) -> Any:
         return None if device is None else self._torch.device(device)
@@ -392,6 +411,11 @@ def is_traced(array: Any) -> bool:
     return backend_of(array) == "jax" and ops_of(array).is_traced(array)
 
 
+def has_values(array: Any) -> bool:
+    """Tell whether an array can be copied to NumPy, as it cannot while it is traced or mapped."""
+    return not ops_of(array).is_traced(array)
+
+
 def check_untraced(array: Any) -> None:
     if is_traced(array):
         raise TypeError(
@@ -448,8 +472,12 @@ class Tracking(Placement):
     """Results for this placement are computed by its backend alone, so that gradients pass."""
 
     def put(self, array: Any) -> Tensor:
-        is_own = ops_of(array) is self.ops
-        return self.ops.cast(array, self.dtype) if is_own else super().put(to_host(array))
+        if ops_of(array) is not self.ops:
+            return super().put(to_host(array))
+        return self.ops.placed(array, self.dtype, self.device)
+
+    def adopt(self, tensor: Tensor) -> Tensor:
+        return self.put(tensor)
 
     def index(self, positions: Any) -> Tensor:
         return (

@@ -1,12 +1,15 @@
-"""Check arguments and sizes, with errors that name the fix. ``doc/data.rst`` states the limits."""
+"""Check arguments and sizes, with errors that name the fix, and show warnings and progress."""
 
 from __future__ import annotations
 
 import importlib
+import inspect
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -31,6 +34,8 @@ _WITHOUT_POSTERIOR = (
     "given ratio or bound."
 )
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+_PACKAGE = __name__.partition(".")[0]
 
 
 def is_integer(value: Any) -> bool:
@@ -209,3 +214,28 @@ def check_core_size(n_entries: int, n_loadings: int) -> None:
         f"Fitting a core of {n_entries:,} entries and {n_loadings:,} loadings",
         "Lower the ranks, or give long modes a factor by adding them to modes.",
     )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called into this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        _PACKAGE,
+        "contextlib",
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def progress_bar(verbose: int, description: str, unit: str, total: int | None = None) -> Any:
+    """Return a context that gives a terminal or notebook bar, or None when not verbose."""
+    if not verbose:
+        return nullcontext()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without widgets, tqdm's text bar serves notebooks too
+        from tqdm.auto import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # tqdm's monitor thread would outlive the fit
+
+    return Bar(desc=description, unit=unit, total=total)

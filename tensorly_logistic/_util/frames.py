@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..exceptions import LabelWarning
-from .checks import optional_import, package_of
+from .checks import optional_import, package_of, warn
 from .labels import is_missing, label_array, label_keys
-from .notices import warn
 
 _ANSWERS = {
     **dict.fromkeys(("true", "t", "yes", "y", "present", "positive"), 1.0),

@@ -13,11 +13,12 @@ import numpy as np
 
 from ..exceptions import LabelWarning
 from .backend import Ops, backend_of, is_traced, ops_of, to_host
-from .checks import as_list, check_flag, is_integer, optional_import, package_of
-from .notices import warn
+from .checks import as_list, check_flag, is_integer, optional_import, package_of, warn
 
 At = Mapping[Any, Any] | None
 Positions = Sequence[np.ndarray] | None  # an array for each mode, all of one shape; None is all
+ModeTuple = tuple[int, ...]
+Group = tuple[int, ...]  # modes that share one factor matrix
 
 
 def is_missing(value: Any) -> bool:

@@ -6,7 +6,7 @@ Either has all the tensor's modes, and a mode of size 1 stands for all its slice
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 from .checks import check_dense_result
 
 CellNumbers = Any  # an array, or something that is indexed like one
+Rows = Mapping[int, Any]  # by mode, in a new order of the modes: the slices kept, or a slice
 
 
 def find(sorted_keys: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,6 +101,38 @@ class ListedNumbers(OnDemand, np.lib.mixins.NDArrayOperatorsMixin):
         return self._moved(shape, cells, self.values[source])
 
 
+@dataclass(frozen=True, eq=False)
+class Withheld(OnDemand):
+    """These numbers were left out of a file. Whatever needs them fails, and names them."""
+
+    shape: tuple[int, ...]
+    name: str  # the option that gave them
+    mean: float = 1.0  # of weights, which is the unit of a fit's penalty
+
+    def lacking(self) -> ValueError:
+        return ValueError(
+            f"The model was saved without its {self.name}. Give those values to this call or to "
+            "load, where they are an argument, or save the model with with_data=True."
+        )
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        raise self.lacking()
+
+    def transpose(self, order: Sequence[int]) -> Withheld:
+        return replace(self, shape=tuple(self.shape[mode] for mode in order))
+
+    def take(self, rows: np.ndarray, axis: int) -> Withheld:
+        return replace(self, shape=(*self.shape[:axis], len(rows), *self.shape[axis + 1 :]))
+
+
+def typical_weight(weights: CellNumbers) -> float:
+    """Return the mean of the weights that are not zero."""
+    if isinstance(weights, Withheld):
+        return weights.mean
+    found = np.ones(1) if weights is None else entries(weights)
+    return float(found[found > 0].mean())
+
+
 def elementwise(function: Callable[..., Any], *inputs: Any) -> CellNumbers:
     """Apply a function cell by cell. The result is listed if all arrays among the inputs are."""
     listed = [each for each in inputs if np.ndim(each)]
@@ -158,3 +191,16 @@ def values_in(numbers: CellNumbers, indices: Sequence[np.ndarray] | None) -> np.
     if indices is None:
         return np.asarray(numbers)
     return numbers[tuple(i if n > 1 else 0 for i, n in zip(indices, numbers.shape, strict=True))]
+
+
+def numbers_at(numbers: CellNumbers, rows: Rows) -> CellNumbers:
+    """Return numbers by cell at these slices. A mode of size 1 stands for all its slices."""
+    if numbers is None:
+        return None
+    numbers = numbers.transpose(list(rows))
+    for mode, chosen in enumerate(rows.values()):
+        if isinstance(numbers, np.ndarray) and numbers.shape[mode] > 1:
+            numbers = numbers[(slice(None),) * mode + (chosen,)]  # a view, if it can be
+        elif numbers.shape[mode] > 1:
+            numbers = numbers.take(np.arange(numbers.shape[mode])[chosen], mode)
+    return numbers

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,21 +29,6 @@ class Record(dict[str, Any]):
 
     def __dir__(self) -> list[str]:
         return list(self)
-
-
-class WrittenThrough(dict[Any, Any]):
-    """This dict hands itself to its owner whenever an item is set. Its copies are plain."""
-
-    def __init__(self, items: Mapping[Any, Any], write: Callable[[dict[Any, Any]], None]) -> None:
-        super().__init__(items)
-        self._write = write
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        self._write({**self, key: value})
-        super().__setitem__(key, value)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
 
 
 def _text(value: Any) -> str:

@@ -1,10 +1,12 @@
-"""Load or fetch real tensors, tables and knowledge graphs."""
+"""Load real tensors, tables and knowledge graphs, or fetch pinned files of them into a cache."""
 
 from __future__ import annotations
 
 import io
+import os
 import tarfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,49 @@ from .._util.backend import to_host
 from .._util.checks import optional_import
 from .._util.labels import Axes, label_array
 from .._util.results import Record
-from ._download import DataHome, cached_file
+
+SOURCE = (
+    "https://raw.githubusercontent.com/probcomp/hierarchical-irm/"
+    "b84686071dc6c4e19a261c23422dbc16c279a718/examples/datasets/"
+)
+SHA256 = {
+    "aucs.mpx": "9deedf656b79d4ee7367976f896e483f5a221600b1c3dea1bbc2536e1aef532c",
+    "Zoo.rda": "43d6f7a85197e3f5f5e7ae92091b72fc730fe48de0bd1a4973fba953a3696255",
+    "dnations.mat": "c8317e39bdf831957a3b3748c8b9135ea44f4d5afad2f735e0d61bef9fd7f5ab",
+    "alyawarradata.mat": "0e3b39e139291e4efd5e62faa55896ca96c70cd0c925da0d0a3b92d330883cb0",
+    "hangzhou.mat": "55891c7e102a8352f3c8022f79bc588ae77a68625a565d79ed8aaadbf8e9202d",
+    "uml.mat": "451db269162875d0f6ca00e0ffddee2e26f4781770cd98fdfcea5210756bb5f6",
+    "codex-s/test.txt": "27127fcb34688c4778e88a39ef3c9b540807da846021e9d9685660ac1838aca1",
+    "codex-s/test_negatives.txt": (
+        "d3fb32c41f3be26d09484ace571965806f1ade0ca712551b0de684c283cdbb22"
+    ),
+    "codex-s/train.txt": "64f93b7f314f3936a6f65739721429db3f6a7c8f5a1e1104ec3bb544f7434f59",
+    "codex-s/valid.txt": "3831c0e57daef03c3a18cdd1a72e370b496f696c5218883d35c7d2ab8a6a772c",
+    "codex-s/valid_negatives.txt": (
+        "c1d84860d6ee786419f1f118d0e9479c6614283b3e267afc158734389036901f"
+    ),
+    "WN18RR.tar.gz": "1eb9152f804c140d163462c0d49f65e5a0b30ab5fbb375c5e3353c11a6249060",
+}
+# Files from elsewhere, by how their names begin. Each address is pinned to a commit.
+_OTHER_SOURCES = {
+    "aucs": "https://raw.githubusercontent.com/cran/multinet/"
+    "8b5fea840ac559cb1281d1e9bf5e6dc9a18a1e9d/inst/extdata/",
+    "Zoo": "https://raw.githubusercontent.com/cran/mlbench/"
+    "a6ad5ce6cccb46dcaa5df2a6e184aaae97077817/data/",
+    "codex-s/": "https://raw.githubusercontent.com/tsafavi/codex/"
+    "3132e426c2a6b643b70bad679905a3a6270be440/data/triples/",
+    "WN18RR": "https://raw.githubusercontent.com/TimDettmers/ConvE/"
+    "f3c0eb286025410fa5b4c04696c918264163d0ca/",
+}
+# Files whose name in the cache is not that at their source.
+_ADDRESSES = {
+    "hangzhou.mat": "https://raw.githubusercontent.com/xinychen/transdim/"
+    "99a31275f12504f59b0c3d3debd50fea92b2e973/datasets/Hangzhou-data-set/tensor.mat"
+}
+_TIMEOUT = 30  # seconds
+_RETRIES = 2
+
+DataHome = str | os.PathLike[str] | None
 
 _KEMP = (
     "Kemp, Tenenbaum, Griffiths, Yamada and Ueda (2006). Learning systems of concepts with an "
@@ -25,6 +69,28 @@ _KEMP = (
 
 _DIMS = ("head", "relation", "tail")
 _SPLITS = ("train", "valid", "test")
+
+
+def _address(name: str) -> str:
+    source = next((s for start, s in _OTHER_SOURCES.items() if name.startswith(start)), SOURCE)
+    return _ADDRESSES.get(name, source + name)
+
+
+def cached_file(name: str, data_home: DataHome) -> Path:
+    """Return the path of a verified copy, which is downloaded if there is none."""
+    import pooch
+
+    folder = data_home or os.environ.get("TENSORLY_LOGISTIC_DATA")
+    folder = Path(folder or pooch.os_cache("tensorly-logistic")).expanduser()
+    files = pooch.Pooch(folder, "", {name: SHA256[name]}, {name: _address(name)}, _RETRIES)
+    try:
+        return Path(files.fetch(name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT)))
+    except (OSError, ValueError) as error:  # the latter is a wrong checksum
+        raise OSError(
+            f"Could not fetch {name} ({error}). Download {_address(name)} and save it as "
+            f"{folder / name}, or point data_home= or TENSORLY_LOGISTIC_DATA at a folder that "
+            "holds it."
+        ) from error
 
 
 class Dataset(Record):
@@ -109,7 +175,8 @@ def fetch_nations(data_home: DataHome = None) -> Record:
     ----------
     data_home : path, optional
         The cache folder. The default is ``$TENSORLY_LOGISTIC_DATA``, or else
-        ``~/.cache/tensorly-logistic``. The file is downloaded only if it is not there.
+        ``tensorly-logistic`` in the platform's cache folder. The file is downloaded only if no
+        sound copy is there.
 
     Returns
     -------

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._api.arguments.bounds import sparsity_constraints
-from .._api.arguments.options import mode_groups
-from .._api.dense import logistic_parafac
+from .._api.cp import logistic_parafac
+from .._api.engines import sparsity_constraints
+from .._api.spec import mode_groups
 from .._families.binary import Logit
 from .._forms.forms import whole_tensor
 from .._forms.point import Parameters, unit_columns
-from .._models.cp import LogisticCPTensor
+from .._model.kinds import LogisticCPTensor
 from .._objective.constraints import L0
 from .._util.backend import NUMPY, Placement, active_ops, to_host
 from .._util.checks import (

@@ -11,9 +11,8 @@ from ._diagnostics import (
     plot_selection,
     plot_weights,
 )
-from ._heatmaps import plot_component, plot_core, plot_factors
+from ._heatmaps import plot_component, plot_core, plot_factors, plot_members
 from ._intervals import plot_coefficients, plot_loadings, plot_main_effects, plot_side_shares
-from ._members import plot_members
 from ._overview import plot_model, plot_stability
 
 __all__ = [

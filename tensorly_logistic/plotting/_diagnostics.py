@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from .._evaluation.criteria import explained_deviance, predictions_for
 from .._evaluation.selection import Selection
-from .._models.base import parameters_of
-from .._models.cp import as_cp_model
+from .._model.base import parameters_of
+from .._model.kinds import as_cp_model
 from .._util.checks import as_list, check_choice, check_integer, optional_import
 from .._util.results import Table
 from .._util.types import Labels, ModelLike, TensorLike

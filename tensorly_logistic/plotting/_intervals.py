@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._model.base import LowRankModel, axes_of, record_of, spec_of
+from .._model.kinds import as_model
+from .._model.posterior import UncertainCP, normal_quantile
 from .._model.side import MAIN_EFFECT
-from .._models.base import LowRankModel, axes_of, record_of
-from .._models.cp import as_model
-from .._models.uncertain import UncertainCP, normal_quantile
 from .._util.backend import to_host
 from .._util.labels import label_text
 from .._util.types import Labels, Mode, ModelLike
@@ -123,7 +123,7 @@ def plot_coefficients(
     >>> seen |= np.outer(rng.random(100) < 0.3, np.arange(8) % 2) > 0
     >>> ax = tlog.plotting.plot_coefficients(tlog.bayesian_logistic_parafac(seen, 2, **known))
     """
-    covariates = record_of(fitted := as_model(model)).covariates
+    covariates = spec_of(fitted := as_model(model)).covariates
     modes = {} if covariates is None else covariates.modes
     name = next(iter(modes)) if name is None and len(modes) == 1 else name
     if covariates is None or name not in modes:
@@ -155,12 +155,12 @@ def plot_side_shares(model: ModelLike, *, ax: Ax = None) -> Ax:
     >>> ax = tlog.plotting.plot_side_shares(model)
     """
     fitted = as_model(model)
-    if not isinstance(fitted, UncertainCP) or record_of(fitted).sides is None:
+    if not isinstance(fitted, UncertainCP) or not record_of(fitted).sides:
         raise ValueError(
             "plot_side_shares needs a Bayesian fit with features, similarity or positions."
         )
     table, axes = fitted.side_shares, axes_of(fitted)
-    copies = list(map(axes.name, record_of(fitted).repeated_modes))
+    copies = list(map(axes.name, spec_of(fitted).repeated_modes))
     places = list(zip(table["mode"], table["component"], strict=True))
     bars = [place for place in dict.fromkeys(places) if place[0] not in copies]
     names = [f"{shortened(m, 20)}: {r if r == MAIN_EFFECT else f'component {r}'}" for m, r in bars]

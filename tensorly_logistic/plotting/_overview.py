@@ -9,10 +9,11 @@ import numpy as np
 
 from .._evaluation.stability import Stability
 from .._forms.point import column_norms, unit_columns
+from .._model.base import axes_of, parameters_of, record_of, spec_of
+from .._model.cp import chose_by_evidence
+from .._model.kinds import as_cp_model
 from .._model.membership import LEVEL
-from .._models.base import axes_of, parameters_of, record_of
-from .._models.cp import as_cp_model
-from .._models.uncertain import UncertainCP, normal_quantile
+from .._model.posterior import UncertainCP, normal_quantile
 from .._util.backend import all_to_host, to_host
 from .._util.checks import as_list, check_integer, optional_import
 from .._util.labels import Axes
@@ -100,12 +101,12 @@ class _Row(NamedTuple):
 
 def _chances(model: Any) -> dict[int, np.ndarray]:
     """Return the inclusion probabilities of the modes whose zeros the evidence chose."""
-    record = record_of(model)
-    modes = [mode for mode, name in enumerate(record.priors) if name == "spike_slab"]
-    modes += [mode for mode, bounds in enumerate(record.bounds) if bounds is not None]
-    modes += range(len(model.shape)) if record.inclusion and not record.bounds else []
-    found = getattr(model, "inclusion_probabilities", None)
-    return {} if found is None else {mode: to_host(found[mode]) for mode in modes}
+    spec, chances = spec_of(model), record_of(model).inclusion_probabilities
+    modes = [mode for mode, name in enumerate(spec.priors) if name == "spike_slab"]
+    modes += [mode for mode, bounds in enumerate(spec.bounds) if bounds is not None]
+    if chose_by_evidence(model) and not modes:
+        modes = list(range(len(model.shape)))
+    return {mode: chances[mode] for mode in modes} if chances else {}
 
 
 def _component_rows(model: Any, chosen: list[int], quantile: float) -> list[_Row]:
@@ -166,7 +167,7 @@ def _rows(model: Any, components: Any, quantile: float) -> tuple[list[_Row], int
 def _copies(model: Any) -> dict[int, int]:
     """Return for each mode that repeats an earlier one, being symmetric to it, that one."""
     units = list(map(unit_columns, all_to_host(model.factors)))
-    pairs = record_of(model).repeated_modes.items()
+    pairs = spec_of(model).repeated_modes.items()
     return {mode: first for mode, first in pairs if np.allclose(units[mode], units[first])}
 
 
@@ -207,7 +208,7 @@ def plot_model(
     rows, n_components = _rows(fitted, components, normal_quantile(level))
     copies = _copies(fitted)
     modes = [mode for mode in range(len(axes.shape)) if mode not in copies]
-    found = [m for m in modes if m in dict(record_of(fitted).fused) or _has_order(axes, m)]
+    found = [m for m in modes if m in dict(spec_of(fitted).fused) or _has_order(axes, m)]
     lines = found if ordered is None else axes.modes(ordered, "ordered")
     is_cut = {m: m not in lines and axes.shape[m] > max(count, _MOST_SHOWN_WHOLE) for m in modes}
     n_bars = max(count if is_cut[m] else 0 if m in lines else axes.shape[m] for m in modes)

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import tensorly_logistic as tlog
 from benchmarks.common import held_out_split
-from tensorly_logistic._models.row_prior import RowPrior
+from tensorly_logistic._model.record import RowPrior
 from tests.helpers import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.EmptySliceWarning")

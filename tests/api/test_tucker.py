@@ -16,7 +16,7 @@ from scipy.special import expit, ndtr
 import tensorly_logistic as tlog
 from tensorly_logistic._families.binary import Bernoulli
 from tensorly_logistic._io.read import read_data
-from tensorly_logistic._models.base import parameters_of
+from tensorly_logistic._model.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 from tests.helpers import cell_losses, held_out_split, host, planted, random_mask, real_data
 

@@ -9,12 +9,12 @@ import pytest
 from scipy.special import expit, log_softmax
 
 import tensorly_logistic as tlog
-from tensorly_logistic._api import sparse
+from tensorly_logistic._api import engines
 from tensorly_logistic._bayes import state as draws
 from tensorly_logistic._bayes.ascent import started, sweeps
 from tensorly_logistic._bayes.slabs import Slab
 from tensorly_logistic._bayes.spike_slab import evidence_for
-from tensorly_logistic._bayes.state import State
+from tensorly_logistic._bayes.state import MeanField
 from tensorly_logistic._cells.rules import switch_rule
 from tensorly_logistic._families.base import Cells
 from tensorly_logistic._families.categorical import Multinomial
@@ -42,7 +42,7 @@ def skewed_state(name, monkeypatch):
         raise PosedError(problem)
 
     (size, draw), rng = FAMILIES[name], np.random.default_rng(1)
-    monkeypatch.setattr(sparse, "fit_by_evidence", pose)
+    monkeypatch.setattr(engines, "_fit_by_evidence", pose)
     tensor = 1.0 * draw(rng, size * ROWS @ COLUMNS.T - 3)
     general = partial(tlog.generalized_parafac, family=name, ratio="auto")
     with pytest.raises(PosedError) as caught:
@@ -87,7 +87,8 @@ def test_without_draws_it_would_not_be(monkeypatch):
     state = skewed_state("bernoulli", monkeypatch)
     soft = {g: replace(each, draws=None) for g, each in state.posterior.factors.items()}
     assert (
-        abs(gap_to_monte_carlo(State(state.evidence, replace(state.posterior, factors=soft)))) > 3
+        abs(gap_to_monte_carlo(MeanField(state.evidence, replace(state.posterior, factors=soft))))
+        > 3
     )
 
 

@@ -19,14 +19,15 @@ PRIOR = Variances(DESIGN, np.array([0.3, 1.0]), RNG.uniform(0.1, 1, (2, 3)))
 
 def test_the_posterior_and_evidence_are_those_of_a_gaussian_process():
     found = Regression(PRIOR, SITES)
-    for r, (precision, pull) in enumerate(zip(*map(np.transpose, SITES), strict=True)):
+    for r, (precision, precision_mean) in enumerate(zip(*map(np.transpose, SITES), strict=True)):
         kernel = PRIOR.own[r] * np.eye(12) + DESIGN.rows * PRIOR.by_coefficient[r] @ DESIGN.rows.T
         covariance = np.linalg.inv(np.linalg.inv(kernel) + np.diag(precision))
-        np.testing.assert_allclose(found.mean[:, r], covariance @ pull)
+        np.testing.assert_allclose(found.mean[:, r], covariance @ precision_mean)
         np.testing.assert_allclose((found.square - found.mean**2)[:, r], covariance.diagonal())
         noise = np.diag(1 / precision)
         densities = [
-            multivariate_normal(cov=c).logpdf(pull / precision) for c in (kernel + noise, noise)
+            multivariate_normal(cov=c).logpdf(precision_mean / precision)
+            for c in (kernel + noise, noise)
         ]
         assert found.log_evidence[r] == pytest.approx(densities[0] - densities[1])
 
@@ -43,8 +44,10 @@ def test_under_a_quadratic_loss_the_bound_is_the_evidence():
 
     def bound_and_gradient(state):
         mean, _ = moments = (at := best.at(state)).moments()
-        loss = np.sum(SITES.precision * (mean**2 + moments.variance) / 2 - SITES.pull * mean)
-        slope = Moments(SITES.precision * mean - SITES.pull, hessians / 2)
+        loss = np.sum(
+            SITES.precision * (mean**2 + moments.variance) / 2 - SITES.precision_mean * mean
+        )
+        slope = Moments(SITES.precision * mean - SITES.precision_mean, hessians / 2)
         divergence, gradient = at.divergence_and_gradient(slope)
         return loss + divergence, gradient
 

@@ -23,7 +23,7 @@ from tensorly_logistic._bayes.spike_slab import evidence_for
 from tensorly_logistic._bayes.state import by_mode
 from tensorly_logistic._families.binary import Bernoulli
 from tensorly_logistic._io.read import read_data
-from tensorly_logistic._models.base import parameters_of
+from tensorly_logistic._model.base import parameters_of
 from tensorly_logistic._objective.problem import Problem
 from tests.helpers import cell_losses, dense, random_mask
 
@@ -41,19 +41,19 @@ UNTIED = ((0,), (1,), (2,))
         (0.3, 0.5, 1.0, False, True),
     ],
 )
-@pytest.mark.parametrize(("precision", "pull"), [(0.0, 0.0), (2.0, 1.0), (9.0, -14.0)])
-def test_the_posterior_of_a_loading_matches_a_grid(numbers, precision, pull):
+@pytest.mark.parametrize(("precision", "precision_mean"), [(0.0, 0.0), (2.0, 1.0), (9.0, -14.0)])
+def test_the_posterior_of_a_loading_matches_a_grid(numbers, precision, precision_mean):
     share, centre, variance, is_mirrored, is_positive = numbers
     slab = sum(norm.pdf(GRID, side * centre, variance**0.5) for side in (1, -1)[: 1 + is_mirrored])
     slab = slab * ((GRID > 0) | (not is_positive))
     slab *= share / slab.sum()
-    likelihood = pull * GRID - precision * GRID**2 / 2
+    likelihood = precision_mean * GRID - precision * GRID**2 / 2
     masses = slab * np.exp(likelihood)
     total = masses.sum() + 1 - share
     masses /= total
     found = Learned(
         Slabs(*(np.array([each]) for each in numbers)),
-        Sites(*np.reshape([precision, pull], (2, 1, 1))),
+        Sites(*np.reshape([precision, precision_mean], (2, 1, 1))),
     )
     divergence = masses @ likelihood - np.log(total) + found.slabs.charge[0]
     np.testing.assert_allclose(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from tensorly_logistic._boolean.ascent import OUTSIDER_SHAPE, Posterior, Prior
+from tensorly_logistic._boolean.ascent import OUTSIDER_SHAPE, GammaMixture, GammaPrior
 from tensorly_logistic._boolean.events import Bend, Events, outline_of
 from tensorly_logistic._io.read import read_data
 from tests.helpers import dense, random_mask
@@ -31,8 +31,8 @@ def test_the_likelihood_and_its_slopes_come_from_the_lists(groups, observed):
 
 @pytest.mark.parametrize(("count", "exposure"), [(0.2, 3), (2.5, 4), (30, 20)])
 def test_a_loading_has_the_posterior_that_integration_gives(count, exposure):
-    prior = Prior(*np.array([[0.2], [0.04], [1.3], [4.0], [0]]))
-    found = Posterior(prior, np.full((1, 1), count), np.full((1, 1), exposure))
+    prior = GammaPrior(*np.array([[0.2], [0.04], [1.3], [4.0], [0]]))
+    found = GammaMixture(prior, np.full((1, 1), count), np.full((1, 1), exposure))
 
     def mass(shape, mean, power=0):
         density = stats.gamma(shape, scale=mean / shape).pdf
@@ -63,9 +63,9 @@ def test_a_bend_multiplies_each_cells_rate(observed):
 
 def test_the_prior_of_a_partition_gives_the_chances_that_enumeration_gives():
     rng, shares = np.random.default_rng(0), np.array([0.3, 0.5])
-    prior = Prior(*np.array([shares, [0.05] * 2, [1] * 2, [20] * 2, [0] * 2]))
+    prior = GammaPrior(*np.array([shares, [0.05] * 2, [1] * 2, [20] * 2, [0] * 2]))
     counts = rng.poisson(3 * np.eye(2)[np.arange(200) % 2] + 0.1).astype(float)
-    apart, together = (Posterior(prior, counts, np.full((200, 2), 3.0), r) for r in ((), [0, 1]))
+    apart, together = (GammaMixture(prior, counts, np.full((200, 2), 3.0), r) for r in ((), [0, 1]))
     ratios = apart.chances / (1 - apart.chances) / (shares / (1 - shares))
     patterns = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
     independent = np.where(patterns, shares, 1 - shares).prod(axis=1)

@@ -9,7 +9,7 @@ import scipy.io
 import tensorly as tl
 
 from tensorly_logistic import datasets
-from tensorly_logistic.datasets import _download
+from tensorly_logistic.datasets import _real
 from tests.helpers import host, real_data
 
 
@@ -47,9 +47,10 @@ def served(tmp_path, monkeypatch):
     scipy.io.savemat(file, {"Rs": np.ones((3, 3, 2))})
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path))
     threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+    monkeypatch.setattr(_real, "_RETRIES", 0)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(_download, "SOURCE", f"http://127.0.0.1:{server.server_port}/")
-    monkeypatch.setitem(_download.SHA256, file.name, hashlib.sha256(file.read_bytes()).hexdigest())
+    monkeypatch.setattr(_real, "SOURCE", f"http://127.0.0.1:{server.server_port}/")
+    monkeypatch.setitem(_real.SHA256, file.name, hashlib.sha256(file.read_bytes()).hexdigest())
     yield file
     server.shutdown()
     server.server_close()
@@ -65,11 +66,15 @@ def test_download_is_cached(served, tmp_path, monkeypatch):
 
 def test_damaged_files_are_refused(served, tmp_path):
     served.write_bytes(b"something else")
-    with pytest.raises(OSError, match="SHA-256"):
+    with pytest.raises(OSError, match="SHA256"):
         datasets.fetch_kinship(tmp_path / "cache")
-    assert not (tmp_path / "cache").exists()
-    with pytest.raises(OSError, match="Delete it"):
-        datasets.fetch_kinship(tmp_path)
+    assert not list((tmp_path / "cache").iterdir())
+
+
+def test_a_damaged_copy_is_fetched_again(served, tmp_path):
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache" / served.name).write_bytes(b"half")
+    assert datasets.fetch_kinship(tmp_path / "cache").tensor.shape == (3, 3, 2)
 
 
 def test_a_failed_download_says_what_to_put_where(served, tmp_path):

@@ -5,7 +5,7 @@ import sparse
 import xarray as xr
 
 import tensorly_logistic as tlog
-from tensorly_logistic._evaluation import top as top_per_query
+from tensorly_logistic._evaluation import missing as top_per_query
 from tests.helpers import planted, random_mask
 
 

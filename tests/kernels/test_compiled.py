@@ -11,9 +11,9 @@ from tensorly_logistic._cells.compiled import multiply
 from tensorly_logistic._cells.rules import Curvature, ExpectedSlope, Numbers, Slope, Sweep
 from tensorly_logistic._cells.sweep import SWITCH, _has_numba
 from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._families.compiled import kernel
 from tensorly_logistic._families.registry import read_family
 from tensorly_logistic._io.read import open_tensor, read_cells, read_data
-from tensorly_logistic._util.compiling import kernel
 from tests.helpers import planted, random_mask
 
 

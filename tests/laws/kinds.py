@@ -77,7 +77,7 @@ class Kind:
     @cached_property
     def family(self):
         family = self.options.get("family") or self.options.get("link", "logit")
-        family = "mixed" if family == MIX else family
+        family = "mixed" if family == MIX else "logit" if family == "bernoulli" else family
         return "noisy-or" if "background" in self.options else getattr(family, "name", family)
 
     @cached_property
@@ -168,6 +168,7 @@ KINDS = {
     "Tucker": Kind(tlog.LogisticTucker(2), TUCKER),
     "RESCAL": Kind(tlog.LogisticTucker(2, modes=(0, 1), shared_modes=(0, 1)), TUCKER),
     "symmetric Tucker": Kind(tlog.LogisticTucker(2, modes=(0, 1), symmetric_modes=(0, 1)), TUCKER),
+    "bernoulli": Kind(family("bernoulli")),
     "Poisson": Kind(family("poisson", main_effects=True)),
     "shared Poisson": Kind(family("poisson", shared_modes=(0, 1))),
     "negative binomial": Kind(family("negative_binomial")),

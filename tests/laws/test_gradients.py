@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,9 +13,8 @@ import torch
 from torch.autograd import forward_ad
 
 import tensorly_logistic as tlog
-from tensorly_logistic._api.model_problem import as_scored
 from tensorly_logistic._evaluation import tracked_scores
-from tensorly_logistic._models.pairs import read_pair
+from tensorly_logistic._model.scoring import as_scored, read_pair
 from tests.laws.kinds import KINDS
 from tests.laws.test_laws import MASK, means
 
@@ -44,7 +44,7 @@ def with_gradients(model):
 
 def total(tensor, model):
     """A number that depends on the scores, and on the predictions in all cells and in some."""
-    predict = getattr(model, "mean", model.probabilities)
+    predict = model.mean
     scores = tlog.log_likelihood(tensor, model, MASK) + 0.3 * tlog.deviance(tensor, model)
     return (
         scores + (predict() ** 2).mean() + (predict(CELLS) ** 2).sum() + model.to_tensor()[1, 2, 3]
@@ -92,7 +92,7 @@ def test_data_masks_and_indices_can_be_traced(name):
     values = np.where(MASK[::-1], kind.tensor, np.nan)
 
     def both(model, tensor, mask, cells):
-        predict = getattr(model, "mean", model.probabilities)
+        predict = model.mean
         return tlog.log_likelihood(tensor, model, mask), predict(cells)
 
     given = kind.model, values, MASK, tuple(map(np.array, CELLS))
@@ -147,7 +147,7 @@ def test_coefficients_can_be_set_and_are_saved(tmp_path):
     model.logits(CELLS).sum().backward()
     doses = kind.options["covariates"]["dose"].data
     assert dose.grad.item() == pytest.approx(doses[CELLS[0], CELLS[1]].sum())
-    tlog.save(model, tmp_path / "model")
+    tlog.save(model, tmp_path / "model", with_data=True)
     np.testing.assert_allclose(
         tlog.load(tmp_path / "model").logits(), model.logits().detach(), 1e-6
     )
@@ -183,15 +183,25 @@ def test_an_impossible_move_is_refused(options, message):
 
 def test_what_is_not_differentiable_says_so():
     tensor, model = KINDS["logit"].tensor.data, with_gradients(KINDS["logit"].model)
-    with tl.backend_context("pytorch"), pytest.warns(UserWarning, match="A fit is not differ"):
+    with tl.backend_context("pytorch"), pytest.raises(TypeError, match="A fit is not differ"):
         tlog.logistic_parafac(torch.tensor(tensor, requires_grad=True), 1, l2_reg=1)
     with tl.backend_context("jax"), pytest.raises(TypeError, match="a fit cannot"):
         jax.jit(lambda x: tlog.logistic_parafac(x, 1).weights)(tensor)
     with tl.backend_context("pytorch"), pytest.raises(TypeError, match="loop over the data"):
         torch.vmap(lambda x: tlog.deviance(x, model))(torch.tensor(tensor[None]))
-    for method in (model.norm, model.to_cp):
-        with pytest.warns(UserWarning, match="no gradient passes"):
-            method()
+    tracked_data = torch.tensor(tensor, requires_grad=True)
+    for call in (
+        model.to_cp,
+        model.normalize,
+        lambda: tlog.deviance(tensor, model, per=0),
+        lambda: tlog.deviance(tracked_data, model),
+        lambda: tlog.fold_in(tensor, model),
+    ):
+        with pytest.raises(TypeError, match="no gradient can pass"):
+            call()
+    assert (
+        torch.autograd.grad(model.norm(), model.weights)[0] @ model.weights
+    ).item() == pytest.approx(KINDS["logit"].model.norm())
     with torch.no_grad():
         assert isinstance(tlog.deviance(tensor, model), float)
     bayesian = KINDS["Bayesian"].model.to("pytorch")
@@ -254,3 +264,93 @@ def test_compiling_keeps_the_gradient():
         for each in (mean, torch.compile(mean, backend="eager"))
     ]
     np.testing.assert_allclose(*slopes)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("name", ["logit", "Poisson"])
+def test_forward_mode_needs_no_backward_one_and_combines_with_it(name):
+    model, tensor = KINDS[name].model.to("pytorch"), KINDS[name].tensor.data
+    weights, step = model.weights.clone(), torch.ones(2, dtype=torch.float64)
+
+    def score(weights):
+        model.weights = weights
+        return tlog.deviance(tensor, model)
+
+    slope = torch.autograd.functional.jacobian(score, weights)
+    bend = torch.autograd.functional.hvp(score, weights, step)[1]
+    with forward_ad.dual_level():
+        ahead = forward_ad.unpack_dual(score(forward_ad.make_dual(weights, step))).tangent
+        dual = forward_ad.make_dual(weights.requires_grad_(), step)
+        both = forward_ad.unpack_dual(torch.autograd.grad(score(dual), dual)[0]).tangent
+    np.testing.assert_allclose([ahead, *both.detach()], [slope.sum(), *bend], rtol=1e-6)
+
+
+def test_coefficients_are_a_dict_that_any_transform_can_fill():
+    kind = KINDS["varying"]
+    model = kind.model.to("pytorch")
+    assert tlog.deviance(kind.tensor, model) == pytest.approx(
+        tlog.deviance(kind.tensor, kind.model)
+    )
+
+    def logits(slopes):
+        model.coefficients.update(dose=slopes)
+        return model.logits(CELLS)
+
+    none, one = torch.vmap(logits)(torch.tensor([[0.0] * 6, [1.0] * 6]))
+    doses = kind.options["covariates"]["dose"].data
+    np.testing.assert_allclose(one - none, doses[CELLS[0], CELLS[1]])
+    plain = kind.model.cp_copy()
+    plain.coefficients["dose"][:] = 0
+    np.testing.assert_allclose(plain.logits(CELLS), none)
+
+
+@pytest.mark.parametrize(
+    ("family", "parameters", "level"),
+    [
+        ("negative_binomial", {"dispersion": 1e-7}, 1.0),
+        ("negative_binomial", {"dispersion": 0.01}, 9.0),
+        ("poisson", {}, 9.0),
+        ("gamma", {"dispersion": 1e-3}, 20.0),
+        ("gaussian", {"dispersion": 1.0}, 1e3),
+    ],
+)
+def test_tracked_scores_in_single_precision_match_the_plain_ones(family, parameters, level):
+    factors = [np.linspace(0.5, 1, n, dtype="float32")[:, None] for n in (30, 20)]
+    model = tlog.GeneralizedCPTensor((None, factors), level, family=family, parameters=parameters)
+    tensor, tracked = model.sample(random_state=0), model.to("pytorch")
+    tracked.weights.requires_grad_()
+    for score in (tlog.deviance, tlog.log_likelihood):
+        with jax.enable_x64(False):
+            traced = jax.jit(partial(score, tensor))(model.to("jax"))
+        found = [score(tensor, tracked).item(), float(traced)]
+        np.testing.assert_allclose(found, score(tensor, model), rtol=1e-3)
+
+
+def test_autocast_rounds_no_prediction():
+    model = KINDS["ordinal"].model.to("pytorch", dtype="float32")
+    model.weights.requires_grad_()
+    with torch.autocast("cpu"):
+        found = model.mean()
+    np.testing.assert_allclose(found.detach(), KINDS["ordinal"].model.mean(), atol=1e-4)
+
+
+def test_data_follow_a_model_to_its_backend_and_device():
+    tensor, model = KINDS["logit"].tensor.data, KINDS["logit"].model
+    slope = jax.grad(lambda model, values: tlog.deviance(values, model))
+    found, expected = (slope(model.to("jax"), x).weights for x in (jax.numpy.array(tensor), tensor))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    elsewhere = model.to("pytorch", device="meta")
+    elsewhere.weights.requires_grad_()
+    with tl.backend_context("pytorch"):
+        assert tlog.deviance(torch.tensor(tensor), elsewhere).device.type == "meta"
+
+
+def test_jax_takes_a_bayesian_model_and_sees_new_sizes():
+    model = KINDS["Bayesian counts"].model.to("jax")
+    np.testing.assert_allclose(
+        jax.jit(lambda m: m.predictor())(model), model.predictor(), atol=1e-4
+    )
+    model, total = KINDS["Poisson"].model.to("jax").cp_copy(), jax.jit(lambda m: m.mean().sum())
+    before = total(model)
+    model.sizes *= 2
+    assert total(model) == pytest.approx(2 * before)

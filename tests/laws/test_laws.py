@@ -29,7 +29,7 @@ def law(function):
 
 
 def means(model):
-    return np.asarray(model.mean() if hasattr(model, "mean") else model.probabilities())
+    return np.asarray(model.mean())
 
 
 def assert_alike(found, expected, slack):
@@ -183,7 +183,7 @@ def outcomes(kind, tensor, model):
 def saved(kind, model):
     own = {"family": kind.options["family"]} if kind.family == "rayleigh" else {}
     with tempfile.TemporaryDirectory() as folder:
-        tlog.save(model, Path(folder, "model"))
+        tlog.save(model, Path(folder, "model"), with_data=True)
         return tlog.load(Path(folder, "model"), **own)
 
 
@@ -204,6 +204,7 @@ def copies_are_whole(kind):
         (part, fold(kind, part, kind.model, **weighted)),
     ):
         expected = outcomes(kind, tensor, model)
+        assert b"tensorly_logistic._" not in pickle.dumps(model)
         assert repr(saved(kind, model).summary()) == repr(model.summary())
         for twin in (
             saved(kind, without_info(model)),
@@ -212,6 +213,22 @@ def copies_are_whole(kind):
         ):
             for ours, theirs in zip(outcomes(kind, tensor, twin), expected, strict=True):
                 np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+
+
+@law
+def a_shared_file_lacks_only_the_data(kind):
+    """With those given back, it answers as the model does."""
+    own = {"family": kind.options["family"]} if kind.family == "rayleigh" else {}
+    known = kind.sizes | ({"covariates": {"dose": DOSE}} if kind.options.get("covariates") else {})
+    with tempfile.TemporaryDirectory() as folder:
+        tlog.save(kind.model, path := Path(folder, "model"))
+        bare, whole = tlog.load(path, **own), tlog.load(path, **own, **known)
+    for name in list(known)[:1]:
+        with pytest.raises(ValueError, match=f"saved without its {name}"):
+            bare.mean()
+    np.testing.assert_allclose(means(whole), means(kind.model), atol=1e-9)
+    folded = [means(fold(kind, kind.tensor, model)) for model in (bare, kind.model)]
+    np.testing.assert_allclose(*folded, rtol=1e-5, atol=1e-6)
 
 
 @law
@@ -318,7 +335,7 @@ def components_are_stable(kind):
 def ranks_missing_cells(kind):
     found = tlog.most_probable(kind.tensor, kind.model, 3, mask=MASK)
     at = {dim: found[dim] for dim in "abc"}
-    expected, scores = getattr(kind.model, "mean", kind.model.probabilities), [*found.values()][-1]
+    expected, scores = kind.model.mean, [*found.values()][-1]
     np.testing.assert_allclose(scores, expected(at=at))
     assert scores[0] > np.quantile(means(kind.model)[~MASK], 0.9)
     for_each = tlog.most_probable(kind.tensor, kind.model, 1, mask=MASK, per="c")
@@ -391,11 +408,11 @@ COSTLY = (
 
 
 def _pairs():
-    """Give each kind every other costly law. ``make laws`` runs the others too."""
+    """Give each kind every third costly law. ``make laws`` runs the others too."""
     for name in LAWS:
         for number, kind in enumerate(KINDS):
             is_costly = name in COSTLY and name not in KINDS[kind].refuses
-            waits = is_costly and (number + COSTLY.index(name)) % 2
+            waits = is_costly and (number + COSTLY.index(name)) % 3 > 0
             yield pytest.param(name, kind, marks=[pytest.mark.exhaustive] * waits)
 
 
@@ -415,10 +432,10 @@ def test_the_default_takes_each_path_and_predicts(path, kind):
 
 
 def _in_turn():
-    """Give every other pair of a path and a kind one more law. ``make laws`` runs the rest."""
+    """Give every third pair of a path and a kind one more law. ``make laws`` runs the rest."""
     for number, (path, kind) in enumerate(ON_PATHS):
         for place, name in enumerate(LAWS):
-            marks = [] if number % (2 * len(LAWS)) == 2 * place else [pytest.mark.exhaustive]
+            marks = [] if number % (3 * len(LAWS)) == 3 * place else [pytest.mark.exhaustive]
             yield pytest.param(name, path, kind, marks=marks)
 
 

@@ -14,7 +14,11 @@ import tensorly as tl
 import xarray as xr
 
 import tensorly_logistic as tlog
-from tensorly_logistic._models.base import record_of
+from tensorly_logistic._families.binary import Bernoulli
+from tensorly_logistic._model.base import spec_of
+from tensorly_logistic._model.record import FitRecord
+from tensorly_logistic._objective.spec import Spec
+from tensorly_logistic._storage import schema
 from tests.helpers import host, planted
 
 TENSOR = planted((12, 10, 8), 2)[0].astype("float32")
@@ -55,6 +59,35 @@ def test_labels_keep_their_types(labels, tmp_path):
     tlog.save(model, tmp_path / "m.npz")
     found = tlog.load(tmp_path / "m.npz").labels[0]
     assert [(type(x), str(x)) for x in found] == [(type(x), str(x)) for x in model.labels[0]]
+
+
+def test_the_header_is_strict_json(tmp_path):
+    labels = [pd.cut([0, 9], [-np.inf, 5, np.inf]), [np.nan, "x"]]
+    model = tlog.LogisticCPTensor((None, [np.ones((2, 1))] * 2), labels=labels, info={"a": np.inf})
+    tlog.save(model, tmp_path / "m.npz")
+    json.loads(np.load(tmp_path / "m.npz")["header"].tobytes(), parse_constant=pytest.fail)
+    loaded = tlog.load(tmp_path / "m.npz")
+    assert (str(loaded.labels), loaded.info) == (str(model.labels), {"a": np.inf})
+
+
+@pytest.mark.parametrize(
+    ("kind", "codec", "elsewhere"),
+    [
+        (Spec, schema._SPEC, {"family", "family_name", "effect_modes", "optional_effects"}),
+        (FitRecord, schema.RECORD, {"factors"}),
+    ],
+)
+def test_the_schema_names_every_field(kind, codec, elsewhere):
+    blank = kind(Bernoulli()) if kind is Spec else kind()
+    assert set(codec.dump(blank)) == set(vars(blank)) - elsewhere
+
+
+def test_a_pickle_keeps_what_users_add_and_their_gradients():
+    model = tlog.load(VERSION_1).to("pytorch")
+    model.note = "mine"
+    model.weights.requires_grad_()
+    twin = pickle.loads(pickle.dumps(model))
+    assert (twin.note, twin.weights.requires_grad) == ("mine", True)
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
@@ -180,7 +213,7 @@ def test_a_version_3_file_opens_whole():
     members = [np.flatnonzero(p[:, 0] > 0.5).tolist() for p in model.inclusion_probabilities]
     assert members == [[0, 1, 2, 3, 4, 5], [0, 1, 2, 3], [0, 1, 2]]
     np.testing.assert_allclose(model.probabilities(([0, 9], [0, 9], [0, 5])), [0.9, 0.1], atol=0.06)
-    assert record_of(model).weights.ravel().tolist() == [1, 1, 1, 2, 2, 2]
+    assert spec_of(model).cell_weights.ravel().tolist() == [1, 1, 1, 2, 2, 2]
 
 
 def test_a_version_3_file_keeps_its_side_information():

@@ -1,10 +1,13 @@
 """Whatever TensorLy or TLViz does to a model, it stays true or becomes a plain CP tensor."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import tensorly as tl
 import tlviz
 import xarray as xr
+from tensorly import decomposition
 from tensorly.cp_tensor import CPTensor, cp_flip_sign, cp_mode_dot, cp_permute_factors
 
 import tensorly_logistic as tlog
@@ -28,7 +31,7 @@ def permuted(model):
 
 
 def flipped(model):
-    cp_flip_sign(model, 1)
+    model.weights, model.factors = cp_flip_sign(model, 1)
     return model
 
 
@@ -62,6 +65,56 @@ def test_a_mode_product_in_place_leaves_a_plain_cp_tensor(other):
         result = cp_mode_dot(BAYESIAN.cp_copy(), other, 1, copy=copy)
         assert type(result) is CPTensor
         np.testing.assert_allclose(result.to_tensor(), expected, atol=1e-9)
+
+
+def with_a_block():
+    rates = np.full((60, 30), 0.05)
+    rates[:15, :10] = 0.85
+    return np.random.default_rng(0).random(rates.shape) < rates
+
+
+@pytest.mark.parametrize("fit", [tlog.sparse_logistic_parafac, tlog.boolean_parafac])
+def test_probabilities_of_members_follow_columns_and_no_other_edit(fit, tmp_path):
+    model = fit(with_a_block(), 3, n_init=1)
+    expected = tlog.members(model, 0).probability.tolist()
+    model.weights, model.factors = model.weights[::-1], [2 * f[:, ::-1] for f in model.factors]
+    assert tlog.members(model, 0).probability.tolist() == expected
+    model.factors[0] = model.factors[0][::-1]
+    tlog.save(model, tmp_path / "m")
+    for edited in (model, tlog.load(tmp_path / "m")):
+        with pytest.raises(ValueError, match="members no longer fit"):
+            tlog.members(edited)
+        assert "Ones:" not in repr(edited.summary())
+
+
+@pytest.mark.parametrize("fit", [tlog.sparse_logistic_parafac, tlog.boolean_parafac])
+def test_empty_components_have_independent_unit_columns(fit):
+    model = fit(with_a_block(), 3, n_init=1)
+    assert model.roles == ["pattern", "empty", "empty"]
+    score = tlviz.factor_tools.factor_match_score(model, model, consider_weights=False)
+    assert score == pytest.approx(1)
+    assert tlviz.outliers.compute_leverage(model.factors[0]).sum() == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("parafac", {}),
+        ("constrained_parafac", {"l2_reg": 0.1}),
+        ("non_negative_parafac", {}),
+        ("non_negative_parafac_hals", {}),
+        ("tucker", {}),
+        ("non_negative_tucker_hals", {}),
+    ],
+)
+@pytest.mark.parametrize("is_normalised", [False, True])
+def test_a_model_is_a_start_for_tensorly_and_stays_as_it_was(name, options, is_normalised):
+    own = {"normalize_factors": is_normalised, "non_negative": True}
+    fit = tlog.logistic_tucker if "tucker" in name else partial(tlog.logistic_parafac, **own)
+    model = fit(ARRAY, 2, l2_reg=1)
+    before = model.logits()
+    getattr(decomposition, name)(ARRAY.data, model.rank, init=model, n_iter_max=2, **options)
+    np.testing.assert_array_equal(model.logits(), before)
 
 
 def test_fold_in_follows_a_flipped_non_negative_mode():

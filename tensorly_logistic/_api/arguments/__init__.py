@@ -1,1 +1,0 @@
-"""Read what users ask for into a problem and a plan."""

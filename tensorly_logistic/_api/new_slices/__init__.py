@@ -1,1 +1,0 @@
-"""Place new slices in a fitted model."""
