@@ -70,7 +70,7 @@ if __name__ == "__main__":
         np.savez(path, **dict(outputs()))
         sys.exit()
     before, n_changed = np.load(path), 0
-    for name, found in outputs():
+    for name, found in (pair for pair in outputs() if pair[0] in before):
         is_alike = found.shape == before[name].shape
         gap = np.max(abs(found - before[name]) / (1 + abs(found))) if is_alike else np.inf
         if not gap < ROUNDING:

@@ -24,6 +24,7 @@ from .._model.membership import PATTERN
 from .._model.record import FitRecord, RowPrior
 from .._model.summary import IN_NO_PART, warn_of_empty
 from .._objective.problem import Problem
+from .._point.starts import Stream
 from .._util.checks import RandomState, as_list, check_flag, check_number
 from .._util.threads import threaded
 from .._util.types import ModelLike, Modes, Returning, TensorLike
@@ -142,7 +143,9 @@ def _plan(run: Run, blanks: SearchedSlices) -> PartsPlan:
     has_background = run.spec.fit_offset
     follows_totals = has_background and not blanks.is_one_block
     n_init = plan.n_init or 1
-    return PartsPlan(plan.rank, init, n_init, has_background, follows_totals, fixed, plan.rng(0))
+    return PartsPlan(
+        plan.rank, init, n_init, has_background, follows_totals, fixed, plan.rng(Stream.STARTS)
+    )
 
 
 def _boolean_model(fdr: float | None, run: Run) -> BooleanCPTensor:

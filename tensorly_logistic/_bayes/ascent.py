@@ -18,7 +18,6 @@ import numpy as np
 from scipy.special import expit
 
 from .._families.base import LONGEST_STEP
-from .._forms.forms import Factors
 from .._forms.point import Parameters, as_in_mode, cross_gram, partners, unit_columns
 from .._model.membership import LEVEL, are_wide, roles_of
 from .._objective.constraints import L0
@@ -27,6 +26,7 @@ from .._point.descent import RESOLUTION
 from .._point.lbfgs import Stopping
 from .._point.residual import THOROUGH, residual_terms
 from .._util.labels import Group
+from .._util.search import best_apart
 from .bound import Posterior, in_pairs
 from .slabs import DENSE, Choice, Fixed, FromSites, Learned, Loadings, Sites, Summarised
 from .state import Evidence, MeanField, by_mode, mean_point, redrawn, with_ones
@@ -170,17 +170,6 @@ def _fitted_alone(state: MeanField, starts: Parameters) -> tuple[dict[Group, Lea
     return terms, gains - sum(each.divergence for each in terms.values())
 
 
-def _best_apart(means: Factors, gains: np.ndarray) -> list[int]:
-    """Return the terms that gain, best first, without those that overlap a better one."""
-    units = list(map(unit_columns, means))
-    cosines = np.abs(cross_gram(units, units))
-    chosen: list[int] = []
-    for k in np.argsort(-gains):
-        if gains[k] > 0 and cosines[k, chosen].max(initial=0) < _OVERLAP:
-            chosen.append(int(k))
-    return chosen
-
-
 def with_new_terms(state: MeanField, room: int, rng: np.random.Generator) -> Posterior | None:
     """Return the posterior with up to ``room`` more terms, or None if no term pays its way."""
     old: Posterior = state.posterior
@@ -189,7 +178,9 @@ def with_new_terms(state: MeanField, room: int, rng: np.random.Generator) -> Pos
         return None
     terms, gains = _fitted_alone(state, starts)
     means = by_mode(terms, "mean")
-    if not (chosen := _best_apart(means, gains)[:room]):
+    units = list(map(unit_columns, means))
+    chosen = best_apart(gains, cross_gram(units, units), _OVERLAP)[:room]
+    if not chosen:
         return None
     # The quadratic says little of long steps, and overshoots where ones are rare.
     peaks = np.prod([np.abs(mean[:, chosen]).max(axis=0) for mean in means], axis=0)

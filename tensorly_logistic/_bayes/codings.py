@@ -17,6 +17,7 @@ from .._objective.problem import Problem, can_flip, diagonal_curvature, group_su
 from .._point.descent import base_model, refine
 from .._point.lbfgs import BRIEF, CLOSE, Stopping
 from .._util.labels import Group
+from .._util.search import Search, proposing
 from .ascent import removal_gains
 from .bound import Likelihood
 from .slabs import are_large
@@ -214,18 +215,18 @@ def _raising_parts(problem: Problem, point: Parameters, rank: int) -> Parameters
     return joined.components(joined.heaviest_first()[:count]).balanced()
 
 
-def _merged(problem: Problem, point: Parameters) -> Parameters | None:
-    """Return the point with the two terms that are most alike as one, if any two are alike."""
+def _merged(point: Parameters) -> Iterator[Parameters]:
+    """Propose the point with the two terms that are most alike as one, if any two are alike."""
     units, weights = list(map(unit_columns, point.factors)), point.weights()
     by_mode = np.array([unit.T @ unit for unit in units])
     likeness = np.triu(np.sort(by_mode, axis=0)[1:].prod(axis=0), 1)
     if likeness.max(initial=0) < _ALIKE:
-        return None
+        return
     pair = list(np.unravel_index(likeness.argmax(), likeness.shape))
     common = [unit_columns(unit[:, pair] @ weights[pair, None]) for unit in units]
     weight = cross_gram(common, [factor[:, pair] for factor in point.factors]).sum()
     others = point.components(np.delete(np.arange(point.rank), pair))
-    return others.joined(replace(point, factors=common).scaled(weight))
+    yield others.joined(replace(point, factors=common).scaled(weight))
 
 
 def described(likelihood: Likelihood, point: Parameters) -> float:
@@ -270,13 +271,13 @@ def _fitted(
         return parts
     peaks = np.prod([factor.max(axis=0) for factor in parts.factors], axis=0)
     halved = turned_over(parts.scaled(np.minimum(0.5, LONGEST_STEP / peaks)))
-    point = refine(problem, halved, stopping.rough(_SETTLING)).point
-    while (fewer := _merged(problem, point)) is not None:
+
+    def trial(fewer: Parameters, rival: Parameters) -> tuple[Parameters, float]:
         fewer = refine(problem, fewer, stopping.rough(BRIEF)).point
-        if described(likelihood, fewer) > described(likelihood, point):
-            break
-        point = fewer
-    return _clear(likelihood, point)
+        return fewer, described(likelihood, rival) - described(likelihood, fewer)
+
+    search = Search(refine(problem, halved, stopping.rough(_SETTLING)).point, trial)
+    return _clear(likelihood, search.climb([proposing(_merged)]))
 
 
 def as_blocks(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -30,6 +30,7 @@ from .._point.penalties import START_RIDGE
 from .._point.starts import SearchPlan
 from .._util.backend import NUMPY
 from .._util.labels import Group
+from .._util.search import Search, proposing
 from .bound import FADED, Likelihood, NegativeBound, Posterior, in_pairs, keeping, signal_shares
 from .priors import Approximation, Moments, Normal, Scaled, group_moments
 from .side import Design, Informed, SideSelection, around_level, marginal_precisions
@@ -269,27 +270,40 @@ def _in_rounds(
         before, posterior = fit.objective, relearned()
 
 
-def _without_weak(
-    fit: VariationalFit, stopping: Stopping, known: NuisanceParameters
-) -> tuple[Likelihood, Posterior] | None:
-    """Return a posterior with fewer components and its likelihood, if that is at least as good."""
+class _Smaller(NamedTuple):
+    likelihood: Likelihood
+    posterior: Posterior
+    has_faded: bool  # whether what it lacks was nearly all doubt
+
+
+def _without_weak(known: NuisanceParameters, fit: VariationalFit) -> Iterator[_Smaller]:
+    """Propose the posterior without its faded components, or else without its weakest."""
     shares = in_pairs(fit.problem, signal_shares(fit.problem, fit.posterior))
-    if len(shares) == 0:
-        return None
-    has_faded = shares.min() < FADED
+    if fit.status in ("stopped", "exhausted") or len(shares) == 0:
+        return
+    has_faded = bool(shares.min() < FADED)
     is_kept = shares >= FADED if has_faded else shares > shares.min()
     likelihood, smaller = fit.likelihood, keeping(fit.problem, fit.posterior, is_kept)
-    has_own_noise = fit.problem.family.slice_mode is not None
-    if has_own_noise:  # a spare component holds some of that noise, which must go back
+    if fit.problem.family.slice_mode is not None:  # a spare component holds some of its own noise
         likelihood = replace(likelihood, problem=known.refitted(fit.problem, smaller))
-    if has_faded:
-        return likelihood, smaller
-    # Dropping a component leads to another local maximum, which ascent may not reach.
-    if has_own_noise:
-        trial = _in_rounds(likelihood, smaller, stopping.rough(_TRIAL_WITH_NOISE), known)
-    else:
-        trial = _raise_bound(likelihood, smaller, stopping.rough(_TRIAL))[0]
-    return (trial.likelihood, trial.posterior) if trial.objective < fit.objective else None
+    yield _Smaller(likelihood, smaller, has_faded)
+
+
+def _trial(
+    stopping: Stopping, known: NuisanceParameters, start: _Smaller, rival: VariationalFit
+) -> tuple[VariationalFit, float]:
+    """Dropping a component leads to another maximum. If that is the higher, go on to its top."""
+    likelihood, posterior, has_faded = start
+    if not has_faded:
+        if rival.problem.family.slice_mode is None:
+            brief = _raise_bound(likelihood, posterior, stopping.rough(_TRIAL))[0]
+        else:
+            brief = _in_rounds(likelihood, posterior, stopping.rough(_TRIAL_WITH_NOISE), known)
+        if not brief.objective < rival.objective:
+            return brief, -math.inf
+        likelihood, posterior = brief.likelihood, brief.posterior
+    fit = _in_rounds(likelihood, posterior, stopping.spent(len(rival.history)), known)
+    return fit._replace(history=rival.history + fit.history), math.inf
 
 
 def fit_posterior(
@@ -298,16 +312,13 @@ def fit_posterior(
     """Fit under normal priors, which side information may inform."""
     stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
     rough = replace(plan, l2_reg=START_RIDGE, stopping=stopping.rough(CLOSE))
-    problem, search, _ = posterior_start(problem, rough)
-    problem, point = problem.precise_to(stopping.tol), search.fit.point
+    problem, dense, _ = posterior_start(problem, rough)
+    problem, point = problem.precise_to(stopping.tol), dense.fit.point
     alive = point.components(in_pairs(problem, point.weights()) > 0)
     likelihood = Likelihood.of(problem, point)
     posterior = first_posterior(likelihood, alive, side_selection)
-    known, history = NuisanceParameters(problem, posterior), list[float]()
-    while True:
-        fit = _in_rounds(likelihood, posterior, stopping.spent(len(history)), known)
-        history += fit.history
-        has_ended = fit.status in ("stopped", "exhausted")
-        if has_ended or not (smaller := _without_weak(fit, stopping, known)):
-            return fit._replace(history=history)
-        likelihood, posterior = smaller
+    known = NuisanceParameters(problem, posterior)
+    search = Search(
+        _in_rounds(likelihood, posterior, stopping, known), partial(_trial, stopping, known)
+    )
+    return search.climb([proposing(partial(_without_weak, known))])

@@ -8,7 +8,7 @@ evidence pays for. Slices that hold a single value are left to their main effect
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from operator import attrgetter
 
@@ -24,9 +24,17 @@ from .._objective.constraints import OnSupport
 from .._objective.problem import Problem, slice_totals, with_sparsity
 from .._point.descent import refine
 from .._point.lbfgs import BRIEF, CLOSE
-from .._point.starts import SearchPlan
+from .._point.starts import SearchPlan, Stream
 from .._util.labels import Group
-from .ascent import ascend, started, with_idle_partners_silenced, with_new_terms, without_weakest
+from .._util.search import Search, proposing
+from .ascent import (
+    Sweeps,
+    ascend,
+    started,
+    with_idle_partners_silenced,
+    with_new_terms,
+    without_weakest,
+)
 from .bound import Posterior, in_pairs, mirrored_share
 from .codings import (
     as_blocks,
@@ -188,47 +196,52 @@ def _median_shares(problem: Problem, point: Parameters) -> Parameters:
     return point
 
 
-def _without_spare(state: MeanField) -> MeanField | None:
-    """Return the state without its weakest term, if the others might make up for that."""
-    if not state.posterior.rank:
-        return None
-    smaller, r = without_weakest(state)
-    price = sum(each.divergence[r] for each in state.posterior.factors.values())
-    return smaller if smaller.objective - state.objective < _SPARE * price else None
+def _without_spare(latest: Sweeps) -> Iterator[MeanField]:
+    """Propose the state without its weakest term, if the others might make up for that."""
+    state = latest.state
+    if state.posterior.rank:
+        smaller, r = without_weakest(state)
+        price = sum(each.divergence[r] for each in state.posterior.factors.values())
+        if smaller.objective - state.objective < _SPARE * price:
+            yield smaller
 
 
 class TermSearch:
     """This is one search, whose random choices follow the plan's seed."""
 
     def __init__(self, evidence: Evidence, plan: SearchPlan) -> None:
-        self._evidence, self._plan, self._rng = evidence, plan, plan.rng(5)
+        self._evidence, self._plan, self._rng = evidence, plan, plan.rng(Stream.TERMS)
         self._brief, self._trial = plan.stopping.rough(BRIEF), plan.stopping.rough(_TRIAL)
 
     def _tried(self, state: MeanField) -> MeanField:
         return ascend(state, self._trial).state
 
+    def _race(self, start: MeanField, rival: Sweeps) -> tuple[Sweeps, float]:
+        found = ascend(start, self._trial)
+        # This start has had further sweeps, in which its rival too would have gained.
+        return found, rival.state.objective - rival.last_gain - found.state.objective
+
     def _settled(self, state: MeanField) -> MeanField:
         """Ascend, and drop the weakest term for as long as the others make up for it."""
-        latest = ascend(state, self._brief)
-        while (start := _without_spare(state := latest.state)) is not None:
-            smaller = ascend(start, self._trial)
-            # The rival had further sweeps, in which this state too would have gained.
-            if smaller.state.objective >= state.objective - latest.last_gain:
-                break
-            latest = smaller
+        search = Search(ascend(state, self._brief), self._race)
+        state = search.climb([proposing(_without_spare)]).state
         if (quieter := with_idle_partners_silenced(state)) is not None:
             return min(state, self._tried(MeanField(state.evidence, quieter)), key=_OBJECTIVE)
         return state
 
+    def _settling(self, start: Posterior, rival: MeanField) -> tuple[MeanField, float]:
+        found = self._settled(MeanField(rival.evidence, start))
+        return found, rival.objective - found.objective
+
+    def _grow(self, search: Search[Posterior, MeanField]) -> bool:
+        """Try new terms if there is room, and tell whether more have stayed than have gone."""
+        rank = search.best.posterior.rank
+        room = self._plan.rank - rank
+        larger = with_new_terms(search.best, room, self._rng) if room > 0 else None
+        return larger is not None and search.accepts(larger) and search.best.posterior.rank > rank
+
     def _grown(self, state: MeanField) -> MeanField:
-        """Add terms while there is room, until a search brings none."""
-        room = self._plan.rank
-        while (n_terms := state.posterior.rank) < room:
-            if (larger := with_new_terms(state, room - n_terms, self._rng)) is not None:
-                state = min(state, self._settled(MeanField(state.evidence, larger)), key=_OBJECTIVE)
-            if state.posterior.rank <= n_terms:
-                break
-        return state
+        return Search(state, self._settling).climb([self._grow])
 
     def _relaxed(self, problem: Problem, point: Parameters) -> Parameters:
         """Take back some of a ridge fit's shrinkage, under which weak terms would fade."""

@@ -18,7 +18,7 @@ from .._point.lbfgs import CLOSE, Stopping
 from .._point.nuisance import Solution, own_parameters, plain_fit, solve_and_learn, whole_scale
 from .._point.penalties import START_RIDGE, WEAKEST_RIDGE
 from .._point.search import SearchResult
-from .._point.starts import SearchPlan
+from .._point.starts import SearchPlan, Stream
 from .._util.labels import Group
 from .ascent import Sweeps, ascend, averaged
 from .bound import Likelihood, Posterior, as_asked, for_members
@@ -100,7 +100,7 @@ def _searched(
     problem: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
 ) -> _Found:
     problem, start, _ = _dense_start(problem, plan)
-    evidence = evidence_for(problem, start.fit.point, sparse, plan.rng(7))
+    evidence = evidence_for(problem, start.fit.point, sparse, plan.rng(Stream.DRAWS))
     best = TermSearch(evidence, plan).best(start.fit.point)
     precise = replace(best.evidence, problem=best.evidence.problem.precise_to(plan.stopping.tol))
     state = MeanField(precise, side_selection.regressed(best.posterior))
@@ -125,7 +125,7 @@ def _searches(
     first = _searched(problem, replace(plan, n_init=None), sparse, side_selection)
     found, count = [first], plan.n_init or (_SEARCHES if plan.may_leave_start else 1)
     unwatched = replace(plan.stopping, watch=plan.stopping.tick)
-    for seed in plan.rng(8).integers(1 << 32, size=count - 1).tolist():
+    for seed in plan.rng(Stream.SEEDS).integers(1 << 32, size=count - 1).tolist():
         is_settled = (
             plan.n_init is None and len(found) == 2 and agree(first.members, found[1].members)
         )

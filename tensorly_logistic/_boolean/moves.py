@@ -20,6 +20,7 @@ from scipy.special import betaln, entr, expit, logit
 
 from .._forms.forms import Factors
 from .._forms.point import partners, unit_columns
+from .._util.search import best_apart
 from .events import Events, WeightedCells
 
 _SMALL_SHARE = 0.1  # of the largest; ones that a part explains less are left out of its halves
@@ -144,12 +145,8 @@ def gains_of_ones(events: Events, rates: np.ndarray, added: Any) -> WeightedCell
     return events.ones.reweighted(events.ones.weights * by_one)
 
 
-def best_apart(events: Events, columns: np.ndarray, worths: np.ndarray) -> list[np.ndarray]:
-    """Return the few best columns that are worth anything, of which no two are alike."""
-    alike, chosen = cosines(events, columns).prod(axis=0) > _SAME_BLOCK, list[int]()
-    for block in np.argsort(-worths):
-        if worths[block] > 0 and not alike[block, chosen].any():
-            chosen.append(block)
+def _best_columns(events: Events, columns: np.ndarray, worths: np.ndarray) -> list[np.ndarray]:
+    chosen = best_apart(worths, cosines(events, columns).prod(axis=0), _SAME_BLOCK)
     return [columns[:, [block]] + 1e-3 for block in chosen[:_MOST_BLOCKS]]
 
 
@@ -159,7 +156,7 @@ def blocks(events: Events, loadings: np.ndarray) -> list[np.ndarray]:
     members = _seeds(events, gains.weights)
     for age in range(_GROWTH_ROUNDS):
         _grow(events, gains, members, age)
-    best = best_apart(events, members, _worths(events, gains, members))
+    best = _best_columns(events, members, _worths(events, gains, members))
     return [block * _BLOCK_RATE ** (1 / events.order) for block in best]
 
 
@@ -200,7 +197,7 @@ def _parts(events: Events, mode: int, rates: np.ndarray, members: np.ndarray) ->
         best_rates, gain = _joiners(events, gains, members, side)
         columns[events.spans[side]] += best_rates / _RATES[-1]
         worths += gain
-    return best_apart(events, columns * _RATES[-1] ** (1 / events.order), worths)
+    return _best_columns(events, columns * _RATES[-1] ** (1 / events.order), worths)
 
 
 def marked(events: Events, loadings: np.ndarray) -> list[np.ndarray]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 
 from .._forms.forms import Factors
+from .._util.search import Search
 from .ascent import GammaCavi, PartsPosterior, Reached
 from .background import Totals, have_even_members, with_new_activity
 from .events import Events, swapped
@@ -40,6 +41,9 @@ _LEFT_IN_BACKGROUND = 0.2  # of its counts, when it becomes a part
 SEARCH_EFFORT = (200, 3e-5)  # the sweeps and the tolerance with which two sets of parts compete
 
 
+_Search = Search[PartsPosterior, Reached]
+
+
 def live_parts(events: Events, state: PartsPosterior) -> np.ndarray:
     """Return the columns of the parts that have a rate anywhere."""
     is_live = np.all([factor[:, 1:].any(axis=0) for factor in events.by_mode(state.mean)], axis=0)
@@ -57,7 +61,7 @@ def silenced(events: Events, state: PartsPosterior, part: int) -> PartsPosterior
     return state
 
 
-@dataclass(frozen=True)
+@dataclass
 class Pruning:
     """This drops parts, and leaves the others in their places."""
 
@@ -106,24 +110,27 @@ class Pruning:
         state = self._in_background(reached, np.array([part])) if has_background else reached.state
         return self._without(state, part)
 
-    def _after_drops(self, reached: Reached) -> tuple[Reached, list[tuple[Reached, float]]]:
-        """Try to drop each part, from the last. Return the result, and the trials that lost."""
-        lost: list[tuple[Reached, float]] = []
-        for part in live_parts(self.events, reached.state)[::-1]:
-            if part in live_parts(self.events, reached.state):
-                trial, lead = self._trial(self._dropped(reached, part), reached)
-                reached, lost = (trial, []) if lead > 0 else (reached, [*lost, (trial, lead)])
-        return reached, lost
+    def _drop_each(self, search: _Search) -> None:
+        """Try to drop each part, from the last."""
+        for part in live_parts(self.events, search.best.state)[::-1]:
+            if part in live_parts(self.events, search.best.state):
+                search.accepts(self._dropped(search.best, part))
+
+    def _search_from(self, start: PartsPosterior) -> _Search:
+        return Search(self._patterns_only(self.ascent.run(start)), self._trial)
 
     def best_from(self, start: PartsPosterior) -> Reached:
-        return self._after_drops(self._patterns_only(self.ascent.run(start)))[0]
+        search = self._search_from(start)
+        self._drop_each(search)
+        return search.best
 
 
-@dataclass(frozen=True)
+@dataclass
 class PartSearch(Pruning):
     """This also makes new parts, up to ``rank`` in all."""
 
     rank: int
+    _smaller: Reached = field(init=False)  # the best that has a part less
 
     def _without(self, state: PartsPosterior, part: int) -> PartsPosterior:
         return state.without(part)
@@ -138,40 +145,41 @@ class PartSearch(Pruning):
             merged = PartsPosterior.at(self.events, with_counts(self.events, counts))
             yield state.without(*pair).joined(merged)
 
-    def _shrunk(self, reached: Reached) -> tuple[Reached, Reached]:
-        """Drop and merge while that pays. Return the result, and the best that has a part less."""
-        while reached.state.rank:
-            order = np.append(0, 1 + np.argsort(-reached.counts[:, 1:].sum(axis=0)))
-            state, counts = reached.state.columns(order), reached.counts[:, order]
-            reached, lost = self._after_drops(reached._replace(state=state, counts=counts))
-            for merged in self._merges(reached):
-                trial, lead = self._trial(merged, reached)
-                if lead > 0:
-                    reached = trial
-                    break
-                lost.append((trial, lead))
-            if reached.state.rank == state.rank:
-                return reached, max(lost, key=lambda pair: pair[1])[0]
-        return reached, reached
+    def _drop_and_merge(self, search: _Search) -> bool:
+        """Drop parts and merge two, from the smallest. Tell whether fewer are left."""
+        reached = search.best
+        if not reached.state.rank:
+            return False
+        order = np.append(0, 1 + np.argsort(-reached.counts[:, 1:].sum(axis=0)))
+        in_order = reached._replace(
+            state=reached.state.columns(order), counts=reached.counts[:, order]
+        )
+        search.best, search.runner_up = in_order, None
+        self._drop_each(search)
+        search.accepts_any(self._merges(search.best))
+        return search.best.state.rank != reached.state.rank
 
-    def _refreshed(self, reached: Reached) -> Reached:
-        """Start again from the members alone, if that pays.
+    def _shrink(self, search: _Search) -> bool:
+        """Drop and merge while that pays, which leaves no need to begin again."""
+        search.climb([self._drop_and_merge])
+        self._smaller = search.runner_up[1] if search.runner_up else search.best
+        return False
+
+    def _refresh(self, search: _Search) -> bool:
+        """Start again from the members alone.
 
         Sweeps never win back a slice that a column has lost, nor ones that outsiders have taken
         from the background.
         """
-        state = with_own_background(self.events, reached.state)
+        state = with_own_background(self.events, search.best.state)
         state = with_exact_chances(self.events, state, n_rounds=1)
         # Caution frees a part from rows that it has swallowed, but can also cost it true ones.
         cautious, generous = state.chances > 0.5, state.chances > 0.5
         rows = max(self.events.spans, key=lambda span: span.stop - span.start)
         is_likely = state.mean > state.geometric / 2  # under the likeliest prior
         generous[rows] = (is_likely & self.events.is_seen)[rows]
-        for is_member in (cautious, generous):
-            trial, lead = self._trial(self._from_members(state, is_member), reached)
-            if lead > _CLEAR_GAIN:
-                return trial
-        return reached
+        starts = (self._from_members(state, is_member) for is_member in (cautious, generous))
+        return search.accepts_any(starts, _CLEAR_GAIN)
 
     def _from_members(self, state: PartsPosterior, is_member: np.ndarray) -> PartsPosterior:
         kept = 1 + np.flatnonzero(self.events.are_patterns(is_member)[1:])
@@ -194,39 +202,30 @@ class PartSearch(Pruning):
             if reached.state.rank + len(columns) - 1 <= self.rank:
                 yield PartsPosterior.with_background(events, np.hstack(columns)).joined(parts)
 
-    def _grown(self, best: Reached, base: Reached) -> Reached:
-        """Return the best of ``best`` and of what new parts make of ``base``."""
-        events = self.events
+    def _grow(self, search: _Search) -> bool:
+        """Add and split parts. Without room, that starts from the best with a part less."""
+        events, before = self.events, search.best
+        first = before if before.state.rank < self.rank else self._smaller
 
-        def wins(state: PartsPosterior) -> bool:
-            nonlocal best, base
-            trial, lead = self._trial(state, best)
-            best, base = (trial, trial) if lead > _CLEAR_GAIN else (best, base)
-            return lead > _CLEAR_GAIN
+        def base() -> PartsPosterior:
+            return first.state if search.best is before else search.best.state
 
-        def has_room() -> bool:
-            return base.state.rank < self.rank
-
-        any(map(wins, self._promotions(base)))
+        search.accepts_any(self._promotions(first), _CLEAR_GAIN)
         for propose in (blocks, marked):
-            for block in propose(events, base.state.mean) if has_room() else ():
-                if has_room():
-                    wins(base.state.joined(PartsPosterior.at(events, block, is_even=True)))
-        halves = halvings(events, base.state.geometric) if has_room() else []
-        for part, columns in halves:
-            if wins(base.state.without(part).joined(PartsPosterior.at(events, columns))):
-                break
-        return best
+            for block in propose(events, base().mean) if base().rank < self.rank else ():
+                if base().rank < self.rank:
+                    part = PartsPosterior.at(events, block, is_even=True)
+                    search.accepts(base().joined(part), _CLEAR_GAIN)
+        state = base()
+        halves = halvings(events, state.geometric) if state.rank < self.rank else []
+        split = (state.without(part).joined(PartsPosterior.at(events, two)) for part, two in halves)
+        search.accepts_any(split, _CLEAR_GAIN)
+        return search.best is not before
 
     def best_from(self, start: PartsPosterior) -> Reached:
-        reached = self._refreshed(self._patterns_only(self.ascent.run(start)))
-        for _ in range(_ROUNDS_PER_PART * self.rank):
-            shrunk, smaller = self._shrunk(reached)
-            if (reached := self._refreshed(shrunk)) is shrunk:
-                reached = self._grown(shrunk, shrunk if shrunk.state.rank < self.rank else smaller)
-            if reached is shrunk:
-                break
-        return reached
+        search = self._search_from(start)
+        self._refresh(search)
+        return search.climb([self._shrink, self._refresh, self._grow], _ROUNDS_PER_PART * self.rank)
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ from .penalties import (
 )
 from .rows import Regressions, Slices
 from .search import SearchResult, escape, regrow
-from .starts import SearchPlan, Starts, run_power_method
+from .starts import SearchPlan, Starts, Stream, run_power_method
 
 _CELLS_PER_LOADING = 200  # for other modes; fewer make a quicker but noisier pilot
 _FEWEST_CELLS = 1 << 18  # in a smaller pilot, overhead would outweigh the passes saved
@@ -131,7 +131,7 @@ def _settle_ridge(
         for start in chain(filter(None, [plan.earlier]), islice(plan.starts(problem), 1)):
             if stands_above_noise(problem, start):
                 return replace(problem, l2_reg=MILD_RIDGE), start
-    rng = plan.rng(4) if plan.searches and not problem.shared else None
+    rng = plan.rng(Stream.RIDGE) if plan.searches and not problem.shared else None
     l2_reg, start = choose_ridge(
         problem, validation, partial(_start_for_fold, plan), plan.stopping, rng
     )
@@ -173,7 +173,7 @@ def _escaped(
     """Search around a fit. Without ``new_start``, only terms above noise are followed up."""
     if fit.status != "converged":
         return SearchResult(fit, [])
-    stopping, rng = plan.stopping, plan.rng(2)
+    stopping, rng = plan.stopping, plan.rng(Stream.SEARCH)
     restart = new_start and partial(new_start, rng)
     if plan.searches and not problem.shared:
         search = escape(problem, fit, stopping, rng, restart, is_brief=new_start is None)
@@ -205,7 +205,7 @@ def _solve(
 def _from_pilot(problem: Problem, plan: SearchPlan) -> tuple[Problem, SearchResult] | None:
     """Search on a sample of a long mode. All slices then need only a fit, and a glance."""
     is_free = plan.searches and plan.l2_reg is None and not problem.shared
-    if not is_free or (pilot := pilot_problem(problem, plan.rank, plan.rng(6))) is None:
+    if not is_free or (pilot := pilot_problem(problem, plan.rank, plan.rng(Stream.PILOT))) is None:
         return None
     rough = replace(plan, stopping=plan.stopping.rough(CLOSE), earlier=None)  # of another shape
     pilot, first = fit_model(pilot, rough)
@@ -234,7 +234,7 @@ def fit_model(
     if found := _from_pilot(problem, plan):
         problem, search = found
     else:
-        validation = validation or Validation(problem, plan.rng(1))
+        validation = validation or Validation(problem, plan.rng(Stream.VALIDATION))
         problem, warm = _settle_ridge(problem, plan, validation)
         search = _solve(problem, plan, warm, also_from)
     return problem, search._replace(fit=without_vanished(problem, search.fit, plan.stopping.tol))

@@ -41,7 +41,7 @@ from .descent import base_model, penalised_curvature, project, refine, secant_cu
 from .lbfgs import BRIEF, STAGE, Solver, Stopping
 from .residual import CLEAR, THOROUGH, Overlaps, newton_steps, noise_levels, residual_terms
 from .search import escape
-from .starts import SearchPlan
+from .starts import SearchPlan, Stream
 
 EVIDENCE = 3.0  # in nats: a held-out gain that luck rarely gives
 _N_FOLDS = 8  # a smaller test share trains more like the final fit, but judges more noisily
@@ -394,7 +394,7 @@ def choose_ratio(
     AIC presumes a fit near the maximum likelihood, so unless a ridge is given it is mild.
     """
     l2_reg = MILD_RIDGE if plan.l2_reg is None else plan.l2_reg
-    stopping, rng = plan.stopping.rough(STAGE), plan.rng(3)
+    stopping, rng = plan.stopping.rough(STAGE), plan.rng(Stream.RATIO)
     dense = replace(unconstrained(problem_at(1.0)), l2_reg=l2_reg)
     point = ramp(refine, dense, next(plan.starts(dense)), plan.stopping)
     scored: list[tuple[float, float, Parameters]] = []

@@ -28,6 +28,7 @@ from .._objective.problem import (
     residual_products,
 )
 from .._util.labels import Group
+from .._util.search import best_apart
 
 CLEAR = 1.5  # a component below this strength may be fitting noise
 _INERTIA = 0.5  # of a column's last value; without it, updating all modes at once oscillates
@@ -124,15 +125,6 @@ def _power_step(
     return terms
 
 
-def _distinct(terms: Parameters, scores: np.ndarray) -> list[int]:
-    cosines = np.abs(cross_gram(terms.factors, terms.factors))
-    chosen: list[int] = []
-    for k in np.argsort(-scores, kind="stable"):
-        if scores[k] > 0 and cosines[k, chosen].max(initial=0) < SAME:
-            chosen.append(int(k))
-    return chosen
-
-
 def newton_steps(
     problem: Problem, point: Parameters, units: Parameters, pulls: Factors
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -172,7 +164,7 @@ def residual_terms(
         terms = _power_step(residual, terms, [last], 0.0)
     weights, scores = newton_steps(problem, point, terms, residual.pull(terms.factors))
     strengths = scores / noise_levels(terms)
-    chosen = _distinct(terms, strengths)
+    chosen = best_apart(strengths, cross_gram(terms.factors, terms.factors), SAME)
     return Terms(terms.scaled(weights).components(chosen), strengths[chosen])
 
 

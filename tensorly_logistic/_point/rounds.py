@@ -35,7 +35,7 @@ from .._util.threads import map_in_order
 from .adagrad import Adagrad, Minibatches, directions
 from .descent import base_model, fit_additive, project
 from .lbfgs import Fit
-from .starts import SearchPlan
+from .starts import SearchPlan, Stream
 
 _MOST_HELD_OUT = 2000  # more judge a round more surely, but take longer to rank
 _FEWEST_FOLDS = 10  # so that small graphs keep nine tenths of their ones for training
@@ -232,7 +232,7 @@ def _is_informed(plan: SearchPlan) -> bool:
 def _start(problem: Problem, plan: SearchPlan) -> Parameters:
     if _is_informed(plan):
         return project(problem.quick(), next(plan.starts(problem)))
-    rng, point = plan.rng(0), base_model(problem.quick())
+    rng, point = plan.rng(Stream.STARTS), base_model(problem.quick())
     for group in problem.groups:
         draws = rng.standard_normal((point.shape[group[0]], plan.rank), np.float32) * _START_SCALE
         point = point.with_factor(group, draws if can_flip(problem, group) else np.abs(draws))
@@ -247,9 +247,9 @@ def _finished(problem: Problem, point: Parameters) -> Parameters:
 
 class _Run:
     def __init__(self, problem: Problem, plan: SearchPlan, home: Placement) -> None:
-        self._plan, self._stopping, self._rng = plan, plan.stopping, plan.rng(2)
+        self._plan, self._stopping, self._rng = plan, plan.stopping, plan.rng(Stream.SEARCH)
         self._cells = problem.cells.listed()
-        self._held_out = HeldOutOnes(problem, self._cells, plan.rng(1))
+        self._held_out = HeldOutOnes(problem, self._cells, plan.rng(Stream.VALIDATION))
         self._batches = Minibatches(self._held_out.rest, problem.cells.numbers.weights)
         steps = Adagrad(problem, _start(problem, plan), home)
         l2_reg = _FIRST_PENALTY if plan.l2_reg is None else plan.l2_reg

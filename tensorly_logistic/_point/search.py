@@ -26,6 +26,7 @@ import numpy as np
 from .._forms.point import Parameters, SharedModes, cross_gram, partners, unit_columns
 from .._forms.tucker import TuckerParameters, symmetrised
 from .._objective.problem import Problem, for_columns, is_sparse, without_negligible
+from .._util.search import Search
 from .descent import descend, matched_to_bounds, refine, tighten
 from .lbfgs import BRIEF, CLOSE, STAGE, Fit, Stopping
 from .residual import CLEAR, GLANCE, SAME, THOROUGH, Overlaps, Terms, noise_levels, residual_terms
@@ -112,6 +113,10 @@ class SearchResult(NamedTuple):
     fit: Fit
     exchanges: list[dict[str, Any]]
     residual_strength: float | None = None
+
+
+_Proposal = tuple[Parameters, list[str]]  # a start, and what the components it replaces had been
+_Search = Search[_Proposal, SearchResult]
 
 
 class _Inspection(NamedTuple):
@@ -203,56 +208,69 @@ def _has_rival_optima(problem: Problem, fit: Fit, seen: _Inspection) -> bool:
     return is_full and gain > _ROUGH_LANDSCAPE * (fit.objective - problem.penalty(fit.point))
 
 
-class Searcher:
-    """This keeps the best fit so far, and the record of how it was reached."""
+class _Optima:
+    """These are the trial and the moves of a search among the optima of one problem."""
 
-    def __init__(self, problem: Problem, fit: Fit, stopping: Stopping) -> None:
-        self.problem, self._stopping = problem, stopping
-        self.fit = fit._replace(point=without_negligible(problem, fit.point))
-        self.exchanges: list[dict[str, Any]] = []
+    def __init__(self, problem: Problem, stopping: Stopping, rng: np.random.Generator) -> None:
+        self.problem, self._stopping, self._rng = problem, stopping, rng
+        self.seen: _Inspection  # the last look at the residual
+        self.strength: float | None = None  # of the best term in it
 
-    def _least_gain(self) -> float:
+    def search_from(self, fit: Fit) -> _Search:
+        start = fit._replace(point=without_negligible(self.problem, fit.point))
+        return Search(SearchResult(start, []), self._trial)
+
+    def _trial(self, proposal: _Proposal, rival: SearchResult) -> tuple[SearchResult, float]:
+        start, replaced = proposal
+        fit = _settled(self.problem, start, self._stopping)
+        gain = float(rival.fit.objective - fit.objective)
+        return SearchResult(fit, [*rival.exchanges, {"replaced": replaced, "gain": gain}]), gain
+
+    def _small_gain(self, fit: Fit) -> float:
+        return self._stopping.rough(STAGE).small_gain(self.problem, fit.objective)
+
+    def _clear_gain(self, fit: Fit) -> float:
         """Return the least gain that is not luck: about the noise level of a dense term."""
-        luck = 0.0 if is_sparse(self.problem) else float(np.sqrt(self.fit.point.shape).sum())
-        return max(luck, self._small_gain())
+        luck = 0.0 if is_sparse(self.problem) else float(np.sqrt(fit.point.shape).sum())
+        return max(luck, self._small_gain(fit))
 
-    def _small_gain(self) -> float:
-        return self._stopping.rough(STAGE).small_gain(self.problem, self.fit.objective)
+    def exchange(self, search: _Search, is_brief: bool = False) -> bool:
+        fit = search.best.fit
+        self.seen = _inspect(self.problem, fit.point, self._rng, is_brief)
+        self.strength = self.seen.terms.best
+        if is_brief and self.strength <= 1:
+            return False
+        proposals = _exchanges(self.problem, fit.point, self.seen, self._stopping, self._rng)
+        return search.accepts_any(proposals, self._clear_gain(fit))
 
-    def improved_by(self, start: Parameters, replaced: list[str], keeps_any: bool = False) -> bool:
-        """Fit from a start, and tell whether it gains clearly. ``keeps_any`` keeps less too."""
-        trial = _settled(self.problem, start, self._stopping)
-        gain = self.fit.objective - trial.objective
-        is_clear = gain > self._least_gain()
-        if is_clear or (keeps_any and gain > self._small_gain()):
-            self.fit = trial
-            self.exchanges.append({"replaced": replaced, "gain": float(gain)})
-        return is_clear
-
-    def exchange(self, rng: np.random.Generator, is_brief: bool = False) -> _Inspection:
-        """Go on while it pays, and return the last look at the residual."""
-        for _ in range(2 * self.fit.point.rank + 2):
-            seen = _inspect(self.problem, self.fit.point, rng, is_brief)
-            if is_brief and seen.terms.best <= 1:
-                break
-            trials = _exchanges(self.problem, self.fit.point, seen, self._stopping, rng)
-            if not any(self.improved_by(*trial) for trial in trials):
-                break
-        return seen
-
-    def jump(self, jumps: Sequence[Jump]) -> bool:
-        """Take the jumps in turn, until all have failed in a row or a round is well over."""
-        n_before, n_failed = len(self.exchanges), 0
+    def jump(self, search: _Search, jumps: Sequence[Jump]) -> bool:
+        """Take the jumps in turn, until none has gained clearly or a round is well over."""
+        first, n_failed = search.best, 0
         for jump in islice(cycle(jumps), len(jumps) + 2):
-            start = jump.start(self.fit.point)
-            n_failed = (
-                0
-                if start is not None and self.improved_by(start, [jump.replaces], keeps_any=True)
-                else n_failed + 1
-            )
+            fit = search.best.fit
+            if (start := jump.start(fit.point)) is not None:
+                search.accepts((start, [jump.replaces]), self._small_gain(fit))
+            is_clear = fit.objective - search.best.fit.objective > self._clear_gain(fit)
+            n_failed = 0 if is_clear else n_failed + 1
             if n_failed == len(jumps):
                 break
-        return len(self.exchanges) > n_before
+        return search.best is not first
+
+    def regrow(self, search: _Search) -> bool:
+        problem, fit = self.problem, search.best.fit
+        if (terms := _look(problem, fit.point, self._rng)) is None:
+            return False
+        self.strength = terms.best
+        if terms.best <= _is_full(fit.point) or problem.constraints:  # spare room takes any term
+            return False
+        start = _regrown(
+            problem, fit.point, terms.point.components([0]), self._stopping.rough(BRIEF)
+        )
+        return start is not None and search.accepts((start, ["weak"]), self._clear_gain(fit))
+
+    def result(self, search: _Search, first: Fit) -> SearchResult:
+        fit, exchanges, _ = search.best
+        return SearchResult(fit if exchanges else first, exchanges, self.strength)
 
 
 def escape(
@@ -264,20 +282,17 @@ def escape(
     is_brief: bool = False,
 ) -> SearchResult:
     """Return the best rough fit that the search reaches. Jumps need ``new_start``."""
-    searcher = Searcher(problem := problem.quick(), fit, stopping)
+    problem, rank = problem.quick(), fit.point.rank
+    optima, n_rounds = _Optima(problem, stopping, rng), 2 * rank + 2
+    search = optima.search_from(fit)
     # Any rotation of a matrix's components is open to the solver, so only a vanished one traps it.
     rotates = len(fit.point.shape) == 2 and not problem.constraints
-    seen = searcher.exchange(rng, is_brief or (rotates and all(searcher.fit.point.weights())))
-    is_rough = not rotates and _has_rival_optima(problem, searcher.fit, seen)
-    if (
-        new_start
-        and is_rough
-        and searcher.jump(jumps_for(problem, fit.point.rank, new_start, stopping, rng))
-    ):
-        seen = searcher.exchange(rng)
-    return SearchResult(
-        searcher.fit if searcher.exchanges else fit, searcher.exchanges, seen.terms.best
-    )
+    is_brief = is_brief or (rotates and all(search.best.fit.point.weights()))
+    search.climb([partial(optima.exchange, is_brief=is_brief)], n_rounds)
+    if new_start and not rotates and _has_rival_optima(problem, search.best.fit, optima.seen):
+        jumps = jumps_for(problem, rank, new_start, stopping, rng)
+        search.climb([optima.exchange], n_rounds if optima.jump(search, jumps) else 0)
+    return optima.result(search, fit)
 
 
 def _look(problem: Problem, point: Parameters, rng: np.random.Generator) -> Terms | None:
@@ -346,16 +361,7 @@ def regrow(
     problem: Problem, fit: Fit, stopping: Stopping, rng: np.random.Generator
 ) -> SearchResult:
     """Return the best rough fit that regrowing reaches. Under constraints it only looks."""
-    searcher = Searcher(problem := problem.quick(), fit, stopping)
-    strength = None
-    for _ in range(_MOST_ROUNDS):
-        point = searcher.fit.point
-        if (terms := _look(problem, point, rng)) is None:
-            break
-        strength = terms.best
-        if strength <= _is_full(point) or problem.constraints:  # spare room takes any term
-            break
-        start = _regrown(problem, point, terms.point.components([0]), stopping.rough(BRIEF))
-        if start is None or not searcher.improved_by(start, ["weak"]):
-            break
-    return SearchResult(searcher.fit if searcher.exchanges else fit, searcher.exchanges, strength)
+    optima = _Optima(problem.quick(), stopping, rng)
+    search = optima.search_from(fit)
+    search.climb([optima.regrow], _MOST_ROUNDS)
+    return optima.result(search, fit)

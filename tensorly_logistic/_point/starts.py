@@ -12,6 +12,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import partial, reduce
 from typing import Any, ClassVar
 
@@ -246,6 +247,20 @@ def _least_squares_cp(core: np.ndarray, guess: Factors) -> list[np.ndarray]:
     return factors
 
 
+class Stream(IntEnum):
+    """Each purpose has its own random numbers, so that one step does not disturb another."""
+
+    STARTS = 0
+    VALIDATION = 1
+    SEARCH = 2
+    RATIO = 3
+    RIDGE = 4
+    TERMS = 5
+    PILOT = 6
+    DRAWS = 7
+    SEEDS = 8
+
+
 @dataclass(frozen=True)
 class SearchPlan:
     rank: int
@@ -276,8 +291,7 @@ class SearchPlan:
         """Tell whether the fit may leave its start by exchanging rank-one terms."""
         return self.has_components and self.may_leave_start
 
-    def rng(self, purpose: int) -> np.random.Generator:
-        """Return a separate stream, so that starts do not depend on whether a search runs."""
+    def rng(self, purpose: Stream) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])
 
     def starts(self, problem: Problem, first: int = 0) -> Iterator[Parameters]:
@@ -285,7 +299,7 @@ class SearchPlan:
         if problem.shared is not None and isinstance(self.init, str):
             yield from _paired_starts(problem, problem.shared, self, first)
             return
-        starts = Starts(problem.quick(), self.rank, self.svd, self.rng(0))
+        starts = Starts(problem.quick(), self.rank, self.svd, self.rng(Stream.STARTS))
         for number in range(first, self.n_init or 1):
             if self.given:
                 yield self.given
@@ -314,7 +328,7 @@ def _paired_starts(
 
 def run_power_method(problem: Problem, plan: SearchPlan) -> Fit:
     """Run the paper's power method, from rank-one starts of its own."""
-    starts = Starts(problem.quick(), 1, plan.svd, plan.rng(0))
+    starts = Starts(problem.quick(), 1, plan.svd, plan.rng(Stream.STARTS))
     new_start = starts.sliced if plan.init == "svd" else partial(starts.random, 1)
     n_starts = plan.n_init or default_n_starts(plan.rank)
     return power_method(problem, plan.rank, new_start, n_starts, plan.stopping)
@@ -332,7 +346,7 @@ class TuckerPlan(SearchPlan):
     has_components = False
 
     def starts(self, problem: Problem, first: int = 0) -> Iterator[Parameters]:
-        problem, rng = problem.quick(), self.rng(0)
+        problem, rng = problem.quick(), self.rng(Stream.STARTS)
         for number in range(first, self.n_init or 1):
             if self.given:
                 yield self.given
