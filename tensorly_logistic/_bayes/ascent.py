@@ -1,9 +1,7 @@
 """Raise the ELBO by coordinate ascent (CAVI), and by adding and dropping terms.
 
-Raise the evidence bound one factor at a time.
-
-A pass gives the quadratic that matches the expected loss in each row of a factor. Under it the
-best posterior of each column has a closed form, as in Wang and Stephens (2021).
+A pass gives the quadratic that matches the expected loss in each row of a factor. Under it the best
+posterior of each column has a closed form, as in Wang and Stephens (2021).
 """
 
 from __future__ import annotations

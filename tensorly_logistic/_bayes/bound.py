@@ -1,9 +1,8 @@
 """Compute the evidence lower bound (ELBO) of a variational fit, and its gradient.
 
-Every fit that weighs evidence takes its likelihood from here.
-
-Cells can say less than their number suggests, which would make noise look like evidence. So the
-loss is divided by a *temperature*, which allows for mirrored cells and overdispersion.
+ELBO = -E[loss] / temperature - KL(posterior, prior). Cells can say less than their number suggests,
+which would make noise look like evidence. So the *temperature* allows for mirrored cells and
+overdispersion. Every fit that weighs evidence takes its likelihood from here.
 """
 
 from __future__ import annotations

@@ -1,15 +1,11 @@
 """Find the uncertainty that a posterior leaves out: of coefficients and undetected components.
 
-Find the uncertainty that a posterior leaves out: of the coefficients, and of unseen components.
-
 A covariate that resembles a main effect or a component is far less certain than its own curvature
 says. The Gauss-Newton Hessian of the rest, under the learned priors, tells by how much.
 
-Find how uncertain each slice's own coefficient is.
-
-Three things add up: the slice's own cells, which also have to place its loadings; the mean that
-all slices share; and components, whose rows may go with the covariate by chance and so stand in
-for a part of it.
+In a slice's own coefficient three things add up: its cells, which also have to place its loadings;
+the mean that all slices share; and components, whose rows may go with the covariate by chance and
+so stand in for a part of it.
 """
 
 from __future__ import annotations

@@ -25,7 +25,14 @@ from .._objective.coefficients import (
 )
 from .._objective.problem import Problem, curvature_products, diagonal_curvature, group_sum
 from .._point.lbfgs import BRIEF, CLOSE, Position, Stopping, minimize
-from .._point.nuisance import own_parameters, posterior_start, refitted_to, whole_scale
+from .._point.nuisance import (
+    Turn,
+    alternate,
+    own_parameters,
+    posterior_start,
+    refitted_to,
+    whole_scale,
+)
 from .._point.penalties import START_RIDGE
 from .._point.starts import SearchPlan
 from .._util.backend import NUMPY
@@ -250,24 +257,32 @@ def _in_rounds(
 ) -> VariationalFit:
     """Raise the bound, in turns with relearning all that its gradient leaves alone."""
     has_own = len(own_parameters(likelihood.problem))
-    if not has_own and not any(each.learns for each in posterior.families):
+    is_static = not has_own and not any(each.learns for each in posterior.families)
+    if is_static or not stopping.n_iter_max:
         return _raise_bound(likelihood, posterior, stopping)[0]
-    before, history = math.inf, list[float]()
+
+    def under(problem: Problem) -> Likelihood:
+        return replace(likelihood, problem=problem)
+
+    def learn(turn: Turn) -> Turn:
+        fitted, relearned = turn.state
+        problem = turn.problem if fitted is None else known.refitted(turn.problem, fitted)
+        return turn._replace(problem=problem, state=relearned())
+
+    def descend(turn: Turn, stopping: Stopping) -> Turn:
+        fit, relearned = _raise_bound(under(turn.problem), turn.state, stopping)
+        return Turn(fit.problem, (fit.posterior, relearned), fit.objective, fit.history, fit.status)
+
+    def is_settled(before: Turn, after: Turn) -> bool:
+        now = under(after.problem)
+        small_gain = now.small_gain(stopping, after.objective - now.saturated_loss)
+        return before.objective - after.objective <= length * small_gain
+
     # Slices trade their noise for components in small steps, which take many rounds.
     length = _ROUND if likelihood.problem.family.slice_mode is None else _ROUND // 2
-    while True:
-        budget = min(length, stopping.n_iter_max - len(history))
-        fit, relearned = _raise_bound(likelihood, posterior, replace(stopping, n_iter_max=budget))
-        fit = fit._replace(history=(history := history + fit.history))
-        small_gain = likelihood.small_gain(stopping, fit.objective - likelihood.saturated_loss)
-        if fit.status in ("stopped", "faded"):
-            return fit
-        if before - fit.objective <= length * small_gain:
-            return fit._replace(status="converged")
-        if len(history) >= stopping.n_iter_max:
-            return fit._replace(status="exhausted")
-        likelihood = replace(likelihood, problem=known.refitted(fit.problem, fit.posterior))
-        before, posterior = fit.objective, relearned()
+    start = Turn(likelihood.problem, (None, lambda: posterior), math.inf, [], "exhausted")
+    end = alternate(start, learn, descend, is_settled, stopping, length)
+    return VariationalFit(end.problem, end.state[0], *end[2:], likelihood.temperature)
 
 
 class _Smaller(NamedTuple):

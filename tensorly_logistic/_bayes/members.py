@@ -1,12 +1,8 @@
 """Turn posteriors into members: judge each loading, average over searches, and choose a support.
 
-Judge each loading of a posterior again, by the rule that all lists of members follow.
-
-The bound gives each slab a normal posterior. That costs a slab of large loadings most, since their
-cells saturate, so the search takes a few strong members for many weak ones. The rule needs only
-the likelihood of each loading, given the others.
-
-Let doubt about the components reach the members, through the agreement of several searches.
+The ELBO gives each slab a normal posterior. That costs a slab of large loadings most, since their
+cells saturate, so the search takes a few strong members for many weak ones. So each loading is
+judged again by the rule of all lists, which needs only its likelihood given the others.
 
 One search takes its components as given. Where others fit about as well, searches with other seeds
 end at those. So a member's chance is its average over the searches, with their components matched.

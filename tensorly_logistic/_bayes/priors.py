@@ -1,14 +1,12 @@
 """Each prior for a factor matrix comes with a class that approximates its posterior.
 
-Each prior for a factor matrix comes with a class that approximates its posterior.
-
 Its state is a flat vector. The prior's own parameters are at their best for that state (empirical
-Bayes), or are relearned between rounds. So they need no variables, and add nothing to gradients.
+Bayes), or are relearned between rounds. So they need no variables, and add nothing to gradients. A
+variance for each column is automatic relevance determination (ARD).
 
-Slices of very different activity get rows that are multiplied by a scale of their own.
-
-The scales are log-normal with a learned spread, which falls to zero if the slices are alike.
-As a factor, and not as the rows' variance, they cost the bound nothing in slices without data.
+Slices of very different activity get rows that are multiplied by a scale of their own. The scales
+are log-normal with a learned spread, which falls to zero if the slices are alike. As a factor, and
+not as the rows' variance, they cost the ELBO nothing in slices without data.
 """
 
 from __future__ import annotations

@@ -1,9 +1,8 @@
 """Search for the best posterior, from a signed start and from blocks.
 
-Slices differ in how busy they are, and that must not pass for a pattern.
-
-So the search has main effects in every mode that could have them, and keeps those that the
-evidence pays for. Slices that hold a single value are left to their main effects altogether.
+Slices differ in how busy they are, and that must not pass for a pattern. So the search has main
+effects in every mode that could have them, and keeps those that the evidence pays for. Slices that
+hold a single value are left to their main effects altogether.
 """
 
 from __future__ import annotations

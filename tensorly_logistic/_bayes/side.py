@@ -1,22 +1,16 @@
 """Side information gives a mode's columns a regression prior, where the evidence favours it.
 
-A column's prior is normal with the covariance ``a I + sum(c[g] B[g] @ B[g].T)``.
+A column's prior is normal with the covariance ``a I + sum(c[g] B[g] @ B[g].T)``. So a column is a
+regression on the bases B, plus each entity's own part. Like a slab, this prior sees only its
+column's sites, and learns ``a`` and the ``c`` from them.
 
-So a column is a regression on the bases B, plus each entity's own part. Like a slab, this prior
-sees only its column's sites, and learns ``a`` and the ``c`` from them.
+Where rows have full covariances, they are independent given the coefficients, and respond to those
+as the latest sites say. Gradients move all means and the rows' own covariances. The priors, the
+coefficients' covariance and that response stay as they are until `relearned` is called.
 
-Rows with full covariances can have the prior of `regression` too.
-
-A row is the bases times coefficients, plus a part of its own. Given the coefficients, rows are
-independent, and respond to them as the latest sites say. Gradients move all means and the rows'
-own covariances. The priors, the coefficients' covariance and that response stay as they are until
-`relearned` is called.
-
-Choose the side information that has evidence in its favour, and make bases of it.
-
-A source has one variance for all its features, so fifty useless ones would drown a useful one.
-Each feature is therefore judged alone first, by its Bayes factor over all columns of the mode.
-Columns are neither independent nor normal, so the bar is what shuffled entities would reach.
+A source has one variance for all its features, so fifty useless ones would drown a useful one. Each
+feature is therefore judged alone first, by its Bayes factor over all columns of the mode. Columns
+are neither independent nor normal, so the bar is what shuffled entities would reach.
 """
 
 from __future__ import annotations

@@ -1,9 +1,7 @@
 """A column's prior is a spike at zero and a slab, and its loadings are independent.
 
-A column's prior is a spike at zero and a slab, learned from what the cells say of its loadings.
-
-What the cells say of a loading x is a *site*: the factor exp(precision_mean x - precision x**2 / 2) in its
-likelihood. Every array here has a last axis of columns, each with a prior of its own.
+The prior is learned from what the cells say of each loading, which is a Gaussian factor in its
+likelihood: a *site*. Every array here has a last axis of columns, each with a prior of its own.
 """
 
 from __future__ import annotations

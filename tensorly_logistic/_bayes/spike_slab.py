@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -15,7 +16,15 @@ from .._forms.point import Parameters
 from .._objective.constraints import Unconstrained
 from .._objective.problem import Problem
 from .._point.lbfgs import CLOSE, Stopping
-from .._point.nuisance import Solution, own_parameters, plain_fit, solve_and_learn, whole_scale
+from .._point.nuisance import (
+    Solution,
+    Turn,
+    alternate,
+    own_parameters,
+    plain_fit,
+    solve_and_learn,
+    whole_scale,
+)
 from .._point.penalties import START_RIDGE, WEAKEST_RIDGE
 from .._point.search import SearchResult
 from .._point.starts import SearchPlan, Stream
@@ -65,30 +74,41 @@ def evidence_for(
 
 def _converged(state: MeanField, stopping: Stopping) -> Sweeps:
     """Ascend in turns with the problem's own parameters, and report whole objectives."""
-    known, history = NuisanceParameters(state.evidence.problem, state.posterior), list[float]()
-    while True:
-        evidence, problem, shift = (
-            state.evidence,
-            state.evidence.problem,
-            state.evidence.saturated_loss,
+    evidence, known = state.evidence, NuisanceParameters(state.evidence.problem, state.posterior)
+
+    def learn(turn: Turn) -> Turn:
+        problem, posterior = (
+            known.refitted(turn.problem, turn.state.posterior),
+            turn.state.posterior,
         )
-        state, more, status = ascend(
-            state, whole_scale(problem, stopping.spent(len(history)), shift)[0]
+        trial = MeanField(replace(evidence, problem=problem), posterior)
+        return (
+            turn._replace(problem=problem, state=trial)
+            if trial.whole_objective < turn.objective
+            else turn
         )
-        history += [value + shift for value in more]
-        if status != "converged" or not len(own_parameters(problem)):
-            return Sweeps(state, history, status)
-        trial = MeanField(
-            replace(evidence, problem=known.refitted(problem, state.posterior)), state.posterior
+
+    def descend(turn: Turn, stopping: Stopping) -> Turn:
+        shift = turn.state.evidence.saturated_loss
+        state, history, status = ascend(turn.state, whole_scale(turn.problem, stopping, shift)[0])
+        return Turn(
+            turn.problem, state, state.whole_objective, [v + shift for v in history], status
         )
-        gain = state.whole_objective - trial.whole_objective
-        if gain < evidence.small_gain(stopping, state.objective):
-            return Sweeps(trial if gain > 0 else state, history, status)
-        state = trial
+
+    def is_settled(before: Turn, after: Turn) -> bool:
+        small_gain = after.state.evidence.small_gain(stopping, after.state.objective)
+        return before.objective - after.objective < small_gain * max(
+            len(after.history) - len(before.history), 1
+        )
+
+    turn = descend(Turn(evidence.problem, state, math.inf, [], "exhausted"), stopping)
+    if turn.status == "converged" and len(own_parameters(turn.problem)):
+        turn = alternate(turn, learn, descend, is_settled, stopping, stopping.n_iter_max)
+    return Sweeps(turn.state, turn.history, turn.status)
 
 
-class _Found(NamedTuple):
-    """This is the result of one search."""
+class SparseFit(NamedTuple):
+    """This is the result of one search, or of several."""
 
     fit: VariationalFit
     start: SearchResult  # the dense fit
@@ -98,7 +118,7 @@ class _Found(NamedTuple):
 
 def _searched(
     problem: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
-) -> _Found:
+) -> SparseFit:
     problem, start, _ = _dense_start(problem, plan)
     evidence = evidence_for(problem, start.fit.point, sparse, plan.rng(Stream.DRAWS))
     best = TermSearch(evidence, plan).best(start.fit.point)
@@ -112,12 +132,12 @@ def _searched(
     fit = VariationalFit(
         state.evidence.problem, members.posterior, objective, history, status, evidence.temperature
     )
-    return _Found(fit, start, side_selection, members)
+    return SparseFit(fit, start, side_selection, members)
 
 
 def _searches(
     problem: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
-) -> list[_Found]:
+) -> list[SparseFit]:
     """Search with one seed after another. By default, two that agree are enough.
 
     A watcher sees the first search, and ends all if it stops that.
@@ -136,26 +156,17 @@ def _searches(
     return found
 
 
-class SparseFit(NamedTuple):
-    fit: VariationalFit
-    start: SearchResult  # the dense fit
-    side_selection: SideSelection  # with the side information that the fit chose
-    chances: dict[Group, np.ndarray]  # of being a member, in the groups that are learned
-
-
 def sparse_posterior(
     asked: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
-) -> SparseFit:
-    """Return the posterior with zeros allowed in the ``sparse`` groups, and its members."""
+) -> tuple[SparseFit, dict[Group, np.ndarray]]:
+    """Return the fit with zeros allowed in the ``sparse`` groups, and the chances of members."""
     blanks = BlankSlices(asked, side_selection.known)
     searches = _searches(for_members(blanks.set_aside()), plan, sparse, side_selection)
     members = [each.members for each in searches]
-    fit, start, side_selection, own = searches[most_typical(members)]
-    chances = blanks.as_non_members(averaged_chances(own, members))
-    problem, posterior = blanks.put_back(as_asked(fit.problem, asked), fit.posterior)
-    return SparseFit(
-        fit._replace(problem=problem, posterior=posterior), start, side_selection, chances
-    )
+    shown = searches[most_typical(members)]
+    chances = blanks.as_non_members(averaged_chances(shown.members, members))
+    problem, posterior = blanks.put_back(as_asked(shown.fit.problem, asked), shown.fit.posterior)
+    return shown._replace(fit=shown.fit._replace(problem=problem, posterior=posterior)), chances
 
 
 @dataclass(frozen=True)

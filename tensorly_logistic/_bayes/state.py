@@ -1,10 +1,9 @@
 """One pass gives the ELBO at independent loadings, and what each loading adds to the loss.
 
-Draw whether a doubtful loading is in, by the loss of its cells with it and without it.
-
 A pass takes each cell's predictor as normal. That is far from true if a loading that may be zero
 would move its cells by much, and a fit would then earn its whole gain at a part of its price. So
-such a loading is either in or out at any time, and Gibbs steps move it between the two.
+such a loading is either in or out at any time. Gibbs steps move it between the two, by the loss of
+its cells with it and without it.
 """
 
 from __future__ import annotations

@@ -1,16 +1,12 @@
 """Raise the ELBO by coordinate ascent (CAVI) over the ones.
 
-A loading is drawn from one of two gamma distributions: the members' or the outsiders'.
-
-A loading is drawn from one of two gamma distributions: the members' or the outsiders'.
-
-Outsiders' loadings are small but not zero, as in real data neighbouring groups touch a little.
-With exact zeros, every such touch would have to count as a membership.
-
-Raise a variational bound on the evidence, by sweeps over the ones.
+A loading is drawn from one of two gamma distributions: the members' or the outsiders'. Outsiders'
+loadings are small but not zero, as in real data neighbouring groups touch a little. With exact
+zeros, every such touch would have to count as a membership.
 
 Each one hides a Poisson count, which is shared among the columns in proportion to their rates.
-Given those counts, each side has a posterior in closed form (Hu, Rai and Carin, 2015).
+Given those counts, each side has a posterior in closed form (Hu, Rai and Carin, 2015): a prior
+Gamma(a, b) becomes Gamma(a + counts, b + exposure), with arrays of shape (slices, columns).
 """
 
 from __future__ import annotations

@@ -1,9 +1,7 @@
 """Let the background follow slices whose totals are uneven, or that hold no ones at all.
 
-Slices differ in their totals, in ways that a plain background cannot always follow.
-
-It gives the slices of a mode one gamma distribution, and multiplies their rates. Parts would be
-made of whatever that leaves over. So a search can be told two things about the totals.
+A plain background gives the slices of a mode one gamma distribution, and multiplies their rates.
+Parts would be made of whatever that leaves over. So a search can be told two further things.
 
 - Each slice's *activity*, whose distribution may have any shape. It multiplies the prior of the
   slice's loadings, as in the degree-corrected block model of Karrer and Newman (2011).

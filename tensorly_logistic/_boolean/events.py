@@ -1,16 +1,11 @@
 """A Boolean fit sees its data as events, which are the ones, and as the exposure to them.
 
-Sum non-negative CP terms over listed cells, by slice.
-
-All factors are stacked in one matrix, and a cell is one row of that matrix for each mode.
-
-A Boolean fit sees its data as events, which are the ones, and as the exposure to them.
-
-The log likelihood is the sum of log(exp(rate) - 1) over the ones, less the sum of the rate over
-all observed cells. The latter comes from column sums, corrected by a list of cells.
+The log likelihood is the sum of log(exp(rate) - 1) over the ones, less the sum of the rate over all
+observed cells. The latter comes from column sums, corrected by a list of cells.
 
 Loadings are one matrix. Its first column is the background, and each other one a part. It has a
-block of rows for each *side*, which is a mode or several symmetric ones.
+block of rows for each *side*, which is a mode or several symmetric ones. So a cell is one row of
+that matrix for each mode.
 """
 
 from __future__ import annotations

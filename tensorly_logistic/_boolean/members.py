@@ -1,9 +1,7 @@
 """Turn a posterior into probabilities of membership, and refit the members' loadings.
 
-Turn a variational posterior into probabilities of membership.
-
-That posterior is too sure of itself: a slice that looks like an outsider is given no counts, and
-so stays one. Each loading is therefore judged again by its exact likelihood, on a grid.
+The variational posterior is too sure of itself: a slice that looks like an outsider is given no
+counts, and so stays one. Each loading is therefore judged again by its exact likelihood, on a grid.
 """
 
 from __future__ import annotations

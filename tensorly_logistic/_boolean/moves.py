@@ -1,13 +1,11 @@
 """Suggest parts: as a start, by halving ones, by growing blocks, and from marking fibres.
 
-Suggest new parts, by halving a set of ones or by growing a dense block around one of them.
+A fibre can mark a part as one lesion marks a kind of disease. Its ones are then the members in the
+longest mode, and other slices join at lower rates. Such a part is far from even, so no block grows
+into it.
 
-Nothing here depends on chance or on the order of the slices, beyond ties and rounding.
-
-Suggest parts that one fibre marks, as one lesion marks a kind of disease.
-
-The members in the longest mode are the fibre's ones, and other slices join at lower rates. Such
-a part is far from even, so no block grows into it.
+Only a random start depends on chance. Nothing depends on the order of the slices, beyond ties and
+rounding.
 """
 
 from __future__ import annotations

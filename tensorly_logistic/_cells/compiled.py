@@ -1,17 +1,11 @@
 """These numba kernels sweep boxes and listed cells, in single precision and without a lock.
 
-Multiply matrices with one short side, for the sweeps of `whole_box`.
+They give what `sweep_matrix` does. A tile's cells go in short runs through their family's kernel,
+which is called by its address, so that one compiled pass serves every family.
 
-BLAS first copies both matrices into a layout of its own, which at the ranks of a decomposition
-costs as much as the product. Here a block of the result stays in vector registers instead.
-
-Compiled passes take a tile's cells in short runs through their family's kernel.
-
-They call that kernel by its address, so that one compiled pass serves every family.
-
-Sweep a whole box in one numba call.
-
-They give what `generic.sweep_box` does, in single precision, and hold no lock meanwhile.
+The matrix products have one short side. BLAS first copies both matrices into a layout of its own,
+which at the ranks of a decomposition costs as much as the product. Here a block of the result stays
+in vector registers instead.
 """
 
 from __future__ import annotations
@@ -131,7 +125,7 @@ def job_of(rule: Rule) -> Job:
 
 @intrinsic
 def _call(typing_context: Any, address: Any, curves: Any, x: Any, table: Any, own: Any) -> Any:
-    """Call the function of `compiled.SIGNATURE` at this address, on all of ``x``."""
+    """Call the function of `SIGNATURE` at this address, on all of ``x``."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         arrays = [
@@ -186,7 +180,7 @@ def derivatives(job: Job, cells: Flat, first: int, predictors: np.ndarray) -> fl
 def _expectations(
     job: Job, cells: Flat, raw: np.float32, means: np.ndarray, squares: np.ndarray
 ) -> float:
-    """Overwrite the inputs of `rules.ExpectedSlope` with its outputs."""
+    """Overwrite the inputs of `ExpectedSlope` with its outputs."""
     table, scratch, total = np.ones(TABLE_SIZE, single), np.empty((5, RUN), single), 0.0
     for start in range(0, len(means), RUN):
         mean, square = means[start : start + RUN], squares[start : start + RUN]
@@ -361,7 +355,7 @@ def allocate(
     weights: np.ndarray,
     scales: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """Do as `rates.allocate` does. Passing ``modes`` as a tuple unrolls the loops over them."""
+    """Do as `WeightedCells.allocate` does. Passing ``modes`` as a tuple unrolls the loops over them."""
     width = np.uint32(stacked.shape[1])
     gain, counts, terms = 0.0, np.zeros_like(stacked), np.empty(width)
     for cell in range(len(weights)):
@@ -386,7 +380,7 @@ def allocate(
 def multiply_listed(
     modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray, weights: np.ndarray, mode: int
 ) -> np.ndarray:
-    """Do as `rates.multiply` does."""
+    """Do as `WeightedCells.multiply` does."""
     products = np.zeros_like(stacked)
     for cell in range(len(weights)):
         row = rows[mode, cell]

@@ -1,10 +1,4 @@
-"""A pass is asked to apply a rule to each stored cell, and multiplies the outputs with probes.
-
-These rules give what a cell's expected loss would be with a term, less that without it.
-
-Their inputs are the mean and variance of the predictor without the term, and then of the term.
-Their outputs are that difference, and the loss's slope and curvature with the term.
-"""
+"""A pass is asked to apply a rule to each stored cell, and multiplies the outputs with probes."""
 
 from __future__ import annotations
 
@@ -250,7 +244,12 @@ class TemperedLoss(Rule):
 
 
 class Switch(Rule):
-    """Each expectation is taken a standard deviation to either side, which is exact for cubics."""
+    """This gives what a cell's expected loss would be with a term, less that without it.
+
+    The inputs are the mean and variance of the predictor without the term, and then of the term.
+    The outputs are that difference, and the loss's slope and curvature with the term. Each
+    expectation is taken a standard deviation to either side, which is exact for cubics.
+    """
 
     n_inputs: ClassVar[int] = 4
 

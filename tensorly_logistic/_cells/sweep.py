@@ -1,7 +1,5 @@
 """Sweep one box of cells: whole on a backend, in tiles in NumPy, or in one compiled call.
 
-Sweep one box of cells by the path that every backend shares.
-
 The box is viewed as a matrix, on which each tensor is the product of its form's two sides.
 """
 

@@ -1,7 +1,5 @@
 """Two entities are alike if their slices of the predictor are. Find neighbours and clusters.
 
-Two entities are alike if their slices of the predictor are.
-
 Unlike distances between loadings, those between slices do not depend on how the components are
 scaled or turned. They follow from Gram matrices, without forming the tensor.
 """

@@ -39,7 +39,7 @@ from .._util.labels import Axes
 from .._util.results import Table
 from .._util.threads import threaded
 from .._util.types import Modes, TensorLike
-from ..exceptions import EmptySliceWarning, GridEdgeWarning, ZeroComponentWarning
+from ..exceptions import EmptySliceWarning, GridEdgeWarning, RankLimitWarning, ZeroComponentWarning
 from .criteria import degrees_of_freedom, information_criteria, measures
 from .validation import mean_test_loss, read_for_options, refuse_fitted_start, splits
 
@@ -149,10 +149,11 @@ class Trials:
         )
         function = logistic_tucker if isinstance(options["rank"], tuple) else function
         function = generalized_parafac if "family" in options else function
-        if is_auto(options.get("main_effects")):  # which beside a given sparsity means none
-            options["main_effects"] = False
+        if is_auto(options.get("main_effects")) and not is_auto(options.get("ratio")):
+            options["main_effects"] = False  # as "auto" means beside a given sparsity
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ZeroComponentWarning)  # the table counts them
+            warnings.simplefilter("ignore", RankLimitWarning)  # the edge of the grid is checked
             if data is not self.data:
                 warnings.simplefilter("ignore", EmptySliceWarning)
             return function(data, **options)
@@ -395,7 +396,7 @@ def _read_ranks(ranks: list[Any], search: str, penalty: str | None) -> tuple[lis
     return read_tuples(ranks), "stepwise" if search == "auto" else search
 
 
-def _read_ratios(penalty: str | None, ratios: Any, search: str, sparse_modes: Any) -> list[float]:
+def _read_ratios(penalty: str | None, ratios: Any, search: str, sparse_modes: Any) -> list[Any]:
     if penalty is None:
         if ratios is not None or sparse_modes is not None or search in ("per_component", "path"):
             raise ValueError("A search over sparsity needs penalty='l0' or penalty='l1'.")
@@ -406,6 +407,13 @@ def _read_ratios(penalty: str | None, ratios: Any, search: str, sparse_modes: An
                 "search='path' counts loadings itself. Use penalty='l0', and no ratios."
             )
         return []
+    if is_auto(ratios):
+        if sparse_modes is not None or search == "per_component":
+            raise ValueError(
+                "With ratios='auto' the evidence chooses each column's members. Leave out "
+                "sparse_modes and search, or give numbers as ratios."
+            )
+        return [ratios]
     listed = _DEFAULT_RATIOS if ratios is None else as_list(ratios)
     if not listed:
         raise ValueError("ratios is empty. Give values in (0, 1], or None for the default grid.")
@@ -429,7 +437,7 @@ def select_model(
     ranks: int | Iterable[int] | Iterable[Sequence[int]],
     *,
     penalty: str | None = None,
-    ratios: float | Iterable[float] | None = None,
+    ratios: str | float | Iterable[float] | None = None,
     criterion: str = "bic",
     search: str = "auto",
     sparse_modes: Modes = None,
@@ -455,8 +463,9 @@ def select_model(
         their combinations that fit the modes' sizes and give tied modes one rank.
     penalty : {None, "l0", "l1"}
         None searches dense models.
-    ratios : sequence of float, optional
-        By default nine values from 1 down to 0.05.
+    ratios : sequence of float or "auto", optional
+        By default nine values from 1 down to 0.05. With "auto", the evidence chooses the members
+        at each rank, as ``ratio="auto"`` does.
     criterion : {"bic", "aic", "cv"}
         "cv" is the cross-validated log loss. It picks the simplest model within one
         standard error of the lowest.

@@ -258,7 +258,7 @@ def read_for_options(container: Container, mask: Any, options: Mapping[str, Any]
     family, along = options.get("family"), options.get("along")
     if (found := read_by_slice(container, mask, family, along)) is not None:
         return found[0]
-    data = read_cells(container, mask, REALS if "family" in options else SIGNS)
+    data = read_cells(container, mask, SIGNS if family in (None, "bernoulli") else REALS)
     if family == "ordinal" and not (data.levels or data.scale):
         values = distinct_values(data.cells.batches(), MOST_LEVELS)
         data = replace(data, scale=() if values is None else tuple(values.tolist()))

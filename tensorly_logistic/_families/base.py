@@ -352,10 +352,6 @@ class Family(ABC):
         """Return the family with the likeliest parameters, if the mean deviance gives them."""
         return None
 
-    def prior(self) -> float:
-        """Return a penalty on those parameters."""
-        return 0.0
-
     def parameters(self) -> dict[str, Any]:
         """Return the arguments that rebuild the family from its name."""
         return asdict(self)  # type: ignore[call-overload]

@@ -1,13 +1,8 @@
 """These families are for 0s and 1s and for successes in trials, with the links that they use.
 
-A link maps the probability of a one to the linear predictor.
-
-Losses are functions of the miss, as `bernoulli` defines it, so links must be symmetric.
-
-The Bernoulli family is for cells of 0 and 1.
-
-With a symmetric link, one formula serves both outcomes: the loss is a function of the *miss*,
-(1 - 2 y) times the predictor, which is large for a confident wrong prediction.
+A link maps the probability of a one to the predictor, and must be symmetric. Then one formula
+serves both outcomes: the loss is a function of the *miss*, (1 - 2 y) times the predictor, which is
+large for a confident wrong prediction.
 """
 
 from __future__ import annotations

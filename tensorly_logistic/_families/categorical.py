@@ -143,14 +143,6 @@ class Ordinal(Family):
     def free(self) -> np.ndarray:
         return np.append(self.cut_points[0], np.log(np.diff(self.cut_points)))
 
-    def with_free(self, free: np.ndarray) -> Family:
-        steps = np.append(free[0].clip(-100, 100), np.exp(free[1:].clip(-20, 4)))
-        return replace(self, cut_points=tuple(np.cumsum(steps).tolist()))
-
-    def prior(self) -> float:
-        chances = self.probabilities(np.array(np.mean(self.cut_points)))
-        return float(-_PRIOR_CELLS * np.log(chances + 1e-300).sum())
-
     def for_users(self, offset: float) -> tuple[Family, float]:
         return replace(self, cut_points=tuple(cut - offset for cut in self.cut_points)), 0.0
 

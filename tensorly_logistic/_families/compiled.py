@@ -1,21 +1,11 @@
 """Each family has one numba function here, which a compiled pass calls on a run of cells.
 
 It gets pointers to the predictors, to a table with the rows below, and to its parameters. It
-overwrites the predictors with weighted slopes, or curvatures, and returns the weighted excess.
-Import this only where `kernels_for` has allowed it. numba renews its cache when a kernel's own
-file changes, but not for the files that it imports.
+overwrites the predictors with weighted slopes, or curvatures, and returns the weighted excess. exp
+and log are polynomials, since calls to the C library do not vectorise.
 
-Compile numba kernels. Import this only where `kernels_for` has allowed them.
-
-Kernels release the GIL and start no threads: `map_in_order` spreads the boxes over the cores.
+Import this only where `kernels_for` has allowed it. Kernels release the GIL and start no threads.
 numba renews its cache when a kernel's own file changes, but not for the files that it imports.
-
-Each family has one numba function here, which a compiled pass calls on a run of cells.
-
-Each family has one numba function here, which `_kernels.runs` calls on a run of cells.
-
-It gets pointers to the predictors, to a table with the rows below, and to its parameters. It
-overwrites the predictors with weighted slopes, or curvatures, and returns the weighted excess.
 """
 
 from __future__ import annotations
@@ -135,7 +125,7 @@ def _logit(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
 
 @inlined
 def _probit(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
-    """Return the terms from Mills' ratio, as `links.MILLS` approximates it."""
+    """Return the terms from Mills' ratio, as `MILLS` approximates it."""
     sign = _ONE - y - y
     miss, near = sign * x, _ONE / (_ONE + single(MILLS_SCALE) * abs(x))
     ratio, half_square = near * horner(_MILLS, near), x * x * single(0.5)
@@ -162,7 +152,7 @@ def _binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
 
 @inlined
 def _log_ratio_and_mean(x: Any, y: Any) -> Derivatives:
-    """Return what `poisson.log_ratio_and_mean` does, and the part of the first beyond the cap."""
+    """Return what `log_ratio_and_mean` does, and the part of the first beyond the cap."""
     log_ratio = x - log(max(y, _ONE))
     capped = min(log_ratio, _CAP)
     return log_ratio, max(y, _ONE) * exp(max(capped, -_CAP)), log_ratio - capped

@@ -1,13 +1,10 @@
 """In a mixed family, each slice of one mode has a family of its own.
 
-Apply the formulas of several families to cells of many slices, with one call for each kind.
-
-A family's formulas also take an array in the place of a parameter, with an entry for each cell.
-
-In a mixed family, each slice of one mode has a family of its own.
-
 A fit counts each slice's predictor from that slice's *origin*, which is its null model, and a
 Gaussian one in units of its spread. So no unit or origin of a slice matters to the others.
+
+A family's formulas also take an array in the place of a parameter, with an entry for each cell. So
+one call serves all slices of a kind.
 """
 
 from __future__ import annotations

@@ -1,11 +1,8 @@
 """A form is the seam between a predictor's structure and the sweeps that evaluate it.
 
-The CP form is a sum of rank-one terms. The Tucker form is a core times a factor in each mode.
-
-The Tucker form is a core multiplied by a factor in each mode.
-
-Its parts are the factors, and then the core as one row. A box's matrix has a single mode on one
-side, so that its inner size is that mode's rank and not a product of ranks.
+The CP form is a sum of rank-one terms. The Tucker form is a core times a factor in each mode, and
+its parts are the factors and then the core as one row. Its boxes have a single mode on one side, so
+that their inner size is that mode's rank and not a product of ranks.
 """
 
 from __future__ import annotations

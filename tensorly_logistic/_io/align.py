@@ -1,6 +1,6 @@
 """One rule matches what users give beside a tensor to its modes and slices.
 
-One rule finds a mode's entities in what users give for them, whichever the option.
+Whichever the option, a mode's entities are found as follows.
 
 1. A column or an index that is named after the mode holds the labels.
 2. Otherwise they are in the index or the column of ids that has the most of them.

@@ -1,17 +1,14 @@
 """Every fit that lists members decides by this one rule how likely each is, and whom it lists.
 
-Every fit that lists members decides by this one rule how likely each is, and whom it lists.
-
 A slice's cells give the likelihood of its loading in one column. The prior of that loading is a
-spike at zero and a slab. Few cells cannot tell a few strong members from many weak ones, so of
-all priors that fit about as well as the best, the rule takes the one with the fewest members. The
+spike at zero and a slab. Few cells cannot tell a few strong members from many weak ones, so of all
+priors that fit about as well as the best, the rule takes the one with the fewest members. The
 result is one minus the local false sign rate of Stephens (2017).
 
-A slice of zeros is in no group, and a table padded with such slices has the same groups.
-
-Some blank slices are to be expected, though. Without those, the rare ones of the other slices would
-seem to avoid each other. So a search for members keeps as many as chance explains, by Chao's
-(1984) estimate from the slices with one and with two ones, and sets the rest aside.
+A slice of zeros is in no group, and a table padded with such slices has the same groups. Some are
+to be expected, though. Without those, the rare ones of the other slices would seem to avoid each
+other. So a search keeps as many as chance explains, by Chao's (1984) estimate from the slices with
+one and with two ones, and sets the rest aside.
 """
 
 from __future__ import annotations

@@ -150,12 +150,15 @@ def with_better_slopes(problem: Problem, inputs: Sequence[Factors], slopes: Cell
     return problem
 
 
-def with_slopes_at(problem: Problem, point: Parameters) -> tuple[Problem, float]:
-    """Take that step at a point estimate, and return how far any coefficient has moved."""
-    rule, old = Slope(problem.family), covariates_of(problem)
-    problem = with_better_slopes(
-        problem, [point.cp_columns()], lambda *own: rule(NUMPY, *own)[1][0]
+def with_slopes_at(problem: Problem, point: Parameters) -> Problem:
+    """Take that step at a point estimate."""
+    rule = Slope(problem.family)
+    return with_better_slopes(problem, [point.cp_columns()], lambda *own: rule(NUMPY, *own)[1][0])
+
+
+def largest_move(before: Problem, after: Problem) -> float:
+    """Return how far any slice's standardised coefficient has moved."""
+    change = covariates_of(after).plus(covariates_of(before), -1)
+    return float(
+        max(np.abs(s.deviations + change.effects[s.covariate]).max() for s in change.varying)
     )
-    change = covariates_of(problem).plus(old, -1)
-    moves = (np.abs(s.deviations + change.effects[s.covariate]).max() for s in change.varying)
-    return problem, float(max(moves))

@@ -1,10 +1,8 @@
 """A constraint limits the columns of a factor: their signs, their zeros or their jumps.
 
-A constraint limits the columns of a factor matrix.
-
-Each describes a cone, so rescaling a column never breaks it. A column lies on a
-*face* of the cone, such as one pattern of zeros: `project` chooses the face, and
-`tangent` and `retract` let a smooth solver move within it.
+Each describes a cone, so rescaling a column never breaks it. A column lies on a *face* of the cone,
+such as one pattern of zeros: `project` chooses the face, and `tangent` and `retract` let a smooth
+solver move within it.
 """
 
 from __future__ import annotations

@@ -1,8 +1,7 @@
 """Every solver minimises this objective: a loss, plus ridges and the fused lasso.
 
-Shrink a sparse problem to the rows that any component uses.
-
-Elsewhere the predictor is just the offset, so those cells enter only through their histogram.
+A sparse problem can be shrunk to the rows that any component uses. Elsewhere the predictor is just
+the offset, so those cells enter only through their histogram.
 """
 
 from __future__ import annotations

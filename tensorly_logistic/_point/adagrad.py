@@ -1,17 +1,14 @@
 """Take Adagrad steps (Duchi, Hazan and Singer, 2011) on the rows that a minibatch touches.
 
-A minibatch holds some fibres, in all slices of their mode or in a sample that they share.
+A minibatch holds some fibres, in all slices of their mode or in a sample that they share. A sample
+holds the slices of the batch's own listed cells, which are the popular and so the hard ones, and a
+uniform draw. Its log-odds are raised by minus the log of each slice's chance to be in it, as in a
+case-control study, so that they estimate those of all cells.
 
-A sample holds the slices of the batch's own listed cells, which are the popular and so the hard
-ones, and a uniform draw. Its log-odds are raised by minus the log of each slice's chance to be
-in it, as in a case-control study, so that they estimate those of all cells.
-
-Take Adagrad steps (Duchi, Hazan and Singer, 2011) on the rows that a minibatch touches.
-
-In a tensor of order N the penalty is ``l2_reg * w * abs(a)**N / N`` for each loading a, a
-weighted nuclear norm as in Lacroix, Usunier and Obozinski (2018). Here w grows as the square root
-of the number of ones in the loading's slice, like the noise in its gradient, and a mode's w add
-up to the number of all ones. Each one brings its share of the penalty to the batch that it is in.
+In a tensor of order N the penalty is ``l2_reg * w * abs(a)**N / N`` for each loading a, a weighted
+nuclear norm as in Lacroix, Usunier and Obozinski (2018). Here w grows as the square root of the
+number of ones in the loading's slice, like the noise in its gradient, and a mode's w add up to the
+number of all ones. Each one brings its share of the penalty to the batch that it is in.
 """
 
 from __future__ import annotations

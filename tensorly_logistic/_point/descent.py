@@ -1,15 +1,11 @@
 """Fit all parameters at once, by preconditioned L-BFGS and by projected steps.
 
-Approximate the inverse of the objective's curvature cheaply.
+A row's Hessian is modelled as its exact diagonal with the correlations that the components' Gram
+matrix shows. On real tensors this saves about as many sweeps as exact row Hessians do, and
+measuring it takes one sweep at any rank.
 
-A row's Hessian is modelled as its exact diagonal with the correlations that the
-components' Gram matrix shows. On real tensors this saves about as many sweeps as
-exact row Hessians do, and measuring it takes one sweep at any rank.
-
-Descend under constraints, by projected steps and L-BFGS in turn.
-
-Each round lets a projected step choose every factor's face, such as which entries
-are zero, and then runs L-BFGS within those faces.
+Under constraints, each round lets a projected step choose every factor's face, such as which
+entries are zero, and then runs L-BFGS within those faces.
 """
 
 from __future__ import annotations

@@ -1,10 +1,8 @@
 """A whole fit makes starts, chooses the penalty, runs a solver, and leaves poor optima.
 
-Search on a sample of a very long mode's slices.
-
-Once the other factors are well determined, further slices only repeat the same small problem.
-With k times as many, in a tensor of order N, the same prior on a slice is the ridge times
-k**((N - 1) / N).
+A very long mode is first searched on a *pilot*, a sample of its slices. Once the other factors are
+well determined, further slices only repeat the same small problem. With k times as many, in a
+tensor of order N, the same prior on a slice is the ridge times k**((N - 1) / N).
 """
 
 from __future__ import annotations

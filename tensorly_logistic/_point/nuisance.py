@@ -1,17 +1,17 @@
 """Learn dispersions, cut points and covariates' coefficients in turns with the factors.
 
-Learn the covariates' effects, with the rest of the model refitted at each trial.
-
-Taking turns would crawl where a covariate resembles a main effect or a component. A quasi-Newton
-search on the profile of the objective does not.
+Taking turns would crawl where a covariate resembles a main effect or a component. So the common
+coefficients are found by a quasi-Newton search on the profile of the objective, with the rest of
+the model refitted at each trial.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -27,6 +27,7 @@ from .._objective.coefficients import (
     covariates_of,
     effect_gradient,
     effect_hessian,
+    largest_move,
     reaches,
     with_effects,
     with_learned,
@@ -61,6 +62,37 @@ _MOST_SEARCHES = 4  # each costs a whole fit, and the parameters settle in two o
 _TRUSTED = 1 / 3  # of a start; with more, a slice can keep a component to itself for long
 
 Solution = tuple[Problem, SearchResult, dict[str, Any]]  # the last holds settings for `info`
+
+
+class Turn(NamedTuple):
+    """This is where an engine stands. Its ``state`` is a point, or any kind of posterior."""
+
+    problem: Problem
+    state: Any
+    objective: float  # with the saturated loss, which changes with the family's parameters
+    history: list[float]
+    status: str
+
+
+def alternate(
+    start: Turn,
+    learn: Callable[[Turn], Turn],
+    descend: Callable[[Turn, Stopping], Turn],
+    is_settled: Callable[[Turn, Turn], bool],
+    stopping: Stopping,
+    length: int,
+) -> Turn:
+    """Learn dispersions or coefficients, and descend for up to ``length`` steps, in turns."""
+    turn = start
+    while (n_left := stopping.n_iter_max - len(turn.history)) > 0:
+        before = turn
+        turn = descend(learn(before), replace(stopping, n_iter_max=min(length, n_left)))
+        turn = turn._replace(history=before.history + turn.history)
+        if turn.status not in ("converged", "exhausted"):
+            return turn
+        if is_settled(before, turn):
+            return turn._replace(status="converged")
+    return turn._replace(status="exhausted")
 
 
 def _variances(problem: Problem, point: Parameters, indices: list[np.ndarray]) -> np.ndarray:
@@ -119,8 +151,8 @@ def _with_cut_points(family: Ordinal, cells: Cells, predictor: np.ndarray) -> Fa
     return family
 
 
-def _with_likeliest(family: Family, cells: Cells, predictor: np.ndarray) -> Family:
-    """Return the family with its one parameter after Newton steps, by finite differences."""
+def _with_dispersion(family: Family, cells: Cells, predictor: np.ndarray) -> Family:
+    """Take Newton steps in the log of the dispersion, with derivatives by finite differences."""
     values, kinds = np.unique(cells.values, return_inverse=True)
     distinct = SliceCensus(Cells(values, np.bincount(kinds, cells.weighted(ones(cells)))))
 
@@ -132,10 +164,18 @@ def _with_likeliest(family: Family, cells: Cells, predictor: np.ndarray) -> Fami
     for _ in range(_MOST_STEPS):
         low, middle, high = (loss(family.free() + side * _DIFFERENCE) for side in (-1, 0, 1))
         bend = max(low - 2 * middle + high, abs(high - low) * _DIFFERENCE / 4, 1e-12)
-        family = family.with_free(family.free() + (step := (low - high) * _DIFFERENCE / (2 * bend)))
+        step = (low - high) * _DIFFERENCE / (2 * bend)
+        family = family.with_free(family.free() + step)
         if abs(step) < _SETTLED or abs(high - low) < _DIFFERENCE / 100:
             break
     return family
+
+
+def _likeliest(family: Family, cells: Cells, predictor: np.ndarray) -> Family:
+    """Return the family with the parameters that maximise the likelihood at this predictor."""
+    if isinstance(family, Ordinal):
+        return _with_cut_points(family, cells, predictor)
+    return _with_dispersion(family, cells, predictor)
 
 
 def _refitted(family: Family, cells: Cells, predictor: np.ndarray, origin: float) -> Family:
@@ -148,13 +188,11 @@ def _refitted(family: Family, cells: Cells, predictor: np.ndarray, origin: float
     )
     if not fitted <= null:  # as with too many components; no slice is noisier than without any
         predictor, fitted = constant, null
-    if isinstance(family, Ordinal):
-        return _with_cut_points(family, cells, predictor)
 
     def mean_deviance() -> float:
         return float(2 * (fitted + (null - fitted) * _NULL_CELLS / (len(predictor) + _NULL_CELLS)))
 
-    return family.with_mean_deviance(mean_deviance) or _with_likeliest(family, cells, predictor)
+    return family.with_mean_deviance(mean_deviance) or _likeliest(family, cells, predictor)
 
 
 def with_slice_parameters(family: Mixed, cells: Cells, predictor: np.ndarray) -> Mixed:
@@ -181,20 +219,6 @@ def _pooled(cells: Cells, predictor: np.ndarray) -> tuple[Cells, np.ndarray]:
     keys, pool = np.unique(keys, return_inverse=True)
     weights, sums = (np.bincount(pool, cells.weighted(each)) for each in (ones(cells), predictor))
     return Cells(values[keys % len(values)], weights), sums / weights
-
-
-def _likeliest(family: Family, cells: Cells, predictor: np.ndarray) -> Family:
-    def total(function: Callable[[Cells], np.ndarray]) -> float:
-        return float(cells.weighted(function(cells)).sum())
-
-    def mean_loss(free: np.ndarray) -> float:
-        trial = family.with_free(free)
-        excess = total(lambda each: trial.excess_and_slope(NUMPY, each, predictor)[0])
-        return (excess + trial.saturated_loss(total) + trial.prior()) / total(ones)
-
-    options = {"eps": 1e-5, "gtol": 1e-6, "ftol": 1e-11, "maxiter": 50}
-    found = scipy.optimize.minimize(mean_loss, family.free(), method="L-BFGS-B", options=options)
-    return family.with_free(found.x)
 
 
 def refitted_to(
@@ -270,12 +294,34 @@ def _with_best_slopes(
     problem: Problem, point: Parameters, refit: Refit, stopping: Stopping
 ) -> tuple[Problem, Parameters]:
     """Take turns, since a profile over every slice's coefficient would take too many fits."""
-    for _ in range(min(_MOST_TURNS, stopping.n_iter_max)):
-        problem, move = with_slopes_at(problem, point)
-        problem, (point, *_) = refit(problem, point)
-        if move**2 < stopping.tol:
-            break
-    return problem, point
+
+    def learn(turn: Turn) -> Turn:
+        return turn._replace(problem=with_slopes_at(turn.problem, turn.state))
+
+    def is_settled(before: Turn, after: Turn) -> bool:
+        return largest_move(before.problem, after.problem) ** 2 < stopping.tol
+
+    return _in_whole_turns(
+        problem, point, learn, refit, is_settled, min(_MOST_TURNS, stopping.n_iter_max)
+    )
+
+
+def _in_whole_turns(
+    problem: Problem,
+    point: Parameters,
+    learn: Callable[[Turn], Turn],
+    refit: Refit,
+    is_settled: Callable[[Turn, Turn], bool],
+    n_turns: int,
+) -> tuple[Problem, Parameters]:
+    """Alternate with a fit that has its own stopping rule, and so counts as one iteration."""
+
+    def descend(turn: Turn, _: Stopping) -> Turn:
+        problem, fit = refit(turn.problem, turn.state)
+        return Turn(problem, fit.point, fit.objective, [fit.objective], "converged")
+
+    start = Turn(problem, point, math.inf, [], "exhausted")
+    return alternate(start, learn, descend, is_settled, Stopping(n_turns, 0), 1)[:2]
 
 
 def with_best_effects(
@@ -324,23 +370,31 @@ def whole_scale(
     return replace(stopping, watch=watch), shifted
 
 
+def _with_new_family(turn: Turn) -> Turn:
+    return turn._replace(problem=refitted(turn.problem, turn.state))
+
+
+def _refined(turn: Turn, stopping: Stopping) -> Turn:
+    watched, shifted = whole_scale(turn.problem, stopping)
+    return Turn(turn.problem, *shifted(refine(turn.problem, turn.state, watched)))
+
+
 def _with_family(problem: Problem, start: Parameters, stopping: Stopping) -> tuple[Problem, Fit]:
     """Refit the family and the factors in turns, reporting whole negative log likelihoods."""
-    if not len(problem.family.free()):
-        watched, shifted = whole_scale(problem, stopping)
-        return problem, shifted(refine(problem, start, watched))
-    objective = problem.precise_to(stopping.tol).objective(start) + problem.saturated_loss
-    fit = Fit(start, objective, [], "exhausted")
-    while (budget := min(BRIEF[0], stopping.n_iter_max - len(fit.history))) > 0:
-        before, problem = fit.objective, refitted(problem, fit.point)
-        turn, shifted = whole_scale(problem, replace(stopping, n_iter_max=budget))
-        fit = shifted(refine(problem, fit.point, turn)).after(fit)
-        least = BRIEF[0] * stopping.small_gain(problem, fit.objective - problem.saturated_loss)
-        if fit.status == "stopped" or (
-            fit.status == "converged" and before - fit.objective <= least
-        ):
-            return problem, fit
-    return problem, fit._replace(status="exhausted")
+
+    def is_settled(before: Turn, after: Turn) -> bool:
+        excess = after.objective - after.problem.saturated_loss
+        least = BRIEF[0] * stopping.small_gain(after.problem, excess)
+        return after.status == "converged" and before.objective - after.objective <= least
+
+    turn = Turn(problem, start, math.inf, [], "exhausted")
+    if len(problem.family.free()):
+        objective = problem.precise_to(stopping.tol).objective(start) + problem.saturated_loss
+        turn = turn._replace(objective=objective)
+        turn = alternate(turn, _with_new_family, _refined, is_settled, stopping, BRIEF[0])
+    else:
+        turn = _refined(turn, stopping)
+    return turn.problem, Fit(*turn[1:])
 
 
 def in_turns(problem: Problem, start: Parameters, stopping: Stopping) -> tuple[Problem, Fit]:
@@ -415,8 +469,11 @@ def null_loss(problem: Problem) -> float:
     problem = replace(problem, family=family, fit_offset=problem.fit_offset or has_cuts)
 
     def refit(problem: Problem, point: Parameters) -> tuple[Problem, Fit]:
-        for _ in range(_MOST_SEARCHES * has_cuts):
-            problem = refitted(problem, point := fit_additive(problem, point))
+        if has_cuts:
+            point = fit_additive(problem, point)
+            problem, point = _in_whole_turns(
+                problem, point, _with_new_family, _additive, lambda *_: False, _MOST_SEARCHES
+            )
         return _additive(problem, point)
 
     point = base_model(problem)

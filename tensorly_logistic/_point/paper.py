@@ -1,10 +1,8 @@
 """These are the published solvers: MM-ALS, the power methods, and block relaxation.
 
-Majorisation-minimisation is the outer loop of the paper's solvers.
-
-At an anchor, the loss lies below a quadratic with the link's largest curvature.
-That quadratic's gradient is one sweep plus Gram products, so the paper's working
-tensor is never formed. With one free column, a least-squares step followed by a
+The paper's outer loop is majorisation-minimisation. At an anchor, the loss lies below a quadratic
+with the link's largest curvature. That quadratic's gradient is one sweep plus Gram products, so the
+paper's working tensor is never formed. With one free column, a least-squares step followed by a
 projection is the (truncated or soft-thresholded) power step.
 """
 

@@ -1,11 +1,7 @@
 """Choose the ridge on cells that are set aside, and the limits on sparsity by AIC or by price.
 
-Choose limits on sparsity: one ratio by AIC as the paper does, or a price for each loading.
-
-Price the loadings, so that a search can drop those that are worth least.
-
 Setting a loading a to zero raises the objective by about a**2 H / 2, where H is its penalised
-curvature. A step of the path keeps the loadings for which that exceeds its price.
+curvature. A step of a path of prices keeps the loadings for which that exceeds its price.
 """
 
 from __future__ import annotations

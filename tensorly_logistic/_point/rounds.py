@@ -1,9 +1,8 @@
 """A stochastic fit runs in rounds, is judged on held-out ones, and is calibrated at the end.
 
-A stochastic fit runs in rounds of a few epochs.
-
-In each round a copy of the fit tries a higher or a lower penalty, and takes over if it ranks the
-held-out ones clearly better. When rounds bring no more, the last epochs see all ones.
+A round is a few epochs. In each, a copy of the fit tries a higher or a lower penalty, and takes
+over if it ranks the held-out ones clearly better. When rounds bring no more, the last epochs see
+all ones. The penalty that ranks best flattens the log-odds, so they are then stretched back.
 """
 
 from __future__ import annotations

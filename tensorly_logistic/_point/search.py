@@ -1,16 +1,12 @@
 """Leave a poor optimum: by exchanging components, by jumping, or by regrowing.
 
-Leave a poor optimum by exchanging components for terms of the residual.
+An *exchange* looks for rank-one terms in the residual. If one is above noise, or stronger than the
+weakest component, the best are added, the larger model is fitted roughly, and the components that
+the others can best stand in for are dropped. A copy of the offset or of another component is always
+such a one. A *jump* starts in another basin, where many optima are about as deep.
 
-A round looks for rank-one terms in the residual. If one is above noise, or stronger than the
-weakest component, the best are added, the larger model is fitted roughly, and the components
-that the others can best stand in for are dropped. A copy of the offset or of another
-component is always such a one. The result is kept if its objective is lower.
-
-Leave a poor optimum of a model whose terms cannot be exchanged one by one.
-
-A Tucker core ties all columns together, and shared modes tie them in pairs. Such a model grows by
-the residual's best term, is fitted roughly, and is cut back to its rank where that costs least.
+A Tucker core ties all columns together, and shared modes tie them in pairs. Such a model *regrows*
+by the residual's best term, is fitted roughly, and is cut back to its rank where that costs least.
 """
 
 from __future__ import annotations

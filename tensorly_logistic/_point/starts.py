@@ -1,9 +1,7 @@
 """A plan holds the checked options that steer a search, and makes its starts.
 
-Make the points from which solvers start.
-
-The spectral start compresses the centred tensor to its leading subspaces and fits
-that small core by least squares, which costs no further sweeps.
+The spectral start compresses the centred tensor to its leading subspaces, without forming an
+unfolding. It fits that small core by least squares, which costs no further sweeps.
 """
 
 from __future__ import annotations

@@ -149,3 +149,20 @@ def test_ranges_give_tied_modes_one_rank():
         tensor, [range(1, 4)] * 2, modes=(0, 1), shared_modes=(0, 1), l2_reg=1
     )
     assert found.best_params == {"rank": (2, 2)}
+
+
+def test_the_bernoulli_family_is_selected_and_validated_as_the_logistic_fit_is():
+    tensor = planted((14, 12, 8), 2)[0]
+    options = {"criterion": "cv", "n_folds": 2}
+    named = tlog.select_model(tensor, [1], family="bernoulli", **options).table
+    plain = tlog.select_model(tensor, [1], **options).table
+    for score in ("deviance", "cv"):
+        assert named[score] == pytest.approx(plain[score], rel=1e-3)
+
+
+def test_a_selection_can_leave_the_members_to_the_evidence():
+    tensor = tlog.datasets.simulate((20, 15, 10), 1, weights=[150], ratio=0.4, random_state=0).tensor
+    found = tlog.select_model(tensor, [2], penalty="l0", ratios="auto")
+    direct = tlog.sparse_logistic_parafac(tensor, **found.best_params)
+    assert found.best.roles == ["pattern", "empty"]
+    assert found.best.probabilities() == pytest.approx(direct.probabilities(), abs=0.02)
