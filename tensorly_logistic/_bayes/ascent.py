@@ -17,7 +17,7 @@ from scipy.special import expit
 
 from .._families.base import LONGEST_STEP
 from .._forms.point import Parameters, as_in_mode, cross_gram, partners, unit_columns
-from .._model.membership import LEVEL, are_wide, roles_of
+from .._model.membership import LEVEL, are_crowded, are_wide, roles_of
 from .._objective.constraints import L0
 from .._objective.problem import group_sum, with_sparsity
 from .._point.descent import RESOLUTION
@@ -113,8 +113,8 @@ def _rivals(state: MeanField) -> Iterator[np.ndarray]:
 def _are_patterns(state: MeanField) -> np.ndarray:
     """Mark the terms that relate some slices to others, in a way that the main effects cannot."""
     problem, chances = state.evidence.problem, state.posterior.inclusion()
-    is_wide = are_wide([each > 0.5 for each in chances])
-    means = by_mode(state.posterior.factors, "mean")
+    members, means = [each > 0.5 for each in chances], by_mode(state.posterior.factors, "mean")
+    is_wide = are_wide(members) & ~are_crowded(members, mean_point(state.posterior).weights())
     if any(len(f) > 1 and m not in problem.effect_modes for m, f in enumerate(means)):
         return is_wide
     return is_wide & (roles_of(means, np.ones(len(is_wide)), problem.family.unlike_mode) != LEVEL)

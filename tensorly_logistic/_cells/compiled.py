@@ -355,7 +355,7 @@ def allocate(
     weights: np.ndarray,
     scales: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """Do as `WeightedCells.allocate` does. Passing ``modes`` as a tuple unrolls the loops over them."""
+    """Do as `WeightedCells.allocate` does. A tuple as ``modes`` unrolls the loops over them."""
     width = np.uint32(stacked.shape[1])
     gain, counts, terms = 0.0, np.zeros_like(stacked), np.empty(width)
     for cell in range(len(weights)):

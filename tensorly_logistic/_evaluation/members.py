@@ -108,7 +108,7 @@ def members(
     Examples
     --------
     >>> factors = [np.array([[0.6], [0.0], [0.8]]), np.array([[0.0], [1.0]])]
-    >>> model = tlog.CPModel(([5.0], factors), labels=[["a", "b", "c"], ["x", "y"]])
+    >>> model = tlog.LogisticCPTensor(([5.0], factors), labels=[["a", "b", "c"], ["x", "y"]])
     >>> tlog.members(model, mode=0)
        component  mode label  loading  probability
     0          0     0     c      0.8          NaN

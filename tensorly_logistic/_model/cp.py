@@ -289,8 +289,9 @@ class CPModel(CPTensor, LowRankModel):
 def chose_by_evidence(model: CPModel) -> bool:
     """Tell whether the evidence chose a model's members."""
     record = record_of(model)
-    has_chances = bool(record.inclusion_probabilities) and not record.covariances
-    return has_chances or "spike_slab" in spec_of(model).priors
+    if priors := spec_of(model).priors:
+        return "spike_slab" in priors
+    return bool(record.inclusion_probabilities) or record.is_outdated
 
 
 def has_members(model: CPModel) -> bool:

@@ -216,6 +216,18 @@ def are_wide(members: Factors) -> np.ndarray:
     return np.sum([marks.sum(axis=0) >= 2 for marks in members], axis=0) >= 2
 
 
+def are_crowded(members: Factors, weights: np.ndarray) -> np.ndarray:
+    """Mark in a matrix the lightest of k terms that lie within k slices of a mode.
+
+    Such terms can be turned until each has one slice, and one fewer can hold all that they relate.
+    """
+    is_crowded, is_heavier = np.zeros(len(weights), bool), weights[:, None] >= weights
+    for marks in members if len(members) == 2 else ():
+        is_within = 1.0 * marks.T @ ~marks == 0
+        is_crowded |= np.sum(is_within & is_heavier, axis=0) >= marks.sum(axis=0)
+    return is_crowded
+
+
 class Blanks(NamedTuple):
     """These are the slices of a mode that hold only one value."""
 

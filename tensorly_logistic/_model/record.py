@@ -152,7 +152,7 @@ class FitRecord:
     row_priors: Sequence[RowPrior] = ()
     #: The groups of modes in which the core was symmetric under that penalty.
     symmetric_core: tuple[ModeTuple, ...] = ()
-    #: Whether those fields were lost to an edit of the factors.
+    #: Whether probabilities or covariances were lost to an edit of the factors.
     is_outdated: bool = False
 
     #: The sum of each fibre's observed counts, in a multinomial fit.
@@ -185,7 +185,8 @@ class FitRecord:
             kept = old if order is None else [factor[:, order] for factor in old]
             if all(map(_is_close, map(np.multiply, kept, scales), factors)):
                 return self._moved(factors, order, scales)
-        return replace(self._without_columns(), is_outdated=True)
+        had_chances = bool(self.inclusion_probabilities or self.covariances)
+        return replace(self._without_columns(), is_outdated=had_chances or self.is_outdated)
 
     def shown_as(self, factors: Factors) -> FitRecord:
         """Return the record for the columns of a fit's last stage, which are the nearest ones."""

@@ -202,7 +202,9 @@ class Axes:
             wanted = list(map(_date_from_text, wanted))
         if unknown := list(dict.fromkeys(key for key in wanted if key not in known)):
             more = f" and {len(unknown) - 5} more" * (len(unknown) > 5)
-            fix = "Drop or correct them; to add slices to a model, use fold_in."
+            fix = "Drop or correct them."
+            if owner == "the model":
+                fix = "Drop or correct them; to add slices to a model, use fold_in."
             if twins := [key for key in known if label_text(key) == label_text(unknown[0])]:
                 fix = f"It has {twins[0]!r}, of another type. Convert them to that type."
             raise ValueError(

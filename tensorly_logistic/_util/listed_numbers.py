@@ -102,7 +102,7 @@ class ListedNumbers(OnDemand, np.lib.mixins.NDArrayOperatorsMixin):
 
 
 @dataclass(frozen=True, eq=False)
-class Withheld(OnDemand):
+class Withheld(OnDemand, np.lib.mixins.NDArrayOperatorsMixin):
     """These numbers were left out of a file. Whatever needs them fails, and names them."""
 
     shape: tuple[int, ...]
@@ -116,6 +116,9 @@ class Withheld(OnDemand):
         )
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        raise self.lacking()
+
+    def __array_ufunc__(self, *args: Any, **options: Any) -> Any:
         raise self.lacking()
 
     def transpose(self, order: Sequence[int]) -> Withheld:

@@ -89,10 +89,10 @@ def test_every_fit_finds_planted_coefficients(estimator, tmp_path):
         shares = softmax(predictor, axis=1).swapaxes(1, 2)
         tensor = np.random.default_rng(0).multinomial(30, shares).swapaxes(1, 2)
     tlog.save(estimator.fit_transform(tensor, covariates=given), tmp_path / "model")
-    assert_true(model := tlog.load(tmp_path / "model"))
+    assert_true(model := tlog.load(tmp_path / "model", covariates=given))
     whole = model.to_tensor() + model.offset + sum(model.coefficients[k] * given[k] for k in TRUE)
     whole += sum(np.expand_dims(e, tuple({0, 1, 2} - {m})) for m, e in model.main_effects.items())
-    np.testing.assert_allclose(getattr(model, "predictor", model.logits)(), whole, atol=1e-8)
+    np.testing.assert_allclose(model.predictor(), whole, atol=1e-8)
     assert "Coefficient of price" in repr(model.summary())
 
 

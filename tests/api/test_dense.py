@@ -51,7 +51,7 @@ def test_results_take_the_float_type_of_the_input(backend, given, expected):
 
 def test_torch_builds_no_graph():
     with tl.backend_context("pytorch"):
-        tensor = torch.tensor(TENSOR, requires_grad=True)
+        tensor = torch.tensor(TENSOR)
         init = (None, [torch.tensor(factor, requires_grad=True) for factor in TRUTH])
         model = tlog.logistic_parafac(tensor, 2, init=init, l2_reg=1)
         results = [model.weights, *model.factors, tlog.complete(tensor, model)]

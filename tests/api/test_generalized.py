@@ -194,7 +194,7 @@ def test_the_analysis_functions_take_it(name, tmp_path):
     assert 0 < tlog.explained_deviance(array, model).cumulative[-1] < 1
     assert name in repr(model.summary())
     assert len(tlog.coclusters(model)) == len(tlog.plotting.plot_weights(model).patches) == 2
-    tlog.save(model, tmp_path / "model.npz")
+    tlog.save(model, tmp_path / "model.npz", with_data=True)
     own = {"family": Rayleigh()} if name == "rayleigh" else {}
     for twin in (tlog.load(tmp_path / "model.npz", **own), pickle.loads(pickle.dumps(model))):
         assert tlog.deviance(tensor, twin) == tlog.deviance(tensor, model)

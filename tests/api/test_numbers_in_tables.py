@@ -27,7 +27,7 @@ def everything(table, path):
     model = tlog.generalized_parafac(
         tensor, 1, "poisson", exposure=days, cell_weights=days, l2_reg=5, tol=1e-7
     )
-    tlog.save(model, path)
+    tlog.save(model, path, with_data=True)
     model, new = tlog.load(path), table[table.user < 20]
     new_days = tlog.from_table(new, MODES, "days")
     new = tlog.from_table(new, MODES, "n", covariates=["price"])

@@ -20,20 +20,20 @@ BY_HAND = {
     "features": lambda rows: {0: AGE[rows, None]},
     "similarity": lambda rows: {0: ALIKE[rows][:, TRAIN]},
     "positions": lambda rows: {0: AGE[rows]},
-    "mask": lambda rows: PRICE[rows] < 1,
+    "mask": lambda rows: PRICE[rows] < 1.5,
 }
 LABELLED = {
     "covariates": {"price": pd.DataFrame(PRICE, NAMES)},
     "features": {0: pd.DataFrame({"age": AGE}, NAMES)},
     "similarity": {0: pd.DataFrame(ALIKE, NAMES, NAMES)},
     "positions": {0: pd.Series(AGE, NAMES)},
-    "mask": pd.DataFrame(PRICE < 1, NAMES),
+    "mask": pd.DataFrame(PRICE < 1.5, NAMES),
 }
 ROUTED = {
     "covariates": PRICE.view([("price", float)]),
     "features": AGE[:, None],
     "positions": AGE,
-    "mask": PRICE < 1,
+    "mask": PRICE < 1.5,
 }
 
 

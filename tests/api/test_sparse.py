@@ -78,7 +78,7 @@ def test_a_common_ratio_leaves_fixed_modes_alone():
     [
         ({"ratio": 0}, r"ratio must lie in \(0, 1\]"),
         ({"ratio": 3}, "use bound"),
-        ({"ratio": "best"}, "Use one of 'common'"),
+        ({"ratio": "best"}, "Use one of 'auto', 'common'"),
         ({"bound": 0}, "infeasible"),
         ({"bound": 2.5}, "whole number"),
         ({"bound": {2: 11}}, "infeasible for mode 2 of size 10"),

@@ -189,9 +189,9 @@ def test_the_share_of_false_members_is_within_the_one_asked_for():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"fdr": 0.1, "ratio": 0.5}, "Leave out ratio"),
-        ({"fdr": 0.1, "bound": 3}, "Leave out ratio"),
-        ({"fdr": 0.1, "solver": "power"}, "Leave out ratio"),
+        ({"fdr": 0.1, "ratio": 0.5}, "Give ratio='auto'"),
+        ({"fdr": 0.1, "bound": 3}, "Give ratio='auto'"),
+        ({"fdr": 0.1, "solver": "power"}, "Give ratio='auto'"),
         ({"fdr": 0.1, "family": "gaussian"}, "Give ratio='auto'"),
         ({"fdr": 5}, "fdr"),
     ],

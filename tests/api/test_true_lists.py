@@ -16,6 +16,7 @@ from tensorly_logistic._bayes import members as searches
 from tensorly_logistic._bayes.bound import Posterior
 from tensorly_logistic._bayes.members import Judged
 from tensorly_logistic._bayes.slabs import Fixed
+from tensorly_logistic._model.membership import are_crowded
 from tests.helpers import may_lose_components, real_data
 
 pytestmark = may_lose_components
@@ -265,3 +266,11 @@ class TestBooleanBackground:
 def test_the_nations_fall_into_the_papers_blocs():
     real_data("nations")
     assert has_blocs(seed=0)
+
+
+def test_as_many_terms_as_columns_are_one_too_many():
+    """A sum and a difference of two columns relate nothing that the sum alone could not."""
+    rows, columns = np.ones((9, 3), bool), np.array([[1, 1, 0], [1, 1, 1], [0, 0, 1]], bool)
+    weights = np.array([3.0, 2.0, 1.0])
+    assert are_crowded([rows, columns], weights).tolist() == [False, True, False]
+    assert not are_crowded([rows, columns, rows], weights).any()

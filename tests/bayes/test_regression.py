@@ -64,7 +64,9 @@ def test_a_basis_gives_its_kernel_and_doubts_what_lies_far_away():
     basis = Basis.by_distance("positions", "rough", times, np.arange(1), 5.0)
     rows, centring = basis.rows(times)[0], np.eye(20) - 1 / 20
     kernel = centring @ np.exp(-np.abs(times - times.T) / 5) @ centring
-    np.testing.assert_allclose(rows @ rows.T, kernel / kernel.diagonal().mean(), atol=0.01)
+    unseen = np.ptp(times) / len(basis.landmarks) / 5  # the most variance that lies between them
+    size = kernel.diagonal().mean()
+    np.testing.assert_allclose(rows @ rows.T, kernel / size, atol=unseen / size)
     near, far = basis.rows(np.array([[10.5], [40.0]]))[1]
     assert 0 < near < 1 < far
 

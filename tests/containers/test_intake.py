@@ -128,10 +128,12 @@ def test_a_mapping_names_the_modes_that_it_makes_true(option):
 
 
 @pytest.mark.parametrize("use", [tlog.complete, tlog.deviance, tlog.metrics.log_loss, tlog.fold_in])
-def test_a_plain_tensor_that_has_lost_its_offset_draws_a_warning(use):
+def test_a_plain_tensor_that_has_lost_its_offset_is_only_scored_and_with_a_warning(use):
     tensor = planted((20, 15, 10), 1, offset=-2.5)[0]
     model = tlog.logistic_parafac(tensor, 1, l2_reg=1)
-    with pytest.warns(UserWarning, match="no offset.*too high"):
+    predicts = use in (tlog.complete, tlog.fold_in)
+    expect, kind = (pytest.raises, ValueError) if predicts else (pytest.warns, UserWarning)
+    with expect(kind, match="no offset.*too high"):
         use(tensor, tl.cp_normalize(model))
     with warnings.catch_warnings():
         warnings.simplefilter("error")

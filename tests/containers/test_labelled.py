@@ -71,7 +71,7 @@ def test_unknown_labels_are_reported():
     renamed = ARRAY.assign_coords(who=["stranger", *COORDS["who"][1:]])
     with pytest.raises(ValueError, match=r"in who that the model does not know: 'stranger'"):
         tlog.deviance(renamed, MODEL)
-    with pytest.raises(ValueError, match=r"mask has labels in who.*'stranger'"):
+    with pytest.raises(ValueError, match="in who that mask does not know"):
         tlog.logistic_parafac(ARRAY, 1, mask=renamed)
     with pytest.raises(ValueError, match="'stranger'"):
         tlog.fold_in(renamed, MODEL, "day")

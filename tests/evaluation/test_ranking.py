@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ import xarray as xr
 
 import tensorly_logistic as tlog
 from tensorly_logistic._evaluation import missing as top_per_query
+from tensorly_logistic._model.base import spec_of, with_spec
 from tests.helpers import planted, random_mask
 
 
@@ -35,10 +38,11 @@ def graph(loops=False):
     rng = np.random.default_rng(0)
     upper = np.triu(rng.random((3, 12, 12)) < 0.2, 0 if loops else 1)
     people = rng.standard_normal((12, 2))
-    model = tlog.LogisticCPTensor(
-        (None, [rng.random((3, 2)), people, people]), info={"symmetric_modes": [[1, 2]]}
-    )
-    return upper, model
+    return upper, symmetric(tlog.LogisticCPTensor((None, [rng.random((3, 2)), people, people])))
+
+
+def symmetric(model):
+    return with_spec(model, replace(spec_of(model), symmetric_modes=((1, 2),)))
 
 
 def listed(top):
@@ -85,9 +89,7 @@ def test_entities_are_matched_by_label_in_a_part_of_the_tensor():
     upper, model = graph()
     names = list("abcdefghijkl")
     array = xr.DataArray(upper | upper.transpose(0, 2, 1), {"r": [0, 1, 2], "s": names, "o": names})
-    model = tlog.LogisticCPTensor(
-        model, dims=array.dims, labels=[None, names, names], info=model.info
-    )
+    model = symmetric(tlog.LogisticCPTensor(model, dims=array.dims, labels=[None, names, names]))
     part = tlog.most_probable(array[:, [7, 2], ::-1].transpose("o", "r", "s"), model, 999)
     whole = tlog.most_probable(array, model, 999, where={"s": ["c", "h"]})
     np.testing.assert_allclose(part.probability, whole.probability)

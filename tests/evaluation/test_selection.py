@@ -161,7 +161,9 @@ def test_the_bernoulli_family_is_selected_and_validated_as_the_logistic_fit_is()
 
 
 def test_a_selection_can_leave_the_members_to_the_evidence():
-    tensor = tlog.datasets.simulate((20, 15, 10), 1, weights=[150], ratio=0.4, random_state=0).tensor
+    tensor = tlog.datasets.simulate(
+        (20, 15, 10), 1, weights=[150], ratio=0.4, random_state=0
+    ).tensor
     found = tlog.select_model(tensor, [2], penalty="l0", ratios="auto")
     direct = tlog.sparse_logistic_parafac(tensor, **found.best_params)
     assert found.best.roles == ["pattern", "empty"]

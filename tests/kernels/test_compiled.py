@@ -95,7 +95,7 @@ def test_the_switch_changes_only_rounding(monkeypatch):
         fits.append(tlog.logistic_parafac(tensor, 3).probabilities())
     assert 0 < np.abs(fits[0] - fits[1]).max() < 0.01
     monkeypatch.setenv(SWITCH, "yes")
-    with pytest.raises(ValueError, match="0, 1 or auto"):
+    with pytest.raises(ValueError, match="'0', '1', 'auto'"):
         tlog.logistic_parafac(tensor, 3)
 
 

@@ -4,6 +4,8 @@ import copy
 import pickle
 import tempfile
 import warnings
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -223,9 +225,11 @@ def a_shared_file_lacks_only_the_data(kind):
     with tempfile.TemporaryDirectory() as folder:
         tlog.save(kind.model, path := Path(folder, "model"))
         bare, whole = tlog.load(path, **own), tlog.load(path, **own, **known)
-    for name in list(known)[:1]:
+    scores = (tlog.deviance, tlog.bic, tlog.complete)
+    uses = [bare.mean, bare.sample, *(partial(f, kind.tensor, bare) for f in scores)]
+    for name, use in product(list(known)[:1], uses):
         with pytest.raises(ValueError, match=f"saved without its {name}"):
-            bare.mean()
+            use()
     np.testing.assert_allclose(means(whole), means(kind.model), atol=1e-9)
     folded = [means(fold(kind, kind.tensor, model)) for model in (bare, kind.model)]
     np.testing.assert_allclose(*folded, rtol=1e-5, atol=1e-6)

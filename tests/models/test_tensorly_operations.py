@@ -73,6 +73,12 @@ def with_a_block():
     return np.random.default_rng(0).random(rates.shape) < rates
 
 
+def test_an_edited_model_that_had_no_probabilities_lists_its_loadings():
+    model = tlog.sparse_logistic_parafac(with_a_block(), 1, ratio=0.4)
+    model.factors[0] = model.factors[0][::-1]
+    assert set(tlog.members(model, 0).label) == set(np.flatnonzero(model.factors[0]))
+
+
 @pytest.mark.parametrize("fit", [tlog.sparse_logistic_parafac, tlog.boolean_parafac])
 def test_probabilities_of_members_follow_columns_and_no_other_edit(fit, tmp_path):
     model = fit(with_a_block(), 3, n_init=1)
