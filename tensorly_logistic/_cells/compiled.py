@@ -102,7 +102,7 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def copy_columns(source: np.ndarray, target: np.ndarray) -> None:
-    """Copy the columns that both have into each row of ``target``, faster than by slicing."""
+    """Copy the columns that both have into ``target``. Slicing is slower, and slow to compile."""
     for i in range(len(target)):
         for r in range(np.uint32(min(source.shape[1], target.shape[1]))):
             target[i, r] = source[i, r]
@@ -226,7 +226,7 @@ def _sweep_matrix(
     step = min(height, ROWS * max(_TILE_CELLS // (ROWS * width), _FEWEST_BLOCKS))
     wide, tall, total = np.ascontiguousarray(columns.T), widened(probe_columns), 0.0
     by_row, by_column = np.empty((height, n_probes), single), np.zeros((n_probes, width), single)
-    buffer, part = np.empty((step, width), single), np.empty_like(by_column)
+    buffer, part = np.empty((step, width), single), np.empty(by_column.shape, single)
     own_rows = np.empty((step, tall.shape[1]), single)
     for start in range(0, height, step):
         stop = min(start + step, height)
@@ -278,18 +278,16 @@ def _pull_back(
     """Carry a slope from the last of `_products` to its factors, at ``out[spans[:, 2:]]``."""
     for k in range(len(spans) - 1, 0, -1):
         head, factor = products[k - 1], stacked[spans[k, 0] : spans[k, 1]]
-        by_head, by_factor = np.zeros_like(head), np.zeros_like(factor)
+        by_head, by_factor = np.zeros(head.shape, single), np.zeros(factor.shape, single)
         for i in range(len(head)):
             for j in range(len(factor)):
                 for r in range(np.uint32(factor.shape[1])):
                     value = slope[i * len(factor) + j, r]
                     by_head[i, r] += value * factor[j, r]
                     by_factor[j, r] += value * head[i, r]
-        out[spans[k, 2] : spans[k, 3]] = by_factor
+        copy_columns(by_factor, out[spans[k, 2] : spans[k, 3]])
         slope = by_head
-    flat, target = slope.ravel(), out[spans[0, 2] : spans[0, 3]].ravel()
-    for place in range(len(flat)):
-        target[place] = flat[place]
+    copy_columns(slope, out[spans[0, 2] : spans[0, 3]])
 
 
 @kernel
@@ -309,7 +307,11 @@ def sweep_cp(
     loss, by_row, by_column = _sweep_matrix(
         job, cells, left[-1], right[-1], probe_left[-1], probe_right[-1]
     )
-    out = np.empty((max(row_spans[:, 3].max(), column_spans[:, 3].max()), probe.shape[1]), single)
+    height = 0
+    for spans in (row_spans, column_spans):
+        for k in range(len(spans)):
+            height = max(height, spans[k, 3])
+    out = np.empty((height, probe.shape[1]), single)
     _pull_back(by_row, probe_left, probe, row_spans, out)
     _pull_back(by_column, probe_right, probe, column_spans, out)
     return loss, out
