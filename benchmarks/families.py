@@ -113,7 +113,7 @@ def first(quick: bool) -> None:
     }
     rows = []
     for name, case in cases.items():
-        plain, fast = np.min([[_first_fit(*case, s) for s in ("0", "auto")] for _ in range(3)], 0)
+        plain, fast = np.min([[_first_fit(*case, s) for s in ("0", "auto")] for _ in range(2)], 0)
         rows.append([name, plain, fast])
     print_table(
         "The first fit in a new environment",

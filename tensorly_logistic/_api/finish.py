@@ -232,7 +232,8 @@ def _check_poisson_slices(problem: Problem, family: Mixed, point: Parameters, ax
 def _unevenness(index: np.ndarray, excess: np.ndarray) -> tuple[float, float, int, int]:
     """Return a sure margin from the median slice, the ratio of the extremes, and those two."""
     counts, totals = (np.bincount(index, x) for x in (None, excess))
-    if len(slices := np.flatnonzero(counts >= _FEWEST_CELLS)) < 2:
+    slices = np.flatnonzero(counts >= _FEWEST_CELLS)
+    if len(slices) < 2:
         return 0.0, 1.0, 0, 0
     logs = np.log(totals[slices].clip(0) / counts[slices] + 1e-4)
     margins = np.abs(logs - np.median(logs)) - _BEYOND_CHANCE * np.sqrt(2 / counts[slices])
@@ -272,7 +273,8 @@ def _check_evenness(problem: Problem, point: Parameters, axes: Axes, enough: flo
     counted = family.mean(predictor, 1.0) > _LEAST_COUNT if isinstance(family, Poisson) else ...
     excess = family.excess_and_slope(NUMPY, cells, predictor)[0][counted]
     by_mode = [_unevenness(index[counted], excess) for index in problem.cells.sample[0]]
-    margin, ratio, *extremes = by_mode[mode := by_mode.index(max(by_mode))]
+    mode = by_mode.index(max(by_mode))
+    margin, ratio, *extremes = by_mode[mode]
     if margin > np.log(enough) and _can_have_own_noise(problem, mode):
         raise UnevenNoise(mode)
     if margin <= np.log(_PLAINLY_UNEVEN):

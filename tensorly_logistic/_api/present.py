@@ -178,7 +178,7 @@ def _fibre_totals(data: Data, mode: int | None) -> np.ndarray | None:
     return counts.sum(axis=mode, keepdims=True) if are_counts(counts).all() else None
 
 
-class _Tally(Rule):
+class _CountAndSum(Rule):
     """The outputs are 1 and the value, in each observed cell."""
 
     def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
@@ -187,14 +187,15 @@ class _Tally(Rule):
 
 def _totals(cells: Observations, family: Family, probe: Factors) -> np.ndarray:
     """Return the sums of each column's tensor over the cells, and of that times their values."""
-    request = Sweep(_Tally(family), [[each[:, :1] for each in probe]], [probe, probe])
+    request = Sweep(_CountAndSum(family), [[each[:, :1] for each in probe]], [probe, probe])
     products = cells.with_numbers(NO_NUMBERS).sweep(request).products
     return np.array([np.sum(each[0] * probe[0], axis=0) for each in products])
 
 
 def _vast_totals(cells: Observations, family: Family, probe: Factors) -> np.ndarray:
     """Count from the list, since a sample of the zeros would miss a small block."""
-    keys = np.ravel_multi_index(tuple(nonzero := cells.listed().nonzero()), cells.shape)
+    nonzero = cells.listed().nonzero()
+    keys = np.ravel_multi_index(tuple(nonzero), cells.shape)
     listed = CellByCell(cells.shape, keys, cells.codes_at(nonzero), cells.coding)
     counts = np.prod([each.sum(axis=0) for each in probe], axis=0) * cells.n_observed / cells.size
     return np.array([counts, _totals(listed, family, probe)[1]])

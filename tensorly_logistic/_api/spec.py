@@ -214,7 +214,8 @@ def mode_groups(
     """Partition the modes into those that share a factor."""
     listed = as_list(symmetric_modes)
     nested = any(isinstance(item, Iterable) and not isinstance(item, str) for item in listed)
-    tied = [axes.modes(keys, name) for keys in (listed if nested else [listed] * bool(listed))]
+    groups = listed if nested or not listed else [listed]
+    tied = [axes.modes(keys, name) for keys in groups]
     taken = axes.modes([mode for group in tied for mode in group], name)
     for group in tied:
         sizes = [axes.shape[mode] for mode in group]

@@ -11,7 +11,8 @@ import numpy as np
 from tensorly.tucker_tensor import validate_tucker_rank
 
 from .._families.binary import Bernoulli
-from .._forms.tucker import TuckerParameters, multiplied, symmetrised
+from .._forms.point import symmetrised
+from .._forms.tucker import TuckerParameters, multiplied
 from .._io.container import Data
 from .._model.base import aligned_to, parameters_of
 from .._model.kinds import as_model
@@ -237,7 +238,8 @@ def _row_bounds(bound: Any, blank: TuckerParameters, axes: Axes) -> dict[Group, 
 def _read_tucker_start(
     init: Any, blank: TuckerParameters, problem: Problem, axes: Axes
 ) -> TuckerParameters:
-    if not isinstance(model := as_model(init, "init"), LogisticTuckerTensor):
+    model = as_model(init, "init")
+    if not isinstance(model, LogisticTuckerTensor):
         raise TypeError("init must be 'svd', 'random', a TuckerTensor or a (core, factors) pair.")
     given = parameters_of(
         model if model.labels is None else aligned_to(grown(model, axes, ()), axes)

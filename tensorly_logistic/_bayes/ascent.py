@@ -107,7 +107,10 @@ def _rivals(state: MeanField) -> Iterator[np.ndarray]:
     """Yield sets of terms that the bound may not pay for, by estimates that need a try."""
     gains = removal_gains(state)
     levels = np.unique(gains[gains > 0])[::-1]  # the terms of a pair have one gain
-    yield from [gains > 0] * (len(levels) > 1) + [gains == level for level in levels[:2]]
+    if len(levels) > 1:
+        yield gains > 0
+    for level in levels[:2]:
+        yield gains == level
 
 
 def _are_patterns(state: MeanField) -> np.ndarray:

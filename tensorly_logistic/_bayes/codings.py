@@ -141,7 +141,8 @@ def _turned(problem: Problem, point: Parameters, to_sparse: bool) -> Iterator[Pa
     if point.rank < 2 or (pair := _turning_pair(problem)) is None:
         return
     is_tied = pair in problem.groups
-    if len(chosen := _parallel_terms(point, pair, is_tied)) < 2:
+    chosen = _parallel_terms(point, pair, is_tied)
+    if len(chosen) < 2:
         return
     terms, scales, factors = point.components(chosen), np.ones(len(chosen)), {}
     for mode in set(range(len(point.shape))) - set(pair):

@@ -78,14 +78,14 @@ def effect_errors(problem: Problem, posterior: Posterior, temperature: float) ->
         LinearOperator(shape, times, dtype=float),
         LinearOperator(shape, lambda v: v / diagonal, dtype=float),
     )
-    pulls = derivatives_of(lambda each: rest.slope(each, point), problem)
+    scores = derivatives_of(lambda each: rest.slope(each, point), problem)
     moves = np.array(
         [
             cg(hessian, b, M=guess, maxiter=_MOST_PASSES, atol=1e-3 * np.linalg.norm(b))[0]
-            for b in pulls
+            for b in scores
         ]
     )
-    overlap = pulls @ moves.T
+    overlap = scores @ moves.T
     # In this form, inexact moves cannot leave less than the true curvature.
     left = (
         effect_hessian(problem, point)
@@ -162,7 +162,8 @@ class _Design:
 
     def own_covariances(self, own: list[Slopes]) -> np.ndarray:
         """Return for each slice the covariance of its coefficients, given the other modes."""
-        multipliers, variances = self._multipliers(mode := own[0].mode)
+        mode = own[0].mode
+        multipliers, variances = self._multipliers(mode)
         design = np.column_stack([*(self._values[each.covariate] for each in own), multipliers])
         priors = np.append([each.spread**2 for each in own], variances) + 1e-12
         hessians = from_pairs(self._by_slice(mode, pair_columns(design)), len(priors))

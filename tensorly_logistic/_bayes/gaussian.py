@@ -71,7 +71,8 @@ class _Start(NamedTuple):
 
         The bound gains so little from that, that a fit would end before they got there.
         """
-        (mean, covariance), best = self.moments, around_level(sites := self.sites)
+        sites = self.sites
+        (mean, covariance), best = self.moments, around_level(sites)
         shrunk = np.sqrt((best.square - best.mean**2) / self.moments.variance).clip(
             _START_SHRINK, 1
         )
@@ -144,7 +145,7 @@ def first_posterior(
             )
             for modes in dict.fromkeys(problem.effect_peers[m] for m in group if m in point.effects)
         }
-        starts = [rows, *own.values()] * (group in side_selection.known)
+        starts = [rows, *own.values()] if group in side_selection.known else []
         design = side_selection.design_for(group, [start.sites for start in starts])
         is_thin = seen_shares(group_sum(counts, group)) < 0.5
         factors[group] = Scaled.around(rows.under(design, is_thin))

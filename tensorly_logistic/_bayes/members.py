@@ -21,7 +21,7 @@ from .._forms.point import Parameters, as_in_mode, matched_columns, unit_columns
 from .._model.membership import (
     LEVEL,
     SIZES,
-    Column,
+    ColumnEvidence,
     are_wide,
     fewest_members,
     least_listed,
@@ -85,7 +85,7 @@ class _Likelihoods:
         reach = board.reach(group)[r] + _TINY
         largest = np.abs(state.posterior.factors[group].mean[:, r]).max()
         self.span = max(_LEAST_SPAN / np.sqrt(reach), 1.5 * largest)
-        self._precision, self._pull = (each[:, [r]] for each in state.sites(group))
+        self._precision, self._precision_mean = (each[:, [r]] for each in state.sites(group))
         self.is_vague = self._precision[:, 0] < _VAGUE * reach
         self._knots = _KNOTS[_KNOTS >= 0] if group in state.evidence.positive else _KNOTS
         rows = np.flatnonzero(self.is_vague)
@@ -98,16 +98,16 @@ class _Likelihoods:
     def _at(self, values: np.ndarray) -> np.ndarray:
         """Return the log likelihoods at these values, which are in spans."""
         loadings = values * self.span
-        found = self._pull * loadings - self._precision * loadings**2 / 2
+        found = self._precision_mean * loadings - self._precision * loadings**2 / 2
         found[self.is_vague] = -convex_curve(self._knots, self._losses, values.clip(-1, 1))
         return found
 
-    def around(self, zero: float, is_rough: bool = False) -> tuple[Column, float]:
+    def around(self, zero: float, is_rough: bool = False) -> tuple[ColumnEvidence, float]:
         """Return the column with its zero at this many spans, and the log likelihood there."""
         sizes = np.array([SIZES, -SIZES])[: 1 + (self._knots[0] < 0)]
         found = self._at(zero + np.append(0, sizes))
         log_ratios = (found[:, 1:] - found[:, :1]).reshape(-1, *sizes.shape)
-        return Column(log_ratios, slabs_of(len(sizes), is_rough)), float(found[:, 0].sum())
+        return ColumnEvidence(log_ratios, slabs_of(len(sizes), is_rough)), float(found[:, 0].sum())
 
     def best_zero(self) -> float:
         """Return the zero that leaves the fewest members, of those that the cells allow."""

@@ -106,16 +106,20 @@ class Regression:
         self._left_open = np.sum(inverse**2, axis=1)  # of each coefficient's prior variance
         self._log_volume = np.log(np.einsum("cpp->cp", inverse)).sum(axis=1)
         self.coefficients = self.covariance_times((precision_mean * kept).T @ rows)
-        self.centre, self.doubt = rows @ self.coefficients.T, np.empty(precision_mean.shape)
+        self.centre, self.centre_variance = (
+            rows @ self.coefficients.T,
+            np.empty(precision_mean.shape),
+        )
         for r, root in enumerate(self.roots):
-            self.doubt[:, r] = np.einsum("ip,ip->i", turned := rows @ root.T, turned)
+            turned = rows @ root.T
+            self.centre_variance[:, r] = np.einsum("ip,ip->i", turned, turned)
         self.rest = variances.own * kept * (precision_mean - precision * self.centre)
 
     def columns(self, chosen: np.ndarray) -> Regression:
         """Return the posterior of some of the columns, without solving for it again."""
         part = copy.copy(self)
         part.variances, part.sites = self.variances.columns(chosen), self.sites.columns(chosen)
-        for name in ("kept", "centre", "doubt", "rest"):
+        for name in ("kept", "centre", "centre_variance", "rest"):
             setattr(part, name, getattr(self, name)[:, chosen])
         for name in ("roots", "coefficients", "_left_open", "_log_volume"):
             setattr(part, name, getattr(self, name)[chosen])
@@ -131,7 +135,7 @@ class Regression:
 
     @property
     def square(self) -> np.ndarray:
-        return self.mean**2 + self.variances.own * self.kept + self.kept**2 * self.doubt
+        return self.mean**2 + self.variances.own * self.kept + self.kept**2 * self.centre_variance
 
     @property
     def spread_divergence(self) -> np.ndarray:
@@ -149,7 +153,7 @@ class Regression:
     def better_variances(self) -> Variances:
         """Return MacKay's (1992) update: squared means over the directions that data determine."""
         old, weights = self.variances, self.sites.precision * self.kept
-        free = np.sum(1 - self.kept - old.own * weights**2 * self.doubt, axis=0)
+        free = np.sum(1 - self.kept - old.own * weights**2 * self.centre_variance, axis=0)
         squares = np.column_stack(
             [np.sum(self.rest**2, 0), self.coefficients**2 @ old.design.members]
         )
@@ -167,7 +171,9 @@ class Regression:
         lengths = np.mean(design.rows**2, axis=0)  # the columns of a basis are orthogonal
         second = coefficients**2 + np.sum(self.roots**2, axis=1)
         explained = ((second * lengths) @ design.members)[:, 1:]
-        left = np.mean(rest**2 + own * self.kept + (1 - self.kept) ** 2 * self.doubt, axis=0)
+        left = np.mean(
+            rest**2 + own * self.kept + (1 - self.kept) ** 2 * self.centre_variance, axis=0
+        )
         shares = explained / (explained.sum(axis=1) + left)[:, None]
         return ColumnFits(coefficients, self.roots, own, shared, shares, np.zeros(len(own)))
 
@@ -198,10 +204,10 @@ class _Held(NamedTuple):
 
     @classmethod
     def of(cls, regression: Regression, hessians: np.ndarray) -> _Held:
-        own, doubt = regression.variances.own, regression.doubt[:, None]
+        own, centre_variance = regression.variances.own, regression.centre_variance[:, None]
         response = np.linalg.inv(hessians + np.diag(1 / own)) / own
-        lag = np.sum((np.eye(len(own)) - response) ** 2 * doubt / own[:, None]) / 2
-        covariance = (response * doubt) @ response.transpose(0, 2, 1)
+        lag = np.sum((np.eye(len(own)) - response) ** 2 * centre_variance / own[:, None]) / 2
+        covariance = (response * centre_variance) @ response.transpose(0, 2, 1)
         return cls(regression, hessians, covariance, regression.spread_divergence.sum() + lag)
 
     def own_cost(self, mean: np.ndarray, variance: np.ndarray) -> PriorCost:
@@ -319,7 +325,7 @@ class _Judge:
         kept = 1 / (1 + own * precision[:, None])
         alone = np.sum(own * precision_mean[:, None] ** 2 * kept + np.log(kept), axis=0) / 2
         self._start, self._shared = alone[1:] - alone[0], np.outer(_SHARES, whole).ravel()
-        self._weights, self._pulls = (
+        self._weights, self._precision_means = (
             (each[:, None] * kept[:, 1:]).reshape(len(kept), -1)
             for each in (precision, precision_mean)
         )
@@ -329,7 +335,7 @@ class _Judge:
         if not rows.shape[1]:
             return -math.inf
         gain = 1 + self._shared * (rows.T**2 @ self._weights)
-        terms = self._shared * (rows.T @ self._pulls) ** 2 / gain - np.log(gain)
+        terms = self._shared * (rows.T @ self._precision_means) ** 2 / gain - np.log(gain)
         by_share = self._start + terms.sum(axis=0).reshape(self._start.shape) / 2
         if_any = np.logaddexp.reduce(by_share) - math.log(len(_SHARES))
         return float(np.sum(np.logaddexp(0, if_any) - math.log(2)))
@@ -451,7 +457,7 @@ class SideSelection:
         """Return a posterior of independent loadings with informed priors in place of slabs."""
         factors, effects = dict(posterior.factors), dict(posterior.effects)
         for group in self.known:
-            places = [(factors, group)] * bool(posterior.rank)
+            places = [(factors, group)] if posterior.rank else []
             places += [(effects, modes) for modes in effects if modes[0] in group]
             sites = [part[key].sites for part, key in places]
             if (design := self.design_for(group, sites)) is not None:

@@ -254,14 +254,14 @@ def are_large(loadings: np.ndarray) -> np.ndarray:
 
 def _guesses(kinds: list[Kind], is_positive: bool, sites: Sites, mean: np.ndarray) -> Slabs:
     """Return a prior of each kind for each column, with a slab around its larger loadings."""
-    doubt = 1 / (sites.precision.mean(axis=0) + 1 / (np.mean(mean**2, axis=0) + 1e-12))
+    mean_variance = 1 / (sites.precision.mean(axis=0) + 1 / (np.mean(mean**2, axis=0) + 1e-12))
     large, zeros = are_large(mean), np.zeros(mean.shape[1])
 
     def guess(kind: Kind) -> Slabs:
         is_in = large | (not kind.has_spike)
         count, values = np.maximum(is_in.sum(axis=0), 1), np.abs(mean) if kind.is_mirrored else mean
         centre = kind.has_centre * np.sum(values * is_in, axis=0) / count
-        variance = np.sum((values - centre) ** 2 * is_in, axis=0) / count + doubt
+        variance = np.sum((values - centre) ** 2 * is_in, axis=0) / count + mean_variance
         share = (count + 0.5) / (len(mean) + 1) if kind.has_spike else zeros + 1
         return Slabs(share, centre, variance, zeros + kind.is_mirrored, zeros + is_positive > 0)
 
@@ -348,7 +348,7 @@ class Loadings(Marginals):
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Loadings):
-    """These loadings have no doubt: they are fixed, or only a start."""
+    """These loadings have no variance: they are fixed, or only a start."""
 
     mean: np.ndarray
 

@@ -192,8 +192,13 @@ class Projection(Problem):
         It has just enough of a ridge to hold loadings that no cell sees.
         """
         cells = problem.cells.filled()
-        eased = replace(problem, cells=cells, l2_reg=WEAKEST_RIDGE, effect_ridge=WEAKEST_RIDGE)
-        found = cls(*(getattr(eased, each.name) for each in fields(eased)), posterior=posterior)
+        weakly_penalised = replace(
+            problem, cells=cells, l2_reg=WEAKEST_RIDGE, effect_ridge=WEAKEST_RIDGE
+        )
+        found = cls(
+            *(getattr(weakly_penalised, each.name) for each in fields(weakly_penalised)),
+            posterior=posterior,
+        )
         mean = mean_point(posterior)
         return replace(found, constant=problem.loss(mean) - found.loss(mean))
 

@@ -157,8 +157,8 @@ class ColumnTrials:
         self._means = [each.copy() for each in by_mode(posterior.factors, "mean")]
         self._squares = [each.copy() for each in by_mode(posterior.factors, "square")]
         bare = replace(mean_point(posterior), factors=[each[:, :0] for each in self._means])
-        doubt = replace(variance_point(posterior), factors=bare.factors)
-        self._additive, self._rank = (bare.columns(), doubt.columns()), posterior.rank
+        variances = replace(variance_point(posterior), factors=bare.factors)
+        self._additive, self._rank = (bare.columns(), variances.columns()), posterior.rank
 
     def reach(self, group: Group) -> np.ndarray:
         """Return by column the mean square of what multiplies a loading, where that is large."""

@@ -92,7 +92,8 @@ class GammaMixture:
         apart = np.sum(np.logaddexp(0, log_odds) + np.log1p(-shares), axis=1)
         ratios = np.exp((alone - apart).clip(-300, 300))
         mixed = 1 + _PARTITIONED[:, None] * (ratios - 1)
-        best = np.argmax(gains := np.log(mixed).sum(axis=1))
+        gains = np.log(mixed).sum(axis=1)
+        best = np.argmax(gains)
         if (gain := gains[best] - np.log(len(ratios)) / 2) > 0:
             is_alone = (_PARTITIONED[best] * ratios / mixed[best])[:, None]
             if_alone = np.exp(scores[:, :-1] - alone[:, None])
@@ -235,7 +236,8 @@ class GammaCavi:
     ) -> None:
         """Improve a side's prior in place, and rescale it together with the loadings."""
         span = self.events.spans[side]
-        np.copyto(state.priors[side], found.learned(), where=(is_free := state.is_free[span][0]))
+        is_free = state.is_free[span][0]
+        np.copyto(state.priors[side], found.learned(), where=(is_free))
         growth = found.best_scale()
         growth *= self.events.damping(side, old, growth * state.mean[span])
         state.rescale(
@@ -266,7 +268,8 @@ class GammaCavi:
     def _sweeps(self, state: PartsPosterior) -> Iterator[Reached]:
         """Yield the best point so far after each sweep, until the bound has converged."""
         events, last = self.events, -math.inf
-        best = Reached(state, last, counts := events.ones.allocate(state.geometric)[1])
+        counts = events.ones.allocate(state.geometric)[1]
+        best = Reached(state, last, counts)
         if not self.n_iter_max:
             gain = events.ones.allocate(state.mean)[0] - events.total_rates(state.mean).sum()
             yield best._replace(bound=gain)
@@ -281,7 +284,8 @@ class GammaCavi:
             has_converged = self.tol > 0 and abs(pace) < max(self.tol * abs(bound), _LEAST_GAIN)
             status = "converged" if has_converged else "exhausted"
             best = best._replace(pace=max(pace, 0), status=status)
-            yield best._replace(status="stopped") if (is_stopped := self.watch(best)) else best
+            is_stopped = self.watch(best)
+            yield best._replace(status="stopped") if is_stopped else best
             if has_converged or is_stopped:
                 return
 

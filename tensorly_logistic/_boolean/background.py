@@ -143,7 +143,7 @@ class Totals:
                 anywhere and _any_shape(*counts)[1] - _gamma_evidence(*counts) > price
             ):
                 found.append(tuple(sides))
-        return found + [()] * (anywhere and self._paid_bend is not None)
+        return [*found, ()] if anywhere and self._paid_bend is not None else found
 
     def events(self, needs: Sequence[Need]) -> Events:
         """Return the events with these activities and any bend."""

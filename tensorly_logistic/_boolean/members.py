@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammainc, logit, logsumexp, softmax
 
 from .._families.binary import LEAST_RATE
-from .._model.membership import SIZES, Column, SlabPrior, least_listed, slabs_of
+from .._model.membership import SIZES, ColumnEvidence, SlabPrior, least_listed, slabs_of
 from .ascent import MEMBER_SHAPES, OUTSIDER_SHAPE, GammaPrior, PartsPosterior
 from .events import Events, swapped
 
@@ -101,7 +101,7 @@ def _learned_slab(prior: GammaPrior) -> np.ndarray:
 
 def _column(
     events: Events, state: PartsPosterior, rates: np.ndarray, side: int, part: int
-) -> Column:
+) -> ColumnEvidence:
     """Return the likelihoods of a column's loadings, beside those of outsiders.
 
     An outsider has only its background, so a weak member of a strong part stands out. In a network,
@@ -109,13 +109,13 @@ def _column(
     """
     inside = _inside(events, state, rates, side, part)
     if events.n_roles(side) == 1:
-        return Column(inside, slabs_of(1))
+        return ColumnEvidence(inside, slabs_of(1))
     prior = GammaPrior(*state.priors[side, :, part : part + 1])
     roles = _roles(events, side, part, state.rank + 1)
     touch = prior.low * events.scales(side, prior.spread)
     touching = _log_ratios(events, state, rates, roles, _TOUCHES, touch)
     outside = logsumexp(touching, axis=1, b=_TOUCH_MASSES)[:, None, None]
-    return Column(inside - outside, _learned_slab(prior)[None])
+    return ColumnEvidence(inside - outside, _learned_slab(prior)[None])
 
 
 def _relearn(prior: np.ndarray, members: np.ndarray, share: float) -> None:
@@ -170,7 +170,7 @@ def _exact_evidence(events: Events, state: PartsPosterior, side: int, part: int)
     rest = np.delete(state.mean, part, axis=1)
     at_zero = events.ones.allocate(rest)[0] - events.total_rates(rest).sum()
     inside = _inside(events, state, events.ones.rates(state.mean), side, part)
-    return at_zero + Column(inside, slabs_of(1, is_rough=True)).evidence
+    return at_zero + ColumnEvidence(inside, slabs_of(1, is_rough=True)).evidence
 
 
 def with_own_background(events: Events, state: PartsPosterior) -> PartsPosterior:

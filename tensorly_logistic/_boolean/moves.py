@@ -66,7 +66,8 @@ def _halves(events: Events, weights: np.ndarray) -> tuple[float, np.ndarray] | N
         return None
     entries = np.ones(len(rows)), rows, np.arange(0, len(rows) + 1, events.order)
     incidence = csr_matrix(entries, (len(kept), events.height))
-    degrees = (by_slice := incidence.T) @ weights
+    by_slice = incidence.T
+    degrees = by_slice @ weights
     scales = (degrees + degrees[degrees > 0].mean()) ** -0.5  # damped, or rare slices would lead
 
     def places(vector: np.ndarray) -> np.ndarray:
@@ -166,7 +167,8 @@ def _long_mode(events: Events) -> int | None:
 
 def _best_fibres(events: Events, mode: int, scores: np.ndarray, count: int) -> np.ndarray:
     """Mark in a column each the slices of the ones in the fibres with the highest summed scores."""
-    totals = np.bincount(fibres := events.fibres[mode], scores)
+    fibres = events.fibres[mode]
+    totals = np.bincount(fibres, scores)
     best = np.argsort(-totals)[: min(count, np.count_nonzero(totals))]
     places, members = np.full(len(totals), -1), np.zeros((events.height, len(best)))
     places[best] = np.arange(len(best))
@@ -265,7 +267,7 @@ def _places(senders: np.ndarray, receivers: np.ndarray, rank: int) -> dict[int, 
     are_reverses, places = cosines * cosines.T > _SAME, dict[int, int]()
     for part in range(senders.shape[1]):
         beside = [k + 1 for k, other in places.items() if k % 2 == 0 and are_reverses[part, other]]
-        alone = [rank - 1] * bool(rank % 2 and are_reverses[part, part])
+        alone = [rank - 1] if rank % 2 and are_reverses[part, part] else []
         wishes = [*beside, *alone, *range(0, rank - 1, 2)]
         if free := [k for k in wishes if k < rank and k not in places]:
             places[free[0]] = part

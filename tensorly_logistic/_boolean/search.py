@@ -92,7 +92,8 @@ class Pruning:
             state, parts = reached.state, live_parts(self.events, reached.state)
             levels = parts[self._are_levels(state)[parts]]
             narrow = parts[~self.events.are_patterns(state.chances)[parts]]
-            if not len(unwanted := np.union1d(levels, narrow)):
+            unwanted = np.union1d(levels, narrow)
+            if not len(unwanted):
                 return reached
             state = self._in_background(reached, levels) if len(levels) else state
             for part in unwanted[::-1]:

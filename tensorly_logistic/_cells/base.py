@@ -56,7 +56,8 @@ def count_nonzero(coding: Coding, piece: Stored) -> int:
 
 def weighted_sum(coding: Coding, function: Callable[[Cells], Any], piece: Stored) -> np.ndarray:
     """Return the sum of a function that gives an array by cell, or a list of such arrays."""
-    found = function(cells := piece.unpacked(NUMPY, coding))
+    cells = piece.unpacked(NUMPY, coding)
+    found = function(cells)
     if isinstance(found, list):
         return np.array([cells.weighted(each).sum() for each in found], float)
     return cells.weighted(found).sum(dtype=float)
@@ -133,7 +134,8 @@ class Observations(ABC):
 
     def summaries(self, function: Callable[[Stored], Result]) -> Iterable[Result]:
         """Apply a function to the `histogram` if there is one, and else to each piece."""
-        return self.map_pieces(function) if (few := self.histogram) is None else [function(few)]
+        few = self.histogram
+        return self.map_pieces(function) if few is None else [function(few)]
 
     @property
     def distinct_values(self) -> np.ndarray | None:

@@ -116,7 +116,8 @@ class Boxed(Observations):
             return self._prepared.sweep(kernels, request, self._flat)
 
         def part(position: int) -> tuple[Box, Sums]:
-            layout = self._layout(request, box := self.boxes[position])
+            box = self.boxes[position]
+            layout = self._layout(request, box)
             matrix = self.box_matrix(position, layout, request.dtype)
             return box, sweep_matrix(self.ops, kernels, layout, matrix, request.within(box))
 
@@ -128,7 +129,8 @@ class Boxed(Observations):
         boxes = boxes[:: -(-self.size // _MOST_FOR_START)]
 
         is_fine = ops.dtype(self.read(boxes[0])) == "float64" and family.needs_double(self.extremes)
-        product = _gram_product(ops, family, dtype := "float64" if is_fine else "float32")
+        dtype = "float64" if is_fine else "float32"
+        product = _gram_product(ops, family, dtype)
         layout = Layout((mode,), tuple(m for m in range(len(self.shape)) if m != mode))
 
         def multiply(vectors: np.ndarray) -> np.ndarray:
@@ -201,7 +203,8 @@ class InMemory(Boxed):
         if share >= 1 / 4:  # below that, drawing positions is quicker
             return super()._picked(share, rng)
         keys = np.sort(rng.integers(self.size, size=int(share * self.size)))
-        codes = self.codes_at(drawn := np.unravel_index(keys, self.shape))
+        drawn = np.unravel_index(keys, self.shape)
+        codes = self.codes_at(drawn)
         return iter([[array[codes != MISSING] for array in (*drawn, codes, np.ones(len(keys)))]])
 
     def box_matrix(self, position: int, layout: Layout, dtype: str) -> Stored:

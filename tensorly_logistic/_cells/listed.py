@@ -227,7 +227,8 @@ def open_bundles(listing: Listing, stride: int = 1) -> list[Bundle]:
         height = max(1, box_cells(NUMPY) // listing.shape[index.mode])
         chosen = np.sort(rng.permutation(index.keys)[::stride])
         for keys in np.split(chosen, range(height, len(chosen), height)):
-            bundles.append(bundle := index.bundle(keys))
+            bundle = index.bundle(keys)
+            bundles.append(bundle)
             bundle.codes[listing.open_fibres.taken(index.mode, keys)] = MISSING
     return bundles
 
@@ -295,7 +296,8 @@ class _Proposal:
     """
 
     def __init__(self, tensor: Listing, ones: Indices, n_samples: int) -> None:
-        self._shape, self._ones, self._n_ones = (shape := tensor.shape), ones, len(ones[0])
+        shape = tensor.shape
+        self._shape, self._ones, self._n_ones = shape, ones, len(ones[0])
         self._fibres = tensor.open_fibres
         self._n_neighbours = n_samples // (2 * len(shape)) if self._n_ones else 0  # for each mode
         self._n_frequent = n_samples // 4 if self._n_ones else 0

@@ -323,7 +323,7 @@ class ListedTensor:
         if listing.levels:
             values = label_array([*listing.levels, None])[np.nan_to_num(values, nan=-1).astype(int)]
         covariates = {name: each._listing.values_at(cells) for name, each in listing.covariates}
-        columns["value" + "_" * ("value" in columns | covariates)] = values
+        columns["value_" if "value" in columns | covariates else "value"] = values
         return table_from(columns | covariates, listing.library)
 
     def __getitem__(self, key: Any) -> NoReturn:

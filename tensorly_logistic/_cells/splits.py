@@ -174,7 +174,8 @@ class Units:
         """Yield by role the place of each cell's unit, or -1 where the cell stays in training."""
         own = self._key(indices, range(len(indices)))
         for modes in self._roles:
-            at, is_known = find(self._keys, keys := self._key(indices, modes))
+            keys = self._key(indices, modes)
+            at, is_known = find(self._keys, keys)
             # A sample of cells misses some units, whose random keys then serve as places.
             places = np.where(is_known, (at + 0.5) / len(self), keys / 2.0**64)
             is_spared = (is_known & (own >= self._first_spared[at])) | (self._keep == 0)

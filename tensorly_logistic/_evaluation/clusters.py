@@ -237,8 +237,10 @@ def cluster_mode(
     >>> tlog.cluster_mode((None, [loadings, np.ones((3, 1))]), mode=0)
     array([0, 1, 0, 1, 0, 1])
     """
-    axes = axes_of(fitted := as_model(model))
-    numbered = clusters_of(slice_rows(fitted, mode := axes.mode(mode)), n_clusters, random_state)
+    fitted = as_model(model)
+    axes = axes_of(fitted)
+    mode = axes.mode(mode)
+    numbered = clusters_of(slice_rows(fitted, mode), n_clusters, random_state)
     if axes.labels_of(mode) is None:
         return numbered
     return optional_import("pandas", "labels").Series(numbered, axes.index(mode), name="cluster")
@@ -270,7 +272,7 @@ class Cocluster:
         for name, *sides in zip(self.dims, self.positive, self.negative, strict=True):
             for sign, members in zip("+-", sides, strict=True):
                 if len(members):
-                    more = f", ... ({len(members)} in all)" * (len(members) > _MOST_SHOWN)
+                    more = f", ... ({len(members)} in all)" if len(members) > _MOST_SHOWN else ""
                     text = (
                         f"  {name} {sign} {', '.join(map(label_text, members[:_MOST_SHOWN]))}{more}"
                     )
@@ -413,7 +415,9 @@ class Similar:
             for query, *pairs in rows
         ]
         return "\n".join(
-            lines + [f"... ({len(self.queries):,} in all)"] * (len(lines) < len(self.queries))
+            [*lines, f"... ({len(self.queries):,} in all)"]
+            if len(lines) < len(self.queries)
+            else lines
         )
 
 
@@ -476,11 +480,13 @@ def similar(model: ModelLike, mode: Mode, labels: Any = None, k: int = 10) -> Si
     >>> tlog.similar((None, [loadings, np.eye(3, 2)]), mode=0, labels=0, k=2).indices
     array([[2, 3]])
     """
-    axes = axes_of(fitted := as_model(model))
+    fitted = as_model(model)
+    axes = axes_of(fitted)
     mode, k = axes.mode(mode), check_integer("k", k, 1)
     size, ticks = axes.shape[mode], axes.ticks(mode)
     asked = np.arange(size) if labels is None else axes.look_up(mode, labels, "labels", "the model")
-    check_dense_result(shape := (asked.size, min(k, size - 1)))
+    shape = (asked.size, min(k, size - 1))
+    check_dense_result(shape)
     indices, scores = np.empty(shape, np.int64), np.empty(shape)
     if indices.size:
         rows = np.ascontiguousarray(unit_columns(slice_rows(fitted, mode).T).T)

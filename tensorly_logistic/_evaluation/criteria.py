@@ -234,7 +234,8 @@ def degrees_of_freedom(model: ModelLike) -> int:
     total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
     if isinstance(point, TuckerParameters):
         return total + point.freedom()
-    total += int(np.sum(alive := point.weights() > 0))
+    alive = point.weights() > 0
+    total += int(np.sum(alive))
     for mode, factor in enumerate(fitted.factors):
         loadings = to_host(factor)[:, alive]
         if mode in dict(spec.fused):

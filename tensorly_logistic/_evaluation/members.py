@@ -23,7 +23,8 @@ _SPARSE_FITS = (
 
 def with_members(model: Any) -> CPModel:
     """Return a CP model that sets members apart, and refuse any other."""
-    if not (isinstance(fitted := as_model(model), CPModel) and has_members(fitted)):
+    fitted = as_model(model)
+    if not (isinstance(fitted, CPModel) and has_members(fitted)):
         raise ValueError(
             f"This model has no exact zeros in rank-one components, so it has no members. Fit with "
             f"{_SPARSE_FITS}. To group the slices of this model, use cluster_mode."

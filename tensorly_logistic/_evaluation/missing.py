@@ -112,7 +112,8 @@ def complete(
     """
     if threshold is not None:
         check_number("threshold", threshold, 0, 1)
-    container = open_for_model(tensor, fitted := as_model(model))
+    fitted = as_model(model)
+    container = open_for_model(tensor, fitted)
     data = read_cells(container, mask, coding_of(fitted))
     fitted = aligned_to(fitted, data.axes)
     refuse_lost_offset(data, model, fitted)
@@ -144,7 +145,8 @@ class CellScores:
         self._shifts = constant if spec.covariates is None else spec.covariates.added_to(constant)
         self._sizes = constant + 1 if spec.sizes is None else spec.sizes
         if (mode := self._family.share_mode) is not None:
-            whole = self.point.predictor(None, Placement(NUMPY)) + (own := np.asarray(self._shifts))
+            own = np.asarray(self._shifts)
+            whole = self.point.predictor(None, Placement(NUMPY)) + own
             self._shifts = own - logsumexp(whole, axis=mode, keepdims=True)
         self._is_own_score = self._family.coding == SIGNS or mode is not None
         self._is_plain = self._is_own_score and self._shifts.size == 1
@@ -539,5 +541,5 @@ def most_probable(
     table = Table(
         {axes.name(mode): axes.ticks(mode)[index[order]] for mode, index in enumerate(cells)}
     )
-    table[name + "_" * (name in table)] = means[order]
+    table[f"{name}_" if name in table else name] = means[order]
     return table

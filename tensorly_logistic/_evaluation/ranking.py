@@ -95,7 +95,8 @@ def count_rivals(
         return scorer((left.T @ distinct.T).take(which.ravel(), axis=1), lambda: cells)
 
     def count(start: int) -> np.ndarray:
-        scores = scores_of(batch := slice(start, start + height))
+        batch = slice(start, start + height)
+        scores = scores_of(batch)
         own = (np.arange(len(scores)), test[mode, batch])
         value, counts = scores[own][:, None], []
         scores[own] = scores[:, barred] = -np.inf

@@ -229,7 +229,8 @@ class Trials:
                 self.done.append(trial)
             if self._bar is not None:
                 self._bar.update()
-            trials.append(after := trial)
+            after = trial
+            trials.append(after)
         return trials
 
     def best(self, trials: Sequence[Trial]) -> Trial:

@@ -165,7 +165,8 @@ def stability(
         raise TypeError(
             "stability needs a CP estimator: a Tucker model has no rank-one components."
         )
-    data = read_for_options(open_tensor(tensor), mask, options := estimator.get_params())
+    options = estimator.get_params()
+    data = read_for_options(open_tensor(tensor), mask, options)
     seeds = np.random.default_rng(seed_from(random_state)).integers(2**31, size=(n_splits, 2))
     has_fixed_start = as_list(getattr(estimator, "fixed_modes", None))
 

@@ -59,7 +59,8 @@ def _with_sizes(spec: Spec, axes: Axes, trials: Any, exposure: Any) -> Spec:
 
 
 def _cells_within(on: Tracking, cells: Boxed, box: Box) -> Cells:
-    ops = ops_of(codes := cells.read(box))
+    codes = cells.read(box)
+    ops = ops_of(codes)
     values, weights = on.put(cells.coding.decode(codes)), None
     if cells.n_observed < cells.size:
         weights = on.put(ops.cast(codes != MISSING, "float32"))

@@ -372,7 +372,8 @@ def cross_validate(
     if not isinstance(estimator, LogisticTucker):  # before the cells are read
         shape = container.axes.shape
         check_fit_size(shape, read_rank(estimator.rank, shape), by_minibatches=True)
-    data, rows = read_for_options(container, mask, options := estimator.get_params()), []
+    options = estimator.get_params()
+    data, rows = read_for_options(container, mask, options), []
     holes = read_holes(hold_out, keep, data.axes)
     for split in splits(data, n_folds, options, random_state, holes):
         with warnings.catch_warnings():

@@ -270,7 +270,8 @@ KERNELS = {
 
 def inner_share(share: float, n_cells: float) -> float:
     """Return a share that is at least half a cell away from 0 and from 1."""
-    return float(np.clip(share, floor := 0.5 / (n_cells + 1), 1 - floor))
+    floor = 0.5 / (n_cells + 1)
+    return float(np.clip(share, floor, 1 - floor))
 
 
 def largest(numbers: np.ndarray | None) -> float:
@@ -372,7 +373,8 @@ class Binomial(Family):
         return are_counts(cells.values) & (cells.values <= _trials(cells))
 
     def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        successes, failures = cells.values, (trials := _trials(cells)) - cells.values
+        trials = _trials(cells)
+        successes, failures = cells.values, trials - cells.values
         if_one, rise = LOGIT.loss_and_slope(ops, -predictor)
         if_zero, fall = LOGIT.loss_and_slope(ops, predictor)
         loss = successes * if_one + failures * if_zero

@@ -133,8 +133,8 @@ class Ordinal(Family):
         above, below = (expit(x) for x in (lower[places] - predictor, predictor - upper[places]))
         narrowing = 1 / np.expm1(np.minimum(upper - lower, 50))
         counts = summed(np.ones(len(places))) + _PRIOR_CELLS
-        pull, stiffness = counts * narrowing, counts * narrowing * (1 + narrowing)
-        slope = (summed(above) + pull)[1:] - (summed(below) + pull)[:-1]
+        widening, stiffness = counts * narrowing, counts * narrowing * (1 + narrowing)
+        slope = (summed(above) + widening)[1:] - (summed(below) + widening)[:-1]
         diagonal = (summed(above * (1 - above)) + stiffness)[1:] + _PRIOR_CELLS
         diagonal += (summed(below * (1 - below)) + stiffness)[:-1]
         beside = np.diag(stiffness[1:-1], 1)

@@ -68,7 +68,8 @@ class SliceTables:
 
     def _family(self, ops: Ops, kind: int, slices: Tensor, dtype: str) -> Family:
         """Return one kind of family, with the parameters of these cells' slices."""
-        if isinstance(example := self._examples[kind], Ordinal):
+        example = self._examples[kind]
+        if isinstance(example, Ordinal):
             return _Ratings(tables=self._ratings, slices=slices)
         names = {each.name for each in fields(example)} & set(self._parameters)  # type: ignore[arg-type]
         given = {name: ops.look_up(self._parameters[name].astype(dtype), slices) for name in names}
@@ -78,7 +79,8 @@ class SliceTables:
         """Give each kind its own cells alone."""
         kinds, results = self._kinds.take(cells.slices), list[np.ndarray]()
         for kind in self._examples:
-            own = cells.taken(chosen := np.broadcast_to(kinds == kind, predictor.shape))
+            chosen = np.broadcast_to(kinds == kind, predictor.shape)
+            own = cells.taken(chosen)
             family = self._family(NUMPY, kind, own.slices, predictor.dtype.name)
             found = formula(family, own, predictor[chosen])
             results = results or [np.empty_like(predictor) for _ in found]

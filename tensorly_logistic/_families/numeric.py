@@ -172,7 +172,8 @@ class Gaussian(Family):
         return np.isfinite(cells.values)
 
     def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        slope = (error := predictor - self.score(ops, cells)) * self._precision
+        error = predictor - self.score(ops, cells)
+        slope = error * self._precision
         return slope * error / 2, slope
 
     def curvature(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
@@ -207,7 +208,8 @@ class Gaussian(Family):
         mean = census.mean  # without the weights, but near enough to avoid cancellation
         sums = census.total(lambda cells: [gap := cells.values - mean, gap * gap])
         first, second = sums / census.total(ones)
-        return Gaussian(variance := float(second - first**2), variance**0.5)
+        variance = float(second - first**2)
+        return Gaussian(variance, variance**0.5)
 
     def free(self) -> np.ndarray:
         return -np.log([self._precision])
@@ -237,7 +239,8 @@ class Gamma(Family):
 
     def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
         log_ratio = ops.log(cells.values) - predictor
-        ratio = ops.exp(capped := ops.clip(log_ratio, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        capped = ops.clip(log_ratio, -LARGEST_EXPONENT, LARGEST_EXPONENT)
+        ratio = ops.exp(capped)
         excess = ratio * (1 + ops.abs(log_ratio - capped)) - 1 - log_ratio
         return excess / self.dispersion, (1 - ratio) / self.dispersion
 
@@ -277,41 +280,3 @@ class Gamma(Family):
         d = max(deviance() * self.dispersion, LEAST_DISPERSION) / 2
         shape = scipy.optimize.brentq(lambda k: math.log(k) - digamma(k) - d, 0.4 / d, 1 / d)
         return Gamma(1 / shape)
-
-
-@dataclass(frozen=True)
-class Scores(Gaussian):
-    """This is least squares on the predictors that the cells suggest, as in a GLM's first step."""
-
-    family: Family = Poisson()
-    typical_offset: float = 0.0
-
-    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        own = predictor if cells.offsets is None else predictor - cells.offsets
-        return super().excess_and_slope(ops, cells, own)
-
-    def kernel(self) -> None:
-        return None
-
-    def score(self, ops: Ops, cells: Cells) -> Tensor:
-        if cells.offsets is not None:
-            cells = cells._replace(offsets=cells.offsets - self.typical_offset)
-        return self.family.score(ops, cells)
-
-    def needs_double(self, extremes: Cells) -> bool:
-        return self.family.needs_double(extremes)
-
-    def first_constant(self, census: Census) -> float:
-        return mean_score(self, census)
-
-
-def mean_score(family: Family, census: Census) -> float:
-    return float(census.total(family.host_score) / census.total(ones))
-
-
-def for_starts(family: Family, census: Census) -> Family:
-    """Return a family for the same cells, whose slopes no single cell can dominate."""
-    if family.link != "log":
-        return family
-    typical = math.log(census.total(exposure) / census.total(ones))
-    return Scores(family=family, typical_offset=typical)

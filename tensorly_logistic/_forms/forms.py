@@ -224,7 +224,8 @@ def _crossed(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
     steps, product = [], core
     for k in reversed(range(len(factors))):  # so each product has long inner loops
         inner = math.prod(factor.shape[1] for factor in factors[k + 1 :])
-        steps.append(stack := ops.reshape(product, (-1, factors[k].shape[0], inner)))
+        stack = ops.reshape(product, (-1, factors[k].shape[0], inner))
+        steps.append(stack)
         product = (
             ops.matmul(stack[:, :, 0], factors[k])
             if inner == 1
@@ -252,7 +253,8 @@ def _paired(ops: Ops, core: Tensor, factors: list[Tensor]) -> Contraction:
     flat, stacks = ops.reshape(core, (-1, last.shape[0])), []
     product = ops.matmul(flat, last)
     for factor in reversed(others):
-        stacks.append(stack := ops.reshape(product, (-1, *factor.shape)))
+        stack = ops.reshape(product, (-1, *factor.shape))
+        stacks.append(stack)
         product = ops.sum(stack * factor, 1)
 
     def pull_back(slope: Tensor) -> tuple[Tensor, list[Tensor]]:

@@ -308,3 +308,11 @@ def scaled_covariance(covariance: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Return the rows' covariances after the first columns are multiplied by ``scales``."""
     scales = np.append(scales, np.ones(covariance.shape[1] - len(scales)))
     return covariance * scales * scales[:, None]
+
+
+def symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
+    """Return the mean over all orders of tied modes, by swapping in one mode at a time."""
+    for group in groups:
+        for count, mode in enumerate(group, 1):
+            core = np.mean([np.swapaxes(core, other, mode) for other in group[:count]], axis=0)
+    return core

@@ -12,7 +12,7 @@ import numpy as np
 from .._util.backend import Placement, Tensor
 from .._util.checks import check_dense_result
 from .forms import BATCH_ENTRIES, TUCKER, Factors, Layout
-from .point import Parameters, peak_signs
+from .point import Parameters, peak_signs, symmetrised
 
 _BALANCING_ROUNDS = 8  # each brings the ridge nearer its least, at some eigendecompositions
 
@@ -25,14 +25,6 @@ def multiplied(core: np.ndarray, matrix: np.ndarray, modes: Sequence[int]) -> np
     """Return the mode product with one matrix in each of these modes."""
     for mode in modes:
         core = np.moveaxis(np.tensordot(matrix, core, (1, mode)), 0, mode)
-    return core
-
-
-def symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
-    """Return the mean over all orders of tied modes, by swapping in one mode at a time."""
-    for group in groups:
-        for count, mode in enumerate(group, 1):
-            core = np.mean([np.swapaxes(core, other, mode) for other in group[:count]], axis=0)
     return core
 
 
@@ -124,7 +116,8 @@ class TuckerParameters(Parameters):
         return self if len(np.arange(1)[chosen]) else self.scaled(0.0)
 
     def scaled(self, multipliers: np.ndarray | float) -> TuckerParameters:
-        share = np.ravel(multipliers)[0] ** (1 / (1 + len(free := self.free_modes)))
+        free = self.free_modes
+        share = np.ravel(multipliers)[0] ** (1 / (1 + len(free)))
         factors = [f * share if mode in free else f for mode, f in enumerate(self.factors)]
         return replace(self, factors=factors, cores=[self.core * share])
 

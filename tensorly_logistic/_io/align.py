@@ -153,7 +153,8 @@ class Entities:
             if not index.is_numbering:
                 raise self._refuse("position", "its index")
         elif is_blank.any() and len(index.keys) not in (self.size, self.n_before + self.size):
-            return (filled := np.flatnonzero(~is_blank))[self.by_position(len(filled))]
+            filled = np.flatnonzero(~is_blank)
+            return filled[self.by_position(len(filled))]
         return self.by_position(len(index.keys))
 
     def _chosen(self, readings: list[_Reading]) -> _Reading:
@@ -213,7 +214,8 @@ class Entities:
                 continue
             keys = list(map(label_key, column_items(frame, k)))
             reading = _Reading(f"its column {name!r}", keys, k not in others, k)
-            readings += [reading] * (reading.is_named or self._holds_ids(name, reading))
+            if reading.is_named or self._holds_ids(name, reading):
+                readings.append(reading)
         chosen = self._chosen(readings)
         if self.labels is None and self._rows(chosen.keys).min() < 0:  # they are no positions
             return self.by_position(frame.n_rows), others
@@ -222,7 +224,7 @@ class Entities:
 
     def _named(self, rows: np.ndarray) -> str:
         lacking = self._lacking(rows)
-        more = f" and {len(lacking) - 5} more" * (len(lacking) > 5)
+        more = f" and {len(lacking) - 5} more" if len(lacking) > 5 else ""
         return ", ".join(map(label_text, lacking[:5])) + more
 
     def complete(self, rows: np.ndarray) -> np.ndarray:
@@ -264,7 +266,8 @@ def _from_frame(frame: Frame, value: Any, name: str, axes: Axes) -> Any:
         )
     if len(keys) > 1:
         return from_table(value, keys, others[0])
-    entities = Entities.of(axes, (mode := axes.mode(keys[0]),), name)
+    mode = axes.mode(keys[0])
+    entities = Entities.of(axes, (mode,), name)
     rows = entities.complete(entities.in_frame(frame)[0])
     numbers = frame.numbers(frame.names.index(others[0]), ValueError)[rows]
     return numbers.reshape([-1 if m == mode else 1 for m in range(len(axes.shape))])

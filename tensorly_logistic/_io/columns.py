@@ -50,7 +50,8 @@ def _family_of_numbers(values: np.ndarray) -> str:
 
 def _of_numbers(frame: Frame, position: int, items: list[Any]) -> ColumnType:
     values = frame.numbers(position, ValueError)
-    distinct = np.unique(values := values[~np.isnan(values)])
+    values = values[~np.isnan(values)]
+    distinct = np.unique(values)
     if np.isin(distinct, (0, 1)).all():
         return ColumnType("bernoulli")
     if len(distinct) == 2 == len(items):
@@ -82,7 +83,8 @@ def column_type(frame: Frame, position: int, family: str) -> ColumnType:
     categories = frame.levels(position) or tuple(
         items if column.is_categorical else sorted(items, key=str)
     )
-    fitting = ["bernoulli"] * (len(categories) == 2) + ["ordinal"] * bool(frame.levels(position))
+    suits = {"bernoulli": len(categories) == 2, "ordinal": frame.levels(position)}
+    fitting = [name for name in suits if suits[name]]
     if fitting and family in (AUTO, *fitting):
         return ColumnType(fitting[0] if family == AUTO else family, categories)
     if fitting:

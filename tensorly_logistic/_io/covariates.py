@@ -255,7 +255,8 @@ def _median_and_limit(values: CellNumbers, cells: Observations) -> tuple[float, 
     """Return the median, and the distance from it beyond which a value is far."""
     stride = max(1, int(cells.n_observed * (not cells.is_sample)) // _SAMPLE)
     sample = np.concatenate([found[::stride].copy() for found, _ in _observed(values, cells)])
-    gaps = np.abs(sample - (median := float(np.median(sample))))
+    median = float(np.median(sample))
+    gaps = np.abs(sample - median)
     # Without the ties, a covariate that is mostly zero has no far values.
     return median, FAR_SPREADS * float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
 

@@ -117,7 +117,8 @@ def as_date(item: Any) -> float | None:
         item = np.datetime64(item.strip(), "us") if is_text else getattr(item, "start_time", item)
     except ValueError:  # no such day
         return None
-    if not isinstance(key := label_key(item), datetime.datetime):
+    key = label_key(item)
+    if not isinstance(key, datetime.datetime):
         return None
     return (key.replace(tzinfo=None) - _EPOCH) / _DAY
 
@@ -176,7 +177,8 @@ def typed(items: np.ndarray, has_categories: bool | None, what: str, name: str) 
     if has_categories:
         return as_categories(keys)
     values = _numbers(keys, what, name)
-    n_read = np.count_nonzero(is_read := ~np.isnan(values))
+    is_read = ~np.isnan(values)
+    n_read = np.count_nonzero(is_read)
     strays = [k for k, read in zip(keys, is_read, strict=True) if not read and not means_missing(k)]
     words = [key for key in strays if not _SPREADSHEET_ERROR.fullmatch(str(key))]
     are_codes = any(isinstance(key, str) and _CODE.fullmatch(key) for key in keys)
@@ -304,7 +306,7 @@ def _warn_of_unused(features: Sequence[Feature], columns: Sequence[np.ndarray], 
         if reason := feature.why_unused(column):
             by_reason.setdefault(reason, []).append(repr(feature.name))
     for reason, names in by_reason.items():
-        more = f" and {len(names) - 5} more" * (len(names) > 5)
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
         warn(
             f"{what} gets little or nothing from {', '.join(names[:5])}{more}: {reason}",
             UserWarning,

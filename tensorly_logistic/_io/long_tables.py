@@ -210,7 +210,8 @@ def _label_groups(modes: list[Any], shared: Any, given: Mapping[Any, Any]) -> li
     together = as_list(shared)
     if stray := [name for name in [*together, *given] if name not in modes]:
         raise ValueError(f"shared and labels must name columns in modes, not {stray[0]!r}.")
-    return [together] * bool(together) + [[name] for name in modes if name not in together]
+    alone = [[name] for name in modes if name not in together]
+    return [together, *alone] if together else alone
 
 
 def _given_labels(group: list[Any], given: Mapping[Any, Any]) -> np.ndarray | None:
@@ -362,7 +363,7 @@ def from_table(
     ListedTensor of 3 (who) x 3 (whom) x 2 (how): 2 ones, 16 zeros, 0 missing
     """
     modes, given = as_list(modes), labels or {}
-    frame = _open(table, modes, [value] * (value is not None) + as_list(covariates))
+    frame = _open(table, modes, ([] if value is None else [value]) + as_list(covariates))
     groups = _label_groups(modes, shared, given)
     columns = {name: frame.column(frame.names.index(name)) for name in modes}
     for group in groups:  # a missing label counts only where labels lists it

@@ -15,6 +15,7 @@ from .._cells.dense import can_spare_fibres
 from .._cells.rules import Indices, Numbers, Stored
 from .._cells.splits import Folds, Holes, InUnits, Units
 from .._families.base import MISSING, REALS, SIGNS, Cells, Coding, Family
+from .._families.categorical import Ordinal
 from .._families.mixed import Mixed
 from .._families.registry import OF_SLICES, advice_for
 from .._forms.point import SharedModes
@@ -125,7 +126,8 @@ def with_valid_numbers(
     """Return the cells with their numbers. A weight or a size of 0 makes a cell missing."""
     numbers, given = {}, {"cell_weights": weights, **family.sized(sizes)}
     for name, array in ((name, array) for name, array in given.items() if array is not None):
-        if not entries(counted := _counted(cells, array, name)).all():
+        counted = _counted(cells, array, name)
+        if not entries(counted).all():
             for indices, codes, _ in () if name == "cell_weights" else cells.batches():
                 values = cells.coding.decode(codes)
                 message = f"The tensor has {{found}}, where {name} is 0. Correct or mask it."
@@ -307,7 +309,8 @@ def read_by_slice(
 
 def mixed_family(columns: tuple[ColumnType, ...], mode: int) -> Mixed:
     members = tuple(
-        OF_SLICES[each.family](*[each.scale] * (each.family == "ordinal")) for each in columns
+        Ordinal(each.scale) if each.family == "ordinal" else OF_SLICES[each.family]()
+        for each in columns
     )
     return Mixed(mode, members, tuple(each.categories for each in columns), (0.0,) * len(columns))
 
@@ -382,6 +385,7 @@ def distinct_values(batches: Iterable[Batch], most: int) -> np.ndarray | None:
     """Return the values of cells that were read as reals, or None if there are over ``most``."""
     values = np.empty(0)
     for batch in batches:
-        if len(values := np.union1d(values, REALS.decode(batch.codes))) > most:
+        values = np.union1d(values, REALS.decode(batch.codes))
+        if len(values) > most:
             return None
     return values

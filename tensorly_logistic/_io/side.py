@@ -46,7 +46,8 @@ def read_similarity(value: Any, entities: Entities, old: Entities) -> Any:
     if (frame := as_frame(value)) is not None:
         matrix = _similarity_table(frame, entities, old)
     else:
-        matrix = to_host(value) if (sparse := as_sparse(value)) is None else sparse
+        sparse = as_sparse(value)
+        matrix = to_host(value) if sparse is None else sparse
         if matrix.ndim != 2:
             raise ValueError(f"{entities.what} must be a matrix, but has shape {matrix.shape}.")
         rows = entities.by_position(matrix.shape[0])

@@ -234,7 +234,7 @@ class ListedInput(Container):
         is_zero_a_value = filler.coding != SIGNS and not self.original.has_absent_zeros
         indices, values = completed_cells(data, filler, is_zero_a_value)
         columns = {self.axes.name(m): self.axes.ticks(m)[index] for m, index in enumerate(indices)}
-        columns["value" + "_" * ("value" in columns)] = values
+        columns["value_" if "value" in columns else "value"] = values
         return table_from(columns, self.original.library)
 
     def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:

@@ -430,11 +430,13 @@ class LowRankModel(ABC):
 
     def to_vec(self) -> Tensor:
         """Return :meth:`to_tensor`, flattened."""
-        return ops_of(tensor := self.to_tensor()).reshape(tensor, (-1,))
+        tensor = self.to_tensor()
+        return ops_of(tensor).reshape(tensor, (-1,))
 
     def to_unfolded(self, mode: int) -> Tensor:
         """Return :meth:`to_tensor`, unfolded along a mode."""
-        ops, mode = ops_of(tensor := self.to_tensor()), axes_of(self).mode(mode)
+        tensor = self.to_tensor()
+        ops, mode = ops_of(tensor), axes_of(self).mode(mode)
         return ops.reshape(ops.moveaxis(tensor, mode, 0), (self.shape[mode], -1))
 
     def to_dataframes(self, values: str = "factors") -> dict[Any, Any]:
@@ -481,7 +483,8 @@ class LowRankModel(ABC):
 
     def _notes(self) -> list[str]:
         """Return the summary's lines on the slices' families, and on the covariates."""
-        if not isinstance(family := self._family, Mixed):
+        family = self._family
+        if not isinstance(family, Mixed):
             return self._coefficient_notes()
         ticks, names = axes_of(self).ticks(family.along), np.array(family.names)
         lists = {name: ", ".join(map(label_text, ticks[names == name])) for name in family.names}

@@ -172,7 +172,8 @@ class GeneralizedCPTensor(CPModel):
 
     def _of_slices(self, name: str, otherwise: Any) -> Any:
         """Return a parameter of each slice's own family, or None if all have one family."""
-        if not isinstance(family := self._family, Mixed):
+        family = self._family
+        if not isinstance(family, Mixed):
             return None
         values = np.empty(len(family.members), type(otherwise) if otherwise else object)
         for j, member in enumerate(family.members):
@@ -384,7 +385,8 @@ def as_model(model: Any, name: str = "model") -> LowRankModel:
 
 def as_cp_model(model: Any, name: str = "model") -> CPModel:
     """Do as `as_model` does, but refuse a model without rank-one components."""
-    if not isinstance(fitted := as_model(model, name), CPModel):
+    fitted = as_model(model, name)
+    if not isinstance(fitted, CPModel):
         raise TypeError(
             f"{name} must be a CP model here: a Tucker model has no rank-one components. Look at "
             "its core and factors with plot_core, plot_factors or coclusters, or fit a CP model."

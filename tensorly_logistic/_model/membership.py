@@ -103,7 +103,7 @@ class SlabPrior(NamedTuple):
     slab: np.ndarray  # its masses, by side and size
 
 
-class Column:
+class ColumnEvidence:
     """This judges the loadings of one column.
 
     ``log_ratios`` has the log likelihood of a loading over that of zero, by slice, side and size.
@@ -149,7 +149,8 @@ class Column:
         log_odds, evidence = self._best_by_slab
         least = (self.evidence if best is None else best) - _SLACK
         smallest = np.full(len(log_odds), np.inf)
-        if len(allowed := np.flatnonzero(evidence >= least)):
+        allowed = np.flatnonzero(evidence >= least)
+        if len(allowed):
             for some, excess in self._excesses(allowed):
                 smallest[some] = _smallest_shares(excess, log_odds[some], least - self._surplus)
         return SlabPrior(float(smallest.min()), self._slabs[smallest.argmin()])
@@ -172,7 +173,7 @@ class Column:
         return signed_chances(np.log(factors), prior.log_odds + np.log(by_side))
 
 
-def fewest_members(options: Sequence[tuple[Column, float]]) -> int:
+def fewest_members(options: Sequence[tuple[ColumnEvidence, float]]) -> int:
     """Choose among ways to place a column's zero, each with its log likelihood at that zero."""
     best = max(column.evidence + at_zero for column, at_zero in options)
     return int(np.argmin([column.cautious(best - at_zero).log_odds for column, at_zero in options]))

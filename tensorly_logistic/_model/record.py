@@ -67,7 +67,8 @@ class RowPrior:
         that vary ``dispersion`` times as much as their loss assumes say that much less, which
         comes to the same as a narrower pool.
         """
-        total = (shares := seen_shares(counts)).sum()
+        shares = seen_shares(counts)
+        total = shares.sum()
         centre = shares @ rows / total
         scatter = np.linalg.qr((rows - centre) * np.sqrt(shares / total / dispersion)[:, None])[1]
         floor = 1 / (total * self.ridge * dispersion)
@@ -100,12 +101,13 @@ class RowPrior:
         1 - share of the usual variance of the row that they all would give, so the pool counts
         that much.
         """
-        slope = shares * self.ridge * (gap := rows - self.mean) * np.abs(gap) ** (self.power - 2)
+        gap = rows - self.mean
+        slope = shares * self.ridge * gap * np.abs(gap) ** (self.power - 2)
         cost = np.vdot(slope, gap / self.power)
         if self.typical is None:
             return float(cost), slope
-        pull = self.precision_times(rows - self.centre) * (1 - shares)
-        return float(cost + np.vdot(pull, rows - self.centre) / 2), slope + pull
+        gradient = self.precision_times(rows - self.centre) * (1 - shares)
+        return float(cost + np.vdot(gradient, rows - self.centre) / 2), slope + gradient
 
     def moved(self, order: np.ndarray | None, scales: np.ndarray) -> RowPrior:
         """Return the prior for the factor's columns in another order, and then rescaled."""

@@ -66,7 +66,8 @@ def _with_types_of(container: Container, family: Mixed, axes: Axes) -> Container
 def open_for_model(tensor: Any, model: LowRankModel) -> Container:
     """Recognise a tensor, and check that any categories in it are the model's."""
     container, spec = open_tensor(tensor), spec_of(model)
-    if isinstance(family := spec.family, Mixed):
+    family = spec.family
+    if isinstance(family, Mixed):
         container = _with_types_of(container, family, axes_of(model))
     is_open = coding_of(model) == SIGNS and not spec.level_names and len(container.levels) == 2
     if container.levels and container.levels != spec.level_names and not is_open:

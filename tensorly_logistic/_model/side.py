@@ -149,7 +149,8 @@ class Basis:
     def by_similarity(cls, kernel: str, known: Any) -> Basis:
         """Return the basis of a symmetric matrix, without its negative eigenvalues."""
         basis = cls._blank("similarity", kernel, np.empty(0, int))
-        values, vectors = _leading(matrix := basis.values(known), _MOST_DIRECTIONS + 1)
+        matrix = basis.values(known)
+        values, vectors = _leading(matrix, _MOST_DIRECTIONS + 1)
         return basis.fitted(known, vectors / np.sqrt(values), float(matrix.diagonal().mean()))
 
 
@@ -189,8 +190,10 @@ class ColumnFits:
     def moments(self, rows: np.ndarray, rests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the prior mean and variance of entities with these rows and unseen variances."""
         centre = rows @ self.coefficients.T
-        doubt = np.column_stack([np.sum((rows @ root.T) ** 2, axis=1) for root in self.roots])
-        square = centre**2 + doubt + self.own + rests @ self.shared.T
+        mean_variance = np.column_stack(
+            [np.sum((rows @ root.T) ** 2, axis=1) for root in self.roots]
+        )
+        square = centre**2 + mean_variance + self.own + rests @ self.shared.T
         mean = centre * np.exp(self.log_spread / 2)
         return mean, square * np.exp(2 * self.log_spread) - mean**2
 

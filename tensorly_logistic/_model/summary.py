@@ -81,7 +81,7 @@ def _rates(means: np.ndarray, is_binary: bool) -> str:
         for mean, place in zip(means, (*places, "outside"), strict=True)
         if not np.isnan(mean)
     ]
-    return f" {'Ones' if is_binary else 'Mean'}: {', '.join(texts)}." * bool(texts)
+    return f" {'Ones' if is_binary else 'Mean'}: {', '.join(texts)}." if texts else ""
 
 
 def finding(
@@ -177,7 +177,7 @@ def prediction_for_empty(is_pooled: bool) -> str:
 
 def _named(axes: Axes, mode: int, slices: np.ndarray) -> str:
     names = ", ".join(map(label_text, axes.ticks(mode)[slices[:_MOST_NAMED]]))
-    more = f" and {len(slices) - _MOST_NAMED} more" * (len(slices) > _MOST_NAMED)
+    more = f" and {len(slices) - _MOST_NAMED} more" if len(slices) > _MOST_NAMED else ""
     return f"{names}{more} of {axes.name(mode)}"
 
 

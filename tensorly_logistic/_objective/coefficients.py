@@ -98,11 +98,11 @@ def _parabolas(
     return gradient, hessian
 
 
-def _pooled(pulls: np.ndarray, hessian: np.ndarray, spreads: np.ndarray) -> list[np.ndarray]:
+def _pooled(scores: np.ndarray, hessian: np.ndarray, spreads: np.ndarray) -> list[np.ndarray]:
     """Return the mean coefficients, the slices' deviations, and the spread of those.
 
-    Each slice's loss is ``b @ hessian @ b / 2 - pulls @ b``. The spread follows MacKay's rule, with
-    one more slice that deviates by a typical standard error, so that it stays above zero.
+    Each slice's loss is ``b @ hessian @ b / 2 - scores @ b``. The spread follows MacKay's rule,
+    with one more slice that deviates by a typical standard error, so that it stays above zero.
     """
     typical = 1 / (np.einsum("jkk->k", hessian) / len(hessian) + EFFECT_RIDGE)
     for _ in range(_PRIOR_ROUNDS):
@@ -110,9 +110,9 @@ def _pooled(pulls: np.ndarray, hessian: np.ndarray, spreads: np.ndarray) -> list
         covariances = np.linalg.inv(hessian + prior)
         kept = prior @ covariances  # of what a slice says, the part that bears on the mean
         information = np.sum(kept @ hessian, axis=0) + EFFECT_RIDGE * np.eye(len(spreads))
-        mean = np.linalg.solve(information, np.einsum("jkl,jl->k", kept, pulls))
-        deviations = np.einsum("jkl,jl->jk", covariances, pulls - hessian @ mean)
-        freedom = np.maximum(len(pulls) - 1 - np.einsum("jkk->k", kept), 0)
+        mean = np.linalg.solve(information, np.einsum("jkl,jl->k", kept, scores))
+        deviations = np.einsum("jkl,jl->jk", covariances, scores - hessian @ mean)
+        freedom = np.maximum(len(scores) - 1 - np.einsum("jkk->k", kept), 0)
         old, spreads = spreads, np.sqrt((np.sum(deviations**2, axis=0) + typical) / (freedom + 1))
         if np.allclose(old, spreads, rtol=1e-3):
             break
@@ -124,9 +124,10 @@ def _stepped(
 ) -> Covariates:
     (gradient, hessian), columns = parabolas, [each.covariate for each in own]
     effects, old = covariates.effects.copy(), np.column_stack([s.deviations.ravel() for s in own])
-    pulls = np.einsum("jkl,jl->jk", hessian, now := old + effects[columns]) - gradient
+    now = old + effects[columns]
+    scores = np.einsum("jkl,jl->jk", hessian, now) - gradient
     effects[columns], deviations, spreads = _pooled(
-        pulls, hessian, np.array([s.spread for s in own])
+        scores, hessian, np.array([s.spread for s in own])
     )
     new = now + (effects[columns] + deviations - now).clip(-_LONGEST_STEP, _LONGEST_STEP)
     learned = {

@@ -177,7 +177,8 @@ def _in_whole_fibres(data: Data, cells: Observations, mode: int) -> Observations
             f"The multinomial family needs every cell in memory, but this sparse tensor has "
             f"{cells.size:,}. Fit a part of it."
         )
-    ops = ops_of(codes := cells.whole())
+    codes = cells.whole()
+    ops = ops_of(codes)
     widest = "float64" if ops is NUMPY else data.placement.dtype
     cells = WholeFibres(codes, cells.coding, ops, widest, mode).with_numbers(cells.numbers)
     if cells.numbers.weights is not None and any(cells.map_pieces(_weights_vary_along)):
@@ -194,7 +195,8 @@ def with_covariates(
     """Return the cells with the covariates' shifts added to their offsets."""
     if covariates is None:
         return cells
-    own = np.zeros([1] * len(cells.shape)) if (own := cells.numbers.offsets) is None else own
+    own = cells.numbers.offsets
+    own = np.zeros([1] * len(cells.shape)) if own is None else own
     offsets = covariates.times(1 / family.unit).added_to(own)
     return cells.with_numbers(cells.numbers._replace(offsets=offsets))
 
@@ -240,7 +242,8 @@ def weighed(data: Data, spec: Spec, listed: Any = None) -> Data:
         )
     mean, weights = 1.0, cells.numbers.weights
     if weights is not None:
-        least, most = np.min(found := np.asarray(cells.extremes.weights)), found.max()
+        found = np.asarray(cells.extremes.weights)
+        least, most = np.min(found), found.max()
         mean = most if least == most else cells.total(ones) / cells.n_observed
         weights = None if least == most else weights / mean
     if (spread := _spread_of_shares(cells, spec.family)) != 1:

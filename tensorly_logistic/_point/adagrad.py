@@ -111,7 +111,8 @@ class _Direction:
         """Return the slices to score, with None for all, and their shifts."""
         listing = self._cells.listing
         if listing.absent == MISSING:
-            return (columns := np.unique(own)), np.zeros(len(columns))
+            columns = np.unique(own)
+            return columns, np.zeros(len(columns))
         if self._size <= _MOST_UNSAMPLED or listing.zero_samples == "all":
             return None, np.zeros(self._size)
         drawn = np.random.default_rng(order.seed).integers(self._size, size=_UNIFORM_DRAWS)
@@ -231,12 +232,12 @@ def _step(
     by_part.insert(mode, by_right)
     stacked = ops.concatenate([as_used(m, piece) for m, piece in enumerate(by_part)])
     gradient = ops.sum_rows(stacked, ops.concatenate(batch.places), len(own))
-    pull = reduce(mul, [ops.abs(own)] * (order - 2), own * (l2_reg * batch.shares))
-    gradient += pull
+    ridge_gradient = reduce(mul, [ops.abs(own)] * (order - 2), own * (l2_reg * batch.shares))
+    gradient += ridge_gradient
     square = gradient * gradient
     change = gradient * -rate / ops.sqrt(squares[batch.rows] + square)
     change = change if batch.floors is None else ops.maximum(change, batch.floors - own)
-    return loss + ops.sum(pull * own) / order, by_offset, change, square
+    return loss + ops.sum(ridge_gradient * own) / order, by_offset, change, square
 
 
 @lru_cache(maxsize=64)

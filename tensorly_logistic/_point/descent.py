@@ -158,9 +158,9 @@ class _Surface(Landscape):
             return value, -self._feasible(x, -self._flat_gradient(slope))
         # Here the penalty is the ridge alone, which takes far fewer array calls on the vector.
         loss, slope = self.problem.loss_and_gradient(self.point(x))
-        gradient, pull = self._flat_gradient(slope), self._ridges * x
+        gradient, ridge_gradient = self._flat_gradient(slope), self._ridges * x
         gradient[-1] *= self.problem.fit_offset
-        return loss + float(pull.dot(x)) / 2, gradient + pull
+        return loss + float(ridge_gradient.dot(x)) / 2, gradient + ridge_gradient
 
     def _flat_gradient(self, slope: Parameters) -> np.ndarray:
         return self._joined((group_sum(slope.factors, group) for group in self._spans), slope)
@@ -253,7 +253,8 @@ def fit_additive(problem: Problem, point: Parameters) -> Parameters:
         return replace(point, offset=point.offset + float(shift[0]), effects=effects)
 
     def evaluate(step: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = problem.objective_and_gradient(at := moved(step), at.components([]))
+        at = moved(step)
+        value, slope = problem.objective_and_gradient(at, at.components([]))
         return value, scales * np.concatenate([*slope.effects.values(), [slope.offset]])
 
     options = {"gtol": 1e-4, "ftol": 1e-7 if problem.dtype == "float32" else 1e-12, "maxls": 8}

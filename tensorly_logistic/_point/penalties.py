@@ -259,7 +259,8 @@ class _Path:
         """Multiply the penalty by ``step`` until the held-out loss has passed its minimum."""
         stages, best = [first], first
         while stages[-1].l2_reg * step >= WEAKEST_RIDGE and stages[-1].n_alive:
-            stages.append(last := self.visit(stages[-1].l2_reg * step, stages[-1].points))
+            last = self.visit(stages[-1].l2_reg * step, stages[-1].points)
+            stages.append(last)
             turned = stages[-2] is not best or last.score > (1 + _CLEAR_RISE) * best.score
             if last.score < best.score:
                 best = last

@@ -93,25 +93,25 @@ class _Residual:
         along = np.sum(residual_products(problem, point, units)[0] * units[0], axis=0)
         self._weights = np.linalg.solve(cross_gram(units, units) + 1e-3 * np.eye(point.rank), along)
 
-    def pull(self, directions: Factors) -> list[np.ndarray]:
+    def mttkrp(self, directions: Factors) -> list[np.ndarray]:
         grams = [own.T @ other for own, other in zip(self._units, directions, strict=True)]
-        pulls = list(residual_products(self.problem, self._point, directions))
+        products = list(residual_products(self.problem, self._point, directions))
         for mode, own in enumerate(self._units):
-            pulls[mode] -= own @ reduce(
+            products[mode] -= own @ reduce(
                 np.multiply, grams[:mode] + grams[mode + 1 :], self._weights[:, None]
             )
-        return pulls
+        return products
 
 
 def _power_step(
     residual: _Residual, terms: Parameters, groups: list[Group], inertia: float
 ) -> Parameters:
     """Move these groups of all candidates towards the residual's MTTKRP, in one pass."""
-    problem, pulls = residual.problem, residual.pull(terms.factors)
+    problem, products = residual.problem, residual.mttkrp(terms.factors)
     shortest = int(np.argmin(terms.shape))
-    overlap = np.sum(pulls[shortest] * terms.factors[shortest], axis=0)
+    overlap = np.sum(products[shortest] * terms.factors[shortest], axis=0)
     for group in groups:
-        target, old = group_sum(pulls, group) / len(group), terms.factors[group[0]]
+        target, old = group_sum(products, group) / len(group), terms.factors[group[0]]
         constraint = problem.constraints.get(group)
         if inertia and can_flip(problem, group):
             target = target * np.where(overlap < 0, -1, 1)
@@ -126,10 +126,10 @@ def _power_step(
 
 
 def newton_steps(
-    problem: Problem, point: Parameters, units: Parameters, pulls: Factors
+    problem: Problem, point: Parameters, units: Parameters, products: Factors
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weight that each unit term would get alone, and that in standard errors."""
-    slopes = np.sum(pulls[0] * units.factors[0], axis=0)
+    slopes = np.sum(products[0] * units.factors[0], axis=0)
     squares = [factor**2 for factor in units.factors]
     curvatures = np.sum(curvature_products(problem, point, squares)[0] * squares[0], axis=0) + 1e-12
     typical_cell = np.prod([column_norms(square) for square in squares], axis=0) + 1e-300
@@ -162,7 +162,7 @@ def residual_terms(
     if odd := [group for group in problem.groups if len(group) % 2]:
         last = max(odd, key=lambda group: (can_flip(problem, group), point.shape[group[0]]))
         terms = _power_step(residual, terms, [last], 0.0)
-    weights, scores = newton_steps(problem, point, terms, residual.pull(terms.factors))
+    weights, scores = newton_steps(problem, point, terms, residual.mttkrp(terms.factors))
     strengths = scores / noise_levels(terms)
     chosen = best_apart(strengths, cross_gram(terms.factors, terms.factors), SAME)
     return Terms(terms.scaled(weights).components(chosen), strengths[chosen])

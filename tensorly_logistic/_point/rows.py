@@ -32,7 +32,9 @@ _MOST_ITERATIONS = 100
 def effect_sets(point: Parameters, group: Group) -> list[Group]:
     """Return the sets of a group's modes that have one main effect. Shared modes have two."""
     modes = tuple(mode for mode in group if mode in point.effects)
-    return [(m,) for m in modes] if isinstance(group, SharedModes) else [modes] * bool(modes)
+    if isinstance(group, SharedModes) or not modes:
+        return [(m,) for m in modes]
+    return [modes]
 
 
 class Slices:
@@ -59,7 +61,7 @@ class Slices:
         point = self.point.with_factor(self.group, rows[:, : self.n_loadings])
         return replace(point, effects=point.effects | effects)
 
-    def pulled(self, slope: Parameters) -> np.ndarray:
+    def gradient_from(self, slope: Parameters) -> np.ndarray:
         """Return a gradient in the point as one in the rows."""
         loadings = sum(as_in_mode(self.group, mode, slope.factors[mode]) for mode in self.group)
         effects = [sum(slope.effects[mode] for mode in modes) for modes in self._effects]
@@ -133,8 +135,10 @@ def average_row(slices: Slices, shares: np.ndarray, family: Family) -> np.ndarra
         predictor = base + design @ row
         slopes = np.abs(means(predictor + 1e-3) - means(predictor - 1e-3)) / 2e-3
         prior = slopes.mean() + 1e-100
-        pull = scaled.T @ (target - means(predictor)) - prior * (row - mean) / (sizes + 1e-100)
-        step = sizes * np.linalg.solve(scaled.T * slopes @ scaled + prior * np.eye(len(row)), pull)
+        descent = scaled.T @ (target - means(predictor)) - prior * (row - mean) / (sizes + 1e-100)
+        step = sizes * np.linalg.solve(
+            scaled.T * slopes @ scaled + prior * np.eye(len(row)), descent
+        )
         length = np.abs(design @ step).max()
         row = row + step / max(length / _LONGEST_STEP, 1)
         if length < 1e-2:
@@ -144,7 +148,8 @@ def average_row(slices: Slices, shares: np.ndarray, family: Family) -> np.ndarra
 
 def _peers(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the slices to average and their weights. Of many, take an evenly spaced sample."""
-    if len(seen := np.flatnonzero(shares)) <= _MOST_PEERS:
+    seen = np.flatnonzero(shares)
+    if len(seen) <= _MOST_PEERS:
         return seen, shares[seen] / shares.sum()
     marks = (np.arange(_MOST_PEERS) + 0.5) / _MOST_PEERS * shares.sum()
     return np.searchsorted(np.cumsum(shares), marks), np.full(_MOST_PEERS, 1 / _MOST_PEERS)
@@ -155,7 +160,7 @@ class RowLayout(Protocol):
 
     def placed(self, rows: np.ndarray) -> Parameters: ...
 
-    def pulled(self, slope: Parameters) -> np.ndarray:
+    def gradient_from(self, slope: Parameters) -> np.ndarray:
         """Return a gradient in the point as one in the rows."""
 
 
@@ -184,7 +189,7 @@ class Regressions(Landscape):
 
     def loss_and_gradient(self, rows: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = self.problem.loss_and_gradient(self.layout.placed(rows))
-        return loss, self.layout.pulled(slope)
+        return loss, self.layout.gradient_from(slope)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         rows = self._rows(x)
@@ -235,8 +240,8 @@ class _SomeSlices:
     def placed(self, rows: np.ndarray) -> Parameters:
         return self.slices.placed(self.all_rows(rows))
 
-    def pulled(self, slope: Parameters) -> np.ndarray:
-        return self.slices.pulled(slope)[self.is_open]
+    def gradient_from(self, slope: Parameters) -> np.ndarray:
+        return self.slices.gradient_from(slope)[self.is_open]
 
 
 class _Pooling:
@@ -331,7 +336,8 @@ def pooled(
     """Return the point with each mode's slices shrunk in turn, given their numbers of cells."""
     fitted = point
     for group in pooled_groups(problem):
-        if np.ptp(seen := group_counts(counts, group)) == 0:
+        seen = group_counts(counts, group)
+        if np.ptp(seen) == 0:
             continue
         slices = Slices(point.with_rows_for(group[0]), group)
         pooling = _Pooling(problem, slices, seen, dispersion)

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._forms.point import Parameters, SharedModes, cross_gram, partners, unit_columns
-from .._forms.tucker import TuckerParameters, symmetrised
+from .._forms.point import Parameters, SharedModes, cross_gram, partners, symmetrised, unit_columns
+from .._forms.tucker import TuckerParameters
 from .._objective.problem import Problem, for_columns, is_sparse, without_negligible
 from .._util.search import Search
 from .descent import descend, matched_to_bounds, refine, tighten

@@ -18,12 +18,20 @@ import numpy as np
 from scipy.linalg import khatri_rao
 
 from .._cells.rules import Slope
-from .._families.numeric import for_starts, mean_score
+from .._families.base import Cells, Census, Family, ones
+from .._families.numeric import Gaussian, exposure
 from .._forms.forms import Factors
-from .._forms.point import Parameters, SharedModes, cross_gram, peak_signs, unit_columns
-from .._forms.tucker import TuckerParameters, symmetrised
+from .._forms.point import (
+    Parameters,
+    SharedModes,
+    cross_gram,
+    peak_signs,
+    symmetrised,
+    unit_columns,
+)
+from .._forms.tucker import TuckerParameters
 from .._objective.problem import Problem, group_sum, residual_products
-from .._util.backend import Placement, active_ops, to_host
+from .._util.backend import Ops, Placement, Tensor, active_ops, to_host
 from .._util.labels import Group
 from .descent import base_model, fit_additive
 from .lbfgs import Fit, Stopping
@@ -45,6 +53,44 @@ REVERSE = 0.1  # a pair's second weight at the start; at 0 it could never grow
 
 _ITERATIONS = 3  # each sharpens the subspaces, at two passes
 _FLOOR = 0.02  # of the core's typical entry: the gradient vanishes in a slice of zeros
+
+
+@dataclass(frozen=True)
+class Scores(Gaussian):
+    """This is least squares on the predictors that the cells suggest, as in a GLM's first step."""
+
+    family: Family = field(kw_only=True)
+    typical_offset: float = 0.0
+
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        own = predictor if cells.offsets is None else predictor - cells.offsets
+        return super().excess_and_slope(ops, cells, own)
+
+    def kernel(self) -> None:
+        return None
+
+    def score(self, ops: Ops, cells: Cells) -> Tensor:
+        if cells.offsets is not None:
+            cells = cells._replace(offsets=cells.offsets - self.typical_offset)
+        return self.family.score(ops, cells)
+
+    def needs_double(self, extremes: Cells) -> bool:
+        return self.family.needs_double(extremes)
+
+    def first_constant(self, census: Census) -> float:
+        return mean_score(self, census)
+
+
+def mean_score(family: Family, census: Census) -> float:
+    return float(census.total(family.host_score) / census.total(ones))
+
+
+def for_starts(family: Family, census: Census) -> Family:
+    """Return a family for the same cells, whose slopes no single cell can dominate."""
+    if family.link != "log":
+        return family
+    typical = math.log(census.total(exposure) / census.total(ones))
+    return Scores(family=family, typical_offset=typical)
 
 
 def leading_vectors(
@@ -104,7 +150,7 @@ class Starts:
         self._base = base_model(self._problem)
         self._compressed: tuple[np.ndarray, list[np.ndarray]] | None = None
 
-    def _pull(self, directions: Factors) -> Factors:
+    def _mttkrp(self, directions: Factors) -> Factors:
         return residual_products(self._problem, self._base, directions)
 
     def random(self, rank: int) -> Parameters:
@@ -112,7 +158,7 @@ class Starts:
         shape = self._problem.cells.shape
         factors = self._tied([unit_columns(self._rng.standard_normal((s, rank))) for s in shape])
         if (mode := self._longest_untied()) is not None:
-            factors[mode] = unit_columns(self._pull(factors)[mode])
+            factors[mode] = unit_columns(self._mttkrp(factors)[mode])
         return self._from_directions(factors)
 
     def spectral(self, rank: int, shuffled: bool = False) -> Parameters:
@@ -133,9 +179,9 @@ class Starts:
         shape = self._problem.cells.shape
         factors = [unit_columns(self._rng.standard_normal((size, 1))) for size in shape]
         for _ in range(_SLICE_ITERATIONS):
-            factors[:2] = map(unit_columns, self._pull(factors)[:2])
+            factors[:2] = map(unit_columns, self._mttkrp(factors)[:2])
         for mode in range(2, len(shape)):
-            factors[mode] = unit_columns(self._pull(self._tied(factors))[mode])
+            factors[mode] = unit_columns(self._mttkrp(self._tied(factors))[mode])
         return self._from_directions(factors)
 
     def _longest_untied(self) -> int | None:
@@ -168,7 +214,7 @@ class Starts:
             bases[mode][:, picks[mode]] if mode != last else np.zeros((size, math.prod(widths)))
             for mode, size in enumerate(shape)
         ]
-        unfolded = self._pull(probe)[last]
+        unfolded = self._mttkrp(probe)[last]
         if last not in bases:
             bases[last] = _column_space(unfolded, max(self._rank, 2))
         core = np.moveaxis((bases[last].T @ unfolded).reshape(-1, *widths), 0, last)
@@ -176,7 +222,7 @@ class Starts:
 
     def _from_directions(self, directions: Factors) -> Parameters:
         factors = self._tied([unit_columns(self._without_zero_columns(f)) for f in directions])
-        overlap = np.sum(factors[0] * self._pull(factors)[0], axis=0)
+        overlap = np.sum(factors[0] * self._mttkrp(factors)[0], axis=0)
         return self._weighted(factors, overlap)
 
     def _weighted(self, factors: list[np.ndarray], overlap: np.ndarray) -> Parameters:
@@ -332,7 +378,7 @@ def run_power_method(problem: Problem, plan: SearchPlan) -> Fit:
     return power_method(problem, plan.rank, new_start, n_starts, plan.stopping)
 
 
-def _pull(problem: Problem, base: TuckerParameters, probe: TuckerParameters) -> TuckerParameters:
+def _mttkrp(problem: Problem, base: TuckerParameters, probe: TuckerParameters) -> TuckerParameters:
     """Return the derivatives of the probe's inner product with the base model's residual."""
     products = problem.sweep(Slope, base, [probe.columns()]).products[0]
     return probe.gradient_from([-part for part in products])
@@ -366,7 +412,7 @@ class TuckerPlan(SearchPlan):
         point = replace(self.blank, factors=factors)
         for _ in range(_ITERATIONS * (not is_spectral or bool(base.effects))):
             point = _iterated(problem, base, point)
-        core = _pull(problem, base, point).core
+        core = _mttkrp(problem, base, point).core
         observed = problem.cells.n_observed / problem.cells.size
         core = core / (problem.curvature_bound * observed)
         noise = symmetrised(rng.standard_normal(core.shape), base.symmetric)
@@ -378,6 +424,8 @@ def _iterated(
     problem: Problem, base: TuckerParameters, point: TuckerParameters
 ) -> TuckerParameters:
     """Take one power step of all factors towards the residual's leading subspaces."""
-    pulls = _pull(problem, base, point.with_core(_pull(problem, base, point).core)).factors
-    bases = {m: q for g in point.groups for q in [np.linalg.qr(group_sum(pulls, g))[0]] for m in g}
+    products = _mttkrp(problem, base, point.with_core(_mttkrp(problem, base, point).core)).factors
+    bases = {
+        m: q for g in point.groups for q in [np.linalg.qr(group_sum(products, g))[0]] for m in g
+    }
     return replace(point, factors=[bases.get(m, factor) for m, factor in enumerate(point.factors)])

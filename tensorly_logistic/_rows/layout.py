@@ -17,8 +17,9 @@ from .._forms.point import (
     column_scales,
     consecutive,
     peak_signs,
+    symmetrised,
 )
-from .._forms.tucker import multiplied, symmetrised, unfolded
+from .._forms.tucker import multiplied, unfolded
 from .._io.align import cell_numbers, confidence_weights, read_sizes
 from .._io.container import Data
 from .._io.covariates import Covariates, check_known, read_covariates
@@ -113,7 +114,8 @@ def _guessed_weights(own: CellNumbers, growth: Growth) -> CellNumbers:
     )
     if are_same:
         return own
-    counted = (own := np.asarray(own)) > 0
+    own = np.asarray(own)
+    counted = own > 0
     total, count = (np.sum(x, growth.modes, where=counted, keepdims=True) for x in (own, counted))
     return total / count.clip(1)
 
@@ -204,7 +206,8 @@ class NewCells:
     def added_to(self, spec: Spec, given: Mapping[str, Any]) -> Spec:
         """Return the spec with numbers for all cells of the grown model."""
         sizes = read_sizes(spec.family, self._axes, given.get("trials"), given.get("exposure"))
-        listed = confidence_weights(value := given.get("cell_weights"), self._data)
+        value = given.get("cell_weights")
+        listed = confidence_weights(value, self._data)
         weights = listed or cell_numbers(value, "cell_weights", self._axes)
         growth, sized_by = self._growth, spec.family.sized_by or "trials"
         return replace(
@@ -248,7 +251,7 @@ class Unknowns(ABC):
         """Return the point with the new slices' part set from ``z``."""
 
     @abstractmethod
-    def pulled(self, slope: Parameters, power: int) -> np.ndarray:
+    def gradient_from(self, slope: Parameters, power: int) -> np.ndarray:
         """Carry a gradient (power 1) or, roughly, a diagonal curvature (power 2) back to ``z``."""
 
 
@@ -287,7 +290,7 @@ class _Rows(Unknowns):
             )
         return point
 
-    def pulled(self, slope: Parameters, power: int) -> np.ndarray:
+    def gradient_from(self, slope: Parameters, power: int) -> np.ndarray:
         by_role = [
             as_in_mode(self._group, mode, slope.factors[mode][self._n_kept :] * scales**power)
             for mode, scales in self._scales.items()
@@ -323,7 +326,7 @@ class _CoreSlices(Unknowns):
             core = multiplied(core, change, [mode])
         return replace(point, cores=[core])
 
-    def pulled(self, slope: Parameters, power: int) -> np.ndarray:
+    def gradient_from(self, slope: Parameters, power: int) -> np.ndarray:
         core = slope.cores[0]
         for mode, change in self._changes.items():
             core = multiplied(core, change.T**power, [mode])
@@ -345,7 +348,7 @@ class _Effects(Unknowns):
         new = {m: np.append(point.effects[m][: self._n_kept], z * self._unit) for m in self._modes}
         return replace(point, effects=point.effects | new)
 
-    def pulled(self, slope: Parameters, power: int) -> np.ndarray:
+    def gradient_from(self, slope: Parameters, power: int) -> np.ndarray:
         total = np.sum([slope.effects[mode][self._n_kept :] for mode in self._modes], axis=0)
         return total * self._unit**power
 
@@ -404,7 +407,7 @@ class NewRows:
         effects = {mode: effect / slope for mode, effect in point.effects.items()}
         return replace(weighted, offset=offset, effects=effects).taken(self._order, self._rows)
 
-    def pulled(self, slope: Parameters, power: int = 1) -> np.ndarray:
+    def gradient_from(self, slope: Parameters, power: int = 1) -> np.ndarray:
         """Carry a gradient in `placed` back to the rows, or with a power of 2 a curvature."""
         factors = [np.zeros(factor.shape) for factor in self._blank.factors]
         effects = {mode: np.zeros(len(effect)) for mode, effect in self._blank.effects.items()}
@@ -418,10 +421,12 @@ class NewRows:
         effects = {mode: effect / stretch for mode, effect in effects.items()}
         cores = [core.transpose(np.argsort(self._order)) for core in slope.cores]
         by_part = Parameters(0.0, factors, effects, cores=cores)
-        return np.hstack([each.by_slice(each.pulled(by_part, power)) for each in self.unknowns])
+        return np.hstack(
+            [each.by_slice(each.gradient_from(by_part, power)) for each in self.unknowns]
+        )
 
     def curvature(self, problem: Problem, rows: np.ndarray) -> np.ndarray:
-        return self.pulled(diagonal_curvature(problem, self.placed(rows)), 2)
+        return self.gradient_from(diagonal_curvature(problem, self.placed(rows)), 2)
 
     def maps(self) -> dict[int, np.ndarray]:
         """Return by growing mode the matrix from a slice's unknowns to its row of `columns`."""

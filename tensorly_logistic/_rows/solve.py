@@ -181,7 +181,7 @@ class _RowPosterior(Landscape):
             covariance[-len(z.mean) :] = change.T @ z.covariance @ change
         return Moments(mean[self.in_data[mode]], covariance[self.in_data[mode]])
 
-    def _pulled(self, mode: int, slope: np.ndarray) -> np.ndarray:
+    def _gradient_from(self, mode: int, slope: np.ndarray) -> np.ndarray:
         total = np.zeros((len(self.known[mode].mean), *slope.shape[1:]))
         np.add.at(total, self.in_data[mode], slope)
         return self.weight * total[-len(self.centre) :]
@@ -193,8 +193,10 @@ class _RowPosterior(Landscape):
             loss, by_mean, by_matrix = expected_loss(Likelihood(self.problem, 1.0), *on_data)
             parts = [(mode, order.index(mode), change) for mode, change in self.maps.items()]
             slope = Moments(
-                np.sum([self._pulled(m, by_mean[k]) @ c.T for m, k, c in parts], axis=0),
-                np.sum([c @ self._pulled(m, by_matrix[k]) @ c.T for m, k, c in parts], axis=0),
+                np.sum([self._gradient_from(m, by_mean[k]) @ c.T for m, k, c in parts], axis=0),
+                np.sum(
+                    [c @ self._gradient_from(m, by_matrix[k]) @ c.T for m, k, c in parts], axis=0
+                ),
             )
             divergence, gradient = rows.divergence_and_gradient(slope, self._prior)
         return self.weight * loss + divergence, gradient
@@ -273,7 +275,7 @@ class RegressionFolding(Folding):
         counts = record.slice_counts if self._prior.typical else ()
         return self._cells.added_to(spec_of(model), given), replace(
             record,
-            undetected_std=record.undetected_std if self._keeps_doubt else None,
+            undetected_std=record.undetected_std if self._keeps_posterior else None,
             # New slices do not join the pool.
             slice_counts=[
                 growth.padded(c) if m in growth.modes else c for m, c in enumerate(counts)
@@ -281,7 +283,7 @@ class RegressionFolding(Folding):
         )
 
     @property
-    def _keeps_doubt(self) -> bool:
+    def _keeps_posterior(self) -> bool:
         return self._is_informed and isinstance(self._model, UncertainCP)
 
     def _prior_for(self, data: Data) -> RowPrior:
@@ -336,7 +338,7 @@ class RegressionFolding(Folding):
         regressions = Regressions(problem, layout, prior, shares, steps, lowest, is_free, unit)
         return regressions.solved(start, _SETTLED, _MOST_ITERATIONS)
 
-    def _with_doubt(self, seen: _Seen, rows: np.ndarray) -> UncertainCP:
+    def _with_posterior(self, seen: _Seen, rows: np.ndarray) -> UncertainCP:
         """Return the Bayesian model that has the new slices' posterior, starting from a point."""
         (data, problem, unit), growth, maps = seen, self._growth, self._layout.maps()
         old = record_of(self._model)
@@ -376,8 +378,12 @@ class RegressionFolding(Folding):
 
         def sites(loadings: np.ndarray) -> Sites:
             point = point_at(loadings)
-            precision = layout.pulled(diagonal_curvature(problem, point), 2)[:, span] / temperature
-            gradient = layout.pulled(problem.loss_and_gradient(point)[1])[:, span] / temperature
+            precision = (
+                layout.gradient_from(diagonal_curvature(problem, point), 2)[:, span] / temperature
+            )
+            gradient = (
+                layout.gradient_from(problem.loss_and_gradient(point)[1])[:, span] / temperature
+            )
             return Sites(precision, precision * loadings - gradient)
 
         def losses(loadings: np.ndarray) -> np.ndarray:
@@ -414,8 +420,8 @@ class RegressionFolding(Folding):
                 growth.new, {growth.modes[0]: np.pad(~is_seen, (growth.n_kept, 0))}, outcome
             )
         rows = self._best(seen)
-        if self._keeps_doubt:
-            return self._with_doubt(seen, rows)
+        if self._keeps_posterior:
+            return self._with_posterior(seen, rows)
         if not (isinstance(self._model, CPModel) and chose_by_evidence(self._model)):
             return self._with_rows(rows, data, self._record)
         chances = np.broadcast_to(is_seen[:, None], self._layout.unknowns[0].shape)

@@ -86,7 +86,7 @@ def _struct(kind: Callable[..., Any], plain: str, **nested: Codec) -> Codec:
 
 
 def _dump_numbers(numbers: CellNumbers) -> Any:
-    kinds = {ListedNumbers: _LISTED, Withheld: _WITHHELD}
+    kinds: dict[type, Codec] = {ListedNumbers: _LISTED, Withheld: _WITHHELD}
     return kinds.get(type(numbers), _PLAIN).dump(numbers)
 
 

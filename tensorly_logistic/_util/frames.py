@@ -178,7 +178,8 @@ def _in_pandas_type(pandas: Any, dtype: Any, values: list[Any]) -> Any:
         return pandas.Series(values)
     for candidate in (dtype, {"b": "boolean", "i": "Int64", "u": "UInt64"}.get(dtype.kind, dtype)):
         with suppress(TypeError, ValueError):
-            if _is_lossless(values, (typed := plain.astype(candidate)).tolist()):
+            typed = plain.astype(candidate)
+            if _is_lossless(values, typed.tolist()):
                 return typed
     return pandas.Series(values)
 

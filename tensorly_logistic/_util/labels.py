@@ -201,7 +201,7 @@ class Axes:
         if self.ticks(mode).dtype.kind == "M":
             wanted = list(map(_date_from_text, wanted))
         if unknown := list(dict.fromkeys(key for key in wanted if key not in known)):
-            more = f" and {len(unknown) - 5} more" * (len(unknown) > 5)
+            more = f" and {len(unknown) - 5} more" if len(unknown) > 5 else ""
             fix = "Drop or correct them."
             if owner == "the model":
                 fix = "Drop or correct them; to add slices to a model, use fold_in."

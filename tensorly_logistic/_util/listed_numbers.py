@@ -67,7 +67,8 @@ class ListedNumbers(OnDemand, np.lib.mixins.NDArrayOperatorsMixin):
         stride = self.size // self.shape[0]
         near = slice(*np.searchsorted(self.keys, [box[0].start * stride, box[0].stop * stride]))
         cells = np.array(np.unravel_index(self.keys[near], self.shape)) - [[r.start] for r in box]
-        numbers = np.full(shape := list(map(len, box)), self.absent, self.values.dtype)
+        shape = list(map(len, box))
+        numbers = np.full(shape, self.absent, self.values.dtype)
         inside = np.all((cells >= 0) & (cells < np.array(shape)[:, None]), axis=0)
         numbers[tuple(cells[:, inside])] = self.values[near][inside]
         return numbers
@@ -78,7 +79,8 @@ class ListedNumbers(OnDemand, np.lib.mixins.NDArrayOperatorsMixin):
         return getattr(ufunc, method)(*map(np.asarray, inputs), **options)
 
     def _moved(self, shape: Sequence[int], cells: Any, values: np.ndarray) -> ListedNumbers:
-        order = np.argsort(keys := np.ravel_multi_index(tuple(cells), shape))
+        keys = np.ravel_multi_index(tuple(cells), shape)
+        order = np.argsort(keys)
         return ListedNumbers(tuple(shape), keys[order], values[order], self.absent)
 
     def reshape(self, shape: Sequence[int]) -> ListedNumbers:
@@ -152,7 +154,8 @@ def entries(numbers: CellNumbers) -> np.ndarray:
     """Return an array in which each of the numbers occurs, and no other."""
     if not isinstance(numbers, ListedNumbers):
         return numbers
-    return np.append(numbers.values, [numbers.absent] * (len(numbers.keys) < numbers.size))
+    has_absent = len(numbers.keys) < numbers.size
+    return np.append(numbers.values, [numbers.absent] if has_absent else [])
 
 
 def filled(numbers: CellNumbers, others: Any) -> CellNumbers:
@@ -182,7 +185,8 @@ def common_to(numbers: CellNumbers, modes: tuple[int, ...]) -> np.ndarray | None
         np.ravel_multi_index(cells, shape, "clip"), return_inverse=True, return_counts=True
     )
     low = np.where(counts * math.prod(shape) < numbers.size, numbers.absent, np.nan)
-    np.fmax.at(high := low.copy(), place, numbers.values)
+    high = low.copy()
+    np.fmax.at(high, place, numbers.values)
     np.fmin.at(low, place, numbers.values)
     if np.any(low < high):
         return None

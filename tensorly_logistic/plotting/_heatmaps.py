@@ -154,7 +154,8 @@ def plot_core(
     >>> model = tlog.logistic_tucker(tlog.datasets.load_serology().tensor, (3, 2, 2), l2_reg=3)
     >>> ax = tlog.plotting.plot_core(model)
     """
-    axes, point = axes_of(fitted := as_model(model)), parameters_of(fitted)
+    fitted = as_model(model)
+    axes, point = axes_of(fitted), parameters_of(fitted)
     if not isinstance(point, TuckerParameters):
         raise TypeError("plot_core needs a Tucker model. For a CP model, use plot_weights.")
     if len(axes.modes(modes, "modes")) != 2:
@@ -173,7 +174,8 @@ def plot_core(
     down, (height, width) = -(-len(slices) // across), slices.shape[1:]
     side = min(2.2, 11 / across)
     ax = axes_or_new(ax, side * across + 1.5, 1.1 * side * down + 0.7)
-    scale = {"cmap": "RdBu_r", "vmin": -(limit := np.abs(slices).max() or 1.0), "vmax": limit}
+    limit = np.abs(slices).max() or 1.0
+    scale = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     for k, (values, title) in enumerate(zip(slices, titles, strict=True)):
         top, left = 1.2 * (k // across), 1.08 * (k % across)
         image = ax.imshow(values, extent=(left, left + 1, top + 1, top), aspect="auto", **scale)
@@ -274,7 +276,8 @@ def plot_members(model: ModelLike, mode: Mode, groups: Any = None, *, ax: Ax = N
     >>> model = tlog.boolean_parafac(np.kron(np.eye(2), np.ones((10, 8))), 3)
     >>> ax = tlog.plotting.plot_members(model, 0, groups=["odd", "even"] * 10)
     """
-    axes = axes_of(fitted := with_members(model))
+    fitted = with_members(model)
+    axes = axes_of(fitted)
     mode, patterns = axes.mode(mode), np.flatnonzero(np.array(fitted.roles) == PATTERN)
     if not len(patterns):
         raise ValueError("This model has no pattern, so there are no members to draw.")
@@ -292,8 +295,10 @@ def plot_members(model: ModelLike, mode: Mode, groups: Any = None, *, ax: Ax = N
     picture = _colours(loadings[rows], known[rows][:, beside]).repeat(32, axis=1)
     extent = (-0.5, len(columns) - 0.5, len(rows) - 0.5, -0.5)
     ax.imshow(picture, aspect="auto", interpolation=smoothing, extent=extent)
-    hidden = f", of which {size - len(rows):,} in no pattern are not drawn" * (len(rows) < size)
-    title = axes.name(mode) + f" ({size:,}{hidden})" * (not is_named or bool(hidden))
+    hidden = (
+        f", of which {size - len(rows):,} in no pattern are not drawn" if len(rows) < size else ""
+    )
+    title = axes.name(mode) + ("" if is_named and not hidden else f" ({size:,}{hidden})")
     if is_named:
         label_ticks(ax, "y", axes.ticks(mode)[rows], title, is_whole=True)
     else:

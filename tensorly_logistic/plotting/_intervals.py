@@ -123,7 +123,8 @@ def plot_coefficients(
     >>> seen |= np.outer(rng.random(100) < 0.3, np.arange(8) % 2) > 0
     >>> ax = tlog.plotting.plot_coefficients(tlog.bayesian_logistic_parafac(seen, 2, **known))
     """
-    covariates = spec_of(fitted := as_model(model)).covariates
+    fitted = as_model(model)
+    covariates = spec_of(fitted).covariates
     modes = {} if covariates is None else covariates.modes
     name = next(iter(modes)) if name is None and len(modes) == 1 else name
     if covariates is None or name not in modes:
@@ -136,7 +137,7 @@ def plot_coefficients(
         fitted, modes[name], covariates.by_name()[name], normal_quantile(level) * errors, labels, ax
     )
     ax.axvline(covariates.coefficients[covariates.names.index(name)], color=GREY, lw=0.8, ls="--")
-    interval = f", with {100 * level:g}% interval" * bool(np.any(errors))
+    interval = f", with {100 * level:g}% interval" if np.any(errors) else ""
     ax.set_xlabel(f"coefficient of {label_text(name)}{interval}", parse_math=False)
     return tidy(ax)
 

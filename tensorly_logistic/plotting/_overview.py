@@ -230,7 +230,7 @@ def plot_model(
             tidy(ax).tick_params(labelsize=7)
         cells[0].set_ylabel(row.title, fontsize=9)
     for mode, ax in zip(modes, grid[0], strict=True):
-        note = f" (top {count} of {axes.shape[mode]:,})" * is_cut[mode]
+        note = f" (top {count} of {axes.shape[mode]:,})" if is_cut[mode] else ""
         names = [axes.name(m) for m in (mode, *copies) if copies.get(m, m) == mode]
         ax.set_title(" and ".join(names) + note, fontsize=10, parse_math=False)
     if _chances(fitted):

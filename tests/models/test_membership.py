@@ -5,13 +5,19 @@ import pytest
 from scipy.stats import binom, norm
 
 from tensorly_logistic._bayes.members import convex_curve
-from tensorly_logistic._model.membership import SIZES, Column, blanks_among, least_listed, slabs_of
+from tensorly_logistic._model.membership import (
+    SIZES,
+    ColumnEvidence,
+    blanks_among,
+    least_listed,
+    slabs_of,
+)
 
 VALUES = np.array([SIZES, -SIZES])
 
 
 def chances_of(log_ratios):
-    return Column(log_ratios, slabs_of(log_ratios.shape[1])).chances()
+    return ColumnEvidence(log_ratios, slabs_of(log_ratios.shape[1])).chances()
 
 
 def measured(estimates, error):
