@@ -267,9 +267,8 @@ def _improved(
     """Halve a step until it helps. Return the new state, and the step to try next time."""
     slack = RESOLUTION[state.evidence.problem.dtype] * abs(state.objective)
     for _ in range(_MOST_HALVINGS):
-        if (
-            trial := MeanField(state.evidence, move(step), state)
-        ).objective <= state.objective + slack:
+        trial = MeanField(state.evidence, move(step), state)
+        if trial.objective <= state.objective + slack:
             return trial, 1.5 * step
         step /= 2
     return state, max(step, 2.0**-_MOST_HALVINGS)

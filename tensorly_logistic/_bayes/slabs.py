@@ -112,7 +112,10 @@ def _hazard(z: np.ndarray) -> np.ndarray:
 class Mixture:
     """This is the exact posterior of loadings with these priors and sites.
 
-    A first axis holds the slab around the centre and, if any is mirrored, that around minus it.
+    A slab N(c, v) and a site with precision p and precision times mean h give the posterior
+    N(k (c + v h), k v), where k = 1 / (1 + v p). Its log Bayes factor over the spike is
+    k (v h**2 + 2 c h - p c**2) / 2 + log(k) / 2. Arrays have the shape (sides, slices, columns),
+    for the slab around the centre and, if any is mirrored, that around minus it.
     """
 
     def __init__(self, slabs: Slabs, sites: Sites, draws: Draws | None = None) -> None:
@@ -122,9 +125,8 @@ class Mixture:
         self._centres = centres = self._sides * slabs.centre
         self._kept = kept = 1 / (1 + prior * precision)  # the part of the prior's variance
         self._variances, self._means = prior * kept, (centres + prior * precision_mean) * kept
-        odds = (prior * precision_mean**2 - precision * slabs.centre**2) * kept / 2 + np.log(
-            kept
-        ) / 2
+        odds = (prior * precision_mean**2 - precision * slabs.centre**2) * kept / 2
+        odds = odds + np.log(kept) / 2
         odds = odds + centres * precision_mean * kept
         if slabs.is_positive.any():
             odds = odds + self._cut_off()

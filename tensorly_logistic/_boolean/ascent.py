@@ -237,7 +237,7 @@ class GammaCavi:
         """Improve a side's prior in place, and rescale it together with the loadings."""
         span = self.events.spans[side]
         is_free = state.is_free[span][0]
-        np.copyto(state.priors[side], found.learned(), where=(is_free))
+        np.copyto(state.priors[side], found.learned(), where=is_free)
         growth = found.best_scale()
         growth *= self.events.damping(side, old, growth * state.mean[span])
         state.rescale(
