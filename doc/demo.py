@@ -1,5 +1,7 @@
 """Show what the sparse fit finds in planted blocks and in real data. Run by ``make demo``."""
 
+import warnings
+
 import numpy as np
 
 import tensorly_logistic as tlog
@@ -24,6 +26,7 @@ for user, chance in zip(LABELS[0], blocks.inclusion_probabilities[0].max(axis=1)
     if 0.2 < chance < 0.95:
         print(f"  {user}: {chance:.0%}")
 
+warnings.simplefilter("ignore", tlog.RankLimitWarning)  # a low rank keeps the output short
 data = tlog.datasets.load_serology()
 test = rng.random(data.tensor.shape) < 0.2
 dense = tlog.logistic_parafac(data.tensor, rank=3, mask=~test, main_effects=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 import tarfile
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,9 @@ def _address(name: str) -> str:
 
 def cached_file(name: str, data_home: DataHome) -> Path:
     """Return the path of a verified copy, which is downloaded if there is none."""
-    import pooch
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # in a notebook, its progress bar would ask for widgets
+        import pooch
 
     folder = data_home or os.environ.get("TENSORLY_LOGISTIC_DATA")
     folder = Path(folder or pooch.os_cache("tensorly-logistic")).expanduser()
