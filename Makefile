@@ -22,13 +22,13 @@ quick: lint
 	$(DEV)/python -m pytest -n 2 --dist worksteal -q --quick $(QUICK)
 
 laws: $(DEV)/.ready
-	$(DEV)/python -m pytest -n 2 --dist worksteal -q -m "" tests/laws
+	$(DEV)/python -m pytest -n 2 --dist worksteal -q -m "exhaustive"
 
 test: $(DEV)/.ready
 	$(DEV)/python -m pytest -n 2 --dist worksteal -q -m "not real_data and not exhaustive"
 
 test-data: $(DEV)/.ready
-	$(DEV)/python -m pytest -n 2 --dist worksteal -q -rs -m real_data
+	$(DEV)/python -m pytest -n 2 --dist worksteal -q -rs -m "real_data and not exhaustive"
 
 lint: $(DEV)/.ready
 	$(DEV)/ruff check .

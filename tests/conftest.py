@@ -23,6 +23,12 @@ def backend(request):
         yield request.param
 
 
+@pytest.fixture
+def compiled(monkeypatch):
+    """Use numba at any size, which pays for many searches."""
+    monkeypatch.setenv("TENSORLY_LOGISTIC_NUMBA", "1")
+
+
 def pytest_collection_finish(session):
     """Spare the garbage collector the millions of objects that the imports have left."""
     gc.freeze()

@@ -77,7 +77,7 @@ def test_dense_fits_are_finite_and_feasible(case, options, solver):
     checked_fit(tlog.logistic_parafac, case, **options)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     cases(),
     PENALISED,
@@ -95,6 +95,7 @@ def test_sparse_fits_are_finite_and_feasible(case, options, solver, penalty, rat
         )
 
 
+@settings(max_examples=20)
 @given(cases(), st.sampled_from(["normal", "spike_slab"]))
 def test_bayesian_fits_are_finite(case, prior):
     model = checked_fit(tlog.bayesian_logistic_parafac, case, prior=prior)

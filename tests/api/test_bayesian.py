@@ -68,6 +68,11 @@ def test_an_unneeded_partner_has_no_weight_and_no_uncertainty(prior):
 
 
 @pytest.mark.parametrize(("prior", "rank"), [("normal", 7), ("spike_slab", 6)])
+@pytest.mark.parametrize(
+    "backend",
+    ["numpy", "pytorch", pytest.param("jax", marks=pytest.mark.exhaustive)],
+    indirect=True,
+)
 def test_shared_modes_keep_their_components_in_pairs(backend, prior, rank):
     rng = np.random.default_rng(0)
     entities, relations = rng.standard_normal((30, 2)), rng.standard_normal((8, 2))
@@ -120,6 +125,7 @@ def test_standard_deviations_agree_with_draws_from_the_posterior():
     np.testing.assert_allclose(spread, model.logit_std(), rtol=0.08)
 
 
+@pytest.mark.exhaustive
 def test_spike_and_slab_in_scenario_three():
     data = tlog.datasets.simulate((1000, 100, 10), snr=3, baseline=86, ratio=0.2, random_state=1)
     model = fit(data.tensor, 4, prior="spike_slab")

@@ -178,6 +178,11 @@ def test_tied_modes_share_their_features(tie):
         fit(tensor, features={0: rows, 1: rows[::-1]}, **options)
 
 
+@pytest.mark.parametrize(
+    "backend",
+    ["numpy", "pytorch", pytest.param("jax", marks=pytest.mark.exhaustive)],
+    indirect=True,
+)
 def test_other_modes_may_be_sparse(backend):
     rows = PEOPLE.to_numpy()
     model = fit(tl.tensor(TENSOR.data[:OLD]), features={0: rows[:OLD]}, prior={1: "spike_slab"})

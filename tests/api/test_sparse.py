@@ -118,6 +118,7 @@ def test_each_column_gets_its_own_count(options):
 
 
 @may_lose_components
+@pytest.mark.exhaustive
 def test_the_default_finds_signals_that_the_dense_fit_cannot():
     draws = [
         tlog.datasets.simulate((1000, 10, 10), weights=380, ratio=0.2, random_state=k)
@@ -139,7 +140,9 @@ def test_an_l1_bound_gives_zeros_where_cells_saturate():
     assert tlog.metrics.true_positive_rate(model, data.truth) > 0.8
 
 
-@pytest.mark.parametrize(("name", "rank"), [("nations", 10), ("kinship", 25)])
+@pytest.mark.parametrize(
+    ("name", "rank"), [("nations", 10), pytest.param("kinship", 25, marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.real_data
 def test_the_default_predicts_about_as_well_as_the_dense_fit_on_real_tensors(name, rank):
     tensor = real_data(name).tensor

@@ -15,6 +15,8 @@ from benchmarks.tensors import found_and_false, planted_sparse
 from tests.helpers import Rayleigh, dense, host, objective, planted, random_mask
 from tests.laws.kinds import DRAWS
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 fit = partial(tlog.sparse_logistic_parafac, n_init=1)  # clear supports need no second search
 SHAPE = (40, 30, 20)
 
@@ -37,7 +39,7 @@ def assert_support(model, truth):
     assert false <= 0.07  # 4 of 58 in the smallest case
 
 
-@pytest.mark.parametrize("kind", ["blocks", "away"])
+@pytest.mark.parametrize("kind", ["blocks", pytest.param("away", marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("shape", [(200, 150), SHAPE, (24, 20, 16, 12), (8,) * 5], ids=str)
 def test_spare_components_are_zero_and_the_others_have_the_true_support(kind, shape):
     tensor, truth = drawn(kind, shape, 4 if len(shape) == 5 else 2.5)  # 243 cells each at order 5

@@ -50,7 +50,7 @@ def test_scores_are_those_of_fits_that_never_saw_the_test_cells(backend):
             )
 
 
-@pytest.mark.parametrize("criterion", ["bic", "cv"])
+@pytest.mark.parametrize("criterion", ["bic", pytest.param("cv", marks=pytest.mark.exhaustive)])
 def test_a_clear_rank_is_found(criterion):
     folds = {"n_folds": 3} if criterion == "cv" else {}
     found = [

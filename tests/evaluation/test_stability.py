@@ -30,7 +30,10 @@ def test_planted_components_come_back_and_spare_ones_do_not():
 
 @pytest.mark.parametrize(
     "estimator",
-    [tlog.SparseLogisticCP(1, bound={0: 14}), tlog.BayesianLogisticCP(2, prior="spike_slab")],
+    [
+        tlog.SparseLogisticCP(1, bound={0: 14}),
+        pytest.param(tlog.BayesianLogisticCP(2, prior="spike_slab"), marks=pytest.mark.exhaustive),
+    ],
 )
 def test_clear_loadings_are_always_selected(estimator):
     tensor, truth = planted((24, 20, 18), 1, density=0.5)

@@ -408,15 +408,16 @@ COSTLY = (
     *("held_out_scores_agree", "components_are_stable", "selection_finds_the_rank"),
     *("labels_and_containers_are_immaterial", "order_of_slices_is_immaterial"),
     *("data_have_no_unit", "weights_have_no_unit", "masked_values_are_immaterial"),
+    *("an_empty_slice_is_an_average_one", "weight_two_is_the_cell_twice"),
 )
 
 
 def _pairs():
-    """Give each kind every third costly law. ``make laws`` runs the others too."""
+    """Give each kind every fourth costly law. ``make laws`` runs the others too."""
     for name in LAWS:
         for number, kind in enumerate(KINDS):
             is_costly = name in COSTLY and name not in KINDS[kind].refuses
-            waits = is_costly and (number + COSTLY.index(name)) % 3 > 0
+            waits = is_costly and (number + COSTLY.index(name)) % 4 > 0
             yield pytest.param(name, kind, marks=[pytest.mark.exhaustive] * waits)
 
 
@@ -428,7 +429,13 @@ def test_law(name, kind):
 ON_PATHS = [(path, kind) for path in PATHS for kind in PATHS[path].names]
 
 
-@pytest.mark.parametrize(("path", "kind"), ON_PATHS)
+@pytest.mark.parametrize(
+    ("path", "kind"),
+    [
+        pytest.param(*pair, marks=[pytest.mark.exhaustive] * (k % 2))
+        for k, pair in enumerate(ON_PATHS)
+    ],
+)
 def test_the_default_takes_each_path_and_predicts(path, kind):
     with PATHS[path].taken() as calls:
         the_default_predicts(PATHS[path].kind(kind))

@@ -115,7 +115,10 @@ def test_joint_is_no_worse_than_power_where_supports_are_mostly_luck():
     assert objective(tensor, joint) <= objective(tensor, power)
 
 
-@pytest.mark.parametrize(("penalty", "ratio", "seed"), [("l0", 0.4, 0), ("l1", 0.5, 1)])
+@pytest.mark.parametrize(
+    ("penalty", "ratio", "seed"),
+    [("l0", 0.4, 0), pytest.param("l1", 0.5, 1, marks=pytest.mark.exhaustive)],
+)
 def test_joint_is_no_worse_than_power(penalty, ratio, seed):
     tensor, _ = planted((20, 15, 10), 2, seed, spread=1.5, density=0.4)
     joint, power = (
