@@ -29,7 +29,7 @@ from .._util.checks import RandomState, as_list, check_flag, check_number
 from .._util.threads import threaded
 from .._util.types import ModelLike, Modes, Returning, TensorLike
 from .finish import chosen_rank, convergence
-from .present import fitted_model, unit_factor
+from .present import fitted_model
 from .run import Run, carried_out, posed
 from .spec import Callback, Control, check_spec, open_for_fit, read_under
 
@@ -212,7 +212,7 @@ def _model(
     state = _in_order(run, events, state)
     columns = events.by_mode(state.mean)
     norms = np.array(list(map(column_norms, columns)))
-    weights, factors = norms.prod(axis=0), [unit_factor(each[:, :-1]) for each in columns]
+    weights, factors = norms.prod(axis=0), [unit_columns(each[:, :-1]) for each in columns]
     if shared := events.shared:  # equal to the last bit
         factors[shared[1]] = as_in_mode(shared, shared[1], factors[shared[0]])
     chances = events.by_mode((state.chances * (weights > 0))[:, :-1])

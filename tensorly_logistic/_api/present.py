@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
-import scipy.optimize
 
 from .._cells.base import Observations
 from .._cells.listed import CellByCell
@@ -17,7 +16,13 @@ from .._families.base import REALS, Cells, Family
 from .._families.mixed import Mixed
 from .._families.numeric import are_counts
 from .._forms.forms import Factors
-from .._forms.point import Parameters, as_in_mode, column_norms, peak_signs, unit_columns
+from .._forms.point import (
+    Parameters,
+    as_in_mode,
+    column_norms,
+    peak_signs,
+    unit_factor,
+)
 from .._forms.tucker import TuckerParameters, multiplied
 from .._io.container import Data
 from .._model.base import LowRankModel, record_of, with_pivots, with_record
@@ -88,20 +93,6 @@ def _unnormalised(
     return np.ones(len(weights)), [
         fixed.get(mode, factor * share) for mode, factor in enumerate(factors)
     ]
-
-
-def unit_factor(factor: np.ndarray) -> np.ndarray:
-    """Return unit columns. Each vanished one gets a single 1, which meets every constraint.
-
-    Those lie in rows that keep the columns independent, as other libraries expect them to be.
-    """
-    units, is_empty = unit_columns(factor) + 0.0, ~factor.any(axis=0)  # + 0.0 clears -0.0
-    if is_empty.any():
-        n_alive, rows = np.sum(~is_empty), np.arange(len(factor))
-        needed = scipy.linalg.qr(units.T, mode="r", pivoting=True)[1][:n_alive]
-        spare = np.append(np.setdiff1d(rows, needed), needed)
-        units[np.resize(spare, is_empty.sum()), np.flatnonzero(is_empty)] = 1
-    return units
 
 
 def _cp_parts(problem: Problem, point: Parameters, control: Control) -> Parts:

@@ -9,6 +9,7 @@ from itertools import accumulate, pairwise
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.optimize
 from scipy.optimize import linear_sum_assignment
 
 from .._util.backend import Placement, Tensor
@@ -316,3 +317,17 @@ def symmetrised(core: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray
         for count, mode in enumerate(group, 1):
             core = np.mean([np.swapaxes(core, other, mode) for other in group[:count]], axis=0)
     return core
+
+
+def unit_factor(factor: np.ndarray) -> np.ndarray:
+    """Return unit columns. Each vanished one gets a single 1, which meets every constraint.
+
+    Those lie in rows that keep the columns independent, as other libraries expect them to be.
+    """
+    units, is_empty = unit_columns(factor) + 0.0, ~factor.any(axis=0)  # + 0.0 clears -0.0
+    if is_empty.any():
+        n_alive, rows = np.sum(~is_empty), np.arange(len(factor))
+        needed = scipy.linalg.qr(units.T, mode="r", pivoting=True)[1][:n_alive]
+        spare = np.append(np.setdiff1d(rows, needed), needed)
+        units[np.resize(spare, is_empty.sum()), np.flatnonzero(is_empty)] = 1
+    return units

@@ -122,14 +122,18 @@ class CPModel(CPTensor, LowRankModel):
     to_vec, to_unfolded = LowRankModel.to_vec, LowRankModel.to_unfolded
 
     def _read(self, parts: ModelLike) -> Axes:
-        weights, factors, axes = read_parts(*parts)
+        pair: Any = (parts.weights, parts.factors) if isinstance(parts, CPModel) else parts
+        weights, factors, axes = read_parts(*pair)
         self.__dict__.update(vars(plain_cp(weights, factors)))
         return axes
 
     def __iter__(self) -> Iterator[Any]:
         """Yield the weights and a new list of the factors, which TensorLy's fits overwrite."""
-        _unpacked.factors = list(self.factors)
+        _unpacked.factors = self._factors_for_others()
         return iter((self.weights, _unpacked.factors))
+
+    def _factors_for_others(self) -> list[Tensor]:
+        return list(self.factors)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

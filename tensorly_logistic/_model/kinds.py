@@ -13,13 +13,13 @@ from .._families import custom
 from .._families.binary import Bernoulli, NoisyOr
 from .._families.mixed import Mixed
 from .._families.registry import read_family
-from .._forms.point import Parameters, Rates
+from .._forms.point import Parameters, Rates, unit_factor
 from .._objective.spec import Spec
 from .._util.backend import Placement, Tensor, Tracking, all_to_host, to_host
 from .._util.labels import At, Axes, Positions
 from .._util.listed_numbers import Rows
 from .._util.types import ModelLike
-from .base import LowRankModel, assembled, axes_of, placement_of
+from .base import LowRankModel, assembled, axes_of, placement_of, tracking_for
 from .cp import CPModel, plain_cp, read_parts
 from .gradients import Arrays, cp_values
 from .posterior import UncertainCP
@@ -252,6 +252,17 @@ class BooleanCPTensor(CPModel):
         if cp is None or (cp.rank, cp.shape) != (1, self.shape):
             raise ValueError(f"background must be a CP tensor of rank 1 and shape {self.shape}.")
         return cp
+
+    def _factors_for_others(self) -> list[Tensor]:
+        """Give empty parts unit columns, as other fits do, since TLViz divides by their length."""
+        if tracking_for(self) is not None:
+            return list(self.factors)
+        is_idle, put = to_host(self.weights) == 0, placement_of(self).put
+        factors = []
+        for own, factor in zip(self.factors, all_to_host(self.factors), strict=True):
+            is_empty = is_idle & ~factor.any(axis=0)
+            factors.append(put(factor + unit_factor(factor) * is_empty) if is_empty.any() else own)
+        return factors
 
     def _parts(self) -> tuple[Parameters, np.ndarray]:
         levels = {}

@@ -21,11 +21,6 @@ def planted(shape, rank=3, inside=0.7, seed=0, share=0.25):
     return 1.0 * (rng.poisson(rates) > 0), members
 
 
-def in_parts(model):
-    """The factors with zeros for the parts of no weight."""
-    return [host(factor) * (host(model.weights) > 0) for factor in model.factors]
-
-
 def groups(factor):
     return {frozenset(np.flatnonzero(column)) for column in host(factor).T} - {frozenset()}
 
@@ -43,7 +38,7 @@ def test_planted_parts_come_back_and_spare_ones_are_empty(shape):
     tensor, members = planted(shape)
     model = tlog.boolean_parafac(tensor, 6)
     assert model.roles == ["pattern"] * 3 + ["empty"] * 3
-    assert [groups(factor) for factor in in_parts(model)] == list(map(groups, members))
+    assert [groups(factor) for factor in model.factors] == list(map(groups, members))
 
 
 def test_predictions_and_scores_follow_the_formula(model):
@@ -55,7 +50,7 @@ def test_predictions_and_scores_follow_the_formula(model):
     expected = np.log(np.where(TENSOR == 1, chances, 1 - chances)).sum()
     assert tlog.log_likelihood(TENSOR, model) == pytest.approx(expected)
     assert chances.mean() == pytest.approx(TENSOR.mean(), rel=0.02)
-    loadings = sum(map(np.count_nonzero, in_parts(model))) - 2 * 3
+    loadings = sum(map(np.count_nonzero, model.factors)) - 2 * 3
     assert tlog.degrees_of_freedom(model) == loadings + sum(TENSOR.shape) - 2
 
 
@@ -83,13 +78,13 @@ def test_the_search_repairs_a_start(move):
         "drop": [np.hstack([f, np.roll(f, 1, axis=0)]) for f in (a, b, c)],
     }[move]
     start = None, [np.pad(f, [(0, 0), (0, 6 - f.shape[1])]) for f in columns]
-    assert groups(in_parts(tlog.boolean_parafac(TENSOR, 6, init=start))[0]) == groups(a)
+    assert groups(tlog.boolean_parafac(TENSOR, 6, init=start).factors[0]) == groups(a)
 
 
 def test_seeds_and_random_starts_agree(model):
     for options in ({"random_state": 5}, {"init": "random", "random_state": 1}, {"n_init": 2}):
         other = tlog.boolean_parafac(TENSOR, 5, **options)
-        assert groups(in_parts(other)[0]) == groups(in_parts(model)[0])
+        assert groups(other.factors[0]) == groups(model.factors[0])
 
 
 def test_stated_probabilities_and_fdr_are_about_true():
@@ -101,7 +96,7 @@ def test_stated_probabilities_and_fdr_are_about_true():
     assert is_doubtful.sum() > 30
     assert members[0][is_doubtful].mean() == pytest.approx(chances[is_doubtful].mean(), abs=0.15)
     np.testing.assert_array_equal(usual.factors[0][:, order] > 0, chances > 0.5)
-    kept = np.vstack(strict.inclusion_probabilities)[np.vstack(in_parts(strict)) > 0]
+    kept = np.vstack(strict.inclusion_probabilities)[np.vstack(strict.factors) > 0]
     assert 0.005 < 1 - kept.mean() <= 0.01
 
 
@@ -182,9 +177,7 @@ def test_without_a_background_outsiders_are_never_ones(tmp_path):
     assert model.background is None
     np.testing.assert_array_equal(model.probabilities() > 0, tensor)
     assert np.isfinite(tlog.deviance(1 - tensor, model))
-    np.testing.assert_array_equal(
-        tlog.fold_in(tensor, model).factors[0] > 0, in_parts(model)[0] > 0
-    )
+    np.testing.assert_array_equal(tlog.fold_in(tensor, model).factors[0] > 0, model.factors[0] > 0)
 
 
 def test_progress_is_reported_and_can_be_stopped(capsys):
@@ -284,14 +277,14 @@ class TestBusyAndQuietNodes:
 
     def test_both_camps_are_listed_with_their_quiet_members(self):
         model = tlog.boolean_parafac(self.undirected, 5, symmetric_modes=(0, 1))
-        self.assert_has_camps(in_parts(model)[0])
+        self.assert_has_camps(model.factors[0])
 
     def test_directed_ties_give_them_too(self):
         model = tlog.boolean_parafac(self.directed[..., None], 4, shared_modes=(0, 1))
-        self.assert_has_camps(in_parts(model)[0][:, ::2])  # each is the first of a pair
+        self.assert_has_camps(model.factors[0][:, ::2])  # each is the first of a pair
 
     def test_new_nodes_join_their_camps(self, tmp_path):
         old = tlog.boolean_parafac(self.undirected[:150, :150], 3, symmetric_modes=(0, 1))
         tlog.save(old, tmp_path / "model")
         grown = tlog.fold_in(self.undirected, tlog.load(tmp_path / "model"))
-        self.assert_has_camps(in_parts(grown)[0], slice(150, None))
+        self.assert_has_camps(grown.factors[0], slice(150, None))

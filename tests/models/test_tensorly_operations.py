@@ -99,7 +99,8 @@ def test_empty_components_have_independent_unit_columns(fit):
     assert model.roles == ["pattern", "empty", "empty"]
     score = tlviz.factor_tools.factor_match_score(model, model, consider_weights=False)
     assert score == pytest.approx(1)
-    assert tlviz.outliers.compute_leverage(model.factors[0]).sum() == pytest.approx(3)
+    _, factors = model
+    assert tlviz.outliers.compute_leverage(factors[0]).sum() == pytest.approx(3)
 
 
 @pytest.mark.parametrize(
