@@ -126,3 +126,19 @@ def test_relabelling_changes_the_fit_only_as_it_should(shape, seed, options, mai
         (logits(tensor.transpose(modes), mask.transpose(modes)), expected.transpose(modes)),
     ]:
         np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("rows", "modes"), [([[0, 1], [0, 1]], True), ([[0, 1], [1, 1]], [0])])
+def test_a_new_term_meets_the_constraints_where_no_step_can(rows, modes):
+    case = {"tensor": np.array(rows)[..., None], "rank": 2, "mask": None, "fit_offset": False}
+    case |= {"symmetric_modes": (0, 1), "n_init": 1, "random_state": 0}
+    model = checked_fit(tlog.sparse_logistic_parafac, case, ratio=0.5, l2_reg=0, non_negative=modes)
+    assert np.count_nonzero(model.factors[0], axis=0).max() == 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_two_cells_are_enough_for_a_fit(seed):
+    tensor = np.full((1, 4, 3), np.nan)
+    tensor[0, 0, 2], tensor[0, 3, 0] = 1, 0
+    model = tlog.sparse_logistic_parafac(tensor, 1, random_state=seed)
+    assert model.roles == ["empty"]

@@ -330,6 +330,8 @@ def choose_ridge(
     That point has no components unless the held-out cells clearly support some. Given ``rng``,
     they first get to choose among further starts.
     """
+    if not validation.training(problem):  # the few cells all fell into one fold
+        return MILD_RIDGE, new_start(problem).scaled(0.0)
     path = _Path(problem, validation, stopping, is_hurried=rng is not None)
     stages = path.stages([new_start(training) for training in path.training])
     chosen, null = path.chosen(stages), stages[0].points[0].scaled(0.0)

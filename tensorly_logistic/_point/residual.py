@@ -125,6 +125,16 @@ def _power_step(
     return terms
 
 
+def _are_admitted(problem: Problem, terms: Parameters) -> np.ndarray:
+    """Mark the feasible candidates. One whose every step vanished is still at its random start."""
+    is_admitted = np.ones(terms.rank, bool)
+    for group, constraint in problem.constraints.items():
+        if constraint.is_non_negative:  # no other projection makes a column vanish
+            columns = enumerate(terms.factors[group[0]].T)
+            is_admitted &= [constraint.for_columns([k]).admits(c[:, None]) for k, c in columns]
+    return is_admitted
+
+
 def newton_steps(
     problem: Problem, point: Parameters, units: Parameters, products: Factors
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -163,7 +173,7 @@ def residual_terms(
         last = max(odd, key=lambda group: (can_flip(problem, group), point.shape[group[0]]))
         terms = _power_step(residual, terms, [last], 0.0)
     weights, scores = newton_steps(problem, point, terms, residual.mttkrp(terms.factors))
-    strengths = scores / noise_levels(terms)
+    strengths = scores / noise_levels(terms) * _are_admitted(problem, terms)
     chosen = best_apart(strengths, cross_gram(terms.factors, terms.factors), SAME)
     return Terms(terms.scaled(weights).components(chosen), strengths[chosen])
 
