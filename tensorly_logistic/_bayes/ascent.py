@@ -59,17 +59,6 @@ def removal_gains(state: MeanField) -> np.ndarray:
     return gains if posterior.shared is None else gains + gains[partners(posterior.rank)]
 
 
-def with_idle_partners_silenced(state: MeanField) -> Posterior | None:
-    """Shrink to nothing the terms that stay only for their partners, if there are any."""
-    posterior: Posterior = state.posterior
-    own = {g: posterior.factors[g] for g in state.evidence.learned if g is not posterior.shared}
-    is_idle = _loss_savings(state) + sum(each.divergence for each in own.values()) > 0
-    if posterior.shared is None or not is_idle.any():
-        return None
-    silenced = {g: each.scaled(np.where(is_idle, 1e-3, 1)) for g, each in own.items()}
-    return replace(posterior, factors=posterior.factors | silenced)
-
-
 def without(state: MeanField, dropped: np.ndarray) -> Posterior:
     """Return the posterior without these terms, whose levels go to the offset and main effects."""
     posterior, means = state.posterior, by_mode(state.posterior.factors, "mean")

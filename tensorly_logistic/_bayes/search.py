@@ -30,7 +30,6 @@ from .ascent import (
     Sweeps,
     ascend,
     started,
-    with_idle_partners_silenced,
     with_new_terms,
     without_weakest,
 )
@@ -223,10 +222,7 @@ class TermSearch:
     def _settled(self, state: MeanField) -> MeanField:
         """Ascend, and drop the weakest term for as long as the others make up for it."""
         search = Search(ascend(state, self._brief), self._race)
-        state = search.climb([proposing(_without_spare)]).state
-        if (quieter := with_idle_partners_silenced(state)) is not None:
-            return min(state, self._tried(MeanField(state.evidence, quieter)), key=_OBJECTIVE)
-        return state
+        return search.climb([proposing(_without_spare)]).state
 
     def _settling(self, start: Posterior, rival: MeanField) -> tuple[MeanField, float]:
         found = self._settled(MeanField(rival.evidence, start))
