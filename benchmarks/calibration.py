@@ -34,13 +34,17 @@ def gaps(tensor: Any, model: Any, mask: Any = None) -> np.ndarray:
     return np.where(np.bincount(decile, minlength=10) >= _ENOUGH, errors / totals.clip(1), np.nan)
 
 
-def unlisted_gaps(listed: tlog.ListedTensor, hidden: np.ndarray, model: Any) -> np.ndarray:
+def unlisted_gaps(
+    listed: tlog.ListedTensor, hidden: np.ndarray, model: Any, share: float
+) -> np.ndarray:
     """The same among the zeros of a graph, of which the cells ``hidden`` are facts."""
     hidden = hidden[:, listing_of(listed).values_at(hidden) == 0]
-    errors = np.bincount(_deciles(model.probabilities(tuple(hidden))), minlength=10).astype(float)
+    errors = np.bincount(
+        _deciles(model.unlisted_probabilities(share, tuple(hidden))), minlength=10
+    ).astype(float)
     totals = np.zeros(10)
     for batch in listed_observations(listing_of(listed)).batches():
-        chances = model.probabilities(tuple(batch.indices))[batch.codes == ZERO]
+        chances = model.unlisted_probabilities(share, tuple(batch.indices))[batch.codes == ZERO]
         totals += np.bincount(_deciles(chances), minlength=10)
         errors -= np.bincount(_deciles(chances), chances, 10)
     return np.where(totals >= _ENOUGH, errors / totals.clip(1), np.nan)
@@ -79,16 +83,14 @@ def _graphs(quick: bool) -> Iterator[tuple[str, Any, int, dict[str, Any]]]:
 
 
 def _with_hidden(facts: Any, share: float, rank: int, options: dict[str, Any]) -> str:
-    """The estimate of the share, and the worst gap among the zeros of the listed facts' fibres."""
+    """The worst gap among the zeros of the listed facts' fibres, and the share's estimate."""
     coords, is_hidden = np.array(facts.coords), np.random.default_rng(2).random(facts.nnz) < share
     kept = (np.ones(np.sum(~is_hidden)), tuple(coords[:, ~is_hidden]))
     listed = tlog.from_sparse(scipy.sparse.coo_array(kept, facts.shape), zeros_along=(0, 2))
     model = tlog.logistic_parafac(listed, rank, solver="stochastic", **options)
-    if model.info.unlisted_share is None:
-        return "none"
-    found = unlisted_gaps(listed, coords[:, is_hidden], model)
-    worst = found[np.nanargmax(np.abs(found))]
-    return f"{model.info.unlisted_share:.1%} ({worst:+.2f})"
+    found = unlisted_gaps(listed, coords[:, is_hidden], model, share)
+    worst, estimate = found[np.nanargmax(np.abs(found))], model.info.unlisted_share
+    return f"{worst:+.2f} ({'none' if estimate is None else format(estimate, '.1%')})"
 
 
 def unlisted(quick: bool) -> None:
@@ -97,7 +99,7 @@ def unlisted(quick: bool) -> None:
         [name, *(_with_hidden(facts, share, rank, options) for share in shares)]
         for name, facts, rank, options in _graphs(quick)
     )
-    title = "The estimated share of unlisted facts (and the worst decile's observed less predicted)"
+    title = "Unlisted facts: the worst decile's observed less predicted (and the estimated share)"
     print_table(title, ["graph", *(f"{share:.0%} hidden" for share in shares)], rows)
 
 

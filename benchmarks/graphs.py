@@ -8,7 +8,6 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,6 @@ GRAPHS = {
     "WN18RR": (tlog.datasets.fetch_wn18rr, 100),
 }
 _PEER_EPOCHS, _PEER_SIZE = 20, 32
-_CALIBRATION = Path(__file__).parents[1] / "doc/_static/calibration.png"
 
 
 def _cells(tensor: tlog.ListedTensor) -> tuple[np.ndarray, ...]:
@@ -143,26 +141,12 @@ def _threshold(true: np.ndarray, false: np.ndarray) -> float:
 
 
 def _show_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
-    """The new facts, among those cells of their fibres that were not known ones."""
-    import matplotlib.pyplot as plt
-
-    new, known = (
-        np.hstack([_cells(graph[s]) for s in names]) for names in (["valid", "test"], ["train"])
-    )
-    values = np.repeat([1.0, np.nan], [new.shape[1], known.shape[1]])
-    array = scipy.sparse.coo_array((values, tuple(np.hstack([new, known]))), model.shape)
-    unlisted = tlog.from_sparse(array, zeros_along=ENDS)
+    """The held-out facts, among the cells that the training graph does not list."""
+    new = np.hstack([_cells(graph[name]) for name in ("valid", "test")])
+    share = new.shape[1] / (new.shape[1] + _cells(graph.train).shape[1])
     listed = tlog.from_sparse(graph.train, zeros_along=ENDS)
-    rows = [
-        calibration.row("all unlisted", calibration.unlisted_gaps(listed, new, model)),
-        calibration.row("in fibres of held-out facts", calibration.gaps(unlisted, model)),
-    ]
-    title = f"Observed less predicted, with {model.info.unlisted_share:.1%} estimated as unlisted"
-    print_table(title, calibration.HEADER, rows)
-    figure, ax = plt.subplots(figsize=(4.2, 3.9), layout="constrained")
-    tlog.plotting.plot_calibration(unlisted, model, ax=ax)
-    ax.set_title("Held-out facts, in their fibres")
-    figure.savefig(_CALIBRATION, dpi=90)
+    rows = [calibration.row("unlisted", calibration.unlisted_gaps(listed, new, model, share))]
+    print_table(f"Observed less predicted, with {share:.0%} unlisted", calibration.HEADER, rows)
 
 
 def triples(quick: bool) -> None:

@@ -12,6 +12,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import scale
 
 import tensorly_logistic as tlog
 
@@ -115,23 +116,35 @@ def species(quick: bool) -> None:
     print_table("Error in 60 planted coefficients", header, [[f"{s:.3f}" for s in scores]])
 
 
-def _loss_at_new_sites(arrays: Any, varying: Any, seed: int) -> float:
+def _regression_losses(train: np.ndarray, test: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    """Those of a logistic regression for each species."""
+    x, losses = np.broadcast_to(scale(elevation.ravel())[:, None, None], train.shape[1:]), []
+    for seen, new in zip(train, test, strict=True):
+        fit = LogisticRegression().fit(x[np.isfinite(seen), None], seen[np.isfinite(seen)])
+        logs = fit.predict_log_proba(x[np.isfinite(new), None])
+        losses += list(-np.choose(new[np.isfinite(new)].astype(int), logs.T))
+    return np.array(losses)
+
+
+def _losses_at_new_sites(arrays: Any, seed: int) -> list[float]:
     tensor, elevation = arrays["x"].astype(float), arrays["features_1"][None, :, :1, None]
-    is_new = np.random.default_rng(seed).random(tensor.shape[1]) < 0.2
-    train = np.where(is_new[:, None, None], np.nan, tensor)
-    known = {"covariates": {"elevation": elevation}, "varying": varying, "main_effects": True}
-    model = tlog.bayesian_logistic_parafac(train, 6, **known)
-    return tlog.metrics.log_loss(tensor, model, np.isnan(train) & ~np.isnan(tensor))
+    train, test = tlog.train_test_split(tensor, hold_out=1, random_state=seed)
+    known: Any = {"covariates": {"elevation": elevation}, "main_effects": True}
+    models = (
+        tlog.logistic_parafac(train, 6, varying={"elevation": 0}, **known),
+        tlog.bayesian_logistic_parafac(train, 6, varying={"elevation": 0}, **known),
+        tlog.bayesian_logistic_parafac(train, 6, **known),
+    )
+    ours = [tlog.metrics.log_loss(test, model) for model in models]
+    return [*ours, _regression_losses(train, test, elevation).mean()]
 
 
 def birds(quick: bool) -> None:
     if (arrays := stored("birds_side")) is not None:
-        losses = [
-            [_loss_at_new_sites(arrays, v, seed) for v in ({"elevation": 0}, None)]
-            for seed in range(1 if quick else 2)
-        ]
-        header = ["a coefficient for each species", "one for all"]
-        print_table("Loss at new sites", header, [[f"{x:.4f}" for x in np.mean(losses, axis=0)]])
+        losses = [_losses_at_new_sites(arrays, seed) for seed in range(1 if quick else 3)]
+        header = ["point fit", "Bayesian fit", "one coefficient for all", "a regression for each"]
+        title = "Loss at new sites, with a coefficient for each species"
+        print_table(title, header, [[f"{x:.4f}" for x in np.mean(losses, axis=0)]])
 
 
 def _speed_rows() -> Iterator[list[str]]:

@@ -29,28 +29,40 @@ def _spread(ratios: Any) -> str:
     return f"{np.median(ratios):.2f}, {np.max(ratios):.2f}"
 
 
-def binary(quick: bool) -> None:
-    everything = []
+def _over_constant(
+    fit: Callable[..., Any], tensor: np.ndarray, mode: int, rank: int
+) -> list[float]:
+    """The ratio for each number of kept cells, on the cells that the largest number leaves."""
+    kept = [keep for keep in KEPT if np.isfinite(tensor).sum() > keep * tensor.shape[mode]]
+    parts = [
+        tlog.train_test_split(tensor, 0.3, hold_out=mode, keep=k, random_state=0) for k in kept
+    ]
+    is_test = np.all([np.isfinite(test) for _, test in parts], axis=0)
+    rate, seen = np.nanmean(parts[0][0]), tensor[is_test].mean()
+    constant = -seen * np.log(rate) - (1 - seen) * np.log1p(-rate)
+    return [
+        tlog.metrics.log_loss(tensor, fit(train, rank), is_test) / constant for train, _ in parts
+    ]
 
-    def losses(train: np.ndarray, test: np.ndarray, rank: int) -> list[float]:
-        rate, seen = np.nanmean(train), np.nanmean(test)
-        fits = (tlog.logistic_parafac, tlog.bayesian_logistic_parafac)
-        ours, bayes = (tlog.metrics.log_loss(test, fit(train, rank)) for fit in fits)
-        constant = -seen * np.log(rate) - (1 - seen) * np.log1p(-rate)
-        return [ours / bayes, ours / constant, bayes / constant]
 
+def _table_of(fit: Callable[..., Any], title: str, quick: bool) -> None:
     def rows() -> Iterator[list[Any]]:
         for name, tensor, rank in real_tensors():
-            for keep in KEPT:
-                found = [
-                    losses(*parts, min(rank, 10)) for _, *parts in _splits(tensor, keep, quick)
-                ]
-                everything.extend(found)
-                yield [name, keep, *map(_spread, np.transpose(found))]
-        yield ["all", "", *map(_spread, np.transpose(everything))]
+            modes = range(1 if quick else tensor.ndim)
+            found = [_over_constant(fit, tensor, mode, min(rank, 10)) for mode in modes]
+            by_keep = ([each[k] for each in found if k < len(each)] for k in range(len(KEPT)))
+            yield [name, *map(_spread, by_keep), f"{max(max(np.diff(f)) for f in found):+.2f}"]
 
-    header = ["Data", "Cells", "Default / Bayesian", "Default / constant", "Bayesian / constant"]
-    print_table("Binary tensors, at ranks up to 10", header, rows())
+    header = ["Data", *(f"{keep} cells" for keep in KEPT), "Largest step up"]
+    print_table(f"{title} over a constant, at ranks up to 10", header, rows())
+
+
+def binary(quick: bool) -> None:
+    _table_of(tlog.logistic_parafac, "The default fit", quick)
+
+
+def bayesian(quick: bool) -> None:
+    _table_of(tlog.bayesian_logistic_parafac, "The Bayesian fit", quick)
 
 
 def _mean_of_others(train: np.ndarray, test: np.ndarray, mode: int) -> np.ndarray:
@@ -85,6 +97,7 @@ def others(quick: bool) -> None:
 def _without_pooling(fit: Callable[[], Any]) -> Any:
     with (
         mock.patch.object(finish, "pooled", lambda _, point, *__: point),
+        mock.patch.object(finish, "with_peers", lambda model, *_: model),
         mock.patch.object(finish, "effects_that_would_help", return_value=[]),
     ):
         return fit()
@@ -106,9 +119,11 @@ def random(quick: bool) -> None:
 
     drawn = [(kind, planted(kind, random_shape(3, rng), 5, rng)[0], 5) for kind in KINDS]
     rows = (row(*case) for case in [*real_tensors(), *drawn])
-    title = "A fifth missing at random: with pooling and the check for main effects, over without"
+    title = (
+        "A fifth missing at random: with the care for thin slices and main effects, over without"
+    )
     print_table(title, ["Data", "Held-out loss", "Time"], rows)
 
 
 if __name__ == "__main__":
-    run(__doc__, {"binary": binary, "others": others, "random": random})
+    run(__doc__, {"binary": binary, "bayesian": bayesian, "others": others, "random": random})

@@ -25,6 +25,7 @@ from .._model.kinds import BayesianCPTensor, BayesianLogisticCPTensor
 from .._model.record import FitRecord
 from .._objective.problem import Problem
 from .._point.starts import SvdMethod
+from .._rows.thin import with_peers
 from .._util.checks import RandomState, as_list, check_choice
 from .._util.labels import Group
 from .._util.threads import threaded
@@ -337,8 +338,9 @@ def _posterior_model(prior: Any, sides: Mapping[str, Any], run: Run) -> LowRankM
         sides=informed,
         slice_counts=problem.cells.slice_counts(problem.family),
         dispersion=fit.temperature,
-        undetected_std=unit * undetected_std(problem, alive, run.plan.rank),
+        undetected_std=unit * undetected_std(problem, alive),
     )
     by_mode = {mode: name for group, name in names.items() for mode in group}
     spec = replace(run.spec, priors=tuple(by_mode[mode] for mode in sorted(by_mode)))
-    return fitted_model(run.data, spec, problem, parts, record, info)
+    model = fitted_model(run.data, spec, problem, parts, record, info)
+    return with_peers(model, run.data, record.slice_counts)

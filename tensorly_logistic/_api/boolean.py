@@ -25,6 +25,7 @@ from .._model.record import FitRecord, RowPrior
 from .._model.summary import IN_NO_PART, warn_of_empty
 from .._objective.problem import Problem
 from .._point.starts import Stream
+from .._rows.thin import with_peers
 from .._util.checks import RandomState, as_list, check_flag, check_number
 from .._util.threads import threaded
 from .._util.types import ModelLike, Modes, Returning, TensorLike
@@ -177,7 +178,7 @@ def _boolean_model(fdr: float | None, run: Run) -> BooleanCPTensor:
     is_seen = whole.by_mode(whole.is_seen[:, 0])
     is_empty = {g[0]: ~np.any([is_seen[m] for m in g], axis=0) for g in problem.groups}
     warn_of_empty(run.data.axes, is_empty, IN_NO_PART)
-    return model
+    return with_peers(model, run.data, problem.cells.slice_counts(problem.family))
 
 
 def _rough_model(run: Run, events: Events, state: PartsPosterior) -> BooleanCPTensor:

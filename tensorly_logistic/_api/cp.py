@@ -154,8 +154,8 @@ def logistic_parafac(
     model : LogisticCPTensor
         After "lbfgs" has converged from its own start, it checks the residual for a better
         optimum. ``info.exchanges`` lists what that changed, and ``info.rank_too_low`` says
-        whether a term above noise is left. For what a stochastic fit's probabilities mean, and
-        ``info.unlisted_share``, see :doc:`/graphs`.
+        whether a term above noise is left. For a stochastic fit's ``info.unlisted_share``,
+        see :doc:`/graphs`.
     errors : list of float
         Only with ``return_errors=True``.
 

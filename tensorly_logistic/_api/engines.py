@@ -49,9 +49,10 @@ def dense_fit(run: Run) -> LowRankModel:
         return finished(run, PointFit(problem, search, rank_used=search.fit.point.rank_in_use()))
     if run.spec.solver != "stochastic":
         return finished(run, PointFit(*solve_and_learn(run.problem, run.plan)))
-    problem, fit, calibration = fit_by_minibatches(run.problem, run.plan, run.data.placement)
-    record = FitRecord(calibration=calibration)
-    return finished(run, PointFit(problem, SearchResult(fit, []), record=record))
+    problem, fit, record, share = fit_by_minibatches(run.problem, run.plan, run.data.placement)
+    return finished(
+        run, PointFit(problem, SearchResult(fit, []), {"unlisted_share": share}, record)
+    )
 
 
 def _needs_evidence(problem: Problem, plan: SearchPlan) -> bool:

@@ -25,6 +25,7 @@ from .._point.nuisance import sampled_predictions
 from .._point.penalties import effects_that_would_help
 from .._point.rows import group_counts, pooled, pooled_groups
 from .._point.search import SearchResult
+from .._rows.thin import with_peers
 from .._util.backend import NUMPY
 from .._util.checks import warn
 from .._util.labels import Axes, label_text
@@ -74,10 +75,10 @@ def finished(run: Run, found: PointFit) -> LowRankModel:
         spec = replace(spec, ridge=replace(spec.ridge, factors=problem.l2_reg * run.data.unit))
     point = with_principal_axes(problem, found.search.fit.point)
     info = _progress(run, found, point) | dict(found.info) | _diagnosis(run, found, point)
-    point, record = _pooled(run, found, point)
+    counts = _counts_to_pool(run, found)
+    point, record = _pooled(run, found, point, counts) if counts else (point, found.record)
     if spec.solver == "stochastic":
         point = record.calibration.applied(point)
-        info["unlisted_share"] = record.calibration.unlisted_share
     if found.rank_used is None:
         _warn_of_vanished(problem, point, spec.ridge.factors)
     else:
@@ -92,7 +93,8 @@ def finished(run: Run, found: PointFit) -> LowRankModel:
         as_given = replace(problem, l2_reg=spec.ridge.factors)
         priors = stochastic_row_priors(as_given, found.search.fit.point, parts[0].factors)
         record = replace(record, row_priors=priors)
-    return fitted_model(run.data, spec, problem, parts, record, info)
+    model = fitted_model(run.data, spec, problem, parts, record, info)
+    return with_peers(model, run.data, counts) if counts else model
 
 
 def convergence(
@@ -148,19 +150,25 @@ def _diagnosis(run: Run, found: PointFit, point: Parameters) -> dict[str, Any]:
     return info | {"main_effects_would_help": bool(modes)}
 
 
-def _pooled(run: Run, found: PointFit, point: Parameters) -> tuple[Parameters, FitRecord]:
-    """Shrink slices with few cells towards the others, if the fit chose its own penalty."""
-    problem, solver, record = found.problem, run.spec.solver, found.record
+def _counts_to_pool(run: Run, found: PointFit) -> list[np.ndarray]:
+    """Return the slices' numbers of cells if the fit chose its own penalty, and else none."""
+    problem, solver = found.problem, run.spec.solver
     counts = problem.cells.slice_counts(problem.family)
     is_cut_short = found.search.fit.status == "stopped" or not run.control.n_iter_max
     pools = run.spec.ridge.is_chosen and solver not in AS_PUBLISHED and not is_cut_short
     is_empty = {g[0]: group_counts(counts, g) == 0 for g in pooled_groups(problem)}
     warn_of_empty(run.data.axes, is_empty, prediction_for_empty(pools))
-    if not pools:
-        return point, record
     if solver == "stochastic":  # its penalty already follows each slice's number of ones
-        counts = [np.where(each > 0, each.mean(), 0) for each in counts]
-    else:
+        counts = [np.where(each > 0, each[each > 0].min(), 0) for each in counts]
+    return counts if pools else []
+
+
+def _pooled(
+    run: Run, found: PointFit, point: Parameters, counts: list[np.ndarray]
+) -> tuple[Parameters, FitRecord]:
+    """Shrink slices with few cells towards the others."""
+    problem, record = found.problem, found.record
+    if run.spec.solver != "stochastic":
         record = replace(record, slice_counts=[each * run.data.unit for each in counts])
     record = replace(record, dispersion=problem.dispersion(point))
     shrunk = pooled(problem.precise_to(run.plan.stopping.tol), point, counts, record.dispersion)

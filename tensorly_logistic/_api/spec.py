@@ -377,10 +377,28 @@ def _lacking(solver: str, spec: Spec, data: Data, control: Control) -> list[str]
 def _suits_minibatches(data: Data, rank: int) -> bool:
     """Tell whether a graph has fewer ones than loadings, where minibatches predict better."""
     listing, cells = data.listing, data.cells
-    if listing is None or listing.zero_samples != "auto":
+    if listing is None or listing.zero_samples == "all":
         return False
-    is_large = cells.is_sample or (bool(listing.zeros_along) and cells.n_observed > _LARGE)
+    is_large = cells.n_observed > _LARGE and (cells.is_sample or bool(listing.zeros_along))
     return is_large and cells.information < rank * sum(cells.shape)
+
+
+def _for_large_graph(spec: Spec, data: Data, control: Control, usual: str) -> str:
+    """Return the stochastic solver, and tell the user of anything that stands in its way."""
+    if lacking := _lacking("stochastic", spec, data, control):
+        warn(
+            f"The solver for large graphs does not support {lacking[0]}, so the fit uses "
+            f"{usual!r}, which may rank far worse. Leave that out, or give solver={usual!r}.",
+            UserWarning,
+        )
+        return usual
+    if not spec.ridge.is_chosen:
+        raise ValueError(
+            "On a graph this large and sparse, a number as l2_reg can mean two things. Give "
+            "solver='stochastic' for that solver's penalty, which is typically 0.03 to 0.5, or "
+            f"solver={usual!r} for a ridge, which may rank far worse. Or leave out l2_reg."
+        )
+    return "stochastic" if spec.ridge.is_open else usual
 
 
 def with_solver(
@@ -388,10 +406,8 @@ def with_solver(
 ) -> Spec:
     """Return the spec with one of the ``offered`` solvers, of which the first is the usual one."""
     if check_choice("solver", solver, ["auto", *offered]) == "auto":
-        # A number given as l2_reg means the ridge, which minibatches do not use.
-        is_free = spec.ridge.is_open and not _lacking("stochastic", spec, data, control)
-        suits = "stochastic" in offered and is_free and _suits_minibatches(data, control.rank)
-        solver = "stochastic" if suits else offered[0]
+        suits = "stochastic" in offered and _suits_minibatches(data, control.rank)
+        solver = _for_large_graph(spec, data, control, offered[0]) if suits else offered[0]
     if lacking := _lacking(solver, spec, data, control):
         raise ValueError(
             f"solver={solver!r} does not support {lacking[0]}. Leave that out, or use the "

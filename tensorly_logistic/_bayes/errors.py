@@ -15,7 +15,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
-from scipy.special import softmax
 
 from .._cells.rules import Slope
 from .._forms.forms import values_at
@@ -27,6 +26,10 @@ from .._point.residual import Overlaps
 from .._util.backend import NUMPY
 from .bound import Posterior
 
+#: The mean number of further components, before the data are seen. Fewer give narrower intervals
+#: around faint components, but miss the truth where many more lie just below the noise.
+_PRIOR_UNSEEN = 20
+_MOST_UNSEEN = math.pi**2 / 3  # the variance of logistic noise, which they are not taken to exceed
 _MOST_PASSES = 40  # for each covariate; fewer understate the doubt where it is confounded
 
 
@@ -96,27 +99,28 @@ def effect_errors(problem: Problem, posterior: Posterior, temperature: float) ->
     return np.sqrt(temperature * np.abs(np.linalg.inv(left).diagonal()))
 
 
-def expected_unseen(strengths: np.ndarray, most: int) -> float:
+def expected_unseen(strengths: np.ndarray) -> float:
     """Return the expected number of components below a strength of 1, given those found.
 
-    The true rank is as likely to be any up to ``most``. If strengths follow Zipf's law, the next
-    after the k-th strongest falls short of it by a factor of s or more with the chance s**-k. Each
-    further component must do so to go unseen, which gives their number a geometric distribution.
+    If strengths follow Zipf's law, the next after the k-th strongest falls short of it by a factor
+    of s or more with the chance s**-k. Each further component must do so to go unseen. So a
+    geometric prior on their number gives a geometric posterior.
     """
-    unseen = np.arange(most - len(strengths) + 1)
     weakest = max(strengths.min(), 1.0) if len(strengths) else 1.0
-    return float(softmax(-unseen * len(strengths) * math.log(weakest)) @ unseen)
+    chance = _PRIOR_UNSEEN / (_PRIOR_UNSEEN + 1) * weakest ** -len(strengths)
+    return float(chance / (1 - chance))
 
 
-def undetected_std(problem: Problem, mean: Parameters, most: int) -> float:
+def undetected_std(problem: Problem, mean: Parameters) -> float:
     """Return the root mean square of the undetected components, and of the offset's error.
 
     An undetected component has on average a third of the mean square at the limit of detection.
     """
     at_limit = sum(map(math.sqrt, mean.shape)) ** 2
     strengths = Overlaps(problem, mean).strengths if mean.rank else np.empty(0)
-    squares = expected_unseen(strengths, most) * at_limit / 3 + problem.fit_offset
-    return math.sqrt(squares / diagonal_curvature(problem, mean).offset)
+    curvature = diagonal_curvature(problem, mean).offset
+    unseen = min(expected_unseen(strengths) * at_limit / 3 / curvature, _MOST_UNSEEN)
+    return math.sqrt(unseen + problem.fit_offset / curvature)
 
 
 class _Design:

@@ -259,6 +259,10 @@ class Observations(ABC):
         """Undo `for_fitting`."""
         return self
 
+    def redrawn(self) -> Observations:
+        """Return the cells with a sample of zeros that no fit has seen, if they are sampled."""
+        return self
+
     def whole(self) -> Tensor:
         """Return all codes as one array."""
         codes = np.zeros(self.shape, self.coding.code_of(np.nan).dtype)

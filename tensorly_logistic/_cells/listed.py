@@ -360,12 +360,12 @@ class _Sample(NamedTuple):
     shifts: np.ndarray  # minus the logarithm of how often it would be, if it were a zero
 
 
-def _sample(cells: Listed, n_samples: int) -> _Sample:
+def _sample(cells: Listed, n_samples: int, is_for_scores: bool) -> _Sample:
     tensor = cells.listing
     shape, listed = tensor.shape, tensor.keys[tensor.codes != MISSING]
     listed = listed[cells.passes(np.unravel_index(listed, shape))]
     proposal = _Proposal(tensor, cells.nonzero(), n_samples)
-    drawn = np.sort(proposal.draw(np.random.default_rng(len(cells.filters))))
+    drawn = np.sort(proposal.draw(np.random.default_rng([len(cells.filters), is_for_scores])))
     are_zeros = cells.codes_at(np.unravel_index(drawn, shape)) == tensor.absent
     zeros = drawn[are_zeros & ~find(listed, drawn)[1]]
     keys, draws = np.unique(np.concatenate([listed, zeros]), return_counts=True)
@@ -392,10 +392,11 @@ class Sampled(CellByCell):
 
     is_sample = True
 
-    def __init__(self, cells: Listed, n_samples: int) -> None:
+    def __init__(self, cells: Listed, n_samples: int, is_for_scores: bool = False) -> None:
         self._cells, self._n_samples, tensor = cells, n_samples, cells.listing
         self.shape, self.coding = tensor.shape, tensor.coding
-        self._sample = cache(partial(_sample, cells, n_samples))  # the Boolean fit never asks
+        # It is drawn on demand, as the Boolean fit never asks.
+        self._sample = cache(partial(_sample, cells, n_samples, is_for_scores))
         self.tally = self.coding.tally(NUMPY, *self._list[1:]) if cells.filters else tensor.tally()
         self._fitted_by: Family | None = None
         self._constant = 0.0
@@ -421,6 +422,13 @@ class Sampled(CellByCell):
         cells = copy.copy(self)
         vars(cells).update(_fitted_by=None, _constant=0.0, _memo={})
         return cells
+
+    @cached_property
+    def _for_scores(self) -> Sampled:
+        return Sampled(self._cells, self._n_samples, is_for_scores=True)
+
+    def redrawn(self) -> Observations:
+        return self._for_scores.with_numbers(self.numbers)
 
     def _as_swept(self, rule: Rule, batch: slice) -> tuple[Rule, Stored]:
         if (family := self._fitted_by and rule.family.given_sampling()) is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,10 +30,11 @@ from .._model.base import (
 from .._model.cp import chose_by_evidence
 from .._model.gradients import refuse_gradient
 from .._model.kinds import BooleanCPTensor, as_cp_model, as_model
-from .._model.scoring import as_scored, read_pair
+from .._model.scoring import as_scored, averaging_losses, read_pair, scored_excess
 from .._objective.problem import Problem, slice_totals
 from .._point.descent import fit_additive
-from .._point.nuisance import null_loss
+from .._point.nuisance import null_fit
+from .._rows.thin import cell_counts
 from .._util.backend import to_host
 from .._util.labels import Axes
 from .._util.threads import threaded
@@ -53,13 +55,13 @@ class Estimate(float):
 
 def _read_scored(
     tensor: Any, model: Any, mask: Any, trials: Any, exposure: Any
-) -> tuple[Problem, Parameters, Axes]:
-    """Return the problem, the point and their axes. New trials or exposure replace the model's."""
+) -> tuple[Problem, Parameters, LowRankModel, Axes]:
+    """Return the problem, the point, the model and their axes, under any new sizes."""
     data, fitted = read_pair(tensor, model, mask)
     spec, axes = spec_of(fitted), data.axes.filled_from(axes_of(fitted))
     if (sizes := read_sizes(spec.family, axes, trials, exposure)) is not None:
         fitted = with_spec(fitted, replace(spec, sizes=sizes))
-    return *as_scored(data, fitted), axes
+    return *as_scored(data, fitted), fitted, axes
 
 
 def information_criteria(deviance: float, freedom: int, n_cells: float) -> dict[str, float]:
@@ -71,8 +73,8 @@ def measures(
     tensor: Any, model: Any, mask: Any = None, trials: Any = None, exposure: Any = None
 ) -> dict[str, float]:
     """Return all that one pass tells, by the names of the public functions."""
-    problem, point, _ = _read_scored(tensor, model, mask, trials, exposure)
-    excess, n_cells = problem.loss(point), problem.cells.n_observed
+    problem, point, fitted, _ = _read_scored(tensor, model, mask, trials, exposure)
+    excess, n_cells = scored_excess(problem, point, fitted), problem.cells.n_observed
     loss = excess + problem.saturated_loss
     values = {"log_likelihood": -loss, "deviance": 2 * excess, "log_loss": loss / n_cells}
     values |= information_criteria(2 * loss, degrees_of_freedom(model), n_cells)
@@ -81,11 +83,12 @@ def measures(
 
 @threaded()
 def _deviance_by_slice(tensor: Any, model: Any, mask: Any, sizes: tuple[Any, Any], per: Any) -> Any:
-    problem, point, axes = _read_scored(tensor, model, mask, *sizes)
+    problem, point, fitted, axes = _read_scored(tensor, model, mask, *sizes)
     if problem.floor:
         raise TypeError("per needs a built-in family. Score each slice by itself, with mask.")
     mode, columns = axes.mode(per, "per"), Parameters(0.0, point.cp_columns())
-    return axes.by_slice(2 * slice_totals(problem, Loss, columns)[mode], mode)
+    losses = slice_totals(problem, Loss, columns)[mode]
+    return axes.by_slice(2 * (losses + averaging_losses(problem, point, fitted, mode)), mode)
 
 
 def log_likelihood(
@@ -268,6 +271,21 @@ def _with_own_levels(problem: Problem, whole: Parameters, partial: Parameters) -
     return fit_additive(problem, replace(partial, offset=partial.offset + left_out))
 
 
+def _fair_loss(
+    problem: Problem, for_null: Problem, null: Parameters
+) -> Callable[[Parameters], float]:
+    """Return the loss, in which slices with families of their own count by their cells alone.
+
+    Otherwise one with little noise would decide, as its deviance is in units of that noise.
+    """
+    if (mode := problem.family.slice_mode) is None:
+        return problem.loss
+    nulls = slice_totals(for_null, Loss, null)[mode]
+    counts = cell_counts(problem.cells, problem.family)[mode] * (nulls > 0)
+    weights = counts / counts.sum() * nulls.sum() / (nulls + (nulls == 0))
+    return lambda point: float(weights @ slice_totals(problem, Loss, point)[mode])
+
+
 @threaded()
 def explained_deviance(
     tensor: TensorLike,
@@ -284,6 +302,9 @@ def explained_deviance(
     of which deviances are measured. Partial models keep the fitted offset and main effects, so
     where components correct one another a marginal share can be negative. But if the evidence chose
     the members, a partial model fits those anew, since its components are not centred.
+
+    If each slice has a family of its own, as in a mixed table, each share is the mean of the
+    slices' own shares, weighted by their numbers of cells. So is ``component_deviance``.
     The parameters are those of :func:`log_likelihood`.
 
     Returns
@@ -298,17 +319,18 @@ def explained_deviance(
     True
     """
     fitted = as_cp_model(model)
-    problem, point, _ = _read_scored(tensor, fitted, mask, trials, exposure)
+    problem, point, *_ = _read_scored(tensor, fitted, mask, trials, exposure)
     check_learnable(problem.cells)
     is_boolean = isinstance(model, BooleanCPTensor)
-    null = 2 * (problem.loss(null_rates(problem)) if is_boolean else null_loss(problem))
+    for_null = (problem, null_rates(problem)) if is_boolean else null_fit(problem)
+    null, loss = 2 * for_null[0].loss(for_null[1]), _fair_loss(problem, *for_null)
     refits = not is_boolean and chose_by_evidence(fitted)
 
     def part(chosen: Any) -> float:
         partial = point.components(chosen)
         if refits and partial.rank_in_use() < point.rank_in_use():
             partial = _with_own_levels(problem, point, partial)
-        return 2 * problem.loss(partial)
+        return 2 * loss(partial)
 
     first = np.array([part(slice(r + 1)) for r in range(point.rank)])
     alone = np.array([part([r]) for r in range(point.rank)])
@@ -323,6 +345,7 @@ class Predictions:
 
     def __init__(self, cells: Observations, model: LowRankModel) -> None:
         check_binary(model)
+        cells = cells.redrawn()
         counts = (cells.n_observed * (1 - cells.mean), cells.n_observed * cells.mean)
         strides = [1 if cells.is_sample else max(1, math.ceil(n / _MOST_RANKED)) for n in counts]
         log_odds, ones, weights = [np.empty(0)], [np.empty(0, bool)], [np.empty(0)]

@@ -23,16 +23,18 @@ from .._io.read import read_cells
 from .._model.base import (
     LowRankModel,
     aligned_to,
+    averaging_of,
     axes_of,
     coding_of,
     filling_at,
     filling_in,
     log_odds_at,
     parameters_of,
+    predictor_on,
     spec_of,
     with_spec,
 )
-from .._model.kinds import GeneralizedCPTensor, as_model
+from .._model.kinds import GeneralizedCPTensor, as_model, unlisted_chances
 from .._model.scoring import open_for_model, read_pair, refuse_lost_offset
 from .._util.backend import NUMPY, Placement, to_host
 from .._util.checks import check_choice, check_dense_result, check_integer, check_number
@@ -180,6 +182,27 @@ class CellScores:
     @cached_property
     def _most_size(self) -> np.ndarray:
         return entries(self._sizes).max()
+
+
+def _predictions(model: LowRankModel, cells: Indices) -> np.ndarray:
+    """Return the log-odds or the means of cells, after any averaging."""
+    if coding_of(model) == SIGNS:
+        return log_odds_at(model, cells)
+    return to_host(filling_at(model, cells, None))
+
+
+class _AveragedScores(CellScores):
+    """A thin slice's own row sets no bound on its predictions, so all cells are scored."""
+
+    def __init__(self, model: LowRankModel) -> None:
+        super().__init__(model)
+        self._model = model
+
+    def __call__(self, low_rank: np.ndarray, cells: Callable[[], Indices]) -> np.ndarray:
+        return _predictions(self._model, np.broadcast_arrays(*cells()))
+
+    def highest(self, low: float, high: float) -> float:
+        return math.inf
 
 
 def _rows_in_other_mode(axes: Axes, source: int, target: int) -> np.ndarray:
@@ -474,12 +497,14 @@ def most_probable(
     where: Mapping[Any, Any] | None = None,
     among: str | None = None,
     per: Modes = None,
+    unlisted_share: float | None = None,
 ) -> Table:
     """Return the ``k`` unobserved cells that are most likely to be ones, or largest on average.
 
     The search is exact, and skips regions that cannot hold a leader, so it also serves
     tensors far too large to form. A Bayesian model's cells are picked at the posterior mean, and
-    then ordered by their averaged prediction. Unknown trials or exposure count as average.
+    then ordered by their averaged prediction. So are those of thin slices, if there are over two
+    million cells to search. Unknown trials or exposure count as average.
 
     Modes share their entities if the model ties or shares them, if they are ``shared`` in
     :func:`from_table`, or if they have the same labels, other than 0, 1, 2, ... or 1, 2, 3, ...
@@ -501,6 +526,9 @@ def most_probable(
         List the ``k`` best for each slice or fibre of these modes, such as each user, one after
         another. This scores every cell within ``where``, a block at a time. A pair of tied
         entities can then appear for both.
+    unlisted_share : float, optional
+        The share of a graph's true facts that it leaves out. The table then has a further column,
+        ``unlisted_probability``, as from :meth:`LogisticCPTensor.unlisted_probabilities`.
 
     Returns
     -------
@@ -516,16 +544,15 @@ def most_probable(
          0       1       0.2689
     """
     data, fitted = read_pair(tensor, model, mask)
-    axes, scores = (
-        data.axes.filled_from(axes_of(fitted)),
-        CellScores(fitted := with_usual_sizes(fitted)),
-    )
+    axes, fitted = data.axes.filled_from(axes_of(fitted)), with_usual_sizes(fitted)
     k, candidates = check_integer("k", k, 1), Candidates(data, axes, as_model(model))
     among = _default_among(data, candidates) if among is None else among
     check_choice("among", among, ("missing", "zeros"))
     rows, per = _rows_within(axes, where), axes.modes(per, "per")
     if len(per) == len(rows):
         raise ValueError("per names every mode, which leaves nothing to rank. Leave one out.")
+    is_small = math.prod(map(len, rows)) <= _BLOCK_CELLS
+    scores = (_AveragedScores if is_small and averaging_of(fitted) else CellScores)(fitted)
     if per:
         cells, query = best_per_query(
             scores, rows, per, k, partial(candidates.eligible, among, None)
@@ -533,13 +560,15 @@ def most_probable(
     else:
         cells = _best_cells(scores, rows, k, candidates, among)
         query = np.zeros(cells.shape[1])
+    name, means = "mean", _predictions(fitted, list(cells))
     if coding_of(fitted) == SIGNS:
-        name, means = "probability", expit(log_odds_at(fitted, list(cells)))
-    else:
-        name, means = "mean", to_host(filling_at(fitted, list(cells), None))
+        name, means = "probability", expit(means)
     order = np.lexsort((-means, query))
     table = Table(
         {axes.name(mode): axes.ticks(mode)[index[order]] for mode, index in enumerate(cells)}
     )
     table[f"{name}_" if name in table else name] = means[order]
+    if unlisted_share is not None:
+        log_odds = predictor_on(fitted, list(cells[:, order]), Placement(NUMPY))
+        table["unlisted_probability"] = unlisted_chances(as_model(model), unlisted_share, log_odds)
     return table

@@ -147,7 +147,7 @@ def _of_known(on: Tracking, tensor: Any, model: LowRankModel, mask: Any, sizes: 
         kept = {m: slice(None) if r is None else r for m, r in zip(order, rows, strict=True)}
         own_axes = data.axes.filled_from(axes.taken(order, list(kept.values())))
         spec = _with_sizes(spec_of(model).taken(kept), own_axes, *sizes)
-        cells = under_family(data, spec).cells
+        cells = under_family(replace(data, cells=data.cells.redrawn()), spec).cells
 
     result_type = on.dtype
     if spec.family.needs_double(cells.extremes):

@@ -396,6 +396,14 @@ class Family(ABC):
         """Return the family whose `mean` and `draw` are those of these cells, or of all."""
         return self
 
+    def origins_at(self, positions: Sequence[Any]) -> Any:
+        """Return the predictor from which these cells' slices count, if each has its own."""
+        return 0.0
+
+    def takes(self, option: str) -> np.ndarray:
+        """Mark the slices whose families take trials, or exposure. One mark stands for all."""
+        return np.array([self.sized_by == option])
+
     def sized(self, sizes: Any) -> dict[str, Any]:
         """Return the cells' sizes under the name of the option that they stand for."""
         return {} if sizes is None else {str(self.sized_by): sizes}

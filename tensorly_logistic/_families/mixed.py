@@ -185,8 +185,10 @@ class Mixed(Family):
         everyone = np.arange(len(self.members)).reshape(-1, *[1] * (order - 1 - self.along))
         return replace(self, places=everyone if positions is None else positions[self.along])
 
+    def origins_at(self, positions: Sequence[Any]) -> Any:
+        return np.subtract(self.origins, self._shifts)[positions[self.along]]
+
     def takes(self, option: str) -> np.ndarray:
-        """Mark the slices whose families take trials, or exposure."""
         return np.array([member.sized_by == option for member in self.members])
 
     def sized(self, sizes: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import scipy.optimize
 from scipy.optimize import linear_sum_assignment
 
 from .._util.backend import Placement, Tensor
-from .forms import CP, Factors, Form, evaluate
+from .forms import CP, Factors, Form, evaluate, row_products
 
 
 def consecutive(lengths: Iterable[int]) -> list[slice]:
@@ -146,6 +146,12 @@ class Parameters:
         """Return, for each of these cells, what multiplies each column of a mode's factor."""
         rows = (self.factors[m][index] for m, index in enumerate(indices) if m != mode)
         return reduce(np.multiply, rows)
+
+    def fibres(self, mode: int, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the predictor of listed cells in each slice of a mode, as (slices, cells)."""
+        columns = self.columns()
+        others = {m: index for m, index in enumerate(indices) if m != mode}
+        return columns[mode] @ row_products(columns, others).T
 
     def with_rows_for(self, mode: int) -> Parameters:
         """Return the point with all that a mode's slices have of their own in its factor."""

@@ -92,6 +92,11 @@ class TuckerParameters(Parameters):
             pieces.append(left)
         return np.vstack(pieces)
 
+    def fibres(self, mode: int, indices: Sequence[np.ndarray]) -> np.ndarray:
+        at = [np.arange(self.shape[m])[:, None] if m == mode else i for m, i in enumerate(indices)]
+        levels = sum((effect[at[m]] for m, effect in self.effects.items()), self.offset)
+        return self.factors[mode] @ self.multipliers(mode, indices).T + levels
+
     def with_rows_for(self, mode: int) -> Parameters:
         """Make the core's slices orthonormal in a mode that has no factor, keeping the ridge."""
         if mode in self.free_modes:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NoReturn, TypeVar, cast
 
 import numpy as np
+from scipy.special import expit, logit
 
 from .._families.base import SIGNS, Coding, Family
 from .._families.binary import Bernoulli
@@ -53,7 +54,8 @@ from .gradients import (
     tell_jax_of,
     tracking_of,
 )
-from .record import FitRecord
+from .predictive import Averaging, Formula, drawn_cells
+from .record import FitRecord, Peers
 from .summary import Summary, Term, summarise
 
 AnyModel = TypeVar("AnyModel", bound="LowRankModel")
@@ -298,9 +300,17 @@ class LowRankModel(ABC):
     def _family_at(self, positions: Positions) -> Family:
         return self._family.at(positions, len(self.shape))
 
-    def _expected(self, function: Callable[[Tensor], Tensor], positions: Positions) -> Tensor:
-        """Return a function of the predictor, which a Bayesian model averages over."""
-        return function(self._predictor(positions, self._working()))
+    def _at_own_rows(self, formula: Formula, positions: Positions) -> Tensor:
+        """Return a formula of the predictor, which a Bayesian model averages over."""
+        return formula(self._predictor(positions, self._working()), positions)
+
+    def _expected(self, formula: Formula, positions: Positions) -> Tensor:
+        """Return the same, averaged over the rows that thin slices could have."""
+        own = self._at_own_rows(formula, positions)
+        if (averaging := averaging_of(self)) is None:
+            return own
+        predictor = self._predictor(positions, Placement(NUMPY))
+        return self._working().put(averaging.means(formula, to_host(own), predictor, positions))
 
     def _shares(self, positions: Positions, mode: int) -> Tensor:
         on = self._working()
@@ -312,20 +322,23 @@ class LowRankModel(ABC):
         shares = softmax(self._predictor([index + 0 * fibres[mode] for index in fibres], on), -1)
         return ops_of(shares).sum(shares * on.put(is_own), -1)
 
+    def _mean_of(self, predictor: Tensor, positions: Positions) -> Tensor:
+        return self._family_at(positions).mean(predictor, self._sizes_at(positions))
+
     def _means(self, positions: Positions) -> Tensor:
-        family, sizes = self._family_at(positions), self._sizes_at(positions)
-        if family.share_mode is not None:
-            return sizes * self._shares(positions, family.share_mode)
-        return self._expected(lambda predictor: family.mean(predictor, sizes), positions)
+        if self._family.share_mode is not None:
+            return self._sizes_at(positions) * self._shares(positions, self._family.share_mode)
+        return self._expected(self._mean_of, positions)
 
     def _probabilities(self, positions: Positions) -> Tensor:
         if self._family.share_mode is not None:
             return self._shares(positions, self._family.share_mode)
         if self._family.probabilities(np.empty(0)) is None:
             self._refuse("probabilities")
-        return self._expected(self._family_at(positions).probabilities, positions)
+        return self._expected(lambda x, at: self._family_at(at).probabilities(x), positions)
 
     def _log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the log-odds that `_at_own_rows` stands for."""
         if self._family.coding != SIGNS:
             self._refuse("log-odds of a one")
         return np.asarray(
@@ -422,7 +435,7 @@ class LowRankModel(ABC):
         points = (self._drawn_point(rng) for _ in range(count))
         predictors = (self._shifted(point.predictor(None, host), None, host) for point in points)
         totals = self._learned.fibre_totals
-        tensors = [_drawn_cells(self._spec, totals, predictor, rng) for predictor in predictors]
+        tensors = [drawn_cells(self._spec, totals, predictor, rng) for predictor in predictors]
         return placement_of(self).put(tensors[0] if n is None else tensors)
 
     @abstractmethod
@@ -677,7 +690,26 @@ def filling_in(model: LowRankModel, box: Sequence[slice], threshold: float | Non
 
 def log_odds_at(model: LowRankModel, positions: Sequence[np.ndarray]) -> np.ndarray:
     """Return the log-odds that `probabilities` stands for, in double precision on the host."""
-    return model._log_odds(positions)
+    own = model._log_odds(positions)
+    if (averaging := averaging_of(model)) is None:
+        return own
+    predictor = model._predictor(positions, Placement(NUMPY))
+    chances = averaging.means(model._mean_of, expit(own), predictor, positions)
+    return np.where(averaging.are_thin(positions), logit(chances.clip(1e-300, 1 - 1e-15)), own)
+
+
+def averaging_over(model: LowRankModel, peers: Mapping[int, Peers]) -> Averaging:
+    point, weights = with_pivots(model, is_for_users=False)._parts()
+    points = {m: model._assembled(each.placed(point, m), weights) for m, each in peers.items()}
+    return Averaging(model._assembled(point, weights), points, peers, model._family)
+
+
+def averaging_of(model: LowRankModel) -> Averaging | None:
+    """Return None if no slice is thin, or if the factors carry gradients and so stand alone."""
+    if not model._learned.thin_modes or tracking_for(model):
+        return None
+    thin = model._record.thin_modes
+    return averaging_over(model, thin) if thin else None
 
 
 def part_of(model: AnyModel, order: Sequence[int], rows: Sequence[Any]) -> AnyModel:
@@ -699,33 +731,3 @@ def aligned_to(model: AnyModel, axes: Axes, what: str = "The tensor") -> AnyMode
     order, rows = axes_of(model).locate(axes, what, "the model")
     unchanged = order == sorted(order) and all(chosen is None for chosen in rows)
     return model if unchanged else part_of(model, order, rows)
-
-
-def _mirrored(cells: np.ndarray, means: Sequence[np.ndarray], group: Sequence[int]) -> np.ndarray:
-    """Give mirrored cells one value, unless their sizes or covariates tell them apart."""
-    indices = list(np.indices(cells.shape))
-    for mode, index in zip(group, np.sort([indices[m] for m in group], axis=0), strict=True):
-        indices[mode] = index
-    first = tuple(indices)
-    are_alike = all(np.allclose(each[first], each, 1e-4, 1e-4, equal_nan=True) for each in means)
-    return cells[first] if are_alike else cells
-
-
-def _drawn_cells(
-    spec: Spec, totals: np.ndarray | None, predictor: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Return new values at a predictor. Shares are drawn at their fibres' ``totals``."""
-    family, sizes = (
-        spec.family.at(None, predictor.ndim),
-        totals if spec.sizes is None else spec.sizes,
-    )
-    if sizes is None and family.share_mode is not None:
-        raise ValueError(
-            "This multinomial model does not know how many counts each fibre has. Set its sizes "
-            "to those totals, as in model.sizes = 100."
-        )
-    sizes = np.broadcast_to(np.asarray(1.0 if sizes is None else sizes), predictor.shape)
-    cells = np.where(np.isnan(sizes), np.nan, family.draw(rng, predictor, np.nan_to_num(sizes)))
-    for group in spec.symmetric_modes if family.share_mode is None else ():
-        cells = _mirrored(cells, (predictor, sizes), group)
-    return cells

@@ -16,10 +16,11 @@ from .._families.registry import read_family
 from .._forms.point import Parameters, Rates, unit_factor
 from .._objective.spec import Spec
 from .._util.backend import Placement, Tensor, Tracking, all_to_host, to_host
+from .._util.checks import is_number
 from .._util.labels import At, Axes, Positions
 from .._util.listed_numbers import Rows
 from .._util.types import ModelLike
-from .base import LowRankModel, assembled, axes_of, placement_of, tracking_for
+from .base import LowRankModel, assembled, axes_of, placement_of, record_of, tracking_for
 from .cp import CPModel, plain_cp, read_parts
 from .gradients import Arrays, cp_values
 from .posterior import UncertainCP
@@ -84,6 +85,19 @@ class LogisticCPTensor(CPModel):
     ) -> None:
         axes, spec = self._read(cp_tensor), Spec(Bernoulli(link))
         self._set_up(axes, spec, offset, main_effects, dims, labels, info)
+
+    def unlisted_probabilities(
+        self, share: float, indices: Sequence[Any] | None = None, *, at: At = None
+    ) -> Tensor:
+        """Return the chance that a cell which a graph does not list is a fact all the same.
+
+        ``share`` is the share of all true facts that the graph leaves out, taken to be at random.
+        Cells are chosen as in :meth:`predictor`, and the result means nothing for listed ones.
+        It needs a stochastic fit of a graph with ``zeros_along``; see :doc:`/graphs`.
+        """
+        self._refuse_gradient("unlisted_probabilities")
+        log_odds = to_host(self.predictor(indices, at=at))
+        return placement_of(self).put(unlisted_chances(self, share, log_odds))
 
     def mode_dot(
         self, matrix_or_vector: Tensor, mode: int, keep_dim: bool = False, copy: bool = True
@@ -350,6 +364,22 @@ class BayesianCPTensor(UncertainCP, GeneralizedCPTensor):
     """
 
     _POINT_KIND = GeneralizedCPTensor
+
+
+def unlisted_chances(model: LowRankModel, share: float, log_odds: np.ndarray) -> np.ndarray:
+    """Return the chance that a zero with these log-odds is an unlisted fact."""
+    if not is_number(share) or not 0 <= share < 1:
+        raise ValueError(
+            f"The unlisted share must be a number of at least 0 and below 1, not {share!r}. If "
+            "info.unlisted_share is None, the data cannot tell it: give a share that you assume."
+        )
+    if (curve := record_of(model).unlisted_curve) is None:
+        raise ValueError(
+            "This model has not measured how unlisted facts rank. That needs an unedited fit with "
+            "solver='stochastic' and the default l2_reg and offset, of a graph that has "
+            "zeros_along and no missing cell. Use probabilities() to rank the cells."
+        )
+    return np.minimum(np.interp(log_odds, *curve) * share / (1 - share), 1)
 
 
 def _kind_for(spec: Spec, record: FitRecord) -> type[LowRankModel]:

@@ -31,6 +31,7 @@ from .._util.types import ModelLike
 from .base import LowRankModel, assembled, axes_of, placement_of, tracking_for
 from .cp import CPModel
 from .membership import PATTERN, least_listed
+from .predictive import Formula
 from .record import FitRecord, outdated
 from .side import share_notes, share_rows
 
@@ -126,12 +127,13 @@ class UncertainCP(CPModel):
         mean, square = (evaluate(cp, positions, Placement(NUMPY)) for cp in (columns, squares))
         return self._shifted(mean, positions, Placement(NUMPY)), np.maximum(square - mean**2, 0)
 
-    def _expected(self, function: Callable[[Tensor], Tensor], positions: Positions) -> Tensor:
+    def _at_own_rows(self, formula: Formula, positions: Positions) -> Tensor:
         mean, variance = self._mean_and_variance(positions)
         if isinstance(self._family, Bernoulli):  # whose mean is its probability
             return LINKS[self.link].average_probability(NUMPY, mean, variance)
         spread = np.sqrt(variance)
-        return sum(mass * function(mean + z * spread) for z, mass in normal_quadrature(_NODES))
+        nodes = normal_quadrature(_NODES)
+        return sum(mass * formula(mean + z * spread, positions) for z, mass in nodes)
 
     def _log_odds(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         if not isinstance(self._family, Bernoulli):
@@ -239,7 +241,9 @@ class UncertainCP(CPModel):
         least = least_listed([chances[mode][:, is_pattern] for mode in firsts], fdr)
         cuts = np.where(is_pattern, least, 0.5)
         kept = [factor * (each > cuts) for factor, each in zip(point.factors, chances, strict=True)]
-        weights = weights * np.prod(list(map(column_norms, kept)), axis=0)
+        norms = list(map(column_norms, kept))
+        weights, scales = weights * np.prod(norms, axis=0), [1 / (n + (n == 0)) for n in norms]
+        peers = {mode: each.moved(mode, None, scales) for mode, each in record.peers.items()}
         point = replace(point, factors=list(map(unit_columns, kept)))
         counts = tuple(tuple(np.count_nonzero(factor, axis=0).tolist()) for factor in kept)
         model = assembled(
@@ -248,7 +252,7 @@ class UncertainCP(CPModel):
             axes_of(self),
             placement_of(self),
             replace(spec, bounds=counts),
-            replace(record, covariances=()),
+            replace(record, covariances=(), peers=peers),
         )
         model.info.update(self.info, fdr=float(fdr))
         return model

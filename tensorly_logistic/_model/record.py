@@ -15,6 +15,7 @@ import numpy as np
 
 from .._forms.forms import Factors
 from .._forms.point import Parameters, column_scales, matched_columns, scaled_covariance
+from .._forms.tucker import multiplied
 from .._objective.spec import Spec
 from .._util.labels import ModeTuple
 from .._util.listed_numbers import Rows
@@ -24,14 +25,14 @@ _UNCHANGED = 1e-4  # of a column's peak: the gap that a move to single precision
 POOL_FIELDS = ("centre", "scatter", "floor", "typical")
 
 
-def _typical(counts: np.ndarray) -> float:
+def typical_count(counts: np.ndarray) -> float:
     """Return the size of the slice that a cell is in, on average, which a chosen ridge suits."""
     return float(counts @ counts / counts.sum())
 
 
 def seen_shares(counts: np.ndarray) -> np.ndarray:
     """Return how much of a typical slice has been seen in each, given their numbers of cells."""
-    return np.minimum(counts / _typical(counts), 1)
+    return np.minimum(counts / typical_count(counts), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,9 @@ class RowPrior:
         centre = shares @ rows / total
         scatter = np.linalg.qr((rows - centre) * np.sqrt(shares / total / dispersion)[:, None])[1]
         floor = 1 / (total * self.ridge * dispersion)
-        return replace(self, centre=centre, scatter=scatter, floor=floor, typical=_typical(counts))
+        return replace(
+            self, centre=centre, scatter=scatter, floor=floor, typical=typical_count(counts)
+        )
 
     def with_pool_of(self, other: RowPrior | None) -> RowPrior:
         pool: dict[str, Any] = {name: getattr(other, name, None) for name in POOL_FIELDS}
@@ -122,12 +125,66 @@ class RowPrior:
         return replace(self, basis=self.basis[order][:, order] * scales, **moved)
 
 
+@dataclass(frozen=True, eq=False)
+class Peers:
+    """These well-seen slices of a mode show what the row of a thin one could be."""
+
+    #: Their loadings, on the factor's scale, and their main effects if the mode has any.
+    rows: np.ndarray
+    effects: np.ndarray | None
+    #: The fewest cells in a well-seen slice, and the weight of a cell that counted as one.
+    enough: float
+    unit: float
+    #: For each of the model's slices, its row of ``weights``, or -1 if it is not thin.
+    places: np.ndarray
+    #: The chances of being like each peer, and then like the constant. The rest is the own row's.
+    weights: np.ndarray
+    #: The predictor of a slice that is like no other.
+    constant: float = 0.0
+    #: The core that the rows refer to, once a fold-in has replaced the slices of a Tucker core.
+    core: np.ndarray | None = None
+
+    @cached_property
+    def doubts(self) -> np.ndarray:
+        """This is, for each slice, the weight that its own row lacks."""
+        return np.append(self.weights.sum(axis=1, dtype=float).clip(0, 1), 0)[self.places]
+
+    def placed(self, point: Parameters, mode: int) -> Parameters:
+        """Return the point with the peers in the place of the mode's slices."""
+        effects = {} if self.effects is None else {mode: self.effects}
+        kept = {m: effect for m, effect in point.effects.items() if m != mode}
+        cores = point.cores if self.core is None else [self.core]
+        return replace(point.with_factor([mode], self.rows), effects=kept | effects, cores=cores)
+
+    def moved(self, mode: int, order: np.ndarray | None, scales: Factors) -> Peers:
+        """Return the peers for the factors' columns in another order, and then rescaled."""
+        if (core := self.core) is None:
+            rows = self.rows if order is None else self.rows[:, order]
+            return replace(self, rows=rows * scales[mode])
+        for other in set(range(core.ndim)) - {mode}:
+            core = multiplied(core, np.linalg.pinv(np.diag(scales[other])), [other])
+        return replace(self, core=core)
+
+    def after(self, earlier: Peers) -> Peers:
+        """Return the same, with the thin slices of ``earlier`` too."""
+        places = np.where(self.places < 0, earlier.places, self.places + len(earlier.weights))
+        return replace(self, places=places, weights=np.vstack([earlier.weights, self.weights]))
+
+    def grown(self, n_kept: int, n_new: int) -> Peers:
+        """Return the same for a mode that keeps all its slices or none, and gets new ones."""
+        places = np.append(self.places[:n_kept], np.full(n_new, -1))
+        return replace(self, places=places, weights=self.weights[: None if n_kept else 0])
+
+    def taken(self, mode: int, rows: Rows) -> Peers:
+        core = None if self.core is None else self.core.transpose(list(rows))
+        return replace(self, places=self.places[rows[mode]], core=core)
+
+
 class Calibration(NamedTuple):
     """A model's predictor is ``slope`` times the one that its fit found, plus ``shift``."""
 
     slope: float = 1.0
     shift: float = 0.0
-    unlisted_share: float | None = None  # of all facts, if it is the log-odds of an unlisted one
 
     def applied(self, point: Parameters) -> Parameters:
         stretched = point.times(self.slope)
@@ -138,7 +195,7 @@ class Calibration(NamedTuple):
 class FitRecord:
     """Each sequence is by mode, and empty where the fit has nothing to tell."""
 
-    #: The factors whose columns the next seven fields describe.
+    #: The factors whose columns the next eight fields describe.
     factors: Factors = ()
     #: The chances of being a member, each of shape (size, rank).
     inclusion_probabilities: Factors = ()
@@ -154,6 +211,8 @@ class FitRecord:
     row_priors: Sequence[RowPrior] = ()
     #: The groups of modes in which the core was symmetric under that penalty.
     symmetric_core: tuple[ModeTuple, ...] = ()
+    #: What the rows of thin slices could be, in the modes whose predictions average over that.
+    peers: Mapping[int, Peers] = field(default_factory=dict)
     #: Whether probabilities or covariances were lost to an edit of the factors.
     is_outdated: bool = False
 
@@ -161,6 +220,8 @@ class FitRecord:
     fibre_totals: np.ndarray | None = None
     #: How a stochastic fit stretched and shifted its predictor at the end.
     calibration: Calibration = field(default_factory=Calibration)
+    #: Rising log-odds of a graph's zeros, and the listed ones that rank as each such zero does.
+    unlisted_curve: np.ndarray | None = None
     #: What undetected components add to a Bayesian model's intervals; None if nothing widens them.
     undetected_std: float | None = None
     #: Each slice's number of cells, if the fit pooled the slices that have few.
@@ -174,8 +235,12 @@ class FitRecord:
 
     @property
     def describes_columns(self) -> bool:
-        parts = self.inclusion_probabilities, self.sides, self.row_priors
+        parts = self.inclusion_probabilities, self.sides, self.row_priors, self.peers
         return any(parts) or self.pattern_means is not None
+
+    @property
+    def thin_modes(self) -> dict[int, Peers]:
+        return {mode: each for mode, each in self.peers.items() if each.places.max(initial=-1) >= 0}
 
     def following(self, factors: Factors, may_reorder: bool) -> FitRecord:
         """Return the record for the factors as they are now."""
@@ -211,6 +276,7 @@ class FitRecord:
             pattern_means=None if self.pattern_means is None else self.pattern_means[:, chosen],
             sides={mode: each.moved(chosen, scales[mode]) for mode, each in self.sides.items()},
             row_priors=[each.moved(order, scales[m]) for m, each in enumerate(self.row_priors)],
+            peers={mode: each.moved(mode, order, scales) for mode, each in self.peers.items()},
         )
 
     def _without_columns(self) -> FitRecord:
@@ -226,11 +292,13 @@ class FitRecord:
 
     def taken(self, rows: Rows) -> FitRecord:
         """Return what predictions need to know of the part of the model that has these slices."""
-        if not self.covariances:
-            return FitRecord(is_outdated=self.is_outdated)
+        peers = {list(rows).index(mode): p.taken(mode, rows) for mode, p in self.peers.items()}
         by_row = self.factors, self.inclusion_probabilities, self.covariances
-        factors, chances, covariances = ([each[m][rows[m]] for m in rows] for each in by_row)
-        return FitRecord(factors, chances, covariances, undetected_std=self.undetected_std)
+        factors, chances, covariances = ([a[m][rows[m]] for m in rows if a] for a in by_row)
+        if not covariances:
+            return FitRecord(factors if peers else (), peers=peers, is_outdated=self.is_outdated)
+        spread = self.undetected_std
+        return FitRecord(factors, chances, covariances, peers=peers, undetected_std=spread)
 
 
 def _can_match(old: Factors, new: Factors, may_reorder: bool) -> bool:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from .._families.base import SIGNS
+from .._cells.base import Observations
+from .._cells.rules import Indices, Stored
+from .._families.base import SIGNS, Cells
 from .._families.mixed import Mixed
 from .._families.numeric import Gaussian
 from .._forms.point import Parameters
@@ -20,13 +23,14 @@ from .._io.read import READERS, Split, open_tensor
 from .._io.sparse import ListedInput, format_of
 from .._objective.problem import Problem
 from .._objective.spec import Spec, problem_for, under_family, weighed
-from .._util.backend import active_ops, backend_of, to_host
+from .._util.backend import NUMPY, Placement, active_ops, backend_of, to_host
 from .._util.checks import warn
 from .._util.labels import Axes
 from .._util.listed_numbers import Withheld, filled, typical_weight
 from .base import (
     LowRankModel,
     aligned_to,
+    averaging_of,
     axes_of,
     coding_of,
     in_fitted_form,
@@ -36,6 +40,7 @@ from .base import (
     with_spec,
 )
 from .kinds import as_model
+from .predictive import in_chunks
 
 _SAMPLE = 1 << 16  # cells, which tell the level well enough
 _FAR_OFF = 0.25  # in log-odds; a lower limit would warn of models that are merely imperfect
@@ -156,7 +161,7 @@ def read_pair(tensor: Any, model: Any, mask: Any) -> tuple[Data, LowRankModel]:
     return data, fitted
 
 
-def _in_own_unit(model: LowRankModel) -> tuple[Spec, Parameters]:
+def in_own_unit(model: LowRankModel) -> tuple[Spec, Parameters]:
     """Return the spec and the point in the unit of the fit, to which its penalties refer."""
     model = in_fitted_form(model)
     spec, point = replace(spec_of(model), shared_modes=()), parameters_of(model)
@@ -167,21 +172,50 @@ def _in_own_unit(model: LowRankModel) -> tuple[Spec, Parameters]:
 
 def as_scored(data: Data, model: LowRankModel) -> tuple[Problem, Parameters]:
     """Return the problem in which each cell counts once, and the aligned model's point in it."""
-    spec, point = _in_own_unit(model)
-    cells = under_family(data, spec).cells
+    spec, point = in_own_unit(model)
+    cells = under_family(replace(data, cells=data.cells.redrawn()), spec).cells
     return problem_for(cells, spec, typical_weight(spec.cell_weights)), point
 
 
 def as_fitted(data: Data, model: LowRankModel) -> tuple[Problem, Parameters]:
     """Return the problem that the aligned model solves, without constraints, and its point."""
-    spec, point = _in_own_unit(model)
+    spec, point = in_own_unit(model)
     data = weighed(data, spec)
     return problem_for(data.cells.for_fitting(spec.family), spec, data.unit).quick(), point
 
 
+def cells_where(
+    cells: Observations, point: Parameters, is_chosen: Callable[[Indices], np.ndarray]
+) -> Iterator[tuple[Indices, Cells, np.ndarray]]:
+    """Yield the indices, the contents and the predictor of some cells, a few at a time."""
+    for indices, codes, counts in cells.batches():
+        for chosen in in_chunks(np.flatnonzero(is_chosen(indices))):
+            own = [index[chosen] for index in indices]
+            stored = Stored(codes[chosen], cells.numbers.at(own), counts)
+            stored = stored if counts is None else stored._replace(counts=counts[chosen])
+            yield own, stored.unpacked(NUMPY, cells.coding), point.predictor(own, Placement(NUMPY))
+
+
+def averaging_losses(
+    problem: Problem, point: Parameters, model: LowRankModel, mode: int = 0
+) -> np.ndarray:
+    """Return by slice what averaging over thin slices' rows adds to the loss of `as_scored`."""
+    totals = np.zeros(problem.cells.shape[mode])
+    if (averaging := averaging_of(model)) is not None:
+        for indices, cells, predictor in cells_where(problem.cells, point, averaging.are_thin):
+            losses = averaging.losses(problem.family, indices, cells, predictor)
+            totals += np.bincount(indices[mode], cells.weighted(losses), len(totals))
+    return totals
+
+
+def scored_excess(problem: Problem, point: Parameters, model: LowRankModel) -> float:
+    """Return half the deviance of a model's predictions, given what `as_scored` returns."""
+    return problem.loss(point) + float(averaging_losses(problem, point, model).sum())
+
+
 def _loss_and_count(data: Data, model: LowRankModel) -> tuple[float, float]:
     problem, point = as_scored(data, model)
-    return problem.loss(point) + problem.saturated_loss, problem.cells.n_observed
+    return scored_excess(problem, point, model) + problem.saturated_loss, problem.cells.n_observed
 
 
 def held_out_loss(split: Split, model: LowRankModel) -> tuple[float, float]:

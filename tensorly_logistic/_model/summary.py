@@ -30,10 +30,8 @@ _ADVICE = {  # by the key of ``info`` that calls for it
 _WIDTH = 88
 _LEFT = '<td style="text-align: left">'  # notebooks align cells to the right, which suits numbers
 _MOST_NAMED = 5
-_BAYESIAN = (
-    " A Bayesian fit also averages over what such a slice might be, and can use its features."
-)
-IN_NO_PART = "Each is in no part, and its background gives it an average share of ones."
+IN_NO_PART = "Each is in no part, and is predicted as an average slice."
+AS_AVERAGE = "Their loadings say nothing, and each is predicted as an average slice."
 
 
 def sign_carriers(factors: Factors, preferred: np.ndarray | None = None) -> np.ndarray:
@@ -167,12 +165,8 @@ def summarise(
 
 
 def prediction_for_empty(is_pooled: bool) -> str:
-    return (
-        "Each is predicted as an average slice, as far as any constraints allow."
-        if is_pooled
-        else "Their loadings say nothing. With the default l2_reg and solver, each is predicted as "
-        "an average slice."
-    ) + _BAYESIAN
+    advice = "With the default l2_reg and solver, each is predicted as an average slice."
+    return AS_AVERAGE if is_pooled else f"Their loadings say nothing. {advice}"
 
 
 def _named(axes: Axes, mode: int, slices: np.ndarray) -> str:

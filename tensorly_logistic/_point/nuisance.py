@@ -462,8 +462,8 @@ def posterior_start(problem: Problem, plan: SearchPlan) -> Solution:
     return refitted(problem, point, is_plain=True), search, {}
 
 
-def null_loss(problem: Problem) -> float:
-    """Return the loss of the best model without components, at the problem's dispersion."""
+def null_fit(problem: Problem) -> tuple[Problem, Parameters]:
+    """Return the best model without components, at the problem's dispersion."""
     has_cuts, closely = problem.family.has_own_offset, Stopping(CLOSE[0], 1e-9)
     family = problem.family.for_null(problem.cells)
     problem = replace(problem, family=family, fit_offset=problem.fit_offset or has_cuts)
@@ -481,4 +481,4 @@ def null_loss(problem: Problem) -> float:
         problem, point = with_best_effects(problem, point, refit, closely)
     elif has_cuts and point.effects:
         problem, (point, *_) = refit(problem, point)
-    return problem.loss(point)
+    return problem, point

@@ -26,7 +26,7 @@ from .._families.base import MISSING
 from .._families.binary import SATURATION
 from .._forms.forms import row_products, values_at
 from .._forms.point import Parameters
-from .._model.record import Calibration
+from .._model.record import Calibration, FitRecord
 from .._objective.problem import Problem, can_flip
 from .._util.backend import NUMPY, Placement
 from .._util.listed_numbers import find
@@ -161,43 +161,52 @@ def _loss_if_unlisted(tally: _Tally, log_odds: np.ndarray, unlisted: float) -> f
 
 def _likeliest(
     tally: _Tally, loss: Callable[..., float], n_unknowns: int
-) -> tuple[float, Calibration]:
-    """Return the least loss and its scaling. The unknowns are slope, shift and unlisted share."""
+) -> tuple[float, float, list[float]]:
+    """Return the least loss, its slope and any share. The unknowns are slope, shift and share."""
     centre = float(np.average(_SCORES, weights=tally.held_out))
 
-    def at(x: np.ndarray) -> Calibration:
-        slope = math.exp(x[0])
-        shift = float(centre * (1 - slope) + x[1]) if len(x) > 1 else 0.0
-        return Calibration(slope, shift, *expit(x[2:]).tolist())
-
     def objective(x: np.ndarray) -> float:
-        scaling = at(x)
-        return loss(tally, scaling.slope * _SCORES + scaling.shift, *x[2:]) + _PRIOR * x[0] ** 2 / 2
+        slope = math.exp(x[0])
+        shift = centre * (1 - slope) + x[1] if len(x) > 1 else 0.0
+        return loss(tally, slope * _SCORES + shift, *x[2:]) + _PRIOR * x[0] ** 2 / 2
 
     bounds = [(-2, 2), (None, None), (None, None)][:n_unknowns]
     best = scipy.optimize.minimize(objective, np.zeros(n_unknowns), jac="3-point", bounds=bounds)
-    return best.fun, at(best.x)
+    return best.fun, math.exp(best.x[0]), expit(best.x[2:]).tolist()
 
 
-def _may_predict_unlisted(problem: Problem, listed: Listed) -> bool:
+def _may_have_unlisted(problem: Problem, listed: Listed) -> bool:
     """Tell whether the cells in question are a graph's unlisted ones, as none is marked missing."""
     listing, filters = listed
     has_holes = bool(filters) or np.any(listing.codes == MISSING)
     return bool(listing.zeros_along) and problem.fit_offset and not has_holes
 
 
-def calibration_for(
-    problem: Problem, listed: Listed, point: Parameters, held_out: Indices
-) -> Calibration:
-    """Return Platt's (1999) scaling for a point that saw these ones as zeros.
+def _unlisted_share(tally: _Tally) -> float | None:
+    """Return the share of facts that is unlisted, or None unless the data show some."""
+    loss, _, (share,) = _likeliest(tally, _loss_if_unlisted, 3)
+    return share if loss < _likeliest(tally, _loss_if_listed, 2)[0] else None
 
-    It is for unlisted facts only if the data show some, as their share is unknown otherwise.
+
+def _unlisted_curve(tally: _Tally, zeros: np.ndarray) -> np.ndarray:
+    """Return rising scores, and at each the listed ones that rank as one of the ``zeros`` does.
+
+    Held-out ones rank among the zeros as unlisted facts do. Their ratio is made monotone, and
+    carried by rank from the model that never saw them to the one whose zeros are given by bin.
     """
-    tally = _tally(problem.cells.for_scoring(), listed, point, held_out)
-    found = [_likeliest(tally, _loss_if_listed, 1 + problem.fit_offset)]
-    if _may_predict_unlisted(problem, listed):
-        found.append(_likeliest(tally, _loss_if_unlisted, 3))
-    return min(found, key=lambda pair: pair[0])[1]
+    totals = tally.zeros + tally.held_out
+    used = np.flatnonzero(totals)
+    shares = tally.held_out[used] / totals[used]
+    shares = scipy.optimize.isotonic_regression(shares, weights=totals[used]).x
+    ratios = shares / (1 - shares).clip(1e-6) / tally.share
+
+    def above(counts: np.ndarray) -> np.ndarray:
+        return np.cumsum(counts[::-1])[::-1] - counts / 2
+
+    bins = np.flatnonzero(zeros)
+    return np.array(
+        [_SCORES[bins], np.interp(-above(zeros)[bins], -above(tally.zeros)[used], ratios)]
+    )
 
 
 def on_all_cells(problem: Problem, point: Parameters, slope: float) -> Calibration:
@@ -301,13 +310,13 @@ class _Run:
                 return "converged"
         return "exhausted"
 
-    def calibration(self, problem: Problem) -> Calibration:
+    def tally(self, problem: Problem) -> _Tally | None:
         """Return that of the present state, if it has seen the held-out ones as zeros."""
         is_fair = self._cells.listing.has_absent_zeros and self._held_out.rest is not self._cells
         if self._plan.l2_reg is not None or not self.history or not is_fair:
-            return Calibration()
+            return None
         point = _finished(problem, self.state.steps.average)
-        return calibration_for(problem, self._cells, point, self._held_out.ones)
+        return _tally(problem.cells.for_scoring(), self._cells, point, self._held_out.ones)
 
     def is_stopped_on_all_ones(self) -> bool:
         steps, done = self.state.steps, len(self.history)
@@ -320,18 +329,33 @@ class _Run:
         return False
 
 
-def fit_by_minibatches(
-    problem: Problem, plan: SearchPlan, home: Placement
-) -> tuple[Problem, Fit, Calibration]:
-    """Return the problem with the last penalty, the fit, and how to calibrate that."""
+class StochasticFit(NamedTuple):
+    problem: Problem  # with the last penalty
+    fit: Fit
+    record: FitRecord
+    unlisted_share: float | None = None
+
+
+def _calibrated(problem: Problem, fit: Fit, tally: _Tally | None) -> StochasticFit:
+    """Find Platt's (1999) scaling, and what the held-out ones say of a graph's unlisted facts."""
+    if tally is None:
+        return StochasticFit(problem, fit, FitRecord())
+    slope = _likeliest(tally, _loss_if_listed, 1 + problem.fit_offset)[1]
+    calibration = on_all_cells(problem, fit.point, slope)
+    if not _may_have_unlisted(problem, problem.cells.listed()):
+        return StochasticFit(problem, fit, FitRecord(calibration=calibration))
+    zeros = _zeros_by_bin(problem.cells.for_scoring(), calibration.applied(fit.point))
+    record = FitRecord(calibration=calibration, unlisted_curve=_unlisted_curve(tally, zeros))
+    return StochasticFit(problem, fit, record, _unlisted_share(tally))
+
+
+def fit_by_minibatches(problem: Problem, plan: SearchPlan, home: Placement) -> StochasticFit:
     run = _Run(problem, plan, home)
     status = run.search()
-    calibration = Calibration() if status == "stopped" else run.calibration(problem)
+    tally = None if status == "stopped" else run.tally(problem)
     status = "stopped" if status == "stopped" or run.is_stopped_on_all_ones() else status
     point = run.state.steps.average
     point = _finished(problem, point) if run.history else point
-    if calibration.unlisted_share is None:
-        calibration = on_all_cells(problem, point, calibration.slope)
     objective = run.history[-1] if run.history else problem.loss(point)
     fit = Fit(point, objective, run.history, status)
-    return replace(problem, l2_reg=run.state.l2_reg), fit, calibration
+    return _calibrated(replace(problem, l2_reg=run.state.l2_reg), fit, tally)

@@ -87,7 +87,7 @@ class Slices:
 
     def _design_in(self, mode: int) -> tuple[np.ndarray, np.ndarray]:
         point, group = self.point, self.group
-        cells = _cells_of_a_slice(point.shape, mode)
+        cells = cells_of_a_slice(point.shape, mode)
         count = len(cells[0])
         others = (effect[cells[m]] for m, effect in point.effects.items() if m != mode)
         # Users may have rescaled the factor of one tied mode alone.
@@ -99,7 +99,7 @@ class Slices:
         return sum(others, np.full(count, point.offset)), np.column_stack([loadings, *effects])
 
 
-def _cells_of_a_slice(shape: tuple[int, ...], mode: int) -> list[np.ndarray]:
+def cells_of_a_slice(shape: tuple[int, ...], mode: int) -> list[np.ndarray]:
     """Return all cells of a mode's first slice, or of a large one the same sample each time."""
     sizes = [1 if m == mode else size for m, size in enumerate(shape)]
     if math.prod(sizes) <= _MOST_CELLS:

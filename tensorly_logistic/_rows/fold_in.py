@@ -159,7 +159,7 @@ class BooleanFolding(Folding):
             is_used = is_used | is_used[partners(len(weights))]
         return np.append(bool(point.effects), is_used)
 
-    def _fitted_to(self, data: Data, warns: bool = False) -> LowRankModel:
+    def _with_new_rows(self, data: Data, warns: bool) -> LowRankModel:
         growth, events = self._growth, self._events(data)
         state = placed(events, self._start(events))
         point, chances = growth.blank(parts_of(self._model)[0]), {}

@@ -401,7 +401,7 @@ class NewRows:
 
     def placed(self, rows: np.ndarray) -> Parameters:
         """Return the predictor on the data's axes, as it was before any calibration."""
-        point, (slope, shift, _) = self.point(rows), self._calibration
+        point, (slope, shift) = self.point(rows), self._calibration
         weighted = point.with_factor([0], point.factors[0] * self.weights / slope)
         offset = (point.offset + self._level - shift) / slope
         effects = {mode: effect / slope for mode, effect in point.effects.items()}

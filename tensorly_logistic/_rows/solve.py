@@ -31,7 +31,7 @@ from .._model.cp import CPModel, chose_by_evidence
 from .._model.kinds import new_model
 from .._model.membership import LEVEL, signed_chances
 from .._model.posterior import UncertainCP, predictor_moments
-from .._model.record import FitRecord, RowPrior
+from .._model.record import FitRecord, Peers, RowPrior
 from .._model.scoring import held_out_loss, read_for_model
 from .._model.summary import prediction_for_empty, warn_of_empty
 from .._objective.problem import Problem, diagonal_curvature, slice_totals
@@ -44,6 +44,7 @@ from .._util.backend import to_host
 from .._util.labels import Axes, Group, ModeTuple
 from .layout import NewCells, NewRows, by_unknown, growing_group, growth_for, unknowns_for
 from .prior import usual_prior, with_pool, with_row_priors, with_side_information
+from .thin import cell_counts, with_thin_slices
 
 _SETTLED = 1e-12  # a row's squared step, in its own standard errors
 _MOST_ITERATIONS = 1000
@@ -64,6 +65,14 @@ def _check_can_grow(spec: Spec, axes: Axes, modes: tuple[int, ...]) -> None:
             f"Each slice of {axes.name(mode)} has its own {own}, which a new one lacks. Fold in "  # type: ignore[arg-type]
             "along another mode, or fit anew."
         )
+
+
+class _Seen(NamedTuple):
+    """These are the cells that new slices are fitted to, and the problem that they pose."""
+
+    data: Data
+    problem: Problem | None  # None if no cell is observed
+    unit: float  # of the problem's loss
 
 
 class Folding(ABC):
@@ -99,15 +108,26 @@ class Folding(ABC):
             bounds=tuple(None if m in modes else bound for m, bound in enumerate(spec.bounds)),
         )
 
+    def _grown_peers(self, mode: int, peers: Peers) -> Peers:
+        point = parts_of(self._model)[0]
+        if mode not in point.free_modes and peers.core is None:
+            peers = replace(peers, core=point.cores[0])
+        return peers.grown(self._growth.n_kept, self._growth.n_new)
+
     def _grown_record(self, record: FitRecord) -> FitRecord:
+        grown = {
+            m: self._grown_peers(m, p) for m, p in record.peers.items() if m in self._growth.modes
+        }
         return replace(
             record,
+            peers={**record.peers, **grown},
             inclusion_probabilities=(),
             covariances=(),
             roles=(),
             pattern_means=None,
             is_outdated=False,
             fibre_totals=None,
+            unlisted_curve=None,
             folded_modes=tuple(sorted({*record.folded_modes, *self._replaced})),
             is_grown=True,
         )
@@ -125,6 +145,26 @@ class Folding(ABC):
         problem = Problem(data.cells, self._spec.family, self._groups())
         return n_copies(problem) if data.cells.n_observed else 1.0
 
+    def _seen(self, data: Data) -> _Seen:
+        if not data.cells.n_observed:
+            return _Seen(data, None, 1.0)
+        spec = self._spec.taken(self._cells.by_mode)
+        weighted = weighed(data, spec)
+        problem = Problem(weighted.cells.for_fitting(spec.family), spec.family, groups=())
+        return _Seen(data, problem, weighted.unit)
+
+    def _by_new_slice(self, totals: Sequence[np.ndarray]) -> np.ndarray:
+        """Add up numbers for the data's slices, by mode, over all roles of each new slice."""
+        growth = self._growth
+        size, in_data = growth.n_kept + growth.n_new, map(self._cells.order.index, growth.modes)
+        by_role = [np.bincount(self._cells.rows[k], totals[k], size) for k in in_data]
+        return np.sum(by_role, axis=0)[growth.n_kept :]
+
+    def _counts(self, problem: Problem | None) -> np.ndarray:
+        if problem is None:
+            return np.zeros(self._growth.n_new)
+        return self._by_new_slice(problem.cells.slice_counts(problem.family))
+
     def _with_chances(self, record: FitRecord, new: Mapping[int, np.ndarray]) -> FitRecord:
         """Return the record with the model's chances of membership, and the new rows' by mode."""
         model = cast(CPModel, self._model)
@@ -136,7 +176,16 @@ class Folding(ABC):
         return replace(record, inclusion_probabilities=chances, roles=tuple(model.roles))
 
     @abstractmethod
-    def _fitted_to(self, data: Data, warns: bool = False) -> LowRankModel: ...
+    def _with_new_rows(self, data: Data, warns: bool) -> LowRankModel: ...
+
+    def _fitted_to(self, data: Data, warns: bool = False) -> LowRankModel:
+        model = self._with_new_rows(data, warns)
+        if not self._record.peers:
+            return model
+        seen = self._seen(data)
+        by_mode = cell_counts(data.cells, self._spec.family)
+        counts = self._by_new_slice(by_mode), self._counts(seen.problem) * seen.unit
+        return with_thin_slices(model, data, self._growth.modes, *counts)
 
     def fitted(self) -> LowRankModel:
         """Return the grown model, and warn of new slices of which nothing at all is known."""
@@ -253,14 +302,6 @@ def _judged(measures: _Measures, slabs: Slabs, start: np.ndarray) -> _Verdict:
     return found
 
 
-class _Seen(NamedTuple):
-    """These are the cells that new slices are fitted to, and the problem that they pose."""
-
-    data: Data
-    problem: Problem | None  # None if no cell is observed
-    unit: float  # of the problem's loss
-
-
 class RegressionFolding(Folding):
     """Each new slice gets a regression of its own, under the model's prior."""
 
@@ -300,27 +341,9 @@ class RegressionFolding(Folding):
         ridge = prior.ridge * np.where(is_loading, np.sqrt(counts.clip(1))[:, None], 1)
         return replace(prior, ridge=ridge, power=np.where(is_loading, prior.power, 2))
 
-    def _seen(self, data: Data) -> _Seen:
-        if not data.cells.n_observed:
-            return _Seen(data, None, 1.0)
-        spec = self._spec.taken(self._cells.by_mode)
-        weighted = weighed(data, spec)
-        problem = Problem(weighted.cells.for_fitting(spec.family), spec.family, groups=())
-        return _Seen(data, problem, weighted.unit)
-
-    def _by_new_slice(self, totals: Sequence[np.ndarray]) -> np.ndarray:
-        """Add up numbers for the data's slices, by mode, over all roles of each new slice."""
-        growth = self._growth
-        size, in_data = growth.n_kept + growth.n_new, map(self._cells.order.index, growth.modes)
-        by_role = [np.bincount(self._cells.rows[k], totals[k], size) for k in in_data]
-        return np.sum(by_role, axis=0)[growth.n_kept :]
-
-    def _counts(self, problem: Problem | None) -> np.ndarray:
-        if problem is None:
-            return np.zeros(self._growth.n_new)
-        return self._by_new_slice(problem.cells.slice_counts(problem.family))
-
-    def _best(self, seen: _Seen, held: np.ndarray | None = None) -> np.ndarray:
+    def _best(
+        self, seen: _Seen, held: np.ndarray | None = None, prior: RowPrior | None = None
+    ) -> np.ndarray:
         """Return the rows that minimise the objective, with any ``held`` loadings but NaN."""
         (data, problem, unit), layout, pooled = seen, self._layout, self._prior
         shares = pooled.shares(self._counts(problem) * unit)
@@ -332,7 +355,7 @@ class RegressionFolding(Folding):
             start[~is_free], lowest[~is_free] = held[~np.isnan(held)], -np.inf
         if problem is None or not is_free.any():
             return start
-        prior = self._prior_for(data)
+        prior = prior or self._prior_for(data)
         curvature = layout.curvature(problem, np.broadcast_to(prior.mean, layout.shape))
         steps = partial(np.multiply, 1 / (curvature + prior.ridge / unit + 1e-8))
         regressions = Regressions(problem, layout, prior, shares, steps, lowest, is_free, unit)
@@ -367,11 +390,13 @@ class RegressionFolding(Folding):
         elbo = _RowPosterior(problem, weight, known, weighted, self._cells.by_mode, centre, ridge)
         return result(elbo.posterior(start))
 
+    def _temperature(self, seen: _Seen) -> float:
+        return self._record.dispersion * (1 if self._spec.priors else self._n_copies(seen.data))
+
     def _measures(self, seen: _Seen, rows: np.ndarray) -> _Measures:
         """Return what the cells say of the loadings, with the other unknowns as in ``rows``."""
         problem, layout, span = cast(Problem, seen.problem), self._layout, self._layout.spans[0]
-        n_copies = 1 if self._spec.priors else self._n_copies(seen.data)
-        temperature = self._record.dispersion * n_copies
+        temperature = self._temperature(seen)
 
         def point_at(loadings: np.ndarray) -> Parameters:
             return layout.placed(np.hstack([loadings, rows[:, span.stop :]]))
@@ -391,6 +416,24 @@ class RegressionFolding(Folding):
 
         return _Measures(sites, losses)
 
+    def _of_members(
+        self, seen: _Seen, rows: np.ndarray, slabs: Slabs, inside: np.ndarray
+    ) -> RowPrior:
+        """Return the prior under which members are shrunk towards their peers, as in the fit.
+
+        The slab's variance a is that of shrunk loadings. With an error variance e, the prior that
+        gave those has the variance v for which v**2 / (v + e) = a.
+        """
+        prior, span = self._prior_for(seen.data), self._layout.spans[0]
+        if not self._record.peers:
+            return prior
+        errors = 1 / (self._measures(seen, rows).sites(inside).precision + 1e-12)
+        variances = (slabs.variance + np.sqrt(slabs.variance * (slabs.variance + 4 * errors))) / 2
+        mean, ridge = np.zeros(rows.shape), prior.ridge + np.zeros(rows.shape)
+        mean[:, span] = np.sign(inside) * slabs.centre
+        ridge[:, span] = self._temperature(seen) * seen.unit / variances.clip(1e-8)
+        return replace(prior, mean=mean, ridge=ridge)
+
     def _under_slabs(self, seen: _Seen, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows under the spike-and-slab prior, and the loadings' chances.
 
@@ -407,15 +450,18 @@ class RegressionFolding(Folding):
             inside, inclusion, chances = _judged(self._measures(seen, rows), slabs, inside)
             chances = np.where(is_level, inclusion, chances)
             is_kept = np.where(slabs.share > 0.5, inclusion, chances) > 0.5  # as in the fit
-            held = np.where(is_seen & ~is_kept, 0, np.nan)
-            rows = self._best(seen, inside * inclusion if are_means else held)
+            if are_means:
+                rows = self._best(seen, inside * inclusion)
+            else:
+                prior = self._of_members(seen, rows, slabs, inside)
+                rows = self._best(seen, np.where(is_seen & ~is_kept, 0, np.nan), prior)
         return rows, chances * is_seen
 
-    def _fitted_to(self, data: Data, warns: bool = False) -> LowRankModel:
+    def _with_new_rows(self, data: Data, warns: bool) -> LowRankModel:
         seen, growth = self._seen(data), self._growth
         is_seen = self._counts(seen.problem) > 0
         if warns and not self._is_informed:
-            outcome = prediction_for_empty(bool(self._prior.typical))
+            outcome = prediction_for_empty(bool(self._prior.typical or self._record.peers))
             warn_of_empty(
                 growth.new, {growth.modes[0]: np.pad(~is_seen, (growth.n_kept, 0))}, outcome
             )

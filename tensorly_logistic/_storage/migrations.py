@@ -83,7 +83,7 @@ def _record_from_info(info: Mapping[str, Any], order: int) -> State:
 
 
 def _calibration(values: Sequence[Any]) -> State:
-    return dict(zip(("slope", "shift", "unlisted_share"), values or [1.0], strict=False))
+    return dict(zip(("slope", "shift"), values or [1.0], strict=False))
 
 
 def _completed(state: State) -> State:

@@ -30,7 +30,7 @@ from .._model.kinds import (
     GeneralizedCPTensor,
     LogisticCPTensor,
 )
-from .._model.record import Calibration, FitRecord, RowPrior
+from .._model.record import Calibration, FitRecord, Peers, RowPrior
 from .._model.side import Basis, ColumnFits, SidePrior
 from .._model.tucker import LogisticTuckerTensor
 from .._objective.spec import Ridge, Spec
@@ -137,16 +137,18 @@ _SIDE = _struct(
 _ROW_PRIOR = _struct(
     RowPrior, "ridge basis power grows_with_ones slabs centre scatter floor typical"
 )
+_PEERS = _struct(Peers, "rows effects enough unit places weights constant core")
 RECORD = _struct(
     FitRecord,
     "roles pattern_means symmetric_core is_outdated fibre_totals undetected_std dispersion "
-    "folded_modes is_grown",
+    "folded_modes is_grown unlisted_curve",
     inclusion_probabilities=_each(_PLAIN),
     covariances=_each(_PLAIN),
     slice_counts=_each(_PLAIN),
     sides=_by_mode(_SIDE),
+    peers=_by_mode(_PEERS),
     row_priors=_each(_ROW_PRIOR),
-    calibration=_struct(Calibration, "slope shift unlisted_share"),
+    calibration=_struct(Calibration, "slope shift"),
 )
 
 LISTING = _struct(
@@ -227,6 +229,13 @@ def _of_row_prior(prior: RowPrior, width: int, is_boolean: bool) -> Expected:
         yield from ((each, prior.scatter.shape[1:]) for each in (prior.centre, prior.floor))
 
 
+def _of_peers(peers: Peers, size: int, width: int) -> Expected:
+    count = len(peers.rows)
+    yield from ((peers.effects, (count,)), (peers.places, (size,)))
+    yield peers.weights, (peers.places.max() + 1, count + 1)
+    yield peers.rows, (count, width) if peers.core is None else peers.rows.shape
+
+
 def _of_side_prior(prior: SidePrior, rank: int) -> Expected:
     reading, n_bases = prior.reading, len(prior.bases)
     yield reading.labels, (reading.size,)
@@ -271,6 +280,8 @@ def _of_model(model: Any) -> Expected:
             yield record.covariances[mode], (size, *[width + len(model.main_effects)] * 2)
         if record.row_priors:
             yield from _of_row_prior(record.row_priors[mode], width, is_boolean)
+        if mode in record.peers:
+            yield from _of_peers(record.peers[mode], size, width)
         if mode in record.sides:
             yield from _of_side_prior(record.sides[mode], width)
 

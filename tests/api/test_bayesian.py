@@ -39,8 +39,8 @@ def test_noise_gives_a_usable_offset_only_model(shape, prior):
     np.testing.assert_allclose(model.probabilities(), tensor.mean(), rtol=1e-2)
     assert model.info.evidence_bound == pytest.approx(tlog.log_likelihood(tensor, model), rel=1e-5)
     assert tlog.coclusters(model) == []
-    # Of 0 to 5 components, 2.5 are expected, each of a size that is uniform up to the limit.
-    squares = 2.5 * np.sqrt(shape).sum() ** 2 / 3 + 1
+    # The prior expects 20 components, each of a size that is uniform up to the limit.
+    squares = 20 * np.sqrt(shape).sum() ** 2 / 3 + 1
     np.testing.assert_allclose(
         model.logit_std() ** 2, squares / (tensor.size * tensor.var()), rtol=1e-2
     )
@@ -64,7 +64,7 @@ def test_an_unneeded_partner_has_no_weight_and_no_uncertainty(prior):
     model = fit(tensor, 4, shared_modes=(0, 1), prior=prior)
     assert (model.rank, model.info.n_components, model.weights[1]) == (2, 1, 0)
     assert not model.factor_std[2][:, 1].any()
-    assert np.median(model.logit_std()) < 0.5
+    assert np.median(model.logit_std() ** 2) < model.info.undetected_std**2 + 0.1
 
 
 @pytest.mark.parametrize(("prior", "rank"), [("normal", 7), ("spike_slab", 6)])
@@ -153,3 +153,12 @@ def test_priors_by_mode():
         fit(tensor, 2, prior=["normal", "spike_slab", "normal"], symmetric_modes=(0, 1))
     with pytest.raises(ValueError, match="needs a fit with prior='spike_slab'"):
         fit(tensor, 2).sparse_model()
+
+
+@pytest.mark.filterwarnings("ignore::tensorly_logistic.ZeroComponentWarning")
+def test_intervals_cover_hidden_components_whatever_the_spare_rank():
+    data = tlog.datasets.simulate((20, 16, 12), 8, weights=12, random_state=3)
+    ends = [tlog.bayesian_logistic_parafac(data.tensor, r).probability_interval() for r in (2, 12)]
+    np.testing.assert_allclose(*ends, atol=0.02)
+    truth = data.truth.probabilities()
+    assert np.mean((ends[0][0] < truth) & (truth < ends[0][1])) > 0.85

@@ -157,12 +157,12 @@ def test_deviance_and_likelihood_add_up_over_the_columns(model):
     parts, means = tlog.deviance(GAPPY, model, per=1), model.mean()
     assert list(parts.index) == list(FAMILIES)
     assert parts.sum() == pytest.approx(tlog.deviance(GAPPY, model))
-    seen = ~HOLES[:, 0]
+    seen, is_full = ~HOLES[:, 0], ~HOLES.any(axis=1, keepdims=True)
     smokers = stats.bernoulli.logpmf(TABLE.smoker[seen], means[seen, 0]).sum()
     assert parts["smoker"] == pytest.approx(-2 * smokers)
-    only_heights = np.broadcast_to(TABLE.columns == "height", TABLE.shape)
+    only_heights = is_full & (TABLE.columns == "height")  # a thin row's density is a mixture
     heights = stats.norm.logpdf(TABLE.height, means[:, 4], model.dispersion["height"] ** 0.5)
-    assert tlog.log_likelihood(TABLE, model, only_heights) == pytest.approx(heights.sum())
+    assert tlog.log_likelihood(TABLE, model, only_heights) == pytest.approx(heights @ is_full[:, 0])
 
 
 def test_new_rows_are_read_by_the_models_categories(model, tmp_path):
@@ -255,3 +255,11 @@ def test_a_sparse_fit_can_start_on_a_sample_of_the_rows():
         model = tlog.generalized_parafac(table, 2, "auto", ratio="auto")
     assert any(calls)
     assert abs(np.corrcoef(model.factors[0][:, 0], z)[0, 1]) > 0.85
+
+
+def test_a_precise_column_counts_no_more_than_others_in_the_explained_deviance():
+    rng = np.random.default_rng(0)
+    common = rng.normal(size=(300, 1))
+    table = np.hstack([common + rng.normal(0, 0.1, (300, 3)), rng.random((300, 6)) < 0.5])
+    model = tlog.generalized_parafac(table, 1, ["gaussian"] * 3 + ["bernoulli"] * 6, along=1)
+    assert tlog.explained_deviance(table, model).cumulative[0] == pytest.approx(1 / 3, abs=0.02)

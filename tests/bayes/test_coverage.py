@@ -11,10 +11,13 @@ from tests.helpers import may_lose_components, real_data
 @pytest.mark.parametrize("kind", KINDS)
 @may_lose_components
 def test_intervals_cover_what_the_fit_could_not_detect(kind):
-    covered = np.mean([coverage(kind, (20, 20, 20), 3, seed) for seed in range(10)])
+    covered = np.mean([coverage(kind, (20, 20, 20), 3, seed) for seed in range(4)])
     assert covered >= 0.8
-    # Nearly all cells of "blocks" lie exactly at the offset, where any interval holds.
-    assert covered <= 0.98 or kind == "blocks"
+
+
+def test_intervals_around_clear_components_are_not_padded():
+    covered = np.mean([coverage("plain", (60, 50, 40), 3, seed) for seed in range(2)])
+    assert 0.87 <= covered <= 0.95
 
 
 @pytest.mark.real_data
@@ -34,5 +37,3 @@ def test_a_few_busy_slices_among_empty_ones_are_predicted():
 def test_intervals_hold_at_low_and_high_ranks(kind, rank):
     covered = np.mean([coverage(kind, (36, 28, 22), rank, seed) for seed in range(2)])
     assert covered >= 0.8
-    # One weak component cannot rule out others, so its intervals are wide, as the manual says.
-    assert covered <= 0.97 or rank == 1

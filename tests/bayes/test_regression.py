@@ -72,6 +72,7 @@ def test_a_basis_gives_its_kernel_and_doubts_what_lies_far_away():
 
 
 def test_the_number_of_unseen_components_follows_from_their_chance():
-    assert expected_unseen(np.empty(0), 8) == pytest.approx(4)
-    assert expected_unseen(np.array([5.0, 2.0]), 1000) == pytest.approx(0.25 / 0.75)
-    assert expected_unseen(np.array([0.9, 2.0]), 2) == 0
+    assert expected_unseen(np.empty(0)) == expected_unseen(np.array([0.9, 2.0]))
+    n = np.arange(2000)
+    odds = (20 / 21) ** n * 0.25**n  # the prior, and the chance that each goes unseen
+    assert expected_unseen(np.array([5.0, 2.0])) == pytest.approx(odds @ n / odds.sum())

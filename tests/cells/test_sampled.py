@@ -39,3 +39,12 @@ def test_a_vast_tensor_is_fitted_and_queried_without_being_formed():
     for dense_result in (model.logits, model.probabilities, model.to_tensor):
         with pytest.raises(MemoryError, match=r"indices=.*most_probable"):
             dense_result()
+
+
+def test_the_deviance_of_the_fitted_tensor_is_not_flattered_by_the_fits_own_sample():
+    data = tlog.datasets.simulate((60, 50, 20), 2, weights=200, offset=-4.5, random_state=1)
+    facts = tlog.from_sparse(scipy.sparse.coo_array(data.tensor), zero_samples=3000)
+    model = tlog.logistic_parafac(facts, 6, l2_reg=0.5, tol=1e-3)
+    exact = tlog.deviance(data.tensor, model)
+    assert tlog.deviance(facts, model) == pytest.approx(exact, rel=0.1)
+    assert 2 * 60000 * tlog.metrics.log_loss(facts, model) == pytest.approx(exact, rel=0.1)

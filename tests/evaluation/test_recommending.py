@@ -115,8 +115,10 @@ def test_minibatches_and_vast_tensors_take_confidences():
     assert np.median(models[1].logits() - models[0].logits()) > 0.5 * np.log(5)
     ones.resize((60_000, 50_000))  # an array of its weights would not fit in memory
     vast = tlog.from_sparse(ones, zero_samples=5000)
+    with pytest.raises(ValueError, match="Give solver='stochastic'"):
+        tlog.logistic_parafac(vast, 1, l2_reg=1)
     with pytest.warns(tlog.ConvergenceWarning):
-        model = tlog.logistic_parafac(vast, 1, 10, l2_reg=1, cell_weights=ones * 5)
+        model = tlog.logistic_parafac(vast, 1, 10, l2_reg=1, solver="lbfgs", cell_weights=ones * 5)
     assert model.probabilities((ones.row, ones.col)).mean() > 0.01
 
 

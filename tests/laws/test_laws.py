@@ -273,6 +273,15 @@ def the_default_predicts(kind):
     assert means(model)[~held].mean() == pytest.approx(truth[~held].mean(), rel=0.05)
 
 
+def check_thin_cells(kind, model, mode):
+    """Averaged predictions are the same in any cells, order and copy, and their scores add up."""
+    cells = tuple(np.indices(model.shape).reshape(3, -1)[:, ::7])
+    copy = pickle.loads(pickle.dumps(model)).normalize()
+    np.testing.assert_allclose(copy.mean(cells), means(model)[cells], rtol=1e-6)
+    turned = kind.tensor.transpose(*"cab").isel({mode: slice(None, None, -1)})
+    assert tlog.deviance(turned, model) == pytest.approx(tlog.deviance(kind.tensor, model))
+
+
 @law
 def an_empty_slice_is_an_average_one(kind):
     """In the fit and in a fold-in, it is much nearer the mean of the others than those are."""
@@ -287,14 +296,10 @@ def an_empty_slice_is_an_average_one(kind):
 
     def check_average(model):
         gaps = means(model).take(1, axis) - others.mean(axis=0)
-        if kind.family == "noisy-or":  # it is in no part, so only its share of ones is average
-            assert abs(gaps.mean()) < others.mean() / 5
-        else:
-            assert (gaps**2).mean() < others.var(axis=0).mean() / 3
+        assert (gaps**2).mean() < others.var(axis=0).mean() / 3
 
     check_average(model)
-    if kind.options.get("solver") == "stochastic":  # its fold-in keeps to the penalty by ones
-        return
+    check_thin_cells(kind, model, mode)
     for _ in range(2):  # the second time, the model's own slices are gone
         with pytest.warns(tlog.EmptySliceWarning, match=COORDS[mode][1]):
             model = saved(kind, fold(kind, kind.tensor.where(~empty), model, mode))

@@ -34,7 +34,14 @@ def test_the_share_of_unlisted_facts_is_estimated(share, tmp_path):
     zeros = (listed.any(axis=0, keepdims=True) | listed.any(axis=2, keepdims=True)) & (listed == 0)
     chances = GRAPH.truth.probabilities()[zeros]
     by_bayes = share * chances / (1 - (1 - share) * chances)
-    assert worst_gap(model.probabilities()[zeros], by_bayes) < 0.1
+    assert worst_gap(model.unlisted_probabilities(share)[zeros], by_bayes) < 0.1
+    assert model.probabilities().mean() == pytest.approx(listed.mean(), rel=0.1)
+    best = tlog.most_probable(listed, model, 5, unlisted_share=share)
+    cells = tuple(best[f"mode {mode}"] for mode in range(3))
+    np.testing.assert_allclose(best.probability, model.probabilities(cells))
+    np.testing.assert_allclose(
+        best.unlisted_probability, model.unlisted_probabilities(share, cells)
+    )
 
 
 def test_some_whole_fibres_stand_in_where_zeros_are_sampled(monkeypatch):
@@ -47,10 +54,14 @@ def test_a_complete_graph_gets_the_chances_of_its_ones():
     model = fit(GRAPH.tensor)
     assert model.info.unlisted_share is None
     assert model.probabilities().mean() == pytest.approx(GRAPH.tensor.mean(), rel=0.1)
+    with pytest.raises(ValueError, match="a share that you assume"):
+        model.unlisted_probabilities(model.info.unlisted_share)
 
 
 def test_a_graph_with_missing_cells_is_calibrated_for_those():
     model = fit(GRAPH.tensor, mask=DRAWS > 0.2)
     assert model.info.unlisted_share is None
+    with pytest.raises(ValueError, match="no missing cell"):
+        model.unlisted_probabilities(0.1)
     held_out = DRAWS <= 0.2
     assert worst_gap(model.probabilities()[held_out], GRAPH.truth.probabilities()[held_out]) < 0.1
