@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.datasets import load_diabetes
@@ -31,16 +32,21 @@ _DRAWS = {
 }
 
 
+def _chosen_families(table: Any) -> list[str]:
+    names = tlog.generalized_parafac(table, 1, "auto", 0, l2_reg=1).family
+    return [name if name == "bernoulli" else "quantile" for name in names]
+
+
 def _tables() -> Iterator[tuple[str, np.ndarray, Any, int]]:
     """Each name, table, families and rank. The families are those that "auto" chooses."""
     if (arrays := stored("aml_clinic")) is not None:
-        yield "aml_clinic", arrays["x"].astype(float), arrays["families"].tolist(), 12
+        table = pd.DataFrame(arrays["x"].astype(float))
+        yield "aml_clinic", table.to_numpy(), _chosen_families(table), 12
     diabetes = load_diabetes(as_frame=True, scaled=False).frame
     for name, table in (("anes96", sm.datasets.anes96.load_pandas().data), ("diabetes", diabetes)):
         table = table.drop(columns="logpopul", errors="ignore")  # it repeats another column
         table = table - table.min() * (table.nunique() == 2)
-        families = tlog.generalized_parafac(table, 1, "auto", l2_reg=1).family
-        yield name, table.to_numpy(float), families, table.shape[1] // 2 + 1
+        yield name, table.to_numpy(float), _chosen_families(table), table.shape[1] // 2 + 1
 
 
 def _errors(table: np.ndarray, families: Any, rank: int, seed: int) -> list[float]:
@@ -90,6 +96,29 @@ def noise(quick: bool) -> None:
         for name, table, families, _ in _tables()
     )
     print_table("Sparse fits to shuffled columns", ["table", "fits", "with a pattern"], rows)
+
+
+_SHAPES = {
+    "costs, half zeros": lambda rng, size: rng.lognormal(3, 1, size) * (rng.random(size) < 0.5),
+    "log-normal": lambda rng, size: rng.lognormal(0, 1.5, size),
+    "rates": lambda rng, size: rng.beta(0.3, 0.6, size),
+    "counts with outliers": lambda rng, size: rng.zipf(2.2, size),
+    "categories": lambda rng, size: rng.choice(list("abcd"), size, p=[0.5, 0.3, 0.15, 0.05]),
+}
+
+
+def shapes(quick: bool) -> None:
+    def n_found(draw: Any, n_rows: int, seed: int) -> int:
+        table = pd.DataFrame(draw(np.random.default_rng(seed), (n_rows, 8)))
+        return int(tlog.generalized_parafac(table, 3, "auto").weights.any())
+
+    seeds, sizes = range(1 if quick else 4), (100, 400, 2000)
+    rows = (
+        [name, *(f"{sum(n_found(draw, n, seed) for seed in seeds)} of {len(seeds)}" for n in sizes)]
+        for name, draw in _SHAPES.items()
+    )
+    header = ["columns", *(f"{n} rows" for n in sizes)]
+    print_table("Fits of eight independent columns that keep a component", header, rows)
 
 
 def _survey_scores(seed: int) -> list[float]:
@@ -177,4 +206,4 @@ def speed(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (tables, noise, species, birds, speed)})
+    run(__doc__, {part.__name__: part for part in (tables, noise, shapes, species, birds, speed)})

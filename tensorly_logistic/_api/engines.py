@@ -39,7 +39,7 @@ from .finish import PointFit, finished
 from .run import Run, carried_out
 from .spec import values_by_mode
 
-_LOOSER = 50  # than a point fit's tolerance, as are the Bayesian fits' defaults
+_LOOSER = 10  # than a point fit's tolerance; with more, a component that grows slowly is dropped
 
 
 def dense_fit(run: Run) -> LowRankModel:
@@ -226,7 +226,7 @@ def sparsity_constraints(
 def own_ridge(problem: Problem, point: Parameters) -> float:
     """Return the precision of the kept loadings, which is the ridge for new slices."""
     kept = np.concatenate([factor[factor != 0] for factor in point.factors])
-    return float(len(kept) / (kept @ kept)) if len(kept) else problem.l2_reg
+    return float(len(kept) / (kept @ kept)) if len(kept) else problem.l2_reg or 1.0
 
 
 def _rescaled(problem: Problem, point: Parameters, stopping: Stopping) -> Parameters:

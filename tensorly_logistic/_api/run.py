@@ -10,7 +10,7 @@ import numpy as np
 
 from .._forms.point import Parameters, as_in_mode, unit_columns
 from .._io.container import Data
-from .._io.read import warn_if_unmirrored
+from .._io.read import refuse_unmirrored
 from .._model.base import (
     LowRankModel,
     aligned_to,
@@ -94,7 +94,7 @@ def carried_out(engine: Engine, run: Run) -> Any:
 def unconstrained_problem(data: Data, spec: Spec, rank: int, with_posterior: bool) -> Problem:
     """Return the problem of a fit, whose plan then settles the ridge."""
     check_fit_size(data.shape, rank, with_posterior, spec.solver == "stochastic")
-    warn_if_unmirrored(data, spec.groups(len(data.shape)))
+    refuse_unmirrored(data, spec.groups(len(data.shape)))
     cells = with_covariates(data.cells, spec.covariates, spec.family).for_fitting(spec.family)
     return replace(problem_for(cells, spec, data.unit), l2_reg=0.0, rank=rank)
 

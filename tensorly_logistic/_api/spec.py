@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._families import custom
 from .._families.base import SIGNS, Family
+from .._families.mixed import Mixed
 from .._families.registry import read_family
 from .._io.align import cell_numbers, confidence_weights, read_sizes
-from .._io.columns import AUTO
+from .._io.columns import AUTO, CATEGORICAL
 from .._io.container import Container, Data
 from .._io.covariates import read_covariates, read_varying, unfitted, with_varying
 from .._io.long_tables import is_only_alphabetical
@@ -124,16 +125,26 @@ def read_under_named(
         if family.sized_by == "trials" and sizes is None:
             raise ValueError("family='binomial' needs trials=, one number or one for each cell.")
         data = read_cells(container, mask, family.coding)
+        _check_zeros_are_known(data, [family])
         return _with_weights(data, Spec(family, name, sizes), cell_weights)
     data, mode = by_slice
     mixed = mixed_family(data.columns, mode)
+    _check_zeros_are_known(data, mixed.members)
     sizes = read_sizes(mixed, data.axes, trials, exposure)
     if mixed.takes("trials").any() and sizes is None:
         raise ValueError("The binomial slices need trials=, one number or one for each cell.")
-    is_one_name = isinstance(name, str) and name != AUTO
-    return _with_weights(
-        data, Spec(mixed, name if is_one_name else mixed.names, sizes), cell_weights
-    )
+    data, spec = _with_weights(data, Spec(mixed, sizes=sizes), cell_weights)
+    is_one_name = isinstance(name, str) and name not in (AUTO, CATEGORICAL)
+    return data, replace(spec, family_name=name if is_one_name else cast(Mixed, spec.family).names)
+
+
+def _check_zeros_are_known(data: Data, families: Sequence[Family]) -> None:
+    are_counts = any(each.sized_by or each.share_mode is not None for each in families)
+    if are_counts and data.listing is not None and data.listing.may_omit_zeros:
+        raise ValueError(
+            "The table lists no count of zero, so its other cells may be zeros or may not have "
+            "been observed. Say which, with from_table's absent='zero' or absent='missing'."
+        )
 
 
 def _one_family(name: Any, container: Container, along: Any) -> Family:
@@ -182,7 +193,7 @@ def check_spec(
     axes, order = data.axes, len(data.shape)
     has_offset = check_flag("fit_offset", fit_offset) and spec.family.share_mode is None
     spec = replace(spec, fit_offset=has_offset, ridge=_read_ridge(l2_reg, data.unit))
-    spec = _with_ties(spec, axes, symmetric_modes, shared_modes)
+    spec = _with_ties(spec, axes, *ties_of(data, symmetric_modes, shared_modes))
     spec = _with_covariates(spec, data, covariates, varying)
     spec = _with_effects(spec, axes, main_effects, by_evidence)
     groups = spec.groups(order)
@@ -249,6 +260,16 @@ def _flagged_groups(name: str, value: Any, axes: Axes, groups: Iterable[Group]) 
 
 def _modes_of(groups: Iterable[Group]) -> ModeTuple:
     return tuple(mode for group in groups for mode in group)
+
+
+def ties_of(data: Data, symmetric_modes: Any, shared_modes: Any) -> tuple[Any, Any]:
+    """Return both options as given, or if neither is, as the kind of a graph sets them."""
+    kind = data.listing.network if data.listing else ""
+    if not kind or symmetric_modes is not None or shared_modes is not None:
+        return symmetric_modes, shared_modes
+    if kind == "undirected":
+        return (0, 1), ()
+    return (), (0, 1) if len(data.shape) > 2 else ()
 
 
 def _with_ties(spec: Spec, axes: Axes, symmetric_modes: Any, shared_modes: Any) -> Spec:

@@ -34,6 +34,7 @@ from .spec import (
     mode_groups,
     open_for_fit,
     read_under,
+    ties_of,
     values_by_mode,
     with_solver,
 )
@@ -118,6 +119,7 @@ def logistic_tucker(
         rank, n_iter_max, init, n_init, tol, random_state, verbose, return_errors, callback, svd
     )
     data, spec = read_under(Bernoulli(link), container, mask, cell_weights)
+    symmetric_modes, shared_modes = ties_of(data, symmetric_modes, shared_modes)
     spec = check_spec(
         spec,
         data,
@@ -126,6 +128,7 @@ def logistic_tucker(
         l2_reg=l2_reg,
         fit_offset=fit_offset,
         symmetric_modes=symmetric_modes,
+        shared_modes=(),
         main_effects=main_effects,
     )
     shared = _read_roles(shared_modes, spec, data.axes)

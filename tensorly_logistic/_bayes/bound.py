@@ -15,8 +15,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .._cells.base import Observations
-from .._cells.rules import ExpectedSlope, Rule, Sums, Sweep
-from .._families.base import MISSING, Family
+from .._cells.rules import NO_NUMBERS, ExpectedSlope, Rule, Sums, Sweep
+from .._families.base import MISSING, SIGNS, Family
 from .._families.mixed import Mixed
 from .._families.numeric import NegativeBinomial, Poisson
 from .._forms.forms import Factors
@@ -33,11 +33,12 @@ from .._objective.problem import Problem, shared_among
 from .._point.descent import RESOLUTION
 from .._point.lbfgs import Landscape, Stopping
 from .._util.labels import Group
-from .._util.listed_numbers import elementwise
+from .._util.listed_numbers import ListedNumbers, elementwise
 from .priors import Approximation, Marginals, Moments, group_moments
 
 Factor = TypeVar("Factor", bound=Marginals)
 
+_BY_CHANCE = 12.0  # meetings of ones, that independent columns hardly ever avoid
 FADED = 0.02  # signal share of a square; a higher limit ends sooner, but drops weak terms
 
 
@@ -107,6 +108,53 @@ def _capped_weights(cells: Observations) -> Observations:
     return cells.with_numbers(cells.numbers._replace(weights=capped))
 
 
+def _exclusive_runs(rows: np.ndarray, columns: np.ndarray, is_binary: np.ndarray) -> np.ndarray:
+    """Return for each column where the run from it ends, in which no row has two of these ones."""
+    order = np.lexsort((columns, rows))
+    rows, columns = rows[order], columns[order]
+    ends = np.where(is_binary, len(is_binary), np.arange(len(is_binary)))
+    is_pair = rows[1:] == rows[:-1]
+    np.minimum.at(ends, columns[:-1][is_pair], columns[1:][is_pair])
+    return np.minimum.accumulate(ends[::-1])[::-1]
+
+
+def _dummy_weights(problem: Problem) -> np.ndarray:
+    """Return weights under which a table's columns that exclude each other count as one variable.
+
+    Their covariance is diag(p) - p p', up to 1 / (1 - p) times that of independent cells.
+    Neighbouring columns are such dummies if they cover all rows, or would often meet by chance.
+    """
+    cells, size = problem.cells, problem.cells.shape[1]
+    members = problem.family.members if isinstance(problem.family, Mixed) else [problem.family]
+    is_binary = np.resize([each.coding == SIGNS for each in members], size)
+    if len(cells.shape) > 2 or not is_binary.any() or problem.family.slice_mode == 0:
+        return np.ones(size)
+    batches = (np.array(b.indices)[:, cells.coding.decode(b.codes) == 1] for b in cells.batches())
+    ones = np.hstack(list(batches))
+    rows, columns = ones[:, is_binary[ones[1]]]
+    counts = cells.with_numbers(NO_NUMBERS).slice_counts(problem.family)[1]
+    rates, ends = (
+        np.bincount(columns, minlength=size) / counts.clip(1),
+        _exclusive_runs(rows, columns, is_binary),
+    )
+    first, second = (np.append(0, np.cumsum(x)) for x in (rates, rates**2))
+    total, squares = first[ends] - first[:-1], second[ends] - second[:-1]
+    are_dummies = (counts * (total**2 - squares) / 2 > _BY_CHANCE) | (np.abs(total - 1) < 1e-9)
+    reach = np.maximum.accumulate(np.where(are_dummies, ends, 0))
+    return np.where((reach > np.arange(size)) & (rates < 1), 1 - rates, 1)
+
+
+def counted_once(problem: Problem) -> Problem:
+    """Return the problem in which no variable says more for being coded in several columns."""
+    cells, own = problem.cells, problem.cells.numbers.weights
+    if len(problem.groups) != 2 or isinstance(own, ListedNumbers):
+        return problem
+    if np.all((weights := _dummy_weights(problem)) == 1):
+        return problem
+    weights = weights[None] if own is None else np.minimum(own, weights)
+    return replace(problem, cells=cells.with_numbers(cells.numbers._replace(weights=weights)))
+
+
 def _with_dispersion(family: Family) -> Family:
     if isinstance(family, Mixed):
         return replace(family, members=tuple(map(_with_dispersion, family.members)))
@@ -127,14 +175,18 @@ def for_members(problem: Problem) -> Problem:
     and a few large ones would then pass for a pattern.
     """
     cells, family = _capped_weights(problem.cells), _with_dispersion(problem.family)
-    return replace(problem, cells=cells, family=family)
+    return counted_once(replace(problem, cells=cells, family=family))
 
 
 def as_asked(judged: Problem, asked: Problem) -> Problem:
     """Undo `for_members`, and keep what has been learned since."""
-    numbers = judged.cells.numbers._replace(weights=asked.cells.numbers.weights)
     family = _without_dispersion(judged.family, asked.family)
-    return replace(judged, cells=judged.cells.with_numbers(numbers), family=family)
+    return replace(with_weights_of(asked, judged), family=family)
+
+
+def with_weights_of(asked: Problem, problem: Problem) -> Problem:
+    numbers = problem.cells.numbers._replace(weights=asked.cells.numbers.weights)
+    return replace(problem, cells=problem.cells.with_numbers(numbers))
 
 
 @dataclass(frozen=True)

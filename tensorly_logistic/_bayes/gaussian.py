@@ -13,6 +13,8 @@ import numpy as np
 
 from .._cells.rules import ExpectedSlope, Slope, Stored, Sweep, expectation_rule
 from .._families.base import Cells
+from .._families.categorical import Ordinal
+from .._families.mixed import Mixed, rows_by_slice
 from .._forms.forms import Factors, values_at
 from .._forms.point import Parameters, from_pairs, pair_columns, squared_columns
 from .._model.record import seen_shares
@@ -38,7 +40,17 @@ from .._point.starts import SearchPlan
 from .._util.backend import NUMPY
 from .._util.labels import Group
 from .._util.search import Search, proposing
-from .bound import FADED, Likelihood, NegativeBound, Posterior, in_pairs, keeping, signal_shares
+from .bound import (
+    FADED,
+    Likelihood,
+    NegativeBound,
+    Posterior,
+    counted_once,
+    in_pairs,
+    keeping,
+    signal_shares,
+    with_weights_of,
+)
 from .priors import Approximation, Moments, Normal, Scaled, group_moments
 from .side import Design, Informed, SideSelection, around_level, marginal_precisions
 from .slabs import Sites
@@ -49,6 +61,7 @@ _LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives
 _ROUND = 8  # iterations after which priors and parameters are relearned, which restarts L-BFGS
 _TRIAL = (6, BRIEF[1])  # a longer one drops more weak terms, which still help to predict
 _TRIAL_WITH_NOISE = (24, BRIEF[1])  # each slice's own noise takes several rounds to follow
+_STRETCH = 0.2  # in an ordinal slice's log scale, where its loss is a parabola; a step is up to 3
 _CHECK_EVERY = 4  # iterations; a look for faded components costs a third of one
 
 
@@ -169,6 +182,51 @@ def _sample(problem: Problem, moments: list[Factors]) -> tuple[Cells, np.ndarray
     return cells._replace(weights=weights).taken(twice), sides.ravel()
 
 
+def _best_stretch(
+    member: Ordinal, cells: Cells, rest: np.ndarray, own: np.ndarray, rank: int
+) -> tuple[float, Ordinal]:
+    """Return a number by which to multiply both a slice's components and its cut points."""
+    level = rest.mean()
+
+    def stretched(by: float) -> Ordinal:
+        cuts = level + by * (np.array(member.cut_points) - level)
+        return replace(member, cut_points=tuple(cuts.tolist()))
+
+    def loss(by: float) -> float:
+        excess = cells.weighted(stretched(by).excess(NUMPY, cells, rest + by * own)).sum()
+        return float(excess + rank * (by**2 / 2 - math.log(by)))  # with a typical row's prior
+
+    low, middle, high = map(loss, np.exp([-_STRETCH, 0, _STRETCH]))
+    step = (low - high) / (2 * max(low - 2 * middle + high, 1e-9))
+    by = math.exp(_STRETCH * np.clip(step, -3, 3))
+    return by, stretched(by)
+
+
+def _with_sharper_ratings(problem: Problem, posterior: Posterior) -> tuple[Problem, Posterior]:
+    """Stretch each ordinal slice's loadings and cut points together, by parameter expansion.
+
+    They set the slice's noise only together, so in turns each would hardly move.
+    """
+    family = problem.family
+    if not isinstance(family, Mixed) or not any(m.has_own_offset for m in family.members):
+        return problem, posterior
+    if not isinstance(rows := posterior.factors[family.along,], Scaled):
+        return problem, posterior
+    mean, covariances = posterior.moments()
+    columns = mean.columns()
+    cells, predictor = _sample(problem, [columns, squared_columns(columns, covariances)])
+    low_rank = np.tile(values_at(mean.factors, problem.cells.sample[0]), 2)
+    rest = np.tile(predictor.reshape(2, -1).mean(axis=0), 2) - low_rank
+    members, factors = list(family.members), np.ones(rows.size)
+    for j, own in enumerate(rows_by_slice(cells.slices, rows.size)):
+        if isinstance(member := members[j], Ordinal) and len(own):
+            parts = cells.taken(own), rest[own], predictor[own] - rest[own]
+            factors[j], members[j] = _best_stretch(member, *parts, rows.rank)
+    by_group = {**posterior.factors, (family.along,): rows.stretched(factors)}
+    stretched = replace(family, members=tuple(members))
+    return replace(problem, family=stretched), replace(posterior, factors=by_group)
+
+
 class NuisanceParameters:
     """This moves those parameters towards the values that a posterior suggests."""
 
@@ -267,8 +325,10 @@ def _in_rounds(
 
     def learn(turn: Turn) -> Turn:
         fitted, relearned = turn.state
-        problem = turn.problem if fitted is None else known.refitted(turn.problem, fitted)
-        return turn._replace(problem=problem, state=relearned())
+        if fitted is None:
+            return turn._replace(state=relearned())
+        problem, state = _with_sharper_ratings(known.refitted(turn.problem, fitted), relearned())
+        return turn._replace(problem=problem, state=state)
 
     def descend(turn: Turn, stopping: Stopping) -> Turn:
         fit, relearned = _raise_bound(under(turn.problem), turn.state, stopping)
@@ -323,10 +383,10 @@ def _trial(
 
 
 def fit_posterior(
-    problem: Problem, plan: SearchPlan, side_selection: SideSelection
+    asked: Problem, plan: SearchPlan, side_selection: SideSelection
 ) -> VariationalFit:
     """Fit under normal priors, which side information may inform."""
-    stopping, problem = plan.stopping, problem.precise_to(plan.stopping.tol)
+    stopping, problem = plan.stopping, counted_once(asked).precise_to(plan.stopping.tol)
     rough = replace(plan, l2_reg=START_RIDGE, stopping=stopping.rough(CLOSE))
     problem, dense, _ = posterior_start(problem, rough)
     problem, point = problem.precise_to(stopping.tol), dense.fit.point
@@ -337,4 +397,5 @@ def fit_posterior(
     search = Search(
         _in_rounds(likelihood, posterior, stopping, known), partial(_trial, stopping, known)
     )
-    return search.climb([proposing(partial(_without_weak, known))])
+    fit = search.climb([proposing(partial(_without_weak, known))])
+    return fit._replace(problem=with_weights_of(asked, fit.problem))

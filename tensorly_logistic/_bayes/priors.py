@@ -235,6 +235,10 @@ class Scaled(Approximation):
     def _prior(self) -> float:
         return float(np.mean(self._centre**2 + self._spread))
 
+    def stretched(self, factors: np.ndarray) -> Scaled:
+        """Return the posterior of the rows times these positive numbers."""
+        return Scaled(self._rows, self._scales + np.pad(np.log(factors), (0, self.size)))
+
     def _for_rows(self, slope: Moments) -> tuple[Moments, np.ndarray]:
         """Return the slope in the unscaled moments, and that in the covariance times their mean."""
         turned = (slope.covariance @ self._unscaled.mean[:, :, None])[:, :, 0]

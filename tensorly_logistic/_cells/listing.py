@@ -14,7 +14,7 @@ from .._families.base import MISSING, SIGNS, Coding, recoding_advice
 from .._util.backend import NUMPY
 from .._util.checks import is_integer
 from .._util.frames import table_from
-from .._util.labels import Axes, label_array
+from .._util.labels import Axes, label_array, places_among
 from .._util.listed_numbers import find
 from .rules import Indices
 
@@ -22,6 +22,7 @@ _COUNTED_AT_ONCE = 256  # fibres
 
 CellFilter = Callable[[Indices], np.ndarray]
 
+_MOST_LOOPS = 1 << 22  # more would outweigh the listed cells in memory, so they stay zeros
 _PROBES = 32  # cells of a slice; if filters drop them all, the slice is taken as dropped
 
 
@@ -109,6 +110,9 @@ class Listing:
     home: tuple[str, Any] | None = None  # the backend and the device of the array that was read
     scale: tuple[float, ...] = ()  # all values that a cell may have, if numbers were categories
     covariates: tuple[tuple[Any, ListedTensor], ...] = ()  # further columns of the table, by name
+    network: str = ""  # "directed" or "undirected", if it was read from a graph
+    has_no_loops: bool = False  # whether no cell was listed that ties an entity to itself
+    may_omit_zeros: bool = False  # whether absent cells are missing by default, and no value is 0
 
     @classmethod
     def of(
@@ -201,11 +205,32 @@ class Listing:
             zeros_along=along,
         )
 
+    def loops(self) -> np.ndarray:
+        """Return the keys of the cells that tie an entity to itself, if those say nothing."""
+        if not self.has_no_loops or not self.has_absent_zeros or self.zeros_along:
+            return np.empty(0, np.int64)
+        first, second = self.shared
+        sizes = [1 if mode == second else size for mode, size in enumerate(self.shape)]
+        if math.prod(sizes) > max(_MOST_LOOPS, len(self.keys)):
+            return np.empty(0, np.int64)
+        cells = np.indices(sizes).reshape(len(sizes), -1)
+        cells[second] = places_among(*map(self.axes.ticks, (second, first)))[cells[first]]
+        return np.ravel_multi_index(tuple(cells[:, cells[second] >= 0]), self.shape)
+
+    def without_loops(self) -> Listing:
+        """Return the listing in which the `loops` are missing."""
+        if not len(keys := np.setdiff1d(self.loops(), self.keys)):
+            return self
+        codes = np.append(self.codes, np.full(len(keys), MISSING))
+        return self.with_cells(np.append(self.keys, keys), codes, self.absent)
+
     def recoded(self, coding: Coding) -> Listing:
         if coding == self.coding:
             return self
         codes = np.append(self.codes, self.absent)
         values = np.where(codes == MISSING, np.nan, self.coding.decode(codes))
+        if self.network and coding == SIGNS:
+            values = _as_ties(values)
 
         def locate(at: tuple[int, ...]) -> tuple[int, ...]:
             return tuple(map(int, np.unravel_index(self.keys[at], self.shape)))
@@ -253,6 +278,16 @@ class Listing:
         keys = np.concatenate([self.keys[shown], mask.keys])
         codes = np.concatenate([self.codes[shown], np.full(len(mask.keys), MISSING)])
         return self.with_cells(keys, codes, self.absent)
+
+
+def _as_ties(weights: np.ndarray) -> np.ndarray:
+    """Return a one for each edge with a weight."""
+    if np.any(weights < 0):
+        raise ValueError(
+            "The graph has negative weights, which a fit of 0s and 1s would take for ties. Drop "
+            "those edges, give each sign a graph in a dict of layers, or use generalized_parafac."
+        )
+    return np.sign(weights)
 
 
 class Listed(NamedTuple):
@@ -333,7 +368,7 @@ class ListedTensor:
         )
 
     def __repr__(self) -> str:
-        listing = self._listing
+        listing = self._listing.without_loops()
         modes = " x ".join(f"{size} ({listing.axes.name(m)})" for m, size in enumerate(self.shape))
         zeros, missing = (listing.count(listing.coding.code_of(v)) for v in (0, np.nan))
         others = math.prod(self.shape) - zeros - missing

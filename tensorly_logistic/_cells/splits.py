@@ -20,6 +20,19 @@ _MOST_DEALT = 1 << 22  # cells that are dealt out one by one
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
+def _slice_codes(
+    shape: Sequence[int],
+    groups: Sequence[Sequence[int]],
+    variables: np.ndarray | None,
+    rng: np.random.Generator,
+) -> dict[int, np.ndarray]:
+    """Return random numbers by mode, alike for tied modes and for the columns of one variable."""
+    found: dict[int, np.ndarray] = {}
+    for group in groups:
+        found |= dict.fromkeys(group, rng.integers(1 << 64, size=shape[group[0]], dtype=np.uint64))
+    return found if variables is None else found | {1: found[1][variables]}
+
+
 class Folds:
     """A hash assigns cells to folds. Cells mirrored across tied modes hash alike."""
 
@@ -30,13 +43,11 @@ class Folds:
         n_folds: int,
         rng: np.random.Generator,
         uncut: int | None = None,
+        variables: np.ndarray | None = None,
     ) -> None:
         """Draw the hash, under which the fibres along ``uncut`` stay whole."""
         self.n_folds = n_folds
-        self._codes: dict[int, np.ndarray] = {}
-        for group in groups:
-            codes = rng.integers(1 << 64, size=shape[group[0]], dtype=np.uint64)
-            self._codes.update(dict.fromkeys(group, codes))
+        self._codes = _slice_codes(shape, groups, variables, rng)
         if uncut is not None:
             self._codes[uncut] = np.zeros(shape[uncut], np.uint64)
         self._dealt_keys = np.empty(0, np.uint64)
@@ -132,16 +143,14 @@ class Units:
         groups: Sequence[Sequence[int]],
         holes: Holes,
         rng: np.random.Generator,
+        variables: np.ndarray | None = None,
     ) -> None:
         if holes.keep and cells.is_sample:
             raise ValueError(
                 "This sparse tensor's zeros are only sampled, so keep cannot draw from its cells. "
                 "Use keep=0, or zero_samples='all'."
             )
-        self._keep, self._codes = holes.keep, dict[int, np.ndarray]()
-        for group in groups:
-            codes = rng.integers(1 << 64, size=cells.shape[group[0]], dtype=np.uint64)
-            self._codes.update(dict.fromkeys(group, codes))
+        self._keep, self._codes = holes.keep, _slice_codes(cells.shape, groups, variables, rng)
         choices = (combinations(g, len(set(g) & set(holes.modes))) for g in groups)
         self._roles = [sum(choice, ()) for choice in product(*choices)]
         self._keys, self._first_spared = self._census(cells)

@@ -233,7 +233,7 @@ def degrees_of_freedom(model: ModelLike) -> int:
     copies = [mode for group in spec.symmetric_modes for mode in group[1:]]
     total = int(spec.fit_offset) + len(spec.family.free())
     total += sum(math.prod(np.shape(each)) for each in fitted.coefficients.values())
-    total -= getattr(spec.family, "names", []).count("ordinal")  # cut points hold their offsets
+    total -= sum(each.has_own_offset for each in getattr(spec.family, "members", ()))
     total += sum(len(effect) - 1 for mode, effect in point.effects.items() if mode not in copies)
     if isinstance(point, TuckerParameters):
         return total + point.freedom()

@@ -13,6 +13,7 @@ from .._families.base import MISSING
 from .._forms.forms import Layout
 from .._io.container import Data
 from .._io.read import read_cells, read_data
+from .._io.sparse import ListedInput
 from .._model.base import LowRankModel, axes_of, coding_of, spec_of
 from .._model.kinds import as_model
 from .._model.scoring import open_for_model, with_covariates_in
@@ -42,9 +43,13 @@ def cells_of(
             [np.array(b.indices)[:, with_zeros | (coding.decode(b.codes) != 0)] for b in batches]
         )
     values = coding.decode(data.cells.codes_at(list(found))) if found.size else np.empty(0)
-    order, rows = axes.locate(data.axes, what, "the model")
-    moved = [index if r is None else r[index] for index, r in zip(found, rows, strict=True)]
-    return np.array(moved)[np.argsort(order)], np.asarray(values, float)
+    return _in_model(found, data.axes, axes, what), np.asarray(values, float)
+
+
+def _in_model(cells: Any, given: Axes, axes: Axes, what: str) -> np.ndarray:
+    order, rows = axes.locate(given, what, "the model")
+    moved = [index if r is None else r[index] for index, r in zip(cells, rows, strict=True)]
+    return np.array(moved)[np.argsort(order)]
 
 
 class Field(NamedTuple):
@@ -134,6 +139,15 @@ class Ranking:
 def _cells(tensor: Any, model: LowRankModel, what: str, with_zeros: bool = False) -> Any:
     data = read_cells(open_for_model(tensor, model), None, coding_of(model))
     return cells_of(data, axes_of(model), what, with_zeros)
+
+
+def _loops(tensor: Any, model: LowRankModel) -> np.ndarray:
+    """Return the self-ties of a network that lists none, which are no candidates."""
+    container = open_for_model(tensor, model)
+    if not isinstance(container, ListedInput):
+        return np.empty((len(model.shape), 0), int)
+    cells = np.unravel_index(container.original.loops(), container.axes.shape)
+    return _in_model(cells, container.axes, axes_of(model), "test")
 
 
 def _known_cells(known: Any, model: LowRankModel, with_zeros: bool) -> np.ndarray:
@@ -261,6 +275,7 @@ def ranking(
     if not (modes := axes_of(fitted).modes(along, "along")):
         raise ValueError("along must name the mode to rank, such as the items.")
     (ones, gains), rivals = _cells(test, fitted, "test"), _field(fitted, modes, known, among)
+    rivals = rivals._replace(known=np.hstack([rivals.known, _loops(test, fitted)]))
     if not (kept := (gains > 0) & rivals.has(ones)).any():
         raise ValueError("test holds no ones, so there is nothing to rank. Check the split.")
     ones, scorer = ones[:, kept], CellScores(with_covariates_in(test, fitted))

@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from .._api.cp import generalized_parafac, logistic_parafac, sparse_logistic_parafac
-from .._api.spec import groups_touching, mode_groups
+from .._api.spec import groups_touching, mode_groups, ties_of
 from .._api.tucker import check_tied_ranks, logistic_tucker, read_ranks
 from .._cells.splits import read_holes
 from .._forms.tucker import TuckerParameters
@@ -517,6 +517,8 @@ def select_model(
         ranks = feasible_tuples(ranks, are_ranges, container.axes, options)
     data, seed = read_for_options(container, mask, options), seed_from(random_state)
     n_folds = 5 if n_folds is None else n_folds
+    ties = ties_of(data, options.get("symmetric_modes"), options.get("shared_modes"))
+    options |= dict(zip(("symmetric_modes", "shared_modes"), ties, strict=True))
     holes = read_holes(hold_out, keep, data.axes)
     folds = list(splits(data, n_folds, options, seed, holes)) if criterion == "cv" else []
     options |= {"random_state": seed, "sparse_modes": data.axes.modes(sparse_modes, "sparse_modes")}

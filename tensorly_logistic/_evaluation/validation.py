@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._api.estimators import Estimator, LogisticTucker
-from .._api.spec import mode_groups, read_rank
+from .._api.spec import mode_groups, read_rank, ties_of
 from .._cells.base import Batch
 from .._cells.rules import Indices
 from .._cells.splits import Holes, InUnits, Units, read_holes
@@ -124,6 +124,8 @@ def _cells_to_split(data: Data, only_listed: bool) -> Iterator[Batch]:
 
 def _test_side(data: Data, only_listed: bool, test_size: float, rng: np.random.Generator) -> _Side:
     entities = _entity_numbers(data.axes)
+    if data.variables is not None:
+        entities[1] = entities[1][data.variables]
     codes = rng.integers(1 << 64, size=sum(data.shape), dtype=np.uint64)
     side, slices = _Side([codes[numbers] for numbers in entities]), _slice_numbers(data, entities)
     highest = np.zeros(len(codes) * len(slices) + _LONGEST_SCALE, np.uint64)
@@ -176,7 +178,7 @@ def _test_units(data: Data, holes: Holes, test_size: float, rng: np.random.Gener
             "This sparse tensor is too large to mark whole slices or fibres as missing, and "
             "dropping their values would make them zeros. Use cross_validate with hold_out."
         )
-    units = Units(data.cells, _symmetric_groups(data), holes, rng)
+    units = Units(data.cells, _symmetric_groups(data), holes, rng, data.variables)
     units.check_count(2, "Hold out along a longer mode, or use a smaller keep.")
     count = min(max(round(test_size * len(units)), 1), len(units) - 1)
     return InUnits(units, 0, count / len(units))
@@ -279,7 +281,8 @@ def splits(
             f"n_folds={n_folds} exceeds the {data.cells.information:.0f} cells of the rarer "
             "outcome, so some folds would have none. Use fewer folds."
         )
-    groups, along = mode_groups(options.get("symmetric_modes"), data.axes), options.get("along")
+    symmetric = ties_of(data, options.get("symmetric_modes"), options.get("shared_modes"))[0]
+    groups, along = mode_groups(symmetric, data.axes), options.get("along")
     if holes is not None:
         return folds_of_units(data, groups, n_folds, seed_from(random_state), holes)
     share_mode = None if along is None or data.columns else data.axes.mode(along, "along")

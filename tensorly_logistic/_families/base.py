@@ -396,6 +396,15 @@ class Family(ABC):
         """Return the family whose `mean` and `draw` are those of these cells, or of all."""
         return self
 
+    @property
+    def variables(self) -> np.ndarray | None:
+        """This has for each column of a table the first that belongs to the same variable."""
+        return None
+
+    def in_own_unit(self, means: Tensor) -> Tensor:
+        """Return means as users count them, where two numbers were read as 0 and 1."""
+        return means
+
     def origins_at(self, positions: Sequence[Any]) -> Any:
         """Return the predictor from which these cells' slices count, if each has its own."""
         return 0.0

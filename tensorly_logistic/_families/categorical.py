@@ -11,13 +11,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, xlogy
+from scipy.special import expit, gammaln, logit, ndtr, ndtri, xlogy
 
 from .._util.backend import NUMPY, Ops, Placement, Tensor, ops_of
 from .base import MOST_FOR_SINGLE, Cells, Census, Family, Total
 from .binary import LOGIT, largest
 
 MOST_LEVELS = 100
+_FEWEST_BINS, _MOST_BINS = 12, 24  # of a column; more follow a precise one better, but cost time
+_RAREST_BIN = 0.002  # as a share of the cells
 _END_CUT = 1e4  # stands for the infinite cut points at both ends
 _PRIOR_CELLS = 0.01  # for each level: enough to keep an empty one's cut points apart, not to bias
 
@@ -115,9 +117,15 @@ class Ordinal(Family):
                 "or for counts family='poisson' or 'negative_binomial'."
             )
         levels = self.levels or tuple(np.asarray(found).tolist())
-        counts = census.total(lambda cells: [cells.values == level for level in levels])
-        totals = np.cumsum(counts + _PRIOR_CELLS)
-        return Ordinal(levels, tuple(logit(totals[:-1] / totals[-1]).tolist()))
+        return replace(self, levels=levels).with_null_cuts(census)
+
+    def with_null_cuts(self, census: Census) -> Ordinal:
+        def marks(cells: Cells) -> list[np.ndarray]:
+            places = self._places(NUMPY, cells.values)
+            return [places == k for k in range(len(self.levels))]
+
+        totals = np.cumsum(census.total(marks) + _PRIOR_CELLS)
+        return replace(self, cut_points=tuple(logit(totals[:-1] / totals[-1]).tolist()))
 
     def for_null(self, census: Census) -> Family:
         return self.prepared_for(census)
@@ -145,6 +153,58 @@ class Ordinal(Family):
 
     def for_users(self, offset: float) -> tuple[Family, float]:
         return replace(self, cut_points=tuple(cut - offset for cut in self.cut_points)), 0.0
+
+
+def _last_in_bins(counts: np.ndarray) -> np.ndarray:
+    """Return the positions after which sorted distinct values with these counts are cut.
+
+    The cuts are evenly spaced in normal scores, since errors in the tails cost most. A value that
+    many cells share, such as a cost of zero, is a bin by itself.
+    """
+    total = counts.sum()
+    n_bins = int(np.clip(np.sqrt(total), _FEWEST_BINS, _MOST_BINS))
+    if len(counts) <= n_bins:
+        return np.arange(len(counts) - 1)
+    reach = ndtri(1 - max(1 / total**0.75, _RAREST_BIN))
+    marks = total * ndtr(np.linspace(-reach, reach, n_bins - 1))
+    common = np.flatnonzero(counts * n_bins >= total)
+    ends = np.unique([*np.searchsorted(np.cumsum(counts), marks), *common, *(common - 1)])
+    return ends[(ends >= 0) & (ends < len(counts) - 1)]
+
+
+@dataclass(frozen=True)
+class Quantiles(Ordinal):
+    """Numbers are modelled by their order. A level is a bin of them, and stands for its mean."""
+
+    bounds: tuple[float, ...] = ()  # between the bins
+    is_binned: bool = True  # or else each bin held a single value, as a rating's level does
+
+    def __post_init__(self) -> None:
+        vars(self).update(needs="finite numbers", name="quantile" if self.is_binned else "ordinal")
+
+    def admits(self, cells: Cells) -> np.ndarray:
+        return np.isfinite(cells.values)
+
+    def edges(self) -> np.ndarray:
+        return np.array(self.bounds)
+
+    def needs_double(self, extremes: Cells) -> bool:
+        return bool(np.any(np.diff(self.levels) * MOST_FOR_SINGLE < np.abs(self.levels[1:])))
+
+    def prepared_for(self, census: Census) -> Family:
+        if self.levels:
+            return self.with_null_cuts(census)
+        values, counts = np.unique(census.sample[1].values, return_counts=True)
+        if len(values) < 2:
+            raise ValueError("A column of numbers has only one value in these cells. Leave it out.")
+        ends = _last_in_bins(counts)
+        sums, sizes = (
+            np.add.reduceat(x, np.append(0, ends + 1)) for x in (values * counts, counts)
+        )
+        is_binned, bounds = len(sizes) < len(values), (values[ends] + values[ends + 1]) / 2
+        levels = (sums / sizes).clip(values[0], values[-1]) if is_binned else values
+        found = Quantiles(tuple(levels.tolist()), (), tuple(bounds.tolist()), is_binned)
+        return found.with_null_cuts(census)
 
 
 def _observed(ops: Ops, cells: Cells) -> Tensor:

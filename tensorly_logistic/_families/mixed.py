@@ -15,8 +15,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import log_expit
 
 from .._util.backend import NUMPY, Ops, Placement, Tensor, is_traced, ops_of
+from .._util.words import numbers_from
 from .base import MOST_FOR_SINGLE, Cells, Census, Family, Total, ones
 from .binary import Bernoulli, largest
 from .categorical import Ordinal
@@ -45,10 +47,28 @@ class _Ratings(Ordinal):
         return [ops.look_up(row.ravel(), places) for row in terms]
 
 
+def _kind(member: Family) -> str:
+    return "ordinal" if isinstance(member, Ordinal) else member.name
+
+
+def variables_of(choices: Sequence[tuple[Any, ...]]) -> np.ndarray | None:
+    """Return for each slice the first of its variable, or None if none is categorical."""
+    if not any(choices):
+        return None
+    firsts: dict[Any, int] = {}
+    return np.array([firsts.setdefault(c[0], j) if c else j for j, c in enumerate(choices)])
+
+
+def unit_of(categories: Sequence[Any]) -> tuple[float, float]:
+    """Return the lower of a column's two numbers and their gap, or 0 and 1 for any other."""
+    numbers: Any = numbers_from(categories) if len(categories) == 2 else [None]
+    return (0.0, 1.0) if None in numbers else (numbers[0], numbers[1] - numbers[0])
+
+
 class SliceTables:
     def __init__(self, members: Sequence[Family], shifts: np.ndarray) -> None:
         self._members, self._shifts = members, shifts
-        self._kinds = np.array([KINDS.index(member.name) for member in members], np.int8)
+        self._kinds = np.array([KINDS.index(_kind(member)) for member in members], np.int8)
         self._examples = dict(zip(self._kinds.tolist(), members, strict=True))
         self._ratings = self._rating_tables()
         self._parameters = {
@@ -159,6 +179,8 @@ class Mixed(Family):
     #: For each slice, the names of the values 0, 1, ..., if they were categories.
     categories: tuple[tuple[Any, ...], ...]
     origins: tuple[float, ...]
+    #: For each slice, its column and its value if it is one of a categorical column's.
+    choices: tuple[tuple[Any, ...], ...]
     #: Whether the predictor includes the origins, as a model's main effects do.
     is_absolute: bool = False
     #: The slices of the cells that `at` has chosen. Without them, each gets a last axis of all.
@@ -178,8 +200,13 @@ class Mixed(Family):
 
     @property
     def unlike_mode(self) -> int | None:
-        kinds = set(self.names)  # each Gaussian slice has a unit of its own
-        return self.along if len(kinds) > 1 or "gaussian" in kinds else None
+        kinds = set(self.names)
+        has_own_unit = kinds & {"gaussian", "quantile", "categorical"}
+        return self.along if len(kinds) > 1 or has_own_unit else None
+
+    @property
+    def variables(self) -> np.ndarray | None:
+        return variables_of(self.choices)
 
     def at(self, positions: Sequence[Any] | None, order: int) -> Mixed:
         everyone = np.arange(len(self.members)).reshape(-1, *[1] * (order - 1 - self.along))
@@ -200,10 +227,9 @@ class Mixed(Family):
 
     def taken(self, rows: Mapping[int, Any]) -> Family:
         kept = np.arange(len(self.members))[rows[self.along]].tolist()
-        parts = self.members, self.categories, self.origins
-        members, categories, origins = (tuple(each[j] for j in kept) for each in parts)
-        along = list(rows).index(self.along)
-        return Mixed(along, members, categories, origins, self.is_absolute)  # type: ignore[arg-type]
+        parts: Any = self.members, self.categories, self.origins, self.choices
+        parts = [tuple(each[j] for j in kept) for each in parts]
+        return replace(Mixed(list(rows).index(self.along), *parts), is_absolute=self.is_absolute)
 
     def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
         excess, slope = self._tables.apply(
@@ -269,7 +295,23 @@ class Mixed(Family):
         return self._predicted(lambda member, *own: member.mean(*own), predictor, sizes)
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
-        return self._predicted(lambda member, *own: member.draw(rng, *own), predictor, sizes)
+        drawn = self._predicted(lambda member, *own: member.draw(rng, *own), predictor, sizes)
+        if (variables := self.variables) is None or predictor.ndim < 2:
+            return drawn
+        # Gumbel noise picks one value of each variable, in proportion to their chances.
+        scores = log_expit(predictor + self._shifts) + rng.gumbel(size=predictor.shape)
+        for first in np.flatnonzero(np.bincount(variables) > 1):
+            own = scores[:, variables == first]
+            drawn[:, variables == first] = own == own.max(axis=1, keepdims=True)
+        return drawn
+
+    def in_own_unit(self, means: Tensor) -> Tensor:
+        units = np.array(list(map(unit_of, self.categories)))
+        if np.all(units == (0, 1)):
+            return means
+        ops, put = ops_of(means), Placement.like(means).put
+        low, span = (ops.look_up(each, ops.cast(put(self.places), "int32")) for each in units.T)
+        return ops.cast(low + span * means, ops.dtype(means))
 
     def probabilities(self, predictor: np.ndarray) -> np.ndarray | None:
         """Return the chance of a one or of a success, and NaN in the slices of other families."""
@@ -282,14 +324,18 @@ class Mixed(Family):
         return self._predicted(chance, predictor, 1.0) if has_any else None
 
     def rounded(self, means: np.ndarray, threshold: float) -> np.ndarray:
-        """Return 0 or 1 in binary slices, the nearest level in ordinal ones, and else the means."""
+        """Return 0 or 1 in binary slices, the nearest level in ordinal ones, and else the means.
+
+        The slices of a categorical column keep their chances, of which the highest decides.
+        """
 
         def value(member: Family, own: Cells) -> np.ndarray:
-            if isinstance(member, Ordinal):
+            if isinstance(member, Ordinal) and member.name == "ordinal":
                 return np.take(member.levels, np.searchsorted(member.edges(), own.values))
             return own.values >= threshold if isinstance(member, Bernoulli) else own.values
 
-        return self._by_member(value, Cells(means, slices=self.places))
+        is_choice = np.array(list(map(bool, self.choices)))[self.places]
+        return np.where(is_choice, means, self._by_member(value, Cells(means, slices=self.places)))
 
     @cached_property
     def _typical(self) -> list[tuple[Family, Cells, np.ndarray]]:
@@ -333,6 +379,8 @@ class Mixed(Family):
     def parameters(self) -> dict[str, Any]:
         parts = zip(self.members, self.categories, self.origins, strict=True)
         by_slice = [f.parameters() | {"categories": c, "origin": origin} for f, c, origin in parts]
+        for own, choice in zip(by_slice, self.choices, strict=True):
+            own |= {"choice": choice} if choice else {}
         return {"along": self.along, "by_slice": by_slice}
 
     def for_users(self, offset: float) -> tuple[Family, float]:
@@ -341,4 +389,5 @@ class Mixed(Family):
     @property
     def names(self) -> list[str]:
         """These are the slices' families, as users name them."""
-        return [{"binary": "bernoulli"}.get(member.name, member.name) for member in self.members]
+        names = ({"binary": "bernoulli"}.get(member.name, member.name) for member in self.members)
+        return ["categorical" if c else name for name, c in zip(names, self.choices, strict=True)]

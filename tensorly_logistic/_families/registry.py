@@ -11,7 +11,7 @@ from .._util.checks import check_choice
 from . import custom
 from .base import Family
 from .binary import Bernoulli, Binomial
-from .categorical import Multinomial, Ordinal
+from .categorical import Multinomial, Ordinal, Quantiles
 from .mixed import Mixed
 from .numeric import Gamma, Gaussian, NegativeBinomial, Poisson, are_counts
 
@@ -19,6 +19,7 @@ _OTHERS = (Poisson, NegativeBinomial, Binomial, Ordinal, Multinomial, Gaussian, 
 FAMILIES: dict[str, Any] = {"bernoulli": Bernoulli} | {kind.name: kind for kind in _OTHERS}
 #: The families that a slice can have.
 OF_SLICES = {name: kind for name, kind in FAMILIES.items() if kind is not Multinomial}
+OF_SLICES |= {"quantile": Quantiles, "categorical": Bernoulli}
 
 
 def _mixed(names: Any, along: int, by_slice: Sequence[Mapping[str, Any]]) -> Mixed:
@@ -29,9 +30,11 @@ def _mixed(names: Any, along: int, by_slice: Sequence[Mapping[str, Any]]) -> Mix
     )
     categories = tuple(tuple(each.pop("categories", ())) for each in given)
     origins = tuple(each.pop("origin", 0.0) for each in given)
+    choices = tuple(tuple(each.pop("choice", ())) for each in given)
     kinds = (OF_SLICES[check_choice("family", name, OF_SLICES)] for name in names)
-    members = tuple(kind(**own) for kind, own in zip(kinds, given, strict=True))
-    return Mixed(along, members, categories, origins, is_absolute=True)
+    pairs = zip(kinds, given, strict=True)
+    members = tuple((Quantiles if "bounds" in own else kind)(**own) for kind, own in pairs)
+    return Mixed(along, members, categories, origins, choices, is_absolute=True)
 
 
 def read_family(family: Any, **parameters: Any) -> Family:

@@ -34,6 +34,7 @@ from .._util.labels import (
     same_labels,
 )
 from .._util.listed_numbers import CellNumbers, ListedNumbers, slices_of
+from .._util.words import as_floats
 from ..exceptions import LabelWarning
 from .container import Data, open_with
 from .long_tables import from_table
@@ -242,9 +243,9 @@ class Entities:
             warn(message, LabelWarning)
 
 
-def _from_series(series: Any) -> tuple[np.ndarray, Axes]:
+def _from_series(series: Any, name: str) -> tuple[np.ndarray, Axes]:
     """Return a pandas Series as an array with a mode for each level of its index."""
-    index, values = series.index, series.to_numpy(float, na_value=np.nan)
+    index, values = series.index, as_floats(series, name)
     if index.nlevels == 1:
         return values, Axes(values.shape, (index.name,), (label_array(index),))
     if not index.is_unique or min(codes.min() for codes in index.codes) < 0:
@@ -276,10 +277,10 @@ def _from_frame(frame: Frame, value: Any, name: str, axes: Axes) -> Any:
 def _opened(value: Any, name: str) -> tuple[CellNumbers, Axes, float | None]:
     """Return the numbers, their axes and, for a table of cells, the number of unlisted ones."""
     if package_of(value) == "pandas" and hasattr(value, "to_frame") and hasattr(value, "index"):
-        return *_from_series(value), None
+        return *_from_series(value, name), None
     container = open_with(READERS, value, name)
     if package_of(value) == "xarray" and not format_of(value.data):
-        return np.asarray(value.values, float), container.axes, None
+        return as_floats(value.values, name), container.axes, None
     data = container.read(None, REALS)
     listing = data.listing
     unlisted = None if listing is None else 0.0 if listing.has_absent_zeros else np.nan
@@ -363,7 +364,9 @@ def _as_numbers(value: Any, name: str, axes: Axes) -> CellNumbers:
         value = _from_frame(frame, value, name, axes)
     is_plain = backend_of(value) or isinstance(value, (int, float, np.number, list, tuple))
     if is_plain and not format_of(value):
-        return np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else to_host(value)
+        if np.ma.isMA(value):
+            return np.ma.filled(value.astype(float), np.nan)
+        return as_floats(to_host(value, None), name)
     return _aligned(value, name, axes)
 
 

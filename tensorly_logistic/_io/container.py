@@ -13,6 +13,7 @@ from .._cells.base import Observations
 from .._cells.listing import CellFilter, Listing
 from .._cells.rules import Box, Indices, box_indices
 from .._families.base import MISSING, ONE, ZERO, Coding, observed_in
+from .._families.mixed import variables_of
 from .._util.backend import NUMPY, Ops, Placement, Tensor, check_untraced, ops_of, to_host
 from .._util.checks import check_dense_result, package_of
 from .._util.labels import Axes
@@ -38,6 +39,11 @@ class Data:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.axes.shape
+
+    @property
+    def variables(self) -> np.ndarray | None:
+        """These are `variables_of` the slices of a table."""
+        return variables_of([each.choice for each in self.columns])
 
 
 @dataclass(frozen=True)
@@ -108,6 +114,11 @@ class Container(ABC):
 
     def __init__(self, original: Any, name: str) -> None:
         self.original, self.name = original, name
+
+    @property
+    def mask_axes(self) -> Axes:
+        """These are the axes of the object as users see it, which its mask has too."""
+        return self.axes
 
     @staticmethod
     @abstractmethod

@@ -12,7 +12,7 @@ import numpy as np
 from .._cells.base import Observations
 from .._families.base import Family
 from .._util.backend import backend_of, to_host
-from .._util.checks import check_dense_result
+from .._util.checks import check_dense_result, package_of
 from .._util.labels import Axes, Positions
 from .._util.listed_numbers import (
     CellNumbers,
@@ -22,6 +22,7 @@ from .._util.listed_numbers import (
     entries,
     values_in,
 )
+from .._util.words import is_formatted_number
 from .align import cell_numbers
 
 FAR_SPREADS = (
@@ -202,6 +203,15 @@ class Shifted(OnDemand):
         return within(self.base) + self.covariates.changed(within).shifts()
 
 
+def _holds_words_or_dates(value: Any) -> bool:
+    is_plain = isinstance(value, (list, tuple)) or isinstance(getattr(value, "dtype", 0), np.dtype)
+    if not is_plain or hasattr(value, "todense") or package_of(value) == "dask":
+        return False
+    array = np.asarray(value)
+    is_words = array.dtype.kind in "US" and not any(map(is_formatted_number, array.flat))
+    return is_words or array.dtype.kind in "Mm"
+
+
 def _one(name: Any, value: Any, axes: Axes) -> CellNumbers:
     what = f"covariates[{name!r}]"
     if value is None or isinstance(value, str):
@@ -209,8 +219,7 @@ def _one(name: Any, value: Any, axes: Axes) -> CellNumbers:
             f"{what} must be an array, not {value!r}. To take a column of a long table, name it "
             "in from_table's covariates=."
         )
-    is_plain = isinstance(value, (list, tuple)) or isinstance(getattr(value, "dtype", 0), np.dtype)
-    if is_plain and not hasattr(value, "todense") and np.asarray(value).dtype.kind in "USMm":
+    if _holds_words_or_dates(value):
         raise TypeError(
             f"{what} must hold numbers. Give dates as numbers, and text as one covariate of 0 and "
             "1 for each category but one."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import numbers
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -15,8 +14,15 @@ import numpy as np
 from .._forms.point import unit_columns
 from .._util.backend import backend_of, to_host
 from .._util.checks import package_of, warn
-from .._util.frames import Frame, means_missing
+from .._util.frames import Frame
 from .._util.labels import label_array, label_key
+from .._util.words import (
+    SPREADSHEET_ERROR,
+    advice_on,
+    is_formatted_number,
+    means_missing,
+    numbers_from,
+)
 from .align import Entities, as_frame, key_text
 from .long_tables import warn_of_lookalikes
 
@@ -25,15 +31,7 @@ _TAIL = 3.0  # standard deviations beyond which a value grows only as its logari
 
 _EPOCH, _DAY = datetime.datetime(1970, 1, 1), datetime.timedelta(1)
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{2,}|Err:\d+")
-_SYMBOLS = re.compile(r"[$€£¥%]|(?<=\d)['\s](?=\d{3})")  # and what only ever groups thousands
 _CODE = re.compile(r"0\d+")  # such as a postal code, which is no quantity
-# By decimal mark, a number that may have the other mark between its thousands.
-_GROUPED = {
-    ".": re.compile(r"[-+]?([1-9]\d{0,2}(,\d\d)*(,\d{3})+|\d*)(\.\d*)?([eE][-+]?\d+)?"),
-    ",": re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?"),
-}
-
 _MOST_DENSE = 1 << 24  # entries of a sparse matrix that are taken as they are
 _REDUCED = 64  # directions that are kept of a larger one
 
@@ -123,21 +121,17 @@ def as_date(item: Any) -> float | None:
     return (key.replace(tzinfo=None) - _EPOCH) / _DAY
 
 
-def as_number(item: Any, decimal_mark: str = ".") -> float | None:
-    """Return the quantity that a value stands for, with times in days, or else None."""
+def _time_in_days(item: Any) -> float | None:
     key = label_key(item)
     if isinstance(key, datetime.time):
         key = datetime.datetime.combine(_EPOCH, key.replace(tzinfo=None))
-    if isinstance(key, datetime.timedelta):
-        return key / _DAY
-    if isinstance(key, numbers.Number) and not isinstance(key, complex):
-        return float(key)  # type: ignore[arg-type]
-    if not isinstance(key, str):
-        return as_date(key)
-    text = _SYMBOLS.sub("", key).replace("\N{MINUS SIGN}", "-").strip()
-    if not _GROUPED[decimal_mark].fullmatch(text) or not re.match(r"[-+.,]*\d", text):
-        return as_date(key)
-    return float(text.replace("," if decimal_mark == "." else ".", "").replace(",", "."))
+    return key / _DAY if isinstance(key, datetime.timedelta) else as_date(key)
+
+
+def quantities(items: Sequence[Any]) -> list[float | None]:
+    """Return `numbers_from` the items, with dates and times in days."""
+    pairs = zip(map(_time_in_days, items), numbers_from(items), strict=True)
+    return [number if days is None else days for days, number in pairs]
 
 
 def _each(function: Callable[[Any], Any], keys: Sequence[Any], dtype: Any) -> np.ndarray:
@@ -150,22 +144,6 @@ def as_categories(keys: Sequence[Any]) -> np.ndarray:
     return _each(key_text, keys, object)
 
 
-def _numbers(keys: Sequence[Any], what: str, name: str) -> np.ndarray:
-    """Return NaN for all that is no number, under the decimal mark that reads the most."""
-    by_point = _each(as_number, keys, float)
-    if not any(isinstance(key, str) and "," in key for key in keys):
-        return by_point
-    by_comma = _each(lambda key: as_number(key, ","), keys, float)
-    lead = int(np.isnan(by_comma).sum()) - int(np.isnan(by_point).sum())
-    marks = {mark for key in keys if isinstance(key, str) for mark in ".," if mark in key}
-    if lead == 0 and len(marks) > 1 and np.any(np.abs(by_point - by_comma) > 0):
-        raise ValueError(
-            f"{what} has commas in {name!r} that may mark decimals or thousands. Say which when "
-            "you read the file, as with read_csv's decimal= or thousands=."
-        )
-    return by_comma if lead < 0 else by_point
-
-
 def typed(items: np.ndarray, has_categories: bool | None, what: str, name: str) -> np.ndarray:
     """Return floats with NaN, or texts with None. Unless told which, let the values decide."""
     if items.dtype.kind in "biuf" and not has_categories:
@@ -176,21 +154,23 @@ def typed(items: np.ndarray, has_categories: bool | None, what: str, name: str) 
     keys = [x.decode(errors="replace") if isinstance(x, bytes) else label_key(x) for x in items]
     if has_categories:
         return as_categories(keys)
-    values = _numbers(keys, what, name)
-    is_read = ~np.isnan(values)
-    n_read = np.count_nonzero(is_read)
-    strays = [k for k, read in zip(keys, is_read, strict=True) if not read and not means_missing(k)]
-    words = [key for key in strays if not _SPREADSHEET_ERROR.fullmatch(str(key))]
+    distinct = list(dict.fromkeys(keys))
+    found = dict(zip(distinct, quantities(distinct), strict=True))
+    words = [key for key in keys if found[key] is None or (isinstance(key, str) and key.isalpha())]
+    words = [key for key in words if not means_missing(key) and not is_formatted_number(key)]
+    n_numbers = sum(not means_missing(key) for key in keys) - len(words)
     are_codes = any(isinstance(key, str) and _CODE.fullmatch(key) for key in keys)
     is_scale = bool(words) and min(Counter(keys).values()) > 1  # such as 1, 2 and "3 or more"
-    if has_categories is None and (len(words) > n_read or is_scale or are_codes):
+    if has_categories is None and (len(words) > n_numbers or is_scale or are_codes):
         return as_categories(keys)
-    if words and not n_read:
+    if words and not n_numbers:
         raise ValueError(f"{what} has text in {name!r}, where the fit had numbers.")
-    if strays:
-        shown = ", ".join(map(repr, list(dict.fromkeys(strays))[:3]))
+    for key in (key for key in distinct if found[key] is None):
+        raise ValueError(f"{what} has {key!r} in {name!r}. {advice_on(key)}")
+    if errors := [repr(key) for key in distinct if SPREADSHEET_ERROR.fullmatch(str(key))]:
+        shown = ", ".join(errors[:3])
         warn(f"{what} has numbers in {name!r}, so these count as missing: {shown}.", UserWarning)
-    return values
+    return np.array([found[key] for key in keys], float)
 
 
 def as_sparse(value: Any) -> Any:

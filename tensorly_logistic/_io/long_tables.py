@@ -6,9 +6,8 @@ import datetime
 import math
 import numbers
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -18,7 +17,7 @@ import numpy as np
 from .._cells.listing import ListedTensor, Listing, read_absent
 from .._families.base import MISSING, REALS
 from .._util.backend import NUMPY
-from .._util.checks import as_list, check_flag, check_shape, warn
+from .._util.checks import as_list, check_flag, check_shape, is_number, optional_import, warn
 from .._util.frames import Column, Frame
 from .._util.labels import (
     Axes,
@@ -27,11 +26,14 @@ from .._util.labels import (
     label_key,
     label_keys,
     label_kind,
+    label_text,
     places_among,
     same_labels,
 )
 from .._util.types import HasShape, Modes
+from .._util.words import natural_key, plain_spelling
 from ..exceptions import LabelWarning
+from .columns import ends_in_totals, totals_error
 
 _DIGITS = re.compile(r"([0-9]+)")
 
@@ -95,29 +97,59 @@ def reconciled(columns: Mapping[Any, Column]) -> dict[Any, Column]:
     return columns
 
 
-def found_labels(columns: Sequence[Column]) -> np.ndarray:
-    """Return the labels: categories in their order, and others sorted where they can be."""
-    if all(c.items.dtype != object and c.items.dtype == columns[0].items.dtype for c in columns):
-        return _whole_as_integers(np.unique(np.concatenate([c.items for c in columns])))
+def sorted_labels(items: Iterable[Any], keeps_order: bool = False) -> np.ndarray:
+    """Return the distinct items, sorted where they can be, with numbers in text by their size."""
     distinct: dict[Any, Any] = {}
-    for item in (item for column in columns for item in column.items):
+    for item in items:
         distinct.setdefault(label_key(item), item)
     keys = list(distinct)
-    if not any(column.is_categorical for column in columns):
+    if not keeps_order:
         with suppress(TypeError):
-            keys = sorted(keys)
+            keys = sorted(keys, key=natural_key if all(isinstance(k, str) for k in keys) else None)
     return _whole_as_integers(typed([distinct[key] for key in keys]))
+
+
+def found_labels(columns: Sequence[Column]) -> np.ndarray:
+    """Return the labels: categories in their order, and others sorted."""
+    if all(c.items.dtype != object and c.items.dtype == columns[0].items.dtype for c in columns):
+        return _whole_as_integers(np.unique(np.concatenate([c.items for c in columns])))
+    items = (item for column in columns for item in column.items)
+    return sorted_labels(items, any(column.is_categorical for column in columns))
+
+
+def _grid(labels: np.ndarray, step: Any, name: Any) -> np.ndarray:
+    """Return all numbers or times from the first label to the last, a step apart."""
+    if labels.dtype.kind in "iuf" and is_number(step) and step > 0:
+        grid = labels.min() + step * np.arange(round(np.ptp(labels) / step) + 1)
+        nearest = np.rint((labels - labels.min()) / step).astype(int)
+        is_on_grid = np.abs(grid[nearest] - labels) < 1e-9 * step
+        grid[nearest[is_on_grid]] = labels[is_on_grid]
+    elif label_kind(labels[0]).startswith(("dates", "Period")) and not is_number(step):
+        pandas = optional_import("pandas", "labels")
+        ranged = pandas.period_range if label_kind(labels[0]) == "Period" else pandas.date_range
+        grid = typed(list(ranged(min(labels), max(labels), freq=step)))
+    else:
+        raise ValueError(
+            f"every needs a positive number for a column of numbers, or a length of time such as "
+            f"'1h' for one of times, but {name!r} holds {label_kind(labels[0])} and has {step!r}."
+        )
+    for stray in labels[places_among(grid, labels) < 0][:1]:
+        raise ValueError(
+            f"{name!r} has {label_text(stray)}, which is no whole number of steps of {step!r} "
+            "from its first value. Round the column to that step first."
+        )
+    return grid
 
 
 def warn_of_lookalikes(labels: np.ndarray, name: Any) -> None:
     alike = defaultdict(list)
     for label in (label for label in labels.tolist() if isinstance(label, str)):
-        alike[" ".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
+        alike[plain_spelling(label)].append(label)
     if groups := [group for group in alike.values() if len(group) > 1]:
         warn(
-            f"Labels of {name!r} differ only by case or spaces, and are kept apart: "
-            f"{', '.join(map(str, groups[:5]))}. To merge them, strip the column's spaces "
-            "and make it lower case.",
+            f"Labels of {name!r} differ only by case or spaces, or by a final full stop, and are "
+            f"kept apart: {', '.join(map(str, groups[:5]))}. To merge them, strip those from the "
+            "column and make it lower case.",
             LabelWarning,
         )
 
@@ -152,7 +184,7 @@ def is_only_alphabetical(labels: Sequence[Any]) -> bool:
     if len(labels) < 3 or not all(isinstance(label, str) for label in labels):
         return False
     texts = list(labels)
-    is_sorted = _rises(texts) or _rises([text.casefold() for text in texts])
+    is_sorted = any(_rises(list(map(key, texts))) for key in (str, str.casefold, natural_key))
     are_letters = all(len(text) == 1 for text in texts)
     return is_sorted and not are_letters and not _reads_as_rising(texts)
 
@@ -209,13 +241,19 @@ def _read_codes(frame: Frame, value: Any) -> np.ndarray:
 def _label_groups(modes: list[Any], shared: Any, given: Mapping[Any, Any]) -> list[list[Any]]:
     together = as_list(shared)
     if stray := [name for name in [*together, *given] if name not in modes]:
-        raise ValueError(f"shared and labels must name columns in modes, not {stray[0]!r}.")
+        raise ValueError(f"shared, every and labels must name columns in modes, not {stray[0]!r}.")
     alone = [[name] for name in modes if name not in together]
     return [together, *alone] if together else alone
 
 
+def _in_order(labels: Any, name: Any) -> np.ndarray:
+    if isinstance(labels, (set, frozenset)):
+        raise TypeError(f"The labels of {name!r} are a set, which has no order. Pass a list.")
+    return typed(as_labels(list(labels) if isinstance(labels, Mapping) else labels).ravel())
+
+
 def _given_labels(group: list[Any], given: Mapping[Any, Any]) -> np.ndarray | None:
-    fixed = [typed(as_labels(given[name]).ravel()) for name in group if name in given]
+    fixed = [given[name] for name in group if name in given]
     for labels in fixed:
         if len(set(label_keys(labels))) < len(labels) or not same_labels(labels, fixed[0]):
             raise ValueError(f"The labels given for {group} must be distinct, and alike if shared.")
@@ -291,11 +329,20 @@ def _first_not_binary(frame: Frame, value: Any, rows: np.ndarray, codes: np.ndar
     )
 
 
-def _add_repeats(keys: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def add_repeats(keys: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add up the rows of a cell, whose total is unknown if any value is empty."""
     distinct, cell = np.unique(keys, return_inverse=True)
     totals = np.bincount(cell, np.where(codes == MISSING, np.nan, REALS.decode(codes)))
     return distinct, REALS.encode(NUMPY, totals, None, tuple)
+
+
+def _refuse_total(
+    frame: Frame, rows: np.ndarray, positions: Sequence[np.ndarray], codes: np.ndarray
+) -> None:
+    """Refuse a last row that has a label of its own, and the sum of the other rows' values."""
+    has_own_label = any(len(index) and index[-1] not in index[:-1] for index in positions)
+    if has_own_label and ends_in_totals(np.where(codes == MISSING, np.nan, codes)[:, None]):
+        raise totals_error(frame.row_name(int(rows[-1])))
 
 
 def from_table(
@@ -307,6 +354,7 @@ def from_table(
     shared: Modes = None,
     undirected: bool = False,
     labels: Mapping[Any, Any] | None = None,
+    every: Mapping[Any, Any] | None = None,
     zero_samples: int | str = "auto",
     zeros_along: Modes = None,
     count: bool = False,
@@ -326,18 +374,22 @@ def from_table(
         ratings or ordered categories, for :func:`generalized_parafac`. Empty
         and NA mean missing. Without it, every row is a one.
     absent : {"zero", "missing"}, optional
-        What cells without a row are. By default zeros without ``value``, and missing
-        with it.
+        What cells without a row are. By default zeros without ``value``, and missing with it.
+        You must say which for counts that list no zero, and with ``count`` if zeros are listed.
     shared : sequence of column names, optional
         Modes that share one set of labels, such as subject and object. If one column was
-        read as numbers and another as text, the numbers become text.
+        read as numbers and another as text, the numbers become text. If no row ties an entity of
+        two such columns to itself, those cells are missing and not zeros.
     undirected : bool
         Each row stands for both directions of the two ``shared`` modes, as in most edge lists.
         Fit the result with ``symmetric_modes``. The rows (a, b) and (b, a) are then repeats.
     labels : dict, optional
         All labels of a mode, in order, by column name. By default a mode has the labels
-        that occur, sorted, or a categorical column's categories. Beside a model, a mode
-        that is not named here also gains the model's other labels, as absent cells.
+        that occur, with week2 before week10, or a categorical column's categories. Beside a model,
+        a mode that is not named here also gains the model's other labels, as absent cells.
+    every : dict, optional
+        By column name, the step of a grid of numbers or times, such as ``{"hour": 1}`` or
+        ``{"time": "1h"}``. The mode gets every step from its first label to its last.
     zero_samples, zeros_along
         As in :func:`from_sparse`.
     count : bool
@@ -362,9 +414,12 @@ def from_table(
     >>> tlog.from_table(facts, ["who", "whom", "how"], shared=["who", "whom"])
     ListedTensor of 3 (who) x 3 (whom) x 2 (how): 2 ones, 16 zeros, 0 missing
     """
-    modes, given = as_list(modes), labels or {}
+    modes, steps = as_list(modes), dict(every or {})
+    given = {name: _in_order(each, name) for name, each in (labels or {}).items()}
+    if twice := [name for name in steps if name in given]:
+        raise ValueError(f"labels and every both set the labels of {twice[0]!r}. Give only one.")
     frame = _open(table, modes, ([] if value is None else [value]) + as_list(covariates))
-    groups = _label_groups(modes, shared, given)
+    groups = _label_groups(modes, shared, given | steps)
     columns = {name: frame.column(frame.names.index(name)) for name in modes}
     for group in groups:  # a missing label counts only where labels lists it
         if (fixed := _given_labels(group, given)) is not None and None in label_keys(fixed):
@@ -375,6 +430,8 @@ def from_table(
         columns |= reconciled({name: columns[name].kept(rows) for name in group})
         fixed = _given_labels(group, given)
         found = found_labels([columns[name] for name in group]) if fixed is None else fixed
+        for name in (name for name in group if name in steps and len(found)):
+            found = _grid(found, steps[name], name)
         warn_of_lookalikes(found, group[0])
         sets |= dict.fromkeys(group, found)
         closed += [] if fixed is None else group
@@ -383,22 +440,33 @@ def from_table(
     )
     check_shape(axes.shape)
     positions = tuple(_positions(frame, rows, name, columns[name], sets[name]) for name in modes)
+    ends, codes = [*map(modes.index, as_list(shared))], _read_codes(frame, value)
+    _refuse_total(frame, rows, positions, codes[rows])
     if check_flag("undirected", undirected):
-        rows, positions = _in_both_directions(rows, positions, [*map(modes.index, as_list(shared))])
-    codes = _read_codes(frame, value)[rows]
+        rows, positions = _in_both_directions(rows, positions, ends)
+    codes = codes[rows]
     levels = () if value is None else frame.levels(frame.names.index(value))
     if check_flag("count", count) and levels:
         raise ValueError("count=True adds values up, which categories do not allow. Leave it out.")
     keys = np.ravel_multi_index(positions, axes.shape)
-    cells = _add_repeats(keys, codes) if count else _merge_repeats(frame, rows, axes, keys, codes)
+    cells = add_repeats(keys, codes) if count else _merge_repeats(frame, rows, axes, keys, codes)
     along = axes.modes(zeros_along, "zeros_along")
+    is_open = absent is None and not along and len(cells[0]) < math.prod(axes.shape)
+    lists_zeros = bool(np.any(codes == REALS.code_of(0)))
+    if is_open and count and lists_zeros:
+        raise ValueError(
+            f"{value!r} lists zeros, so a cell without a row may be a zero or may not have been "
+            "observed. Say which, with absent='zero' or absent='missing'."
+        )
     listing = Listing.of(
         axes,
         *cells,
         REALS.code_of(read_absent(absent, 0 if value is None or count else np.nan, along)),
         zeros_along=along,
         zero_samples=zero_samples,
-        shared=tuple(map(modes.index, as_list(shared))),
+        shared=tuple(ends),
+        has_no_loops=len(ends) == 2 and not np.any(positions[ends[0]] == positions[ends[1]]),
+        may_omit_zeros=is_open and value is not None and not count and not lists_zeros,
         closed=tuple(map(modes.index, closed)),
         library=frame.library,
         coding=REALS,

@@ -15,19 +15,20 @@ from .._cells.dense import can_spare_fibres
 from .._cells.rules import Indices, Numbers, Stored
 from .._cells.splits import Folds, Holes, InUnits, Units
 from .._families.base import MISSING, REALS, SIGNS, Cells, Coding, Family
-from .._families.categorical import Ordinal
+from .._families.categorical import MOST_LEVELS, Ordinal
 from .._families.mixed import Mixed
 from .._families.registry import OF_SLICES, advice_for
 from .._forms.point import SharedModes
 from .._util.backend import NUMPY
-from .._util.checks import as_list, check_choice, check_shape, package_of, warn
+from .._util.checks import as_list, check_choice, check_shape, package_of
 from .._util.frames import Frame
 from .._util.labels import Axes, label_array, label_text
 from .._util.listed_numbers import elementwise, entries
-from .arrays import BackendArray, DaskArray, DataArray, HostArray, PyttbTensor, WideTable
-from .columns import AUTO, ColumnType
+from .arrays import AnnData, BackendArray, DaskArray, DataArray, HostArray, PyttbTensor
+from .columns import AUTO, CATEGORICAL, ColumnType
 from .container import Container, Data, open_with
 from .sparse import ListedInput, SparseArray
+from .tables import SparseTable, WideTable
 
 _SAMPLE = 2000  # nonzero cells
 _FEWEST = 10  # of them, whose mirrors are observed
@@ -55,6 +56,8 @@ READERS = (
     _AlreadyRead,
     ListedInput,
     DataArray,
+    AnnData,
+    SparseTable,
     WideTable,
     DaskArray,
     SparseArray,
@@ -72,7 +75,9 @@ def open_tensor(tensor: Any) -> Container:
 
 
 def read_cells(container: Container, mask: Any, coding: Coding = SIGNS) -> Data:
-    observed = None if mask is None else open_with(READERS, mask, "mask").as_mask(container.axes)
+    observed = (
+        None if mask is None else open_with(READERS, mask, "mask").as_mask(container.mask_axes)
+    )
     return container.read(observed, coding)
 
 
@@ -85,7 +90,8 @@ def check_learnable(cells: Observations) -> None:
     if cells.information <= 0:
         raise ValueError(
             f"All observed cells are {cells.mean:g}, so there is nothing to decompose. "
-            "Check the threshold and the mask; if only ones were recorded, code the rest as 0."
+            "Check the threshold and the mask. If only ones were recorded, code the rest as 0, "
+            "as from_table does with absent='zero'."
         )
 
 
@@ -229,10 +235,10 @@ def _with_slice_types(container: Container, family: Any, mode: int) -> Container
     names = _names(family, container.axes, mode)
     if mode == 1 and (typed := container.by_column(names)) is not container:
         return typed
-    if AUTO in names:
+    if AUTO in names or CATEGORICAL in names:
         raise ValueError(
-            "family='auto' chooses from the columns of a pandas, polars or Arrow table. Pass such "
-            "a table, or name each slice's family."
+            "The families 'auto' and 'categorical' read the columns of a pandas, polars or Arrow "
+            "table. Pass such a table, or name each slice's family."
         )
     if container.levels and set(names) != {"ordinal"}:
         raise ValueError("The tensor holds ordered categories. Use family='ordinal'.")
@@ -275,16 +281,21 @@ def _with_rating_scales(data: Data, columns: tuple[ColumnType, ...], mode: int) 
             pairs.imag[pairs.real == j].tolist()
         )
         types.append(each._replace(scale=each.scale or found) if is_rating[j] else each)
+        name = data.axes.ticks(mode)[[j]].tolist()[0]
+        if len(types[j].scale) > MOST_LEVELS:
+            raise ValueError(
+                f"The slice {name!r} has {len(types[j].scale)} distinct values, but the ordinal "
+                f"family takes at most {MOST_LEVELS}. Give it the family 'quantile'."
+            )
         is_flat = (
             len(types[j].scale) < 2
             if is_rating[j]
-            else least[j] == most[j] and each.family in ("gaussian", "gamma")
+            else least[j] == most[j] and each.family in ("gaussian", "gamma", "quantile")
         )
         if least[j] > most[j] or is_flat:
             cause = (
                 f"is {least[j]:g} wherever it is observed" if is_flat else "has no observed cell"
             )
-            name = data.axes.ticks(mode)[[j]].tolist()[0]
             raise ValueError(
                 f"The slice {name!r} of {data.axes.name(mode)} {cause}, so its own distribution "
                 "cannot be learned. Leave it out."
@@ -312,7 +323,8 @@ def mixed_family(columns: tuple[ColumnType, ...], mode: int) -> Mixed:
         Ordinal(each.scale) if each.family == "ordinal" else OF_SLICES[each.family]()
         for each in columns
     )
-    return Mixed(mode, members, tuple(each.categories for each in columns), (0.0,) * len(columns))
+    categories, choices = zip(*((each.categories, each.choice) for each in columns), strict=True)
+    return Mixed(mode, members, categories, (0.0,) * len(columns), choices)
 
 
 def _some_nonzero(data: Data) -> np.ndarray:
@@ -329,8 +341,8 @@ def _some_nonzero(data: Data) -> np.ndarray:
     return found[:, :: 1 + found.shape[1] // _SAMPLE]
 
 
-def warn_if_unmirrored(data: Data, groups: Sequence[tuple[int, ...]]) -> None:
-    """Warn if the mirrors of nonzero cells are observed as zeros, almost without exception."""
+def refuse_unmirrored(data: Data, groups: Sequence[tuple[int, ...]]) -> None:
+    """Refuse symmetry if the mirrors of nonzero cells are zeros, almost without exception."""
     for first, second, *_ in (g for g in groups if len(g) > 1 and not isinstance(g, SharedModes)):
         cells = _some_nonzero(data)
         cells = cells[:, cells[first] != cells[second]]
@@ -338,13 +350,12 @@ def warn_if_unmirrored(data: Data, groups: Sequence[tuple[int, ...]]) -> None:
         codes = data.cells.codes_at(list(cells)) if cells.size else np.empty(0)
         are_mirrored = data.cells.coding.decode(codes[codes != MISSING]) != 0
         if len(are_mirrored) >= _FEWEST and are_mirrored.mean() < _HARDLY_EVER:
-            warn(
+            raise ValueError(
                 f"symmetric_modes ties {data.axes.name(first)} and {data.axes.name(second)}, but "
                 f"only {are_mirrored.mean():.0%} of the ties are also given in the other "
-                "direction. The rest count as absent there, which halves every probability. If "
+                "direction. The rest would count as absent there, and halve every probability. If "
                 "each tie is listed once, read the table with from_table(..., undirected=True), "
-                "or add the array's transpose.",
-                UserWarning,
+                "or add the array's transpose. If ties have a direction, use shared_modes.",
             )
 
 
@@ -363,7 +374,7 @@ def folds_of(
     uncut = (
         share_mode if share_mode is not None and can_spare_fibres(data.shape, share_mode) else None
     )
-    folds = Folds(data.shape, groups, n_folds, np.random.default_rng(seed), uncut)
+    folds = Folds(data.shape, groups, n_folds, np.random.default_rng(seed), uncut, data.variables)
     folds.stratify(data.cells)
     for fold in range(n_folds):
         yield Split(data, *(replace(data, cells=part) for part in folds.split(data.cells, fold)))
@@ -373,7 +384,7 @@ def folds_of_units(
     data: Data, groups: Sequence[Sequence[int]], n_folds: int, seed: int, holes: Holes
 ) -> Iterator[Split]:
     """Yield each fold of whole slices or fibres."""
-    units = Units(data.cells, groups, holes, np.random.default_rng(seed))
+    units = Units(data.cells, groups, holes, np.random.default_rng(seed), data.variables)
     units.check_count(n_folds, "Use fewer folds, or a smaller keep.")
     for fold in range(n_folds):
         test = InUnits(units, fold / n_folds, (fold + 1) / n_folds)

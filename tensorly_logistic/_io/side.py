@@ -11,8 +11,17 @@ import numpy as np
 from .._util.backend import to_host
 from .._util.checks import as_list, warn
 from .._util.labels import Axes, Group, as_labels, label_array
+from .._util.words import advice_on, is_formatted_number
 from .align import Entities, as_frame, column_items
-from .features import SOURCES, Reading, as_date, as_number, as_sparse, first_features, more_features
+from .features import (
+    SOURCES,
+    Reading,
+    as_date,
+    as_sparse,
+    first_features,
+    more_features,
+    quantities,
+)
 
 _OWN_LABELS = object()
 
@@ -72,12 +81,13 @@ def symmetric_similarity(value: Any, entities: Entities) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def _position(item: Any, what: str) -> tuple[float, bool]:
-    """Return a position as a number, and whether it was a date."""
-    number, date = as_number(item), as_date(item)
-    if (found := number if date is None else date) is None or not np.isfinite(found):
-        raise ValueError(f"{what} must be finite numbers or dates, but has {item!r}. Correct it.")
-    return found, date is not None
+def _positions(items: np.ndarray, what: str) -> np.ndarray:
+    numbers = quantities(list(items))
+    for item, number in zip(items.tolist(), numbers, strict=True):
+        if number is None or not np.isfinite(number):
+            fix = advice_on(item) if is_formatted_number(item) else "Correct it."
+            raise ValueError(f"{what} must be finite numbers or dates, but has {item!r}. {fix}")
+    return np.array(numbers)
 
 
 def read_positions(value: Any, entities: Entities) -> tuple[np.ndarray, bool]:
@@ -91,10 +101,10 @@ def read_positions(value: Any, entities: Entities) -> tuple[np.ndarray, bool]:
         raise ValueError(f"{entities.what} must be a flat list. Give coordinates as features.")
     else:
         items = items[entities.by_position(len(items))]
-    numbers, are_dates = zip(*(_position(item, entities.what) for item in items), strict=True)
+    numbers, are_dates = _positions(items, entities.what), [as_date(x) is not None for x in items]
     if len(set(are_dates)) > 1:
         raise ValueError(f"{entities.what} mixes numbers and dates. Use only one of them.")
-    return np.array(numbers), are_dates[0]
+    return numbers, are_dates[0]
 
 
 class SideInformation(NamedTuple):

@@ -23,10 +23,11 @@ from .._util.backend import (
     to_host,
 )
 from .._util.checks import check_dense_result, check_shape, package_of
-from .._util.frames import table_from
+from .._util.frames import table_axes, table_from
 from .._util.labels import Axes
 from .._util.types import HasShape, Modes
 from .container import Container, Data, Filler, aligned_mask, listed_mask
+from .graphs import is_graph, listing_of_graph
 
 _BATCH = 1 << 20
 
@@ -124,6 +125,38 @@ def _like_pyttb(original: Any, indices: Indices, values: np.ndarray, fill: Any) 
     return type(original)(np.transpose(indices), values[:, None], original.shape)
 
 
+def _is_sparse_table(value: Any) -> bool:
+    """Tell whether all columns of a pandas table are sparse, and agree in what they leave out."""
+    if package_of(value) != "pandas" or not hasattr(value, "columns"):
+        return False
+    fills = {str(getattr(dtype, "fill_value", None)) for dtype in set(value.dtypes)}
+    return bool(fills) and (fills <= {"0", "0.0", "False"} or fills == {"nan"})
+
+
+def _from_table(table: Any) -> Entries:
+    arrays = [column.array for _, column in table.items()]
+    rows = [array.sp_index.to_int_index().indices for array in arrays]
+    columns = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+    values = np.concatenate([array.sp_values for array in arrays])
+    return Entries(table.shape, [np.concatenate(rows), columns], values, arrays[0].fill_value)
+
+
+def _like_table(original: Any, indices: Indices, values: np.ndarray, fill: Any) -> Any:
+    import pandas
+    from scipy.sparse import csc_matrix
+
+    matrix, columns = csc_matrix((values, tuple(indices)), original.shape), {}
+    for k in range(matrix.shape[1]):
+        column = np.full(len(original), fill, values.dtype)
+        own = slice(*matrix.indptr[k : k + 2])
+        column[matrix.indices[own]] = matrix.data[own]
+        columns[k] = pandas.arrays.SparseArray(column, fill_value=values.dtype.type(fill).item())
+    return pandas.DataFrame(columns).set_axis(original.index).set_axis(original.columns, axis=1)
+
+
+SPARSE_TABLE = SparseFormat(_is_sparse_table, _from_table, _like_table)
+
+
 def _is_list_of_slices(value: Any) -> bool:
     return isinstance(value, (list, tuple)) and any(map(format_of, value[:1]))
 
@@ -210,21 +243,26 @@ def completed_cells(
     return np.unravel_index(np.concatenate(keys), shape), np.concatenate(found)
 
 
+def _listing_in(value: Any) -> Listing:
+    return listing_of(value) if isinstance(value, ListedTensor) else listing_of_graph(value)
+
+
 class ListedInput(Container):
     original: Listing
 
-    def __init__(self, original: ListedTensor, name: str) -> None:
-        super().__init__(listing_of(original), name)
+    def __init__(self, original: Any, name: str) -> None:
+        super().__init__(_listing_in(original), name)
         self.axes, self.levels = self.original.axes, self.original.levels
         self.scale, self.covariates = self.original.scale, self.original.covariates
 
     @staticmethod
     def recognises(value: Any) -> bool:
-        return isinstance(value, ListedTensor)
+        return isinstance(value, ListedTensor) or is_graph(value)
 
     def read(self, mask: Any, coding: Coding) -> Data:
         observed = None if mask is None else listed_mask(mask, self.axes)
-        listing = self.original if observed is None else self.original.masked(observed)
+        listing = self.original.without_loops() if self.name == "tensor" else self.original
+        listing = listing if observed is None else listing.masked(observed)
         return read_listing(listing.recoded(coding), None, Placement.at_home(self.original.home))
 
     def as_mask(self, axes: Axes) -> Any:
@@ -233,8 +271,9 @@ class ListedInput(Container):
     def completed(self, data: Data, filler: Filler) -> Any:
         is_zero_a_value = filler.coding != SIGNS and not self.original.has_absent_zeros
         indices, values = completed_cells(data, filler, is_zero_a_value)
-        columns = {self.axes.name(m): self.axes.ticks(m)[index] for m, index in enumerate(indices)}
-        columns["value_" if "value" in columns else "value"] = values
+        kept = ~np.isin(np.ravel_multi_index(tuple(indices), data.shape), self.original.loops())
+        columns = {self.axes.name(m): self.axes.ticks(m)[i[kept]] for m, i in enumerate(indices)}
+        columns["value_" if "value" in columns else "value"] = values[kept]
         return table_from(columns, self.original.library)
 
     def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
@@ -265,7 +304,7 @@ class ListedInput(Container):
 class SparseArray(Container):
     def __init__(self, original: Any, name: str) -> None:
         super().__init__(original, name)
-        if (form := format_of(original)) is None:
+        if (form := SPARSE_TABLE if _is_sparse_table(original) else format_of(original)) is None:
             raise TypeError(
                 f"from_sparse needs a sparse array, not {type(original).__name__}. "
                 f"Pass dense arrays to the fit as they are."
@@ -343,7 +382,8 @@ def _read_again(old: Listing, absent: Any, zero_samples: Any, zeros_along: Modes
     along = old.zeros_along if absent is None and zeros_along is None else along
     fill = np.nan if old.absent == MISSING else float(old.coding.decode(old.absent))
     code = old.coding.code_of(read_absent(absent, fill, along))
-    return replace(old, absent=code, zero_samples=zero_samples, zeros_along=along).checked()
+    new = replace(old, absent=code, may_omit_zeros=old.may_omit_zeros and absent is None)
+    return replace(new, zero_samples=zero_samples, zeros_along=along).checked()
 
 
 def from_sparse(
@@ -360,7 +400,8 @@ def from_sparse(
     array : sparse array
         Of SciPy, pydata sparse, PyTorch, JAX or pyttb, or a list of sparse slices along the
         first mode. Stored values are numbers or NaN. Repeated cells add up. A
-        :class:`ListedTensor`, such as a fetched graph, is read again with the new options.
+        :class:`ListedTensor`, such as a fetched graph, or a graph of NetworkX or igraph is read
+        again with the new options.
     absent : {"zero", "missing"}, optional
         What cells that are not stored are. By default they have the array's fill value,
         usually zero. With "missing", stored zeros are the observed zeros.
@@ -384,7 +425,8 @@ def from_sparse(
     >>> tlog.from_sparse(coo_matrix(([1, 0], ([0, 1], [0, 2]))), absent="missing")
     ListedTensor of 2 (mode 0) x 3 (mode 1): 1 ones, 1 zeros, 4 missing
     """
-    if isinstance(array, ListedTensor):
-        return ListedTensor(_read_again(listing_of(array), absent, zero_samples, zeros_along))
+    if ListedInput.recognises(array):
+        return ListedTensor(_read_again(_listing_in(array), absent, zero_samples, zeros_along))
     source = SparseArray(array, "array")
+    source.axes = table_axes(array) if _is_sparse_table(array) else source.axes
     return ListedTensor(source.listing(REALS, None, absent, zero_samples, zeros_along).compacted())

@@ -406,7 +406,8 @@ class LowRankModel(ABC):
         For 0s and 1s that is the probability. Counts are at the fit's trials or exposure, and a
         multinomial model gives shares.
         """
-        return filling_at(*in_cells(self, indices, at, covariates), None)
+        model, positions = in_cells(self, indices, at, covariates)
+        return model._family_at(positions).in_own_unit(filling_at(model, positions, None))
 
     def _drawn_point(self, rng: np.random.Generator) -> Parameters:
         """Return the predictor behind one sample, which a point estimate takes as known."""

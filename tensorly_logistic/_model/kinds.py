@@ -166,8 +166,9 @@ class GeneralizedCPTensor(CPModel):
 
     @property
     def family(self) -> Any:
-        """This is the family's name, a list of one for each slice, or your own ``Family``."""
-        return self._stated.family_name
+        """This is the family's name, a list of one for each column, or your own ``Family``."""
+        name, variables = self._stated.family_name, self._family.variables
+        return name if variables is None else [name[j] for j in np.unique(variables)]
 
     @property
     def sizes(self) -> np.ndarray | None:

@@ -168,7 +168,7 @@ class UncertainCP(CPModel):
         """
         positions = cell_positions(axes_of(self), indices, at)
         family, sizes = self._family_at(positions), self._sizes_at(positions)
-        return self._ends(lambda predictor: family.mean(predictor, sizes), level, indices, at)
+        return self._ends(lambda x: family.in_own_unit(family.mean(x, sizes)), level, indices, at)
 
     def probability_interval(
         self, level: float = 0.9, indices: Sequence[Any] | None = None, *, at: At = None

@@ -15,17 +15,17 @@ from .._families.base import SIGNS, Cells
 from .._families.mixed import Mixed
 from .._families.numeric import Gaussian
 from .._forms.point import Parameters
-from .._io.arrays import WideTable
-from .._io.columns import ColumnType
+from .._io.columns import CATEGORICAL, ColumnType
 from .._io.container import Container, Data, open_with
 from .._io.covariates import read_covariates
 from .._io.read import READERS, Split, open_tensor
 from .._io.sparse import ListedInput, format_of
+from .._io.tables import WideTable
 from .._objective.problem import Problem
 from .._objective.spec import Spec, problem_for, under_family, weighed
 from .._util.backend import NUMPY, Placement, active_ops, backend_of, to_host
 from .._util.checks import warn
-from .._util.labels import Axes
+from .._util.labels import Axes, label_array, label_keys
 from .._util.listed_numbers import Withheld, filled, typical_weight
 from .base import (
     LowRankModel,
@@ -57,15 +57,24 @@ def _with_types_of(container: Container, family: Mixed, axes: Axes) -> Container
     )
     if order[1] != family.along:
         return container
-    is_labelled = axes.labels_of(family.along) is not None
-    slices = (
-        axes.rows_of(family.along, labels, "The tensor", "the model")
-        if is_labelled
-        else range(len(family.members))
-    )
-    if len(slices) != len(labels):
+    variables: dict[Any, list[Any]] = {}
+    for name, value in filter(None, family.choices):
+        variables.setdefault(name, []).append(value)
+    plain = [name for name in label_keys(labels) if name not in variables]
+    if axes.labels_of(family.along) is not None:
+        slices = iter(axes.rows_of(family.along, label_array(plain), "The tensor", "the model"))
+    elif len(labels) == len(family.members):
+        slices = iter(range(len(labels)))
+    else:
         return container
-    return container.by_column([ColumnType(family.names[j], family.categories[j]) for j in slices])
+
+    def type_of(name: Any) -> ColumnType:
+        if name in variables:
+            return ColumnType(CATEGORICAL, tuple(variables[name]))
+        j = next(slices)
+        return ColumnType(family.members[j].name, family.categories[j])
+
+    return container.by_column(list(map(type_of, label_keys(labels))))
 
 
 def open_for_model(tensor: Any, model: LowRankModel) -> Container:
@@ -90,9 +99,9 @@ def read_for_model(tensor: Any, mask: Any, model: LowRankModel) -> Data:
         return container.spanning(model_axes).read(None, coding)
     given = open_with(READERS, mask, "mask")
     lists_labels = isinstance(given, ListedInput) and given.axes.labels is not None
-    if lists_labels or sorted(given.axes.shape) != sorted(container.axes.shape):
+    if lists_labels or sorted(given.axes.shape) != sorted(container.mask_axes.shape):
         container = container.spanning(model_axes)
-    return container.read(given.as_mask(container.axes), coding)
+    return container.read(given.as_mask(container.mask_axes), coding)
 
 
 def with_covariates_in(tensor: Any, model: LowRankModel) -> LowRankModel:

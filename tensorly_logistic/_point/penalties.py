@@ -81,11 +81,12 @@ class Validation:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._cells, self._groups, self._rng = problem.cells, problem.groups, rng
+        self._variables = problem.family.variables
 
     @cached_property
     def _splits(self) -> list[tuple[Observations, Observations]]:
         cells = self._cells
-        folds = Folds(cells.shape, self._groups, _N_FOLDS, self._rng)
+        folds = Folds(cells.shape, self._groups, _N_FOLDS, self._rng, variables=self._variables)
         n_used = min(_N_FOLDS, math.ceil(_ENOUGH_VALIDATION * _N_FOLDS / cells.information))
         splits = [folds.split(cells, fold) for fold in range(n_used)]
         return [(train, test) for train, test in splits if train.n_observed and test.n_observed]

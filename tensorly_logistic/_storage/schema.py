@@ -154,7 +154,7 @@ RECORD = _struct(
 LISTING = _struct(
     Listing,
     "keys codes absent zero_samples shared closed library levels not_binary zeros_along scale "
-    "covariates",
+    "covariates network has_no_loops may_omit_zeros",
     axes=_struct(Axes, "shape dims labels"),
     coding=Codec(
         lambda c: "signs" if c == SIGNS else "reals", {"signs": SIGNS, "reals": REALS}.get

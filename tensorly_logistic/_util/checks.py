@@ -20,7 +20,19 @@ from .backend import to_host
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 
-_OPTIONAL_PACKAGES = ("dask", "pandas", "polars", "pyarrow", "pyttb", "scipy", "sparse", "xarray")
+_OPTIONAL_PACKAGES = (
+    "anndata",
+    "networkx",
+    "igraph",
+    "dask",
+    "pandas",
+    "polars",
+    "pyarrow",
+    "pyttb",
+    "scipy",
+    "sparse",
+    "xarray",
+)
 
 MAX_ORDER = 24
 MAX_RANK = 4096

@@ -1,90 +1,16 @@
-"""Read the columns of pandas, polars and pyarrow tables, and values that were typed as text."""
+"""Read the columns of pandas, polars and pyarrow tables."""
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..exceptions import LabelWarning
-from .checks import optional_import, package_of, warn
-from .labels import is_missing, label_array, label_keys
-
-_ANSWERS = {
-    **dict.fromkeys(("true", "t", "yes", "y", "present", "positive"), 1.0),
-    **dict.fromkeys(("false", "f", "no", "n", "absent", "negative"), 0.0),
-}
-_MISSING = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "missing", "not applicable")
-# These may be a point on a scale, or no answer at all.
-_NON_ANSWER = re.compile(
-    r"[-?.]+|unknown|unsure|not sure|not (available|stated|answered|asked)|refused|skipped|dk|"
-    r"no (answer|response|opinion|data)|(do not|don.?t) know|prefer not to \w+|does not apply"
-)
-_WITH_SEPARATOR = re.compile(r"[-+]?\d[\d.]*([,'_\s][\d.]+)+")
-
-
-def _word(item: Any) -> str | None:
-    item = item.decode(errors="replace") if isinstance(item, bytes) else item
-    return item.strip().lower() if isinstance(item, str) else None
-
-
-def means_missing(item: Any) -> bool:
-    """Tell whether a value is empty, or a word for a missing one."""
-    return is_missing(item) or _word(item) in _MISSING
-
-
-def may_mean_missing(item: Any) -> bool:
-    """Tell whether a category reads like a refusal to answer."""
-    return bool(_NON_ANSWER.fullmatch(_word(item) or ""))
-
-
-def _number_from(item: Any) -> float | None:
-    if means_missing(item):
-        return math.nan
-    try:
-        return None if "_" in (_word(item) or "") else float(item)
-    except (TypeError, ValueError):
-        return None
-
-
-def numbers_from(items: Sequence[Any]) -> list[float | None]:
-    """Return the number that each value stands for: NaN if missing, and None if unknown.
-
-    Words such as "no" are 0 and 1 only where no other number is among them.
-    """
-    numbers = list(map(_number_from, items))
-    if not all(n is None or n in (0, 1) or math.isnan(n) for n in numbers):
-        return numbers
-    return [_ANSWERS.get(_word(item) or "", n) for item, n in zip(items, numbers, strict=True)]
-
-
-def stand_for_numbers(categories: Sequence[Any]) -> bool:
-    """Tell whether categories are all numbers or answers, and no two words mean the same."""
-    numbers = numbers_from(categories)
-    words = {_word(item) or item for item in categories}
-    return None not in numbers and len(set(numbers)) == len(words)
-
-
-def advice_on(item: Any) -> str:
-    """Return why a value could not be read, and what to do."""
-    if _word(item) in _ANSWERS:
-        return (
-            "That word means 0 or 1 only in yes/no data, and here there are other numbers. "
-            "Replace it with its number, or with NA if it is missing."
-        )
-    if _WITH_SEPARATOR.fullmatch(_word(item) or ""):
-        return (
-            "A comma or other separator in a number may mark decimals or thousands. Say which "
-            "when you read the file, as with read_csv's decimal= or thousands=."
-        )
-    return (
-        "Use 0 or 1, true or false, yes or no, T or F, Y or N, or present or absent; for other "
-        "families, numbers or ordered categories. Leave it empty or NA if it is missing."
-    )
+from .checks import optional_import, package_of
+from .labels import Axes, is_missing, label_array, label_keys
+from .words import advice_on, may_mean_missing, means_missing, numbers_from, stand_for_numbers
 
 
 def _narwhals() -> Any:
@@ -172,6 +98,7 @@ def _is_lossless(before: list[Any], after: list[Any]) -> bool:
 def _in_pandas_type(pandas: Any, dtype: Any, values: list[Any]) -> Any:
     """Return a Series of this type, or of its kin with gaps, or else of whichever fits."""
     plain = pandas.Series(values, dtype=object)
+    dtype = dtype.subtype if isinstance(dtype, pandas.SparseDtype) else dtype
     if dtype.kind == "f":
         return plain.astype(float).astype(dtype)
     if not set(values) - {None} <= set(getattr(dtype, "categories", values)):
@@ -231,6 +158,7 @@ class Frame:
         if self.index is None:
             return self._table.get_column(self.names[position])
         native = self._table.iloc[:, position]
+        native = native.sparse.to_dense() if hasattr(native, "sparse") else native
         if hasattr(getattr(native.dtype, "pyarrow_dtype", None), "ordered"):  # Arrow's categories
             native = native.array.__arrow_array__()
         return _narwhals().from_native(native, series_only=True)
@@ -269,10 +197,9 @@ class Frame:
     def _level_numbers(self, position: int, items: np.ndarray) -> list[float | None]:
         levels = self.levels(position)
         if doubtful := list(filter(may_mean_missing, levels)):
-            warn(
-                f"The category {doubtful[0]!r} is read as a level, in its place in the order. If "
-                "it means that there is no answer, remove it from the categories.",
-                LabelWarning,
+            raise ValueError(
+                f"The category {doubtful[0]!r} of {self.names[position]!r} may be a level, or mean "
+                "that there is no answer. Remove it from the categories, or else rename it."
             )
         return [levels.index(item) if item in levels else np.nan for item in items.tolist()]
 
@@ -357,3 +284,14 @@ def as_categories(table: Any, levels: Sequence[Any]) -> Any:
         library.DictionaryArray.from_arrays(c, list(levels), c < 0, ordered=True) for c in columns
     ]
     return library.table(coded, names=frame.names)
+
+
+def labelled_axes(indexes: Sequence[Any]) -> Axes:
+    """Return the axes of a matrix with these two pandas indexes."""
+    names = tuple(index.name for index in indexes)
+    dims = names if None not in names and names[0] != names[1] else None
+    return Axes(tuple(map(len, indexes)), dims, tuple(map(label_array, indexes)))
+
+
+def table_axes(table: Any) -> Axes:
+    return labelled_axes((table.index, table.columns))

@@ -51,16 +51,20 @@ GAPPY = TABLE.convert_dtypes().mask(HOLES)
 
 @pytest.fixture(scope="module")
 def model():
-    return tlog.generalized_parafac(GAPPY, 1, "auto")
+    return tlog.generalized_parafac(GAPPY, 1, FAMILIES)
 
 
-def test_auto_places_each_column_and_says_so(model):
-    assert model.family == list(FAMILIES.values())
-    assert "Family ordinal: grade, stars" in repr(model.summary())
+def test_auto_places_each_column_and_says_so():
+    model = tlog.generalized_parafac(GAPPY, 1, "auto")
+    assert model.family == ["bernoulli"] * 2 + ["ordinal"] * 2 + ["quantile"] * 2 + ["ordinal"]
+    assert "Family ordinal: grade, visits, stars" in repr(model.summary())
     assert abs(np.corrcoef(model.factors[0][:, 0], SCORE)[0, 1]) > 0.9
+    np.testing.assert_allclose(
+        tlog.generalized_parafac(GAPPY, 1, model.family).mean(), model.mean(), rtol=1e-5
+    )
 
 
-def test_a_mapping_a_sequence_and_auto_give_one_fit(model):
+def test_a_mapping_and_a_sequence_give_one_fit(model):
     for family in (dict(reversed(FAMILIES.items())), list(FAMILIES.values())):
         np.testing.assert_allclose(tlog.generalized_parafac(GAPPY, 1, family).mean(), model.mean())
 
@@ -220,15 +224,19 @@ def test_backends_agree(backend):
     [
         (TABLE.assign(number=range(N_ROWS)), "auto", "'number' seems to be an id"),
         (
-            TABLE.assign(note=[f"seen {k % 9}" for k in range(N_ROWS)]),
+            TABLE.assign(note=[f"seen {k % 150}" for k in range(N_ROWS)]),
             "auto",
-            "'note' has 9 distinct",
+            "'note' has 150 distinct",
         ),
         (TABLE.assign(height=3.5), "auto", "'height' of mode 1 is 3.5 wherever"),
         (TABLE, FAMILIES | {"height": "poisson"}, "row 'p0', column 'height'"),
         (TABLE, FAMILIES | {"sex": "gamma"}, "'sex' holds categories"),
         (TABLE, FAMILIES | {"cost": "multinomial"}, "family of a slice"),
         (TABLE, {"smoker": "bernoulli"}, "no entry for 'sex'"),
+        (TABLE, FAMILIES | {"height": "ordinal"}, "'height' has 200 distinct values.*at most 100"),
+        (TABLE.assign(site_id=np.arange(N_ROWS) % 5), "auto", "'site_id' seems to be an id"),
+        (TABLE.assign(sex=["m", "?"] * 100), "auto", "'sex' has only the value"),
+        (TABLE.assign(sex=["m", "-"] * 100), "auto", "'sex' has '-', which may be"),
         (TABLE, ["bernoulli"], "1 entries, but mode 1 has 7"),
         (np.ones((4, 2)), ["poisson", "poisson"], "needs along="),
         (np.ones((4, 2)), "auto", "pandas, polars or Arrow"),

@@ -107,7 +107,7 @@ def test_shared_columns_of_different_types():
 
     graph = shared("a,b\n007,x\n12,007\n")
     assert graph.labels[0].tolist() == ["007", "12", "x"]
-    np.testing.assert_array_equal(cells(graph), [[0, 0, 1], [1, 0, 0], [0, 0, 0]])
+    np.testing.assert_array_equal(cells(graph), [[np.nan, 0, 1], [1, np.nan, 0], [0, 0, np.nan]])
     with pytest.warns(tlog.LabelWarning, match="'a' holds numbers; 'b' holds text"):
         shared("a,b\n7,x\n7,07\n7,7\n")
     with pytest.warns(tlog.LabelWarning, match="'a' holds dates; 'b' holds text"):

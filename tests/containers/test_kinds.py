@@ -1,5 +1,6 @@
 """The same cells, held in every way that users hold them."""
 
+import anndata
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -130,6 +131,48 @@ def test_torch_sparse_tensors():
         assert model.weights.dtype == torch.float32
         assert tlog.complete(tensor, model).is_sparse
         np.testing.assert_allclose(host(model.logits()), expected, atol=5e-3)
+
+
+MATRIX = GAPPY[:, :, 0]
+NAMED = pd.DataFrame(MATRIX).add_prefix("gene", axis=1).add_prefix("cell", axis=0)
+MATRICES = {
+    "AnnData": lambda: anndata.AnnData(NAMED),
+    "sparse AnnData": lambda: anndata.AnnData(
+        scipy.sparse.csr_matrix(MATRIX), NAMED[[]], NAMED.T[[]]
+    ),
+    "sparse table": lambda: NAMED.astype(pd.SparseDtype(float, 0)),
+    "sparse table of gaps": lambda: NAMED.astype(pd.SparseDtype(float)),
+}
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_named_matrices_keep_their_names_and_their_kind(kind):
+    given, expected = MATRICES[kind](), tlog.logistic_parafac(NAMED, 1, l2_reg=1)
+    model = tlog.logistic_parafac(given, 1, l2_reg=1)
+    assert (read_data(given).listing is not None) == ("sparse" in kind)
+    assert list(map(list, model.labels)) == list(map(list, NAMED.axes))
+    np.testing.assert_allclose(model.logits(), expected.logits(), atol=5e-3)
+    filled, (train, test) = tlog.complete(given, model), tlog.train_test_split(given)
+    assert type(filled) is type(train) is type(given)
+    assert tlog.deviance(filled, model) == pytest.approx(
+        tlog.deviance(tlog.complete(NAMED, model), model)
+    )
+    assert read_data(train).cells.mean * read_data(train).cells.n_observed + np.sum(
+        read_data(test).cells.whole() < 0
+    ) == pytest.approx(np.nansum(MATRIX))
+
+
+def test_an_object_that_is_no_array_is_refused_by_its_type():
+    class Endless:
+        def __len__(self):
+            return 10**9
+
+        def __getitem__(self, key):
+            return self
+
+    for value in (Endless(), "cells.csv", {"a": [0, 1]}):
+        with pytest.raises(TypeError, match=type(value).__name__):
+            tlog.logistic_parafac(value, 1)
 
 
 def test_compiled_entry_kernels_match(monkeypatch):

@@ -94,8 +94,8 @@ def test_awkward_labels_match_themselves(labels, asked, tmp_path):
 @pytest.mark.parametrize(
     ("labels", "warns"),
     [
-        ([f"week{k}" for k in range(1, 13)], True),
-        (["1", "2", "10"], True),
+        ([f"week{k}" for k in range(1, 13)], False),
+        (["1", "2", "10"], False),
         (["01/03/2024", "15/03/2024", "02/04/2024"], True),
         (["11/30/2023", "12/31/2023", "01/31/2024"], True),
         (["Jan", "Feb", "Mar"], True),

@@ -25,7 +25,7 @@ def cells(tensor):
         ({"absent": "missing"}, [[1, 1], [NAN, 1]]),
         ({"value": "x"}, [[1, 0], [NAN, NAN]]),
         ({"value": "x", "absent": "zero"}, [[1, 0], [0, NAN]]),
-        ({"shared": ["s", "o"]}, [[0, 1, 1], [0, 0, 1], [0, 0, 0]]),
+        ({"shared": ["s", "o"]}, [[NAN, 1, 1], [0, NAN, 1], [0, 0, NAN]]),
         ({"labels": {"o": ["c", "z", "b"]}}, [[1, 0, 1], [1, 0, 0]]),
     ],
 )

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 import sparse
@@ -91,6 +92,23 @@ def labels_and_containers_are_immaterial(kind):
     )
     for model in (table, listed):
         assert_alike(means(model), means(kind.model), kind.slack)
+
+
+@law
+def a_graph_is_its_edge_list(kind):
+    """Its layers are the third mode, and its weights the values."""
+    values = kind.tensor.where(kind.tensor.a != kind.tensor.b, 0)
+    layers = {
+        name: nx.from_pandas_adjacency(values.sel(c=name).to_pandas(), nx.DiGraph)
+        for name in COORDS["c"]
+    }
+    model, ties = (
+        copy.copy(kind.model),
+        np.broadcast_to(~np.eye(16, dtype=bool)[..., None], values.shape),
+    )
+    model.dims = None
+    expected = tlog.deviance(kind.tensor.data, model, ties)
+    assert tlog.deviance(layers, model) == pytest.approx(expected)
 
 
 @law
@@ -276,8 +294,8 @@ def the_default_predicts(kind):
 def check_thin_cells(kind, model, mode):
     """Averaged predictions are the same in any cells, order and copy, and their scores add up."""
     cells = tuple(np.indices(model.shape).reshape(3, -1)[:, ::7])
-    copy = pickle.loads(pickle.dumps(model)).normalize()
-    np.testing.assert_allclose(copy.mean(cells), means(model)[cells], rtol=1e-6)
+    twin = pickle.loads(pickle.dumps(model)).normalize()
+    np.testing.assert_allclose(twin.mean(cells), means(model)[cells], rtol=1e-6)
     turned = kind.tensor.transpose(*"cab").isel({mode: slice(None, None, -1)})
     assert tlog.deviance(turned, model) == pytest.approx(tlog.deviance(kind.tensor, model))
 
@@ -292,10 +310,11 @@ def an_empty_slice_is_an_average_one(kind):
         model = kind.by_default().fit_transform(kind.tensor.where(~empty))
     named = [str(w.message) for w in caught if w.category is tlog.EmptySliceWarning]
     assert "prior" in kind.options or f"{COORDS[mode][1]} of {mode}" in named[0]
-    others = np.delete(np.moveaxis(means(model), axis, 0), 1, 0)
+    usual = {"covariates": {"dose": 100}} if kind.options.get("covariates") else {}
+    others = np.delete(np.moveaxis(model.mean(**usual), axis, 0), 1, 0)
 
     def check_average(model):
-        gaps = means(model).take(1, axis) - others.mean(axis=0)
+        gaps = model.mean(**usual).take(1, axis) - others.mean(axis=0)
         assert (gaps**2).mean() < others.var(axis=0).mean() / 3
 
     check_average(model)
