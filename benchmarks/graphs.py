@@ -143,7 +143,7 @@ def _threshold(true: np.ndarray, false: np.ndarray) -> float:
 def _show_calibration(graph: Any, model: tlog.LogisticCPTensor) -> None:
     """The held-out facts, among the cells that the training graph does not list."""
     new = np.hstack([_cells(graph[name]) for name in ("valid", "test")])
-    share = new.shape[1] / (new.shape[1] + _cells(graph.train).shape[1])
+    share = new.shape[1] / (new.shape[1] + len(_cells(graph.train)[0]))
     listed = tlog.from_sparse(graph.train, zeros_along=ENDS)
     rows = [calibration.row("unlisted", calibration.unlisted_gaps(listed, new, model, share))]
     print_table(f"Observed less predicted, with {share:.0%} unlisted", calibration.HEADER, rows)

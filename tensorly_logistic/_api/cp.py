@@ -400,7 +400,8 @@ def generalized_parafac(
     family : str, families.Family, sequence or mapping
         "poisson", "negative_binomial", "binomial", "ordinal", "multinomial", "gaussian", "gamma",
         or "bernoulli" for 0s and 1s; see :doc:`/counts`. For a family in each slice of ``along``,
-        give a sequence of names, or a mapping from the slices' labels.
+        give a sequence of names, or a mapping from the slices' labels. Those may also be
+        "quantile", for numbers of any shape, and "categorical", for unordered values.
         "auto" chooses one for each column of a table; see :doc:`/mixed`.
     trials : int or array-like
         For "binomial". Like ``cell_weights``, it broadcasts to the tensor's shape.
