@@ -15,6 +15,7 @@ from ._api.estimators import (
 )
 from ._api.tucker import logistic_tucker
 from ._cells.listing import ListedTensor
+from ._evaluation.associations import associate
 from ._evaluation.clusters import cluster_mode, coclusters, similar
 from ._evaluation.criteria import (
     aic,
@@ -27,6 +28,7 @@ from ._evaluation.criteria import (
 from ._evaluation.members import members
 from ._evaluation.missing import complete, most_probable
 from ._evaluation.selection import select_model
+from ._evaluation.significance import shuffle, significance
 from ._evaluation.stability import stability
 from ._evaluation.validation import cross_validate, train_test_split
 from ._io.long_tables import from_table
@@ -78,6 +80,7 @@ __all__ = [
     "SparseLogisticCP",
     "ZeroComponentWarning",
     "aic",
+    "associate",
     "bayesian_logistic_parafac",
     "bayesian_parafac",
     "bic",
@@ -106,6 +109,8 @@ __all__ = [
     "plotting",
     "save",
     "select_model",
+    "shuffle",
+    "significance",
     "similar",
     "sparse_logistic_parafac",
     "stability",

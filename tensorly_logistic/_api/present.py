@@ -176,30 +176,56 @@ class _CountAndSum(Rule):
         return None, [cells.weighted(0 * inputs[0] + each) for each in (1, cells.values)]
 
 
-def _totals(cells: Observations, family: Family, probe: Factors) -> np.ndarray:
-    """Return the sums of each column's tensor over the cells, and of that times their values."""
+def _totals(cells: Observations, family: Family, probe: Factors) -> list[np.ndarray]:
+    """Return by mode what multiplies each entry of a CP tensor in its sum over the cells.
+
+    A second layer has the same for its sum times the cells' values.
+    """
     request = Sweep(_CountAndSum(family), [[each[:, :1] for each in probe]], [probe, probe])
     products = cells.with_numbers(NO_NUMBERS).sweep(request).products
-    return np.array([np.sum(each[0] * probe[0], axis=0) for each in products])
+    return [np.array(pair) for pair in zip(*products, strict=True)]
 
 
-def _vast_totals(cells: Observations, family: Family, probe: Factors) -> np.ndarray:
-    """Count from the list, since a sample of the zeros would miss a small block."""
+def _exact_totals(cells: Observations, family: Family, probe: Factors) -> list[np.ndarray]:
+    """Return `_totals`, from the list if a sample of the zeros would miss a small block."""
+    if not cells.is_sample or cells.listed().listing.zeros_along:
+        return _totals(cells, family, probe)
     nonzero = cells.listed().nonzero()
     keys = np.ravel_multi_index(tuple(nonzero), cells.shape)
     listed = CellByCell(cells.shape, keys, cells.codes_at(nonzero), cells.coding)
-    counts = np.prod([each.sum(axis=0) for each in probe], axis=0) * cells.n_observed / cells.size
-    return np.array([counts, _totals(listed, family, probe)[1]])
+    totals, sums = _totals(listed, family, probe), np.array([each.sum(axis=0) for each in probe])
+    for mode, each in enumerate(totals):
+        each[0] = np.delete(sums, mode, axis=0).prod(axis=0) * cells.n_observed / cells.size
+    return totals
+
+
+def _ratio(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return np.divide(sums, counts, np.full(sums.shape, np.nan), where=counts >= 0.5)
+
+
+def slice_means(cells: Observations, family: Family, signs: Factors) -> list[np.ndarray]:
+    """Return by mode each slice's mean inside each component, and as a second layer outside.
+
+    Inside are the cells whose other slices are members, or in a contrast the larger side of those.
+    """
+    probe = [np.hstack([np.abs(each), each, np.ones((len(each), 1))]) for each in signs]
+    balances, rank, means = np.array([each.sum(axis=0) for each in signs]), signs[0].shape[1], []
+    for mode, totals in enumerate(_exact_totals(cells, family, probe)):
+        either, signed, whole = np.split(totals, [rank, 2 * rank], axis=2)
+        side = np.where(np.delete(balances, mode, axis=0).prod(axis=0) < 0, -1, 1)
+        inside = (either + side * signed) / 2
+        means.append(np.array([_ratio(each[1], each[0]) for each in (inside, whole - inside)]))
+    return means
 
 
 def _block_means(cells: Observations, family: Family, signs: Factors) -> np.ndarray:
     """Return three rows of means, given each slice's sign in each component. No cell gives NaN."""
     probe = [np.hstack([np.abs(each), each]) for each in signs]
-    is_vast = cells.is_sample and not cells.listed().listing.zeros_along
-    inside, signed = np.split((_vast_totals if is_vast else _totals)(cells, family, probe), 2, 1)
+    totals = np.sum(_exact_totals(cells, family, probe)[0] * probe[0], axis=1)
+    inside, signed = np.split(totals, 2, axis=1)
     parts = np.array([(inside + signed) / 2, (inside - signed) / 2, cells.tally[:, None] - inside])
     counts, sums = parts.swapaxes(0, 1)
-    return np.divide(sums, counts, np.full(sums.shape, np.nan), where=counts >= 0.5)
+    return _ratio(sums, counts)
 
 
 def with_pattern_means(model: LowRankModel, cells: Observations, family: Family) -> Any:

@@ -11,17 +11,18 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from .._api.spec import values_by_mode
-from .._forms.point import Parameters, unit_columns
+from .._forms.point import Parameters, cross_gram, unit_columns
+from .._io.graphs import GRAPH_MODES
 from .._model.base import LowRankModel, axes_of, parameters_of, spec_of
-from .._model.cp import CPModel, member_loadings
-from .._model.kinds import as_model
+from .._model.cp import CPModel, chose_by_evidence, member_loadings
+from .._model.kinds import BooleanCPTensor, as_model
 from .._model.membership import PATTERN
-from .._util.backend import NUMPY, Placement
+from .._util.backend import NUMPY, Placement, to_host
 from .._util.checks import (
     RandomState,
     check_choice,
@@ -34,7 +35,8 @@ from .._util.checks import (
 )
 from .._util.labels import Axes, label_text, name_the_same_entities, same_labels
 from .._util.threads import map_in_order, threaded
-from .._util.types import Labels, Mode, ModelLike
+from .._util.types import Labels, ModelLike, Modes
+from .members import classes_of, in_order_of_appearance
 
 _ROUNDING = 1e-9  # an eigenvalue, relative to the predictor's mean square
 
@@ -69,19 +71,45 @@ def _levels_and_patterns(point: Parameters, mode: int) -> tuple[np.ndarray, np.n
     return point.factors[mode] @ level + point.effects.get(mode, 0), patterns
 
 
-def _roles(model: LowRankModel, mode: int) -> list[int]:
-    """Return the modes that list the same entities as this one, in the same order."""
-    tied = next((group for group in spec_of(model).ties if mode in group), (mode,))
-    own = axes_of(model).labels_of(mode)
-    labels = enumerate(map(axes_of(model).labels_of, range(len(model.shape))))
-    return [
-        m
-        for m, other in labels
-        if m in tied or (name_the_same_entities(own, other) and same_labels(own, other))  # type: ignore[arg-type]
-    ]
+def _roles(model: LowRankModel, modes: Modes) -> list[int]:
+    """Return the given modes, or for one all that list its entities in the same order."""
+    axes = axes_of(model)
+    given = axes.modes(modes, "mode")
+    if len({axes.shape[mode] for mode in given}) != 1:
+        raise ValueError("mode must be one mode, or several that list the same entities.")
+    labels = [axes.labels_of(mode) for mode in range(len(axes.shape))]
+    own = labels[given[0]]
+    alike = {m for m, each in enumerate(labels) if _are_equal(own, each)}
+    if any(labels[mode] is not None and own is not None and mode not in alike for mode in given):
+        raise ValueError("The modes have other labels, or another order. Give one of them.")
+    is_graph = axes.dims is not None and axes.dims[:2] == GRAPH_MODES[:2]
+    is_named = name_the_same_entities(own, own) or (is_graph and alike <= {0, 1})
+    tied = {mode for group in spec_of(model).ties if set(given) & set(group) for mode in group}
+    return sorted({*given, *tied, *(alike if is_named else ())})
 
 
-def slice_rows(model: LowRankModel, mode: int) -> np.ndarray:
+def _are_equal(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    return first is not None and second is not None and same_labels(first, second)
+
+
+def _sets_members_apart(model: LowRankModel, mode: int) -> TypeGuard[CPModel]:
+    """Tell whether a fit decided who of a mode is in its patterns, and found any."""
+    if not isinstance(model, CPModel):
+        return False
+    is_bounded = any(spec_of(model).bounds[mode : mode + 1])
+    is_sparse = is_bounded or isinstance(model, BooleanCPTensor) or chose_by_evidence(model)
+    return is_sparse and bool(member_loadings(model)[mode].any())
+
+
+def _membership_rows(model: CPModel, mode: int) -> np.ndarray:
+    """Return rows with the inner products of what the entities' patterns add to their slices."""
+    loadings = member_loadings(model)
+    others, weights = loadings[:mode] + loadings[mode + 1 :], np.abs(to_host(model.weights))
+    values, axes = np.linalg.eigh(cross_gram(others, others))
+    return loadings[mode] * weights @ (axes * np.sqrt(values.clip(0)))
+
+
+def slice_rows(model: LowRankModel, mode: Modes) -> np.ndarray:
     """Return a row for each entity, which stands for how its slices differ from the average.
 
     An entity of several modes has a slice in each role. A slice's overall level is taken out,
@@ -93,7 +121,13 @@ def slice_rows(model: LowRankModel, mode: int) -> np.ndarray:
         centred = rows - rows.mean(axis=0)
         if np.sum(centred**2) > _ROUNDING**2 * np.sum(rows**2):
             return centred
-    return np.zeros((point.shape[mode], 1))
+    return np.zeros((point.shape[roles[0]], 1))
+
+
+def _rows_to_compare(model: LowRankModel, roles: list[int]) -> np.ndarray:
+    if _sets_members_apart(model, roles[0]):
+        return np.hstack([_membership_rows(model, role) for role in roles])
+    return slice_rows(model, roles)
 
 
 def directions(rows: np.ndarray) -> np.ndarray:
@@ -202,23 +236,40 @@ def clusters_of(rows: np.ndarray, n_clusters: int | None, random_state: RandomSt
         else check_integer("n_clusters", n_clusters, 1)
     )
     assigned = clustered(rows, k, rng) if k > 1 else np.zeros(len(rows), int)
-    _, first_seen, assigned = np.unique(assigned, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first_seen))[assigned]
+    return in_order_of_appearance(assigned)
+
+
+def _clusters(
+    model: LowRankModel, roles: list[int], n_clusters: int | None, random_state: RandomState
+) -> np.ndarray:
+    """Return the model's own groups if it has any, unless another number is asked for."""
+    if _sets_members_apart(model, roles[0]):
+        numbered = in_order_of_appearance(classes_of(model, roles).groups)
+        if n_clusters is None or check_integer("n_clusters", n_clusters, 1) == numbered.max() + 1:
+            return numbered
+    return clusters_of(slice_rows(model, roles), n_clusters, random_state)
 
 
 def cluster_mode(
-    model: ModelLike, mode: Mode, n_clusters: int | None = None, *, random_state: RandomState = None
+    model: ModelLike,
+    mode: Modes,
+    n_clusters: int | None = None,
+    *,
+    random_state: RandomState = None,
 ) -> Any:
     """Group a mode's entities by the pattern of their predictions, whatever their overall level.
 
-    Each slice of the predictor loses its own mean and the average slice. k-means groups them as
-    they are and scaled to about unit length, and the better silhouette decides. If modes are tied
-    or have the same labels, an entity's slices in all of them count. Covariates do not.
+    A sparse or Boolean model gives the groups of :func:`members` with ``exclusive=True``, and one
+    more for the entities in none. In any other, and for another ``n_clusters``, each slice of the
+    predictor loses its own mean and the average slice. k-means groups them as they are and scaled
+    to about unit length, and the better silhouette decides. Covariates do not count.
 
     Parameters
     ----------
     model : a CP or Tucker model
-    mode : int or name
+    mode : int or name, or a list of those
+        An entity counts in all its roles, such as sender and receiver, in the modes that are tied
+        or have the same labels. If those labels only count from 0 or 1, list the modes.
     n_clusters : int, optional
         By default the fewest, up to 10 and to a third of the mode's size, whose silhouette is
         within a standard error of the best; or more of those, if each has a silhouette above 0.5.
@@ -238,12 +289,12 @@ def cluster_mode(
     array([0, 1, 0, 1, 0, 1])
     """
     fitted = as_model(model)
-    axes = axes_of(fitted)
-    mode = axes.mode(mode)
-    numbered = clusters_of(slice_rows(fitted, mode), n_clusters, random_state)
-    if axes.labels_of(mode) is None:
+    axes, roles = axes_of(fitted), _roles(fitted, mode)
+    first = axes.modes(mode, "mode")[0]
+    numbered = _clusters(fitted, roles, n_clusters, random_state)
+    if axes.labels_of(first) is None:
         return numbered
-    return optional_import("pandas", "labels").Series(numbered, axes.index(mode), name="cluster")
+    return optional_import("pandas", "labels").Series(numbered, axes.index(first), name="cluster")
 
 
 @dataclass(frozen=True, repr=False)
@@ -322,7 +373,7 @@ def _blocks(
 ) -> Iterator[Cocluster]:
     modes = range(len(axes.shape))
     rows = [slice_rows(model, mode) for mode in modes]
-    clusters = [clusters_of(rows[mode], counts.get(mode), seed) for mode in modes]
+    clusters = [_clusters(model, _roles(model, mode), counts.get(mode), seed) for mode in modes]
     members = list(map(_typical_first, rows, clusters))
     lifts, names = _lifts(model, clusters), list(map(axes.name, modes))
     order = np.argsort(-lifts, axis=None, kind="stable")
@@ -455,16 +506,18 @@ def nearest(rows: np.ndarray, queries: np.ndarray, k: int) -> tuple[np.ndarray, 
 
 
 @threaded()
-def similar(model: ModelLike, mode: Mode, labels: Any = None, k: int = 10) -> Similar:
+def similar(model: ModelLike, mode: Modes, labels: Any = None, k: int = 10) -> Similar:
     """Return for some entities the ``k`` others whose predictions are most like theirs.
 
     The score is the cosine between two slices of the predictor, after each slice's own mean and
-    the average slice are taken out, as in :func:`cluster_mode`. The search is exact.
+    the average slice are taken out, as in :func:`cluster_mode`. In a sparse or Boolean model only
+    the patterns that an entity belongs to count, so one in no pattern scores 0 with all others.
 
     Parameters
     ----------
     model : a CP or Tucker model
-    mode : int or name
+    mode : int or name, or a list of those
+        As in :func:`cluster_mode`.
     labels : label or list of labels, optional
         By default all of the mode's. A mode without labels takes positions.
     k : int
@@ -481,14 +534,16 @@ def similar(model: ModelLike, mode: Mode, labels: Any = None, k: int = 10) -> Si
     array([[2, 3]])
     """
     fitted = as_model(model)
-    axes = axes_of(fitted)
-    mode, k = axes.mode(mode), check_integer("k", k, 1)
-    size, ticks = axes.shape[mode], axes.ticks(mode)
-    asked = np.arange(size) if labels is None else axes.look_up(mode, labels, "labels", "the model")
+    axes, roles = axes_of(fitted), _roles(fitted, mode)
+    first, k = axes.modes(mode, "mode")[0], check_integer("k", k, 1)
+    size, ticks = axes.shape[first], axes.ticks(first)
+    asked = (
+        np.arange(size) if labels is None else axes.look_up(first, labels, "labels", "the model")
+    )
     shape = (asked.size, min(k, size - 1))
     check_dense_result(shape)
     indices, scores = np.empty(shape, np.int64), np.empty(shape)
     if indices.size:
-        rows = np.ascontiguousarray(unit_columns(slice_rows(fitted, mode).T).T)
+        rows = np.ascontiguousarray(unit_columns(_rows_to_compare(fitted, roles).T).T)
         indices, scores = nearest(rows, asked.ravel(), shape[1])
     return Similar(indices, ticks[indices], scores.clip(-1, 1), ticks[asked.ravel()])

@@ -37,6 +37,7 @@ from .._point.nuisance import null_fit
 from .._rows.thin import cell_counts
 from .._util.backend import to_host
 from .._util.labels import Axes
+from .._util.results import ShownAsTable, Table
 from .._util.threads import threaded
 from .._util.types import Mode, ModelLike, TensorLike
 from .tracked_scores import tracked_losses
@@ -248,8 +249,8 @@ def degrees_of_freedom(model: ModelLike) -> int:
     return total
 
 
-@dataclass(frozen=True)
-class ExplainedDeviance:
+@dataclass(frozen=True, repr=False)
+class ExplainedDeviance(ShownAsTable):
     """:func:`explained_deviance` returns this. The arrays have an entry for each component."""
 
     #: The fraction of the null deviance that the first 1, 2, ... components explain.
@@ -262,6 +263,12 @@ class ExplainedDeviance:
     null_deviance: float
     #: Whether these come from a sample of a sparse tensor's zeros.
     is_estimate: bool
+
+    def _table(self) -> Table:
+        note = " (estimate)" if self.is_estimate else ""
+        names = ("marginal", "cumulative", "component_deviance")
+        columns = {name + note: getattr(self, name) for name in names}
+        return Table(component=np.arange(len(self.marginal)), **columns)
 
 
 def _with_own_levels(problem: Problem, whole: Parameters, partial: Parameters) -> Parameters:

@@ -151,18 +151,24 @@ def _test_side(data: Data, only_listed: bool, test_size: float, rng: np.random.G
     return replace(side, threshold=int(free[-1]))
 
 
-def _symmetric_groups(data: Data) -> list[list[int]]:
-    """Group the modes that can be swapped without changing any observed value."""
+def are_mirrors(data: Data, first: int, second: int) -> bool:
+    """Tell whether two modes of one size can be swapped without changing any observed value."""
+    order = list(range(len(data.shape)))
+    order[first], order[second] = second, first
+    return all(
+        np.all((mirrors == codes) | (mirrors == MISSING))
+        for indices, codes, _ in data.cells.batches()
+        for mirrors in [data.cells.codes_at([indices[mode] for mode in order])]
+    )
+
+
+def symmetric_groups(data: Data) -> list[list[int]]:
+    """Group the modes that may list the same entities, and mirror each other."""
     entities, groups = _entity_numbers(data.axes), list[list[int]]()
 
     def can_swap(first: int, second: int) -> bool:
-        order = list(range(len(entities)))
-        order[first], order[second] = second, first
-        return np.array_equal(entities[first], entities[second]) and all(
-            np.all((mirrors == codes) | (mirrors == MISSING))
-            for indices, codes, _ in data.cells.batches()
-            for mirrors in [data.cells.codes_at([indices[mode] for mode in order])]
-        )
+        are_alike = np.array_equal(entities[first], entities[second])
+        return are_alike and are_mirrors(data, first, second)
 
     for mode in range(len(entities)):
         if group := next((group for group in groups if can_swap(group[0], mode)), None):
@@ -178,13 +184,13 @@ def _test_units(data: Data, holes: Holes, test_size: float, rng: np.random.Gener
             "This sparse tensor is too large to mark whole slices or fibres as missing, and "
             "dropping their values would make them zeros. Use cross_validate with hold_out."
         )
-    units = Units(data.cells, _symmetric_groups(data), holes, rng, data.variables)
+    units = Units(data.cells, symmetric_groups(data), holes, rng, data.variables)
     units.check_count(2, "Hold out along a longer mode, or use a smaller keep.")
     count = min(max(round(test_size * len(units)), 1), len(units) - 1)
     return InUnits(units, 0, count / len(units))
 
 
-def _read_any(container: Container) -> tuple[Container, Data]:
+def read_any(container: Container) -> tuple[Container, Data]:
     """Read the cells as numbers, or else a table whose columns are of several kinds."""
     try:
         return container, read_cells(container, None, REALS)
@@ -239,7 +245,7 @@ def train_test_split(
     """
     if check_number("test_size", test_size, 0, 1) in (0, 1):
         raise ValueError("test_size must lie strictly between 0 and 1, such as 0.2.")
-    container, data = _read_any(open_tensor(tensor))
+    container, data = read_any(open_tensor(tensor))
     rng = np.random.default_rng(seed_from(random_state))
     test: _Side | InUnits
     if (holes := read_holes(hold_out, keep, data.axes)) is None:

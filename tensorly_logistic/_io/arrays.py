@@ -11,7 +11,7 @@ import numpy as np
 
 from .._cells.dense import dense_observations
 from .._cells.distributed import Distributed
-from .._cells.listing import CellFilter
+from .._cells.listing import CellFilter, Listing
 from .._families.base import Coding
 from .._util.backend import (
     NUMPY,
@@ -219,6 +219,10 @@ class Labelled(Container):
     def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
         on_host = replace(data, placement=Placement(NUMPY, data.placement.dtype))
         return self._with_labels(self._inner.part(on_host, keep, only_listed))
+
+    def relisted(self, data: Data, listing: Listing) -> Any:
+        on_host = replace(data, placement=Placement(NUMPY, data.placement.dtype))
+        return self._with_labels(self._inner.relisted(on_host, listing))
 
 
 class DataArray(Labelled):

@@ -103,6 +103,19 @@ class Selector(Values):
         return self.placement.put(np.where(kept, self.coding.decode(codes), np.nan))
 
 
+@dataclass(frozen=True)
+class Relisted(Values):
+    """This takes every cell from a listing, with NaN for the missing ones."""
+
+    listing: Listing
+
+    def whole(self, cells: Observations) -> Tensor:
+        return self.placement.put(self.listing.values_at(np.indices(cells.shape, sparse=True)))
+
+    def in_box(self, box: Box, codes: np.ndarray) -> Tensor:
+        return self.placement.put(self.listing.values_at(box_indices(box)))
+
+
 class Container(ABC):
     """This wraps one object that a user gave as a tensor or as a mask; ``name`` says which."""
 
@@ -146,6 +159,10 @@ class Container(ABC):
         With ``only_listed``, a sparse one merely stops listing them.
         """
         return self.holding(data, Selector(data.cells.coding, data.placement, keep))
+
+    def relisted(self, data: Data, listing: Listing) -> Any:
+        """Return an object of the original's kind that holds the cells of this listing."""
+        return self.holding(data, Relisted(listing.coding, data.placement, listing))
 
     def by_column(self, types: Sequence[ColumnType | str]) -> Container:
         """Return the container that reads a table's columns by these types or families."""

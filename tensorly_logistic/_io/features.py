@@ -15,7 +15,7 @@ from .._forms.point import unit_columns
 from .._util.backend import backend_of, to_host
 from .._util.checks import package_of, warn
 from .._util.frames import Frame
-from .._util.labels import label_array, label_key
+from .._util.labels import label_array, label_key, places_among
 from .._util.words import (
     SPREADSHEET_ERROR,
     advice_on,
@@ -278,6 +278,22 @@ def _values(items: np.ndarray, has_categories: bool | None, name: str, what: str
         warn_of_lookalikes(label_array(list(dict.fromkeys(values))), name)
     _check_finite(values, f"{what}, in {name!r},")
     return values
+
+
+def described_by(table: Any, entities: Entities) -> dict[str, np.ndarray]:
+    """Return each column by entity: floats with NaN if it has an order, or else texts with None."""
+    frame, found = as_frame(table), {}
+    assert frame is not None
+    scales = {str(name): frame.levels(k) for k, name in enumerate(frame.names)}
+    for name, (items, has_categories) in _columns(table, entities, None).items():
+        if scales[name]:
+            places = places_among(label_array(scales[name]), items)
+            found[name] = np.where(places < 0, np.nan, places)
+        else:
+            found[name] = values = _values(items, has_categories, name, entities.what)
+            if values.dtype == object:
+                values[list(map(means_missing, values))] = None
+    return found
 
 
 def _warn_of_unused(features: Sequence[Feature], columns: Sequence[np.ndarray], what: str) -> None:

@@ -16,6 +16,8 @@ from .._util.labels import Axes, label_array, label_key, places_among
 from .._util.words import as_floats
 from .long_tables import add_repeats, sorted_labels, typed
 
+GRAPH_MODES = ("source", "target", "layer")
+
 
 class _Edges(NamedTuple):
     nodes: Sequence[Any]
@@ -89,7 +91,7 @@ def listing_of_graph(value: Any) -> Listing:
     edges = _edges(value) if _is_one_graph(value) else _stacked(_layers_of(value))
     nodes = typed(list(edges.nodes))
     labels = (nodes, nodes) if edges.layers is None else (nodes, nodes, edges.layers)
-    axes = Axes(tuple(map(len, labels)), ("source", "target", "layer")[: len(labels)], labels)
+    axes = Axes(tuple(map(len, labels)), GRAPH_MODES[: len(labels)], labels)
     check_shape(axes.shape)
     columns = [label_array([row[k] for row in edges.rows]) for k in range(4)]
     cells = np.array(list(map(places_among, labels, columns)))

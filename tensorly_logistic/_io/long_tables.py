@@ -163,7 +163,7 @@ def _rises(values: Sequence[Any]) -> bool:
     return all(a <= b for a, b in pairwise(values))
 
 
-def _reads_as_rising(texts: list[str]) -> bool:
+def reads_as_rising(texts: list[str]) -> bool:
     """Tell whether the labels are numbers, or one pattern around numbers, that rise."""
     try:
         return _rises([float(text) for text in texts])
@@ -186,7 +186,7 @@ def is_only_alphabetical(labels: Sequence[Any]) -> bool:
     texts = list(labels)
     is_sorted = any(_rises(list(map(key, texts))) for key in (str, str.casefold, natural_key))
     are_letters = all(len(text) == 1 for text in texts)
-    return is_sorted and not are_letters and not _reads_as_rising(texts)
+    return is_sorted and not are_letters and not reads_as_rising(texts)
 
 
 def _open(table: Any, modes: list[Any], numbers: list[Any]) -> Frame:

@@ -279,6 +279,11 @@ class ListedInput(Container):
     def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
         return ListedTensor((self.original.selected if only_listed else self.original.hiding)(keep))
 
+    def relisted(self, data: Data, listing: Listing) -> Any:
+        is_loop = np.isin(listing.keys, self.original.loops())  # every reading adds those again
+        kept = replace(listing, keys=listing.keys[~is_loop], codes=listing.codes[~is_loop])
+        return ListedTensor(kept.recoded(self.original.coding))
+
     def spanning(self, model_axes: Axes) -> Container:
         """Add the model's other slices as absent cells, since a table names only some."""
         own = self.axes
@@ -370,10 +375,11 @@ class SparseArray(Container):
 
     def part(self, data: Data, keep: CellFilter, only_listed: bool = False) -> Any:
         listing = self.listing(data.cells.coding)
-        listing = listing.selected(keep) if only_listed else listing.hiding(keep)
-        values = np.where(listing.codes == MISSING, np.nan, listing.coding.decode(listing.codes))
-        dtype = self._stored.values.dtype
-        values = values.astype(dtype if only_listed else result_dtype(dtype))
+        return self.relisted(data, listing.selected(keep) if only_listed else listing.hiding(keep))
+
+    def relisted(self, data: Data, listing: Listing) -> Any:
+        values, dtype = listing.values_at(listing.indices()), self._stored.values.dtype
+        values = values.astype(result_dtype(dtype) if np.isnan(values).any() else dtype)
         return self._format.like(self.original, listing.indices(), values, self._stored.fill)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cells.listing import CellFilter
+from .._cells.listing import CellFilter, Listing
 from .._families.base import Coding
 from .._families.mixed import unit_of
 from .._util.backend import (
@@ -105,11 +105,15 @@ class WideTable(Labelled):
         numbers = super().part(data, keep)
         return as_categories(numbers, self.levels) if self.levels else numbers
 
+    def relisted(self, data: Data, listing: Listing) -> Any:
+        numbers = super().relisted(data, listing)
+        return as_categories(numbers, self.levels) if self.levels else numbers
+
 
 class SparseTable(WideTable):
     """This reads a pandas table of sparse columns by the cells that they list."""
 
-    levels, scale = (), ()  # type: ignore[assignment]
+    levels, scale = (), ()
 
     @staticmethod
     def recognises(value: Any) -> bool:

@@ -453,20 +453,22 @@ class LowRankModel(ABC):
         ops, mode = ops_of(tensor), axes_of(self).mode(mode)
         return ops.reshape(ops.moveaxis(tensor, mode, 0), (self.shape[mode], -1))
 
-    def to_dataframes(self, values: str = "factors") -> dict[Any, Any]:
+    def to_dataframes(self, values: str = "factors", level: float | None = None) -> dict[Any, Any]:
         """Return a pandas DataFrame for each mode, by its name or else its position.
 
-        ``values`` is "factors", or "inclusion_probabilities" if the model has them.
+        ``values`` is "factors", or if the model has them "inclusion_probabilities" or "intervals".
+        A Bayesian model has the last, as the columns ``low``, ``loading`` and ``high`` under each
+        component. Their ``level`` is 0.9 by default.
         """
-        pandas, axes = optional_import("pandas", "labels"), axes_of(self)
-        name = check_choice("values", values, ("factors", "inclusion_probabilities"))
-        pairs = zip(self.dims or range(len(self.shape)), getattr(self, name), strict=True)
-        return {
-            key: pandas.DataFrame(to_host(matrix, None), axes.index(mode)).rename_axis(
-                columns="component"
-            )
-            for mode, (key, matrix) in enumerate(pairs)
-        }
+        name = check_choice("values", values, ("factors", "inclusion_probabilities", "intervals"))
+        if name == "intervals":
+            return self._interval_frames(0.9 if level is None else level)
+        if level is not None:
+            raise ValueError("level applies only to values='intervals'. Leave it out.")
+        return frames_by_mode(self, [to_host(matrix, None) for matrix in getattr(self, name)])
+
+    def _interval_frames(self, level: float) -> dict[Any, Any]:
+        raise ValueError("Only a Bayesian fit has intervals. For any other, use stability.")
 
     def _keep(self, rows: Rows) -> None:  # noqa: B027
         """Bring any core or background to these modes, in this order, and these rows."""
@@ -524,6 +526,13 @@ def _coefficient_note(name: Any, values: np.ndarray) -> str:
 
 def axes_of(model: LowRankModel) -> Axes:
     return Axes(tuple(model.shape), model.dims, model.labels)
+
+
+def frames_by_mode(model: LowRankModel, matrices: Sequence[np.ndarray]) -> dict[Any, Any]:
+    pandas, axes = optional_import("pandas", "labels"), axes_of(model)
+    frames = (pandas.DataFrame(matrix, axes.index(m)) for m, matrix in enumerate(matrices))
+    pairs = zip(model.dims or range(len(matrices)), frames, strict=True)
+    return {key: frame.rename_axis(columns="component") for key, frame in pairs}
 
 
 def distinct_modes(model: LowRankModel) -> dict[int, str]:

@@ -24,11 +24,11 @@ from .._forms.point import (
 )
 from .._objective.spec import Spec
 from .._util.backend import NUMPY, Placement, Tensor, all_to_host, to_host
-from .._util.checks import check_number
+from .._util.checks import check_number, optional_import
 from .._util.labels import At, Positions, cell_positions
 from .._util.results import Table
 from .._util.types import ModelLike
-from .base import LowRankModel, assembled, axes_of, placement_of, tracking_for
+from .base import LowRankModel, assembled, axes_of, frames_by_mode, placement_of, tracking_for
 from .cp import CPModel
 from .membership import PATTERN, least_listed
 from .predictive import Formula
@@ -43,6 +43,18 @@ def normal_quantile(level: float) -> float:
     if check_number("level", level, 0, 1) in (0, 1):
         raise ValueError("level must lie strictly between 0 and 1, such as 0.9.")
     return float(ndtri((1 + level) / 2))
+
+
+def interval_frames(
+    model: LowRankModel, loadings: Factors, low: Factors, high: Factors
+) -> dict[Any, Any]:
+    """Return by mode a table with each component's loadings between their intervals' ends."""
+    triples = (np.stack(each, axis=-1) for each in zip(low, loadings, high, strict=True))
+    frames = frames_by_mode(model, [each.reshape(len(each), -1) for each in triples])
+    columns = optional_import("pandas", "labels").MultiIndex.from_product(
+        [range(loadings[0].shape[1]), ["low", "loading", "high"]], names=["component", None]
+    )
+    return {key: frame.set_axis(columns, axis=1) for key, frame in frames.items()}
 
 
 class UncertainCP(CPModel):
@@ -97,6 +109,12 @@ class UncertainCP(CPModel):
         """These are, by mode, the standard deviations of the loadings."""
         variances = [np.einsum("irr->ir", c)[:, : self.rank] for c in self._posterior().covariances]
         return [placement_of(self).put(np.sqrt(variance)) for variance in variances]
+
+    def _interval_frames(self, level: float) -> dict[Any, Any]:
+        factors, reach = all_to_host(self.factors), normal_quantile(level)
+        pairs = list(zip(factors, all_to_host(self.factor_std), strict=True))
+        low, high = ([mean + side * reach * std for mean, std in pairs] for side in (-1, 1))
+        return interval_frames(self, factors, low, high)
 
     def _fitted_covariances(self) -> list[np.ndarray]:
         """Return the covariances of the posterior as fitted, which no interval has widened."""

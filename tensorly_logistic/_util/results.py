@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -76,3 +77,20 @@ class Table(Record):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
+
+
+class ShownAsTable(ABC):
+    """Such a result prints as a table, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    def to_dataframe(self) -> Any:
+        """Return what is printed as a pandas DataFrame."""
+        return self._table().to_dataframe()
+
+    def __repr__(self) -> str:
+        return repr(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()

@@ -11,11 +11,12 @@ from ._diagnostics import (
     plot_selection,
     plot_weights,
 )
-from ._heatmaps import plot_component, plot_core, plot_factors, plot_members
+from ._heatmaps import plot_associations, plot_component, plot_core, plot_factors, plot_members
 from ._intervals import plot_coefficients, plot_loadings, plot_main_effects, plot_side_shares
 from ._overview import plot_model, plot_stability
 
 __all__ = [
+    "plot_associations",
     "plot_calibration",
     "plot_coefficients",
     "plot_component",

@@ -15,7 +15,17 @@ from .._util.checks import as_list, check_choice, check_integer, optional_import
 from .._util.results import Table
 from .._util.types import Labels, ModelLike, TensorLike
 from ._heatmaps import component_names
-from ._style import BLUE, GREY, ORANGE, Ax, axes_or_new, checked_labels, label_ticks, tidy
+from ._style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Ax,
+    axes_or_new,
+    checked_labels,
+    label_ticks,
+    sign_colours,
+    tidy,
+)
 
 _AXES = {"df": "degrees of freedom", "kept": "share of loadings kept"}
 _CRITERIA = {"aic": "AIC", "bic": "BIC", "cv": "cross-validated log loss", "deviance": "deviance"}
@@ -24,7 +34,7 @@ _CRITERIA = {"aic": "AIC", "bic": "BIC", "cv": "cross-validated log loss", "devi
 def _component_bars(heights: np.ndarray, labels: Any, ax: Ax, legend: str | None = None) -> Ax:
     names = checked_labels(labels, np.arange(len(heights)), "components")
     ax = axes_or_new(ax)
-    ax.bar(range(len(heights)), heights, color=BLUE, label=legend)
+    ax.bar(range(len(heights)), heights, color=sign_colours(np.asarray(heights)), label=legend)
     label_ticks(ax, "x", names, "component")
     return ax
 
@@ -61,7 +71,7 @@ def plot_explained_deviance(
     """
     explained = explained_deviance(tensor, model, mask)
     ax = _component_bars(100 * explained.marginal, labels, ax, "added by the component")
-    ax.plot(100 * explained.cumulative, "o-", color=ORANGE, label="cumulative")
+    ax.plot(100 * explained.cumulative, "o-", color="black", label="cumulative")
     ax.legend(frameon=False)
     return tidy(ax, ylabel="explained deviance (%)")
 

@@ -16,8 +16,16 @@ from .._model.base import axes_of, parameters_of
 from .._model.cp import CPModel, member_loadings
 from .._model.kinds import as_cp_model, as_model
 from .._model.membership import LEVEL, PATTERN
-from .._util.checks import is_integer, optional_import, package_of
-from .._util.labels import Axes, label_array, label_key, label_keys, label_text, places_among
+from .._util.checks import check_number, is_integer, optional_import, package_of
+from .._util.labels import (
+    Axes,
+    is_missing,
+    label_array,
+    label_key,
+    label_keys,
+    label_text,
+    places_among,
+)
 from .._util.types import Labels, Mode, ModelLike
 from ._style import (
     BLUE,
@@ -27,8 +35,10 @@ from ._style import (
     axes_or_new,
     checked_labels,
     label_ticks,
+    order_for,
     room_for,
     shortened,
+    sign_scale,
 )
 
 _ZERO_COLOUR = "#B0B0B0"
@@ -39,9 +49,7 @@ _OUTSIDERS_ROOM = 0.25  # of the members' rows, at most, in a mode too long for 
 
 
 def _draw(ax: Ax, values: np.ndarray, meaning: str, origin: str) -> None:
-    colours = (
-        optional_import("matplotlib", "plot").colormaps["RdBu_r"].with_extremes(bad=_ZERO_COLOUR)
-    )
+    colours = sign_scale().with_extremes(bad=_ZERO_COLOUR)
     limit = np.abs(values).max() or 1.0
     image = ax.imshow(
         np.ma.masked_equal(values, 0),
@@ -110,7 +118,7 @@ def plot_component(
     labels: Labels | None = None,
     ax: Ax = None,
 ) -> Ax:
-    """Plot a component's weight times its loadings in two modes, both sorted by loading.
+    """Plot a component's weight times its loadings in two modes, sorted unless they have an order.
 
     ``modes`` give the rows and the columns. ``labels`` hold a sequence for each of the
     model's modes, such as a data set's ``ticks``.
@@ -129,12 +137,11 @@ def plot_component(
         raise ValueError(f"modes must name two modes, for the rows and the columns, not {modes!r}.")
     shown = [axes.mode(mode) for mode in modes]
     loadings = [unit_columns(point.factors[mode])[:, r] for mode in shown]
-    rows, columns = (
-        axes.ticks(m)[np.argsort(v, kind="stable")] for m, v in zip(shown, loadings, strict=True)
-    )
+    orders = [order_for(fitted, axes, m, v) for m, v in zip(shown, loadings, strict=True)]
+    rows, columns = (axes.ticks(m)[order] for m, order in zip(shown, orders, strict=True))
     (tall, left), (wide, below) = room_for(rows), room_for(columns)
     ax = axes_or_new(ax, max(wide, 3) + left + 1.8, max(tall, 2.2) + below + 1)
-    _draw(ax, point.weights()[r] * np.outer(*map(np.sort, loadings)), "effect", "lower")
+    _draw(ax, point.weights()[r] * np.outer(*map(np.take, loadings, orders)), "effect", "lower")
     label_ticks(ax, "y", rows, axes.name(shown[0]))
     label_ticks(ax, "x", columns, axes.name(shown[1]))
     ax.set_title(f"Component {component_names(fitted)[r]}")
@@ -175,7 +182,7 @@ def plot_core(
     side = min(2.2, 11 / across)
     ax = axes_or_new(ax, side * across + 1.5, 1.1 * side * down + 0.7)
     limit = np.abs(slices).max() or 1.0
-    scale = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    scale = {"cmap": sign_scale(), "vmin": -limit, "vmax": limit}
     for k, (values, title) in enumerate(zip(slices, titles, strict=True)):
         top, left = 1.2 * (k // across), 1.08 * (k % across)
         image = ax.imshow(values, extent=(left, left + 1, top + 1, top), aspect="auto", **scale)
@@ -306,4 +313,35 @@ def plot_members(model: ModelLike, mode: Mode, groups: Any = None, *, ax: Ax = N
         ax.set_ylabel(title, parse_math=False)
     label_ticks(ax, "x", columns, "", is_whole=len(columns) <= MOST_LABELS)
     _annotate(ax, len(patterns), len(names), bool((loadings < 0).any()))
+    return ax
+
+
+def plot_associations(result: Any, *, fdr: float = 0.05, ax: Ax = None) -> Ax:
+    """Plot the effects of :func:`~tensorly_logistic.associate`, by column and component.
+
+    Only those with a ``q_value`` up to ``fdr`` get a colour, their number and their group.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> model = (None, [np.arange(10.0)[:, None], np.ones((3, 1))])
+    >>> found = tlog.associate(model, 0, pd.DataFrame({"arm": list("aaaaabbbbb")}))
+    >>> ax = tlog.plotting.plot_associations(found)
+    """
+    if not {"column", "effect", "q_value"} <= set(getattr(result, "columns", ())) or result.empty:
+        raise TypeError("result must be a table from associate, with at least one row.")
+    found = result[result.q_value <= check_number("fdr", fdr, 0, 1)]
+    names, components = list(dict.fromkeys(result.column)), sorted(set(result.component))
+    size = 2.2 + room_for(names)[1] + 0.75 * len(components), 1.3 + 0.42 * max(len(names), 2)
+    ax, effects = axes_or_new(ax, *size), np.zeros((len(names), len(components)))
+    style = {"ha": "center", "va": "center", "fontsize": 7, "parse_math": False}
+    for row in found.itertuples():
+        y, x = names.index(row.column), components.index(row.component)
+        effects[y, x] = row.effect
+        group = "" if is_missing(row.group) else f"{shortened(row.group, 12)}\n"
+        ax.text(x, y, f"{group}{row.effect:+.2f}", c="w" if abs(row.effect) > 0.7 else "k", **style)
+    image = ax.imshow(effects, sign_scale(), vmin=-1, vmax=1, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="rank correlation")
+    label_ticks(ax, "y", names, "", is_whole=True)
+    label_ticks(ax, "x", components, f"component\nBlank: q above {fdr:g}", is_whole=True)
     return ax

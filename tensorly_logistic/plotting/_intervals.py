@@ -24,8 +24,10 @@ from ._style import (
     axes_or_new,
     checked_labels,
     label_ticks,
+    order_for,
     room_for,
     shortened,
+    sign_colours,
     tidy,
 )
 
@@ -37,11 +39,14 @@ def _dots(
 ) -> Ax:
     """Draw sorted values, in grey where the interval covers zero."""
     names = checked_labels(labels, axes_of(model).ticks(mode), f"slices in mode {mode}")
-    order = np.argsort(values, kind="stable")
+    order = order_for(model, axes_of(model), mode, values)
     values, reach, rows = values[order], (reach + 0 * values)[order], np.arange(len(values))
     along, across = room_for(names)
     ax = axes_or_new(ax, 4.2 + across, max(2.6, along + 0.9))
-    colours, few = np.where(np.abs(values) > reach, BLUE, GREY), len(values) <= MOST_LABELS
+    colours, few = (
+        np.where(np.abs(values) > reach, sign_colours(values), GREY),
+        len(values) <= MOST_LABELS,
+    )
     ax.axvline(0, color="black", lw=0.6)
     ax.hlines(rows, values - reach, values + reach, colours, lw=1.4 if few else 0.4)
     ax.scatter(values, rows, 16 if few else 2, colours, zorder=3)

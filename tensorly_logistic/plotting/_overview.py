@@ -9,6 +9,7 @@ import numpy as np
 
 from .._evaluation.stability import Stability
 from .._forms.point import column_norms, unit_columns
+from .._io.long_tables import typed
 from .._model.base import axes_of, parameters_of, record_of, spec_of
 from .._model.cp import chose_by_evidence
 from .._model.kinds import as_cp_model
@@ -16,7 +17,6 @@ from .._model.membership import LEVEL
 from .._model.posterior import UncertainCP, normal_quantile
 from .._util.backend import all_to_host, to_host
 from .._util.checks import as_list, check_integer, optional_import
-from .._util.labels import Axes
 from .._util.types import Labels, ModelLike, Modes
 from ._heatmaps import checked_component
 from ._style import (
@@ -26,26 +26,19 @@ from ._style import (
     Ax,
     axes_or_new,
     checked_labels,
+    is_ordered,
     label_ticks,
+    rise,
     shortened,
+    sign_colours,
     tidy,
 )
 
 _MOST_SHOWN_WHOLE = 14  # slices
 _LABEL_LENGTH = 24
 _INCHES_PER_BAR = 0.125
-
-
-def _has_order(axes: Axes, mode: int) -> bool:
-    labels = axes.labels_of(mode)
-    if labels is None or len(labels) < 3:
-        return False
-    values = (
-        np.array(labels.tolist())
-        if labels.dtype == object and all(type(x) in (int, float) for x in labels)
-        else labels
-    )
-    return values.dtype.kind in "iufMm" and bool(np.all(values[1:] > values[:-1]))
+_UNEVEN = 0.15  # of a step, by which those of a grid may differ, as months do
+_LONG_STEP = 5.0  # usual ones, which make a gap where there is no grid
 
 
 class _Panel(NamedTuple):
@@ -54,17 +47,33 @@ class _Panel(NamedTuple):
     chances: np.ndarray | None = None  # that the values are not zero
 
 
+def _gaps(places: np.ndarray) -> np.ndarray:
+    """Return the positions before which a scale skips some of its usual steps."""
+    steps = np.diff(places)
+    if not len(steps) or np.any(steps <= 0 * steps):
+        return np.empty(0, int)
+    ratios = steps / np.sort(steps)[(len(steps) - 1) // 2]
+    is_grid = np.mean(np.abs(ratios - 1) < _UNEVEN) > 0.5
+    return 1 + np.flatnonzero(ratios > (1.5 if is_grid else _LONG_STEP))
+
+
 def _line(ax: Ax, labels: np.ndarray, panel: _Panel) -> None:
-    values, reach, chances = panel
+    """Draw the loadings along a scale, with their signs' colours below, and nothing in its gaps."""
+    labels = typed(labels)
     is_axis = labels.dtype.kind in "iufM"
     places = labels if is_axis else np.arange(len(labels))
+    gaps = _gaps(labels if labels.dtype.kind in "iufMm" else places)
+    values, reach = (np.insert(each, gaps, np.nan) for each in panel[:2])
+    places = np.insert(places, gaps, places[gaps - 1])
     ax.axhline(0, color="black", lw=0.6)
-    ax.plot(places, values, color=BLUE, lw=1.3)
-    band = {"where": np.ones(len(places), bool), "lw": 0}  # NumPy 1.24.0 breaks the default
-    if reach.any():
-        ax.fill_between(places, values - reach, values + reach, color=BLUE, alpha=0.25, **band)
-    if chances is not None:
-        shade = band | {"color": GREY, "alpha": 0.2, "step": "mid", "zorder": 0}
+    ax.plot(places, values, ".-" if len(gaps) else "-", color="black", lw=1, ms=2.5)
+    for side, colour in ((np.maximum, BLUE), (np.minimum, ORANGE)):
+        ax.fill_between(places, side(values, 0), color=colour, alpha=0.6, lw=0)
+    if panel.reach.any():
+        ax.fill_between(places, values - reach, values + reach, color="black", alpha=0.2, lw=0)
+    if panel.chances is not None:
+        chances = np.insert(panel.chances, gaps, np.nan)
+        shade = {"color": GREY, "alpha": 0.2, "step": "mid", "zorder": 0, "lw": 0}
         ax.fill_between(places, chances, transform=ax.get_xaxis_transform(), **shade)
     if labels.dtype.kind == "M":
         dates = optional_import("matplotlib.dates", "plot")
@@ -75,12 +84,12 @@ def _line(ax: Ax, labels: np.ndarray, panel: _Panel) -> None:
 
 
 def _bars(ax: Ax, labels: np.ndarray, panel: _Panel, count: int) -> None:
-    """Draw all slices of a short mode in their own order, or else the strongest, sorted."""
+    """Draw all slices of a short mode in their own order, or else the strongest."""
     (values, reach, chances), rows = panel, np.arange(len(labels))
     if len(values) > max(count, _MOST_SHOWN_WHOLE):
         rows = np.argsort(-np.abs(values), kind="stable")[: min(count, np.count_nonzero(values))]
-        rows = rows[np.argsort(-values[rows], kind="stable")]
-    colours, errors = np.where(values[rows] < 0, ORANGE, BLUE), reach[rows] if reach.any() else None
+        rows = np.sort(rows) if rise(labels) else rows[np.argsort(-values[rows], kind="stable")]
+    colours, errors = sign_colours(values[rows]), reach[rows] if reach.any() else None
     ax.barh(range(len(rows)), values[rows], 0.75, color=colours, xerr=errors, error_kw={"lw": 0.8})
     ax.axvline(0, color="black", lw=0.6)
     ax.set_yticks(
@@ -183,8 +192,9 @@ def plot_model(
     """Draw and return a figure with a row for each component and a column for each mode.
 
     Symmetric modes have one column. Shared ones have two, as a component differs between them.
-    An ordered mode is a line. Any other shows its slices as named bars: all of them up to 14,
-    and else the ``n_members`` strongest. A Bayesian model's loadings get intervals at ``level``.
+    An ordered mode is a line, which breaks at a gap. Any other shows its slices as named bars: all
+    of them up to 14, and else the ``n_members`` strongest. Blue is positive and orange negative.
+    A Bayesian model's loadings get intervals at ``level``.
     Inclusion probabilities stand beside the bars, and are the height of the shading behind a line.
 
     Parameters
@@ -192,8 +202,8 @@ def plot_model(
     components : int or list of int, optional
         By default all that have not shrunk to zero, and a last row for any main effects.
     ordered : mode or list of modes, optional
-        By default the fused modes, and those whose labels are rising numbers or dates. Give an
-        empty list if such numbers are only ids.
+        By default the fused modes, and those whose labels are rising dates or fractions. Whole
+        numbers may be ids, so they count only under a name such as hour, year, visit or dose.
     labels : list of sequences, optional
         By mode, in place of the model's own.
 
@@ -208,7 +218,7 @@ def plot_model(
     rows, n_components = _rows(fitted, components, normal_quantile(level))
     copies = _copies(fitted)
     modes = [mode for mode in range(len(axes.shape)) if mode not in copies]
-    found = [m for m in modes if m in dict(spec_of(fitted).fused) or _has_order(axes, m)]
+    found = [mode for mode in modes if is_ordered(fitted, axes, mode)]
     lines = found if ordered is None else axes.modes(ordered, "ordered")
     is_cut = {m: m not in lines and axes.shape[m] > max(count, _MOST_SHOWN_WHOLE) for m in modes}
     n_bars = max(count if is_cut[m] else 0 if m in lines else axes.shape[m] for m in modes)
@@ -254,7 +264,7 @@ def plot_stability(result: Stability, *, labels: Labels | None = None, ax: Ax = 
     places = np.arange(len(result.reproducibility))
     names, ax = checked_labels(labels, places, "components"), axes_or_new(ax)
     ax.bar(places, result.reproducibility, color=BLUE)
-    ax.plot(places, result.congruences.T, ".", color=ORANGE, clip_on=False)
+    ax.plot(places, result.congruences.T, ".", color="black", clip_on=False)
     ax.set_ylim(0, 1)
     label_ticks(ax, "x", names, "component")
     return tidy(ax, ylabel="reproducibility")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._io.long_tables import reads_as_rising, typed
+from .._model.base import LowRankModel, spec_of
 from .._util.checks import optional_import
-from .._util.labels import label_text
+from .._util.labels import Axes, label_kind, label_text
 
 Ax = Any  # matplotlib.axes.Axes
 
@@ -17,6 +20,12 @@ BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#999999"
 INCHES_PER_LABEL = 0.16
 MOST_LABELS = 60
 _LONGEST_LABEL = 40
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_SCALES = (
+    *("time", "timepoint", "date", "decade", "year", "season", "quarter", "month", "week", "day"),
+    *("hour", "minute", "second", "slot", "period", "step", "lag", "age", "visit", "wave", "round"),
+    *("dose", "depth", "distance", "position", "frequency", "wavelength", "temperature"),
+)
 
 
 def axes_or_new(ax: Ax, width: float = 5.5, height: float = 3.6) -> Ax:
@@ -24,6 +33,47 @@ def axes_or_new(ax: Ax, width: float = 5.5, height: float = 3.6) -> Ax:
         return ax
     pyplot = optional_import("matplotlib.pyplot", "plot")
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def sign_colours(values: np.ndarray) -> np.ndarray:
+    return np.where(values < 0, ORANGE, BLUE)
+
+
+def sign_scale() -> Any:
+    """Return the colour map that runs through white between the two signs' colours."""
+    colours = optional_import("matplotlib.colors", "plot")
+    return colours.LinearSegmentedColormap.from_list("sign", [ORANGE, "white", BLUE], 255)
+
+
+def rise(labels: np.ndarray | None) -> bool:
+    """Tell whether labels are rising numbers or times, or one text around rising numbers."""
+    if labels is None or len(labels) < 3:
+        return False
+    if all(isinstance(label, str) for label in labels):
+        return reads_as_rising(labels.tolist()) and len(set(labels)) == len(labels)
+    values = typed(labels)
+    is_time = label_kind(labels[0]).startswith(("dates", "Period"))
+    return (is_time or values.dtype.kind in "iufMm") and bool(np.all(values[1:] > values[:-1]))
+
+
+def is_ordered(model: LowRankModel, axes: Axes, mode: int) -> bool:
+    """Tell whether a mode's slices lie along a scale. Whole numbers may as well be ids."""
+    spec, labels = spec_of(model), axes.labels_of(mode)
+    if mode in dict(spec.fused):
+        return True
+    if labels is None or not rise(labels) or any(mode in group for group in spec.ties):
+        return False
+    kind = label_kind(labels[0])
+    if kind not in ("numbers", "text") or (kind == "numbers" and np.any(labels % 1 != 0)):
+        return True
+    words = {word.lower() for word in _WORD.findall(f"{axes.name(mode)} {labels[0]}")}
+    return "id" not in words and any(word.removesuffix("s") in _SCALES for word in words)
+
+
+def order_for(model: LowRankModel, axes: Axes, mode: int, values: np.ndarray) -> np.ndarray:
+    """Return the slices by rising value, or in their own order if that has a meaning."""
+    is_kept = is_ordered(model, axes, mode)
+    return np.arange(len(values)) if is_kept else np.argsort(values, kind="stable")
 
 
 def room_for(labels: Sequence[Any] | np.ndarray) -> tuple[float, float]:
