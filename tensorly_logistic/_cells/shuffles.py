@@ -22,7 +22,7 @@ Group = tuple[int, ...]
 
 _MOST_BINS = 8  # of nonzero values; with more, two slices would seldom have values to trade
 _MOVES = 10  # of each value but the commonest, on average, which forget the start
-_MOST_ROUNDS = 2000  # for totals or holes that leave hardly any freedom
+_LONGEST_TRIAL = 200  # rounds, for totals or holes that leave hardly any freedom
 
 
 class Ties(NamedTuple):
@@ -139,19 +139,18 @@ class Shuffler:
         state[values[moves]] = targets[moves]
         return int(np.count_nonzero(moves & ~is_even))
 
-    def first(self, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-        """Return a shuffled state, and how many rounds it took."""
-        state, n_rounds = self.start.copy(), 0
+    def n_rounds(self, rng: np.random.Generator) -> int:
+        """Return how many rounds suffice, by a trial, as stopping by a count of moves is biased."""
         counts = np.bincount(self._bins[:-1], minlength=1)
         if self.listing.absent != MISSING:
             counts = np.append(counts, self.listing.count(self.listing.absent))
-        needed = _MOVES * (counts.sum() - counts.max())
-        while needed > 0 and n_rounds < _MOST_ROUNDS and len(state):
+        state, needed, count = self.start.copy(), counts.sum() - counts.max(), 0
+        while needed > 0 and count < _LONGEST_TRIAL and len(state):
             needed -= self._trade(state, rng)
-            n_rounds += 1
-        return state, n_rounds
+            count += 1
+        return _MOVES * (count + 1) if count else 0
 
-    def again(self, state: np.ndarray, n_rounds: int, rng: np.random.Generator) -> np.ndarray:
+    def shuffled(self, state: np.ndarray, n_rounds: int, rng: np.random.Generator) -> np.ndarray:
         state = state.copy()
         for _ in range(n_rounds):
             self._trade(state, rng)
@@ -186,10 +185,10 @@ class Permuter(Shuffler):
         self._draws = np.ravel_multi_index(tuple(cells), listing.shape)
         self._original = listing
 
-    def first(self, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-        return self.again(self.start, 1, rng), 1
+    def n_rounds(self, rng: np.random.Generator) -> int:
+        return 1
 
-    def again(self, state: np.ndarray, n_rounds: int, rng: np.random.Generator) -> np.ndarray:
+    def shuffled(self, state: np.ndarray, n_rounds: int, rng: np.random.Generator) -> np.ndarray:
         draws = rng.random(math.prod(self.listing.shape))[self._draws]
         moved = np.empty_like(state)
         moved[np.lexsort((draws, self._slices))] = self.start[

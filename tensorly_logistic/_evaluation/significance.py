@@ -137,7 +137,8 @@ def shuffle(
     are_unlike = _has_unlike_columns(container, data)
     ties = _ties(data, symmetric_modes, shared_modes)
     shuffler = _shuffler(data, ties, {1} if are_unlike else set(), are_unlike)
-    state, _ = shuffler.first(np.random.default_rng(seed_from(random_state)))
+    rng = np.random.default_rng(seed_from(random_state))
+    state = shuffler.shuffled(shuffler.start, shuffler.n_rounds(rng), rng)
     return container.relisted(data, shuffler.listing_at(state))
 
 
@@ -179,7 +180,7 @@ class _Refit:
     n_rounds: int
 
     def _data(self, rng: np.random.Generator) -> Data:
-        listing = self.shuffler.listing_at(self.shuffler.again(self.hub, self.n_rounds, rng))
+        listing = self.shuffler.listing_at(self.shuffler.shuffled(self.hub, self.n_rounds, rng))
         if self.is_listed:
             found = read_listing(listing, None, Placement(NUMPY))
         else:
@@ -206,7 +207,9 @@ def _refit(data: Data, model: LowRankModel, estimator: Estimator, rng: Any) -> _
     shuffler = _shuffler(data, ties, held, spec.family.unlike_mode is not None)
     blank: Any = {"cells": None, "listing": None, "placement": None}
     template, is_listed = replace(data, **blank), data.listing is not None
-    return _Refit(estimator, template, is_listed, shuffler, *shuffler.first(rng))
+    n_rounds = shuffler.n_rounds(rng)
+    hub = shuffler.shuffled(shuffler.start, n_rounds, rng)
+    return _Refit(estimator, template, is_listed, shuffler, hub, n_rounds)
 
 
 def _check_start(estimator: Estimator) -> None:

@@ -360,6 +360,27 @@ def components_are_stable(kind):
 
 
 @law
+def a_planted_component_beats_its_shuffles(kind):
+    found = tlog.significance(kind.tensor, kind.penalised(tol=1e-3), 2)
+    assert found.p_value.min() == 1 / 3
+
+
+@law
+def a_shuffle_keeps_the_labels_and_the_values(kind):
+    found = tlog.shuffle(kind.tensor)
+    assert found.coords.equals(kind.tensor.coords)
+    assert np.array_equal(np.sort(found.data, None), np.sort(kind.tensor.data, None))
+
+
+@law
+def loadings_go_with_themselves(kind):
+    own = kind.model.to_dataframes()["b"][0]
+    found = tlog.associate(kind.model, "b", own.rename("own")[::-1])
+    assert abs(found.effect[0]) == pytest.approx(1)
+    assert found.q_value[0] < 0.05
+
+
+@law
 def ranks_missing_cells(kind):
     found = tlog.most_probable(kind.tensor, kind.model, 3, mask=MASK)
     at = {dim: found[dim] for dim in "abc"}
@@ -433,6 +454,8 @@ COSTLY = (
     *("labels_and_containers_are_immaterial", "order_of_slices_is_immaterial"),
     *("data_have_no_unit", "weights_have_no_unit", "masked_values_are_immaterial"),
     *("an_empty_slice_is_an_average_one", "weight_two_is_the_cell_twice"),
+    *("a_planted_component_beats_its_shuffles", "a_shuffle_keeps_the_labels_and_the_values"),
+    "loadings_go_with_themselves",
 )
 
 
