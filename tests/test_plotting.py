@@ -3,6 +3,7 @@ from itertools import pairwise
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import tensorly_logistic as tlog
@@ -108,7 +109,8 @@ def test_the_overview_shows_inclusion_probabilities():
     shown = [float(text.get_text().rstrip("%")) / 100 for text in figure.axes[0].texts]
     np.testing.assert_allclose(shown, model.inclusion_probabilities[0][:, 0], atol=0.005)
     assert min(shown) < 0.5
-    assert len(figure.axes[2].collections) == 1
+    shading = figure.axes[2].collections[-1].get_paths()[0].vertices[:, 1]
+    assert np.isin(model.inclusion_probabilities[2][:, 0], shading).all()
     assert not plotting.plot_model(MODEL).axes[0].texts
 
 
@@ -119,3 +121,45 @@ def test_symmetric_modes_are_drawn_once():
     )
     titles = [ax.get_title() for ax in tlog.plotting.plot_model(model).axes]
     assert titles == ["mode 0 and mode 1", "mode 2"]
+
+
+def along(name, labels):
+    values = np.sin(np.arange(len(labels)) + 1.0)[:, None]
+    factors, dims = [values, np.ones((2, 1))], [name, "kind"]
+    return tlog.LogisticCPTensor((None, factors), dims=dims, labels=[labels, ["x", "y"]])
+
+
+@pytest.mark.parametrize("name", ["patient", "visit_id"])
+def test_ids_are_not_joined_by_a_line(name):
+    ax = plotting.plot_model(along(name, np.arange(1000, 1030))).axes[0]
+    assert (len(ax.patches), len(ax.lines)) == (8, 1)
+
+
+@pytest.mark.parametrize("unit", [1, np.timedelta64(1, "h")])
+def test_a_line_breaks_at_a_gap(unit):
+    hours = np.r_[8:17, 32:41] * unit
+    hours = hours if hours.dtype.kind == "i" else np.datetime64("2020-01-01") + hours
+    values = plotting.plot_model(along("hour", hours)).axes[0].lines[1].get_ydata()
+    assert np.flatnonzero(np.isnan(values)).tolist() == [9]
+
+
+def test_ordered_labels_keep_their_order():
+    weeks = [f"week{k}" for k in range(1, 13)]
+    ax = plotting.plot_component(along("when", weeks), 0)
+    assert [label.get_text() for label in ax.get_yticklabels()] == weeks
+
+
+def test_a_sign_has_one_colour():
+    model = along("patient", list("abcdef"))
+    bars = plotting.plot_model(model).axes[0].patches
+    scale = plotting.plot_factors(model, 0).images[0].cmap
+    for bar in bars:
+        np.testing.assert_allclose(bar.get_facecolor(), scale(1.0 * (bar.get_width() > 0)))
+
+
+def test_only_discoveries_are_coloured_among_associations():
+    known = {"near": np.sin(np.arange(30) + 1.0), "$far$": np.arange(30) % 2}
+    found = tlog.associate(along("id", np.arange(30)), 0, pd.DataFrame(known))
+    ax = plotting.plot_associations(found)
+    np.testing.assert_allclose(ax.images[0].get_array(), [[1], [0]])
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(known)

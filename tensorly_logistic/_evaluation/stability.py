@@ -21,6 +21,7 @@ from .._io.container import Data
 from .._io.read import open_tensor
 from .._model.base import axes_of, parameters_of, spec_of
 from .._model.cp import CPModel, has_members, member_loadings, readable_factors
+from .._model.kinds import BooleanCPTensor
 from .._model.posterior import UncertainCP, interval_frames, normal_quantile
 from .._util.backend import NUMPY, Tensor, all_to_host
 from .._util.checks import RandomState, as_list, check_integer, progress_bar, seed_from
@@ -68,8 +69,14 @@ class Stability(ShownAsTable):
         reach = stdtrit(len(self.congruences), ndtr(normal_quantile(level)))
         loadings = readable_factors(self.model)
         errors = self.errors or [np.nan * each for each in loadings]
-        pairs = list(zip(loadings, errors, strict=True))
-        return [[loading + side * reach * error for loading, error in pairs] for side in (-1, 1)]
+        is_boolean = isinstance(self.model, BooleanCPTensor)
+        ends: list[list[np.ndarray]] = [[], []]
+        for mode, (loading, error) in enumerate(zip(loadings, errors, strict=True)):
+            most = column_norms(loading)
+            least = 0 * most if is_boolean or mode in spec_of(self.model).non_negative else -most
+            ends[0].append(np.clip(loading - reach * error, np.minimum(least, loading), most))
+            ends[1].append(np.clip(loading + reach * error, least, most))
+        return ends
 
     def intervals(self, level: float = 0.9) -> dict[Any, Any]:
         """Return for each mode a pandas table of its loadings, with intervals from the halves.

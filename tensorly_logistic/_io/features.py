@@ -22,6 +22,7 @@ from .._util.words import (
     is_formatted_number,
     means_missing,
     numbers_from,
+    plain_spelling,
 )
 from .align import Entities, as_frame, key_text
 from .long_tables import warn_of_lookalikes
@@ -280,6 +281,14 @@ def _values(items: np.ndarray, has_categories: bool | None, name: str, what: str
     return values
 
 
+def _in_commonest_spelling(items: np.ndarray) -> np.ndarray:
+    """Merge texts that differ by accident, and turn the words for a missing value into None."""
+    spellings: dict[str, str | None] = {}
+    for text, _ in Counter(x for x in items if isinstance(x, str)).most_common():
+        spellings.setdefault(plain_spelling(text), None if means_missing(text) else text.strip())
+    return label_array([spellings[plain_spelling(x)] if isinstance(x, str) else x for x in items])
+
+
 def described_by(table: Any, entities: Entities) -> dict[str, np.ndarray]:
     """Return each column by entity: floats with NaN if it has an order, or else texts with None."""
     frame, found = as_frame(table), {}
@@ -289,10 +298,10 @@ def described_by(table: Any, entities: Entities) -> dict[str, np.ndarray]:
         if scales[name]:
             places = places_among(label_array(scales[name]), items)
             found[name] = np.where(places < 0, np.nan, places)
-        else:
-            found[name] = values = _values(items, has_categories, name, entities.what)
-            if values.dtype == object:
-                values[list(map(means_missing, values))] = None
+            continue
+        if items.dtype == object:
+            items = _in_commonest_spelling(items)
+        found[name] = _values(items, has_categories, name, entities.what)
     return found
 
 

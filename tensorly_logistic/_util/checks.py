@@ -175,7 +175,9 @@ def check_shape(shape: tuple[int, ...]) -> None:
             "Merge some modes with reshape."
         )
     if 0 in shape:
-        raise ValueError(f"The tensor is empty: it has shape {shape}.")
+        raise ValueError(
+            f"The tensor is empty: it has shape {shape}. If it is from a file, check the separator."
+        )
     if math.prod(shape) >= 2**63:
         raise ValueError(f"Shape {shape} has more than 2**63 cells. Drop or merge rare labels.")
 

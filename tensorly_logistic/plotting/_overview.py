@@ -203,7 +203,7 @@ def plot_model(
         By default all that have not shrunk to zero, and a last row for any main effects.
     ordered : mode or list of modes, optional
         By default the fused modes, and those whose labels are rising dates or fractions. Whole
-        numbers may be ids, so they count only under a name such as hour, year, visit or dose.
+        numbers may be ids, so they need a name such as hour, visit or dose, or must be years.
     labels : list of sequences, optional
         By mode, in place of the model's own.
 

@@ -21,6 +21,7 @@ INCHES_PER_LABEL = 0.16
 MOST_LABELS = 60
 _LONGEST_LABEL = 40
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_YEARS = 1800, 2100
 _SCALES = (
     *("time", "timepoint", "date", "decade", "year", "season", "quarter", "month", "week", "day"),
     *("hour", "minute", "second", "slot", "period", "step", "lag", "age", "visit", "wave", "round"),
@@ -66,6 +67,8 @@ def is_ordered(model: LowRankModel, axes: Axes, mode: int) -> bool:
     kind = label_kind(labels[0])
     if kind not in ("numbers", "text") or (kind == "numbers" and np.any(labels % 1 != 0)):
         return True
+    if axes.dims is None and kind == "numbers":
+        return bool(_YEARS[0] <= labels[0] and labels[-1] <= _YEARS[1])
     words = {word.lower() for word in _WORD.findall(f"{axes.name(mode)} {labels[0]}")}
     return "id" not in words and any(word.removesuffix("s") in _SCALES for word in words)
 

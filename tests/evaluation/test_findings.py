@@ -43,7 +43,9 @@ def test_all_tensors_with_the_totals_are_equally_likely(x):
     x = np.array(x, float)
     every = (np.reshape(cells, x.shape) for cells in product([0.0, 1.0], repeat=x.size))
     alike = [each.tobytes() for each in every if np.array_equal(totals(each), totals(x))]
-    counts = Counter(tlog.shuffle(x, random_state=seed).tobytes() for seed in range(60))
+    counts = Counter(
+        tlog.shuffle(x, symmetric_modes=(), random_state=seed).tobytes() for seed in range(60)
+    )
     assert set(counts) == set(alike)
     assert scipy.stats.chisquare(list(counts.values())).pvalue > 0.01
 
@@ -184,6 +186,15 @@ def test_effects_and_p_values_are_those_of_scipy():
     assert (found.group.arm, found.group.site) == ("treated", "north")
     assert found.low.site < found.effect.site < found.high.site < 0
     assert np.allclose(found.q_value, scipy.stats.false_discovery_control(found.p_value))
+
+
+def test_groups_are_read_as_their_owner_meant_them():
+    loadings, table = people()
+    typed = table.copy()
+    typed.iloc[:4, 1] = [table.arm.iloc[0].upper(), f" {table.arm.iloc[1]}.", "?", "unknown"]
+    table.iloc[2:4, 1] = None
+    found, expected = (tlog.associate(model_of(loadings), 0, each) for each in (typed, table))
+    assert found.equals(expected)
 
 
 def test_ordered_categories_count_by_their_order():
