@@ -3,16 +3,20 @@
 Two slices of a mode *trade*: where they differ, it is drawn anew which has which value, with each
 keeping its count. That is the curveball step of Strona et al. (2014), for any number of modes.
 Every step leaves all tensors with these totals equally likely, and reads the same backwards.
+
+That is how ones lie if slices differ by added log-odds. If they differ by multiplied rates, the
+ones crowd a little more where busy slices meet, and the steps can be tilted to match.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import permutations, product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exprel
 
 from .._families.base import MISSING
 from .._util.listed_numbers import find
@@ -69,15 +73,31 @@ def _permuted_within(classes: np.ndarray, rng: np.random.Generator) -> np.ndarra
     return moved
 
 
+def _exchanges(
+    classes: np.ndarray, rises: np.ndarray, gains: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Pair positions within classes, and mark those that exchange, by Metropolis's rule."""
+    order = np.argsort(classes + rng.random(len(classes)))
+    first, second = order[rng.integers(2) :][: (len(order) - 1) // 2 * 2].reshape(-1, 2).T
+    differ = (classes[first] == classes[second]) & (rises[first] != rises[second])
+    accepted = differ & (gains[first] + gains[second] > -rng.exponential(size=len(first)))
+    turns = np.zeros(len(classes), bool)
+    turns[first[accepted]] = turns[second[accepted]] = True
+    return turns
+
+
 class Shuffler:
     """This moves the listed values about. A state says in which cell each of them is.
 
     Mirrored cells are one, and loops stay where they are. Values never leave their slice of the
-    ``held`` mode, which the trades in the other modes suffice to mix.
+    ``held`` mode, which the trades in the other modes suffice to mix. ``log_rates`` tilt a shuffle
+    of 0s and 1s. They are by mode, and add up to the logarithm of a cell's rate.
     """
 
-    def __init__(self, listing: Listing, ties: Ties, held: int | None) -> None:
-        self.listing, self.ties = listing, ties
+    def __init__(
+        self, listing: Listing, ties: Ties, held: int | None, log_rates: Sequence[np.ndarray] = ()
+    ) -> None:
+        self.listing, self.ties, self._log_rates = listing, ties, log_rates
         cells = np.array(listing.indices())
         is_free, is_known = ~ties.are_loops(cells), listing.codes != MISSING
         keys = self._keys(cells)
@@ -122,6 +142,12 @@ class Shuffler:
         others = np.where(is_listed, order.take(rows, mode="clip"), -1)
         return np.array([values, own, targets, others])[:, allowed]
 
+    def _tilt(self, keys: np.ndarray) -> np.ndarray:
+        """Return the part of cells' log-odds that is not additive in their slices."""
+        cells = np.unravel_index(keys, self.listing.shape)
+        rates = np.exp(np.sum(list(map(np.take, self._log_rates, cells)), axis=0))
+        return rates + np.log(exprel(-rates))
+
     def _trade(self, state: np.ndarray, rng: np.random.Generator) -> int:
         """Let the slices of a random mode trade, in place. Return how many values moved."""
         group = self._groups[rng.integers(len(self._groups))]
@@ -131,7 +157,11 @@ class Shuffler:
         pair, width = np.minimum(own, partners[own]), _MOST_BINS + 1
         classes = (pair * width + bins.min(axis=0)) * width + bins.max(axis=0)
         rises = (bins[0] < bins[1]) == (own == pair)
-        turns = rises != rises[_permuted_within(classes, rng)]
+        if self._log_rates:
+            gains = (bins[0] - bins[1]) * (self._tilt(targets) - self._tilt(state[values]))
+            turns = _exchanges(classes, rises, gains, rng)
+        else:
+            turns = rises != rises[_permuted_within(classes, rng)]
         is_even = bins[0] == bins[1]
         moves = np.where(is_even, rng.random(len(own)) < 0.5, turns)
         is_swap = moves & (others >= 0)

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
+from .._api.boolean import null_rates
 from .._api.estimators import Estimator
 from .._api.spec import mode_groups, ties_of
+from .._cells.base import Observations
 from .._cells.listing import Listing
 from .._cells.shuffles import Permuter, Shuffler, Ties
+from .._families.base import SIGNS
+from .._families.binary import Bernoulli, NoisyOr
 from .._io.container import Container, Data
 from .._io.read import check_observed, open_tensor, read_cells
 from .._io.sparse import read_listing
@@ -20,6 +25,7 @@ from .._model.base import LowRankModel, spec_of
 from .._model.cp import CPModel
 from .._model.kinds import BooleanCPTensor
 from .._model.scoring import as_scored
+from .._objective.problem import Problem
 from .._point.descent import base_model, fit_additive
 from .._util.backend import NUMPY, Placement
 from .._util.checks import (
@@ -71,7 +77,9 @@ def _ties(data: Data, symmetric_modes: Any, shared_modes: Any) -> Ties:
     return Ties(tuple(symmetric), tuple(shared))
 
 
-def _shuffler(data: Data, ties: Ties, held: set[int], are_unlike: bool) -> Shuffler:
+def _shuffler(
+    data: Data, ties: Ties, held: set[int], are_unlike: bool, log_rates: Sequence[np.ndarray] = ()
+) -> Shuffler:
     """Return what shuffles the data, so that values stay in their slices of the held modes."""
     check_observed(data.cells)
     free = [m for m in range(len(data.shape)) if all(m not in g for g in ties.symmetric)]
@@ -84,7 +92,7 @@ def _shuffler(data: Data, ties: Ties, held: set[int], are_unlike: bool) -> Shuff
     if are_unlike and mode is not None:
         check_dense_result(data.shape)
         return Permuter(_listing_of(data), ties, mode, data.variables)
-    return Shuffler(_listing_of(data), ties, mode)
+    return Shuffler(_listing_of(data), ties, mode, log_rates)
 
 
 def _are_counts(data: Data) -> bool:
@@ -199,12 +207,28 @@ class _Refit:
             return float(_gains(data, model).max())
 
 
+@threaded()
+def _log_rates(cells: Observations) -> list[np.ndarray]:
+    """Return each slice's log rate, if multiplied rates explain the ones better than odds do."""
+    if cells.coding != SIGNS:
+        return []
+    modes = tuple(range(len(cells.shape)))
+    by_rates = Problem(cells, NoisyOr(), tuple(zip(modes)))
+    by_odds = replace(by_rates, family=Bernoulli(), effect_modes=modes, effect_ridge=_EFFECT_RIDGE)
+    rates = null_rates(by_rates)
+    if by_rates.loss(rates) >= by_odds.loss(base_model(by_odds)):
+        return []
+    return [np.log(column[:, 0] + 1e-300) for column in rates.factors]
+
+
 def _refit(data: Data, model: LowRankModel, estimator: Estimator, rng: Any) -> _Refit:
     spec, modes = spec_of(model), range(len(data.shape))
     ties = _ties(data, spec.symmetric_modes or None, spec.shared_modes or None)
     held = {m for m in modes if spec.sizes is not None and common_to(spec.sizes, (m,)) is None}
     held |= {m for m in [spec.family.slice_mode] if m is not None}
-    shuffler = _shuffler(data, ties, held, spec.family.unlike_mode is not None)
+    shuffler = _shuffler(
+        data, ties, held, spec.family.unlike_mode is not None, _log_rates(data.cells)
+    )
     blank: Any = {"cells": None, "listing": None, "placement": None}
     template, is_listed = replace(data, **blank), data.listing is not None
     n_rounds = shuffler.n_rounds(rng)
@@ -234,6 +258,7 @@ def significance(
     model beyond the background and the other parts. It is held against the strongest component
     of each shuffle, so the p-values need no correction for the number of components.
 
+    If slices multiply the rate of ones rather than its odds, the shuffles follow that too.
     Covariates, weights and side information stay with their cells. Trials, exposure and families
     may differ along one mode, and values then stay in their slices of that mode.
 

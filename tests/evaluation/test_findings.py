@@ -14,6 +14,8 @@ import sparse
 import xarray as xr
 
 import tensorly_logistic as tlog
+from tensorly_logistic._cells.shuffles import Shuffler, Ties
+from tensorly_logistic._io.read import read_data
 
 
 def totals(x):
@@ -48,6 +50,19 @@ def test_all_tensors_with_the_totals_are_equally_likely(x):
     )
     assert set(counts) == set(alike)
     assert scipy.stats.chisquare(list(counts.values())).pvalue > 0.01
+
+
+def test_a_tilted_shuffle_follows_multiplied_rates():
+    x, rates = np.eye(2)[[0, 0, 1, 1]].T, [np.array([0.3, 2.0]), np.array([0.2, 0.5, 1, 1.5])]
+    cells = read_data(x).cells.listed().listing
+    shuffler, rng = Shuffler(cells, Ties(), 1, list(map(np.log, rates))), np.random.default_rng(0)
+    state, counts = shuffler.start, Counter()
+    for _ in range(300):
+        state = shuffler.shuffled(state, 10, rng)
+        counts[tuple(sorted(state))] += 1
+    odds = np.array([np.expm1(np.outer(*rates)).take(ones).prod() for ones in counts])
+    assert len(counts) == 6
+    assert scipy.stats.chisquare(list(counts.values()), 300 * odds / odds.sum()).pvalue > 0.01
 
 
 @pytest.mark.parametrize("tie", [{}, {"symmetric_modes": (0, 1)}])
