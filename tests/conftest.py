@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 
 import pytest
 import tensorly as tl
@@ -27,6 +28,16 @@ def backend(request):
 def compiled(monkeypatch):
     """Use numba at any size, which pays for many searches."""
     monkeypatch.setenv("TENSORLY_LOGISTIC_NUMBA", "1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    counts = Counter()
+    for item in items:
+        if marker := item.get_closest_marker("sampled"):
+            if counts[item.function] % marker.args[0]:
+                item.add_marker(pytest.mark.exhaustive)
+            counts[item.function] += 1
 
 
 def pytest_collection_finish(session):

@@ -107,6 +107,7 @@ def test_relative_ranks_are_those_of_parafac(rank):
 
 
 @pytest.mark.parametrize("svd", [tl.truncated_svd, tl.tenalg.svd.randomized_svd])
+@pytest.mark.sampled(2)
 def test_a_function_finds_the_singular_vectors(backend, svd):
     shapes = []
 

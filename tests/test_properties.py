@@ -23,6 +23,8 @@ def cases(draw):
     tied = draw(st.booleans())
     shape[1] = shape[0] if tied else shape[1]
     tensor = planted(shape, 1, draw(SEEDS), offset=draw(st.sampled_from([-3, 0, 2])))[0]
+    if tied and tensor.sum() >= 10:  # so many ties without a mirror would be refused
+        tensor = np.maximum(tensor, tensor.swapaxes(0, 1))
     mask = draw(st.sampled_from([None, random_mask(shape, 0.9), random_mask(shape, 0.3)]))
     assume(len(set(tensor[True if mask is None else mask].ravel())) == 2)
     return {

@@ -42,6 +42,7 @@ class ScaledPoisson(Family):
 
 
 @pytest.mark.parametrize("convert", [tl.tensor, da.from_array])
+@pytest.mark.sampled(2)
 def test_another_family_is_fitted_by_the_same_search(backend, convert):
     shape, family, rng = (9, 8, 7), ScaledPoisson(2.0), np.random.default_rng(0)
     truth, mask = [rng.standard_normal((size, 1)) for size in shape], random_mask(shape)
@@ -78,6 +79,7 @@ class Bilinear(Form):
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (400, 1500)])
+@pytest.mark.sampled(2)
 def test_another_form_is_swept_box_by_box(backend, shape):
     tensor, (u, v) = planted(shape, 2)
     core = np.array([[3.0, -1], [2, 5]])

@@ -412,7 +412,7 @@ def from_table(
     >>> import pandas as pd
     >>> facts = pd.DataFrame({"who": ["a", "b"], "whom": ["b", "c"], "how": ["likes", "knows"]})
     >>> tlog.from_table(facts, ["who", "whom", "how"], shared=["who", "whom"])
-    ListedTensor of 3 (who) x 3 (whom) x 2 (how): 2 ones, 16 zeros, 0 missing
+    ListedTensor of 3 (who) x 3 (whom) x 2 (how): 2 ones, 10 zeros, 6 missing
     """
     modes, steps = as_list(modes), dict(every or {})
     given = {name: _in_order(each, name) for name, each in (labels or {}).items()}

@@ -27,6 +27,7 @@ def test_real_tensors(name, rank, limit):
     ("name", "limit"), [("nations", 0.195), ("kinship", 0.037), ("umls", 0.0036)]
 )
 @pytest.mark.real_data
+@pytest.mark.sampled(3)
 def test_real_tensors_with_the_bayesian_fit(name, limit):
     tensor = real_data(name).tensor
     train, test = held_out_split(tensor)

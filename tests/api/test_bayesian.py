@@ -99,6 +99,7 @@ def test_reaching_the_limit_draws_a_warning():
 @pytest.mark.parametrize(
     ("shape", "tied"), [((20, 20, 10), (0, 1)), ((10, 9, 8, 8), None), ((6, 6, 6, 6, 6), None)]
 )
+@pytest.mark.sampled(2)
 def test_masks_ties_and_orders_on_every_backend(backend, shape, tied):
     tensor, truth = planted(shape, 2, tied=bool(tied), spread=2)
     model = fit(

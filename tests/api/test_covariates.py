@@ -82,6 +82,7 @@ def test_without_components_the_fit_is_a_glm(name, reference):
     ],
     ids=repr,
 )
+@pytest.mark.sampled(3)
 def test_every_fit_finds_planted_coefficients(estimator, tmp_path):
     family = estimator.get_params().get("family", "logit")
     tensor, given, predictor = drawn(family)

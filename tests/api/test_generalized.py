@@ -140,6 +140,7 @@ def test_with_other_modes_fixed_it_is_a_regression(name):
 
 
 @pytest.mark.parametrize("name", ["negative_binomial", "multinomial", "rayleigh"])
+@pytest.mark.sampled(2)
 def test_every_backend_gives_the_same_fit(backend, name):
     tensor, options, _, _ = draw(name, (8, 7, 5))
     options |= {"mask": random_mask(tensor.shape), "n_iter_max": 5, "tol": None}
@@ -255,6 +256,7 @@ def test_one_trial_is_the_binary_fit():
         partial(tlog.generalized_parafac, family="gaussian"),
     ],
 )
+@pytest.mark.sampled(2)
 def test_whole_weights_are_repeated_cells(function):
     """With no ridge, a repeated slice gets the same loadings twice."""
     rng, repeats = np.random.default_rng(0), np.array([1, 3, 0, 2, 1, 2])

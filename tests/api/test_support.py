@@ -97,6 +97,7 @@ def test_dense_modes_stay_dense():
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.sampled(2)
 def test_options_keep_the_support(options):
     tensor, truth = drawn()
     model = fit(tensor, 5, **options)
@@ -145,6 +146,7 @@ def test_a_component_keeps_the_place_of_its_fixed_column():
 
 
 @pytest.mark.parametrize("family", [name for name in DRAWS if name not in ("logit", "probit")])
+@pytest.mark.sampled(2)
 def test_every_family_finds_it(family):
     truth = drawn("away")[1]
     values = DRAWS[family](np.random.default_rng(0), truth.logits(), np.full(SHAPE, 3.0))

@@ -55,6 +55,7 @@ FITS = {
 
 @pytest.mark.parametrize("keep", [0, 5])
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.sampled(3)
 def test_thin_slices_are_predicted_about_as_well_as_by_the_true_mean_slice(name, keep):
     tensor, chances = alike_people()
     best = np.abs(chances[THIN] - chances.mean(axis=0)).mean()

@@ -150,6 +150,7 @@ CHANGES = {
 
 @both_fits
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.sampled(2)
 def test_lists_do_not_depend_on(change, fit):
     table, usual = table_and_lists(fit)
     assert usual.shape[1] == 2

@@ -111,6 +111,7 @@ def test_the_optimum_is_that_of_scipy():
 @pytest.mark.parametrize(
     ("shape", "ranks"), [((30, 25, 20), (4, 3, 2)), ((14, 12, 11, 10), (3, 2, 3, 2))]
 )
+@pytest.mark.sampled(2)
 def test_subspaces_are_recovered_in_canonical_form(backend, shape, ranks):
     tensor, truth = planted_tucker(shape, ranks)
     model = fit(tl.tensor(tensor), ranks, mask=random_mask(shape))

@@ -15,6 +15,7 @@ def two_sided_block(n_rows, n_cells, size, rng):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sampled(2)
 def test_a_few_strong_members_are_not_taken_for_many_weak_ones(seed):
     table = two_sided_block(1500, 5, 3.0, np.random.default_rng(seed))
     model = tlog.sparse_logistic_parafac(table, 1)

@@ -225,14 +225,14 @@ class TestEdgeLists:
     table = pd.DataFrame(np.argwhere(ties), columns=["a", "b"])
 
     @pytest.mark.parametrize("fit", [tlog.boolean_parafac, tlog.logistic_parafac])
-    def test_ties_listed_once_are_noticed_or_mirrored(self, fit):
+    def test_ties_listed_once_are_refused_or_mirrored(self, fit):
         once = tlog.from_table(self.table, ["a", "b"], shared=["a", "b"])
-        with pytest.warns(UserWarning, match="undirected=True"):
+        with pytest.raises(ValueError, match="undirected=True"):
             fit(once, 2, symmetric_modes=(0, 1))
         both = tlog.from_table(self.table, ["a", "b"], shared=["a", "b"], undirected=True)
         found, expected = (
             fit(each, 2, symmetric_modes=(0, 1)).probabilities()
-            for each in (both, self.ties | self.ties.T)
+            for each in (both, np.ma.array(self.ties | self.ties.T, mask=np.eye(len(self.ties))))
         )
         np.testing.assert_allclose(found, expected, atol=1e-3)
 

@@ -41,6 +41,7 @@ def test_weights_and_snr_exclude_each_other():
 
 
 @pytest.mark.parametrize("ratio", [0.2, None])
+@pytest.mark.sampled(2)
 def test_the_sparse_default_beats_the_papers_best_in_scenario_three(ratio):
     data = simulate((1000, 100, 10), snr=3, baseline=86, ratio=0.2, random_state=0)
     model = tlog.sparse_logistic_parafac(data.tensor, 1, ratio=ratio)

@@ -71,6 +71,7 @@ def test_the_silhouette_is_that_of_scikit_learn():
     ],
     ids=repr,
 )
+@pytest.mark.sampled(2)
 def test_communities_with_uneven_degrees_are_found(estimator):
     counts, groups = planted_blocks(4, True, True, np.random.default_rng(0))
     model = estimator.fit_transform(counts if hasattr(estimator, "family") else counts > 0)

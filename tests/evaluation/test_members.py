@@ -49,6 +49,7 @@ PLANTED = {
 }
 
 
+@pytest.mark.sampled(2)
 def test_the_table_lists_the_planted_members_strongest_first(model):
     table = tlog.members(model)
     assert list(table) == ["component", "mode", "label", "loading", "probability"]

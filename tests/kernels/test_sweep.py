@@ -39,6 +39,7 @@ def sweep(cells, factors, dtype="float64"):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("shape", [(7, 5), (4, 1, 6), (3, 4, 2, 5, 3), (3, 2500, 90), (1500, 700)])
+@pytest.mark.sampled(2)
 def test_sweep_matches_whole_tensor_formulas(backend, shape, dtype):
     tensor, mask, factors = case(shape)
     loss, (gradients,) = sweep(read_data(tl.tensor(tensor), mask).cells, factors, dtype)

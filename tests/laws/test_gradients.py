@@ -52,6 +52,7 @@ def total(tensor, model):
 
 
 @pytest.mark.parametrize("name", POINTS)
+@pytest.mark.sampled(2)
 def test_gradients_match_finite_differences(name):
     model, rng = KINDS[name].model.to("numpy"), np.random.default_rng(0)
     tensor, leaves = KINDS[name].tensor.where(rng.random(MASK.shape) < 0.9), jax.tree.leaves(model)

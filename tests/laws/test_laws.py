@@ -455,16 +455,16 @@ COSTLY = (
     *("data_have_no_unit", "weights_have_no_unit", "masked_values_are_immaterial"),
     *("an_empty_slice_is_an_average_one", "weight_two_is_the_cell_twice"),
     *("a_planted_component_beats_its_shuffles", "a_shuffle_keeps_the_labels_and_the_values"),
-    "loadings_go_with_themselves",
+    *("loadings_go_with_themselves", "a_graph_is_its_edge_list"),
 )
 
 
 def _pairs():
-    """Give each kind every fourth costly law. ``make laws`` runs the others too."""
+    """Give each kind every sixth costly law. ``make laws`` runs the others too."""
     for name in LAWS:
         for number, kind in enumerate(KINDS):
             is_costly = name in COSTLY and name not in KINDS[kind].refuses
-            waits = is_costly and (number + COSTLY.index(name)) % 4 > 0
+            waits = is_costly and (number + COSTLY.index(name)) % 6 > 0
             yield pytest.param(name, kind, marks=[pytest.mark.exhaustive] * waits)
 
 
@@ -479,7 +479,7 @@ ON_PATHS = [(path, kind) for path in PATHS for kind in PATHS[path].names]
 @pytest.mark.parametrize(
     ("path", "kind"),
     [
-        pytest.param(*pair, marks=[pytest.mark.exhaustive] * (k % 2))
+        pytest.param(*pair, marks=[pytest.mark.exhaustive] * (k % 3 > 0))
         for k, pair in enumerate(ON_PATHS)
     ],
 )

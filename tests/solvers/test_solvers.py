@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.ConvergenceWa
     ],
     ids=str,
 )
+@pytest.mark.sampled(3)
 def test_mm_objective_never_rises(options, rank, symmetric_modes, l2_reg):
     tensor, mask = planted((10, 10, 6), 2, tied=True)[0], random_mask((10, 10, 6))
     fit = tlog.sparse_logistic_parafac if "ratio" in options else tlog.logistic_parafac

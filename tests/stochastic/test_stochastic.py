@@ -22,6 +22,7 @@ def fit(tensor=FACTS, rank=2, **options):
 
 
 @pytest.mark.parametrize("shape", [(14, 12), (12, 4, 10), (9, 3, 3, 8)])
+@pytest.mark.sampled(2)
 def test_it_reaches_the_optimum_of_its_objective(shape):
     tensor, order = planted(shape, 1, offset=0, spread=1.5)[0], len(shape)
     tensor[(0,) * (order - 1)] = tensor[(slice(None),) + (0,) * (order - 1)] = 1
@@ -91,6 +92,7 @@ def test_a_sample_of_slices_gives_the_log_odds_of_all(monkeypatch):
 
 @pytest.mark.parametrize("convert", [np.array, da.from_array, scipy.sparse.coo_array])
 @pytest.mark.parametrize("share", [0.3, 0.8])
+@pytest.mark.sampled(2)
 def test_hidden_cells_are_never_seen(convert, share):
     mask = random_mask(TENSOR.shape, share)
     first, second = (
