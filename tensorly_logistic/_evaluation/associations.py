@@ -215,7 +215,7 @@ def associate(
         A row for each column and each component that is not empty. It has ``component``,
         ``column``, ``group``, the number ``n`` of entities, ``effect`` with its interval from
         ``low`` to ``high``, ``p_value`` and ``q_value``. Of the rows with a ``q_value`` up to
-        0.05, a twentieth are expected to be false (Benjamini and Hochberg, 1995).
+        0.05, a twentieth are expected to be false, by the Benjamini-Hochberg rule.
 
     Examples
     --------

@@ -48,6 +48,9 @@ _SOFTNESS = 0.3  # of the median length; a much shorter row has no direction to 
 _DISTINCT = 0.5  # a silhouette at which rows are half as far from their own as from the next
 _REFERENCES = 20  # Gaussian draws; more make the choice of a single cluster steadier
 
+_SEVERAL = 1.5  # groups of an average entity, beyond which they are no partition
+_BROAD = 1 / 3  # of the entities; overlapping groups of that size are traits, and no classes
+
 _MOST_SHOWN = 12
 
 _TILE_ENTRIES = 1 << 18  # larger tiles share more overhead, but leave the cache
@@ -242,10 +245,14 @@ def clusters_of(rows: np.ndarray, n_clusters: int | None, random_state: RandomSt
 def _clusters(
     model: LowRankModel, roles: list[int], n_clusters: int | None, random_state: RandomState
 ) -> np.ndarray:
-    """Return the model's own groups if it has any, unless another number is asked for."""
+    """Return the model's own groups if they divide the entities, and no other number is asked."""
     if _sets_members_apart(model, roles[0]):
-        numbered = in_order_of_appearance(classes_of(model, roles).groups)
-        if n_clusters is None or check_integer("n_clusters", n_clusters, 1) == numbered.max() + 1:
+        groups, _, shares = classes_of(model, roles)
+        numbered = in_order_of_appearance(groups)
+        are_broad = shares.sum() > _SEVERAL and shares.mean() > _BROAD
+        count = numbered.max() + 1
+        wanted = count if n_clusters is None else check_integer("n_clusters", n_clusters, 1)
+        if wanted == count > 1 and not are_broad:
             return numbered
     return clusters_of(slice_rows(model, roles), n_clusters, random_state)
 
@@ -260,9 +267,10 @@ def cluster_mode(
     """Group a mode's entities by the pattern of their predictions, whatever their overall level.
 
     A sparse or Boolean model gives the groups of :func:`members` with ``exclusive=True``, and one
-    more for the entities in none. In any other, and for another ``n_clusters``, each slice of the
-    predictor loses its own mean and the average slice. k-means groups them as they are and scaled
-    to about unit length, and the better silhouette decides. Covariates do not count.
+    more for the entities in none. That is unless an entity is in many of them, or ``n_clusters``
+    differs. Otherwise each slice of the predictor loses its own mean and the average slice.
+    k-means groups them as they are and scaled to about unit length, and the better silhouette
+    decides. Covariates do not count.
 
     Parameters
     ----------

@@ -20,7 +20,7 @@ from .._util.types import Mode, ModelLike, TensorLike
 
 ByName = Mapping[str, Sequence[np.ndarray]]  # matrices that are shaped like the factors
 
-_SAME_MEMBERS = 0.6  # a cosine, which two sets of one size reach if they share that much
+_SAME_MEMBERS = 0.6  # a correlation, which two small sets of one size reach by sharing that much
 _SPARSE_FITS = (
     "sparse_logistic_parafac, boolean_parafac, generalized_parafac with ratio='auto', or a "
     "Bayesian fit with prior='spike_slab'"
@@ -92,15 +92,18 @@ class Classes(NamedTuple):
 
     groups: np.ndarray
     components: np.ndarray
+    shares: np.ndarray  # of all entities, that each group's components list
 
 
 def _joined(are_members: np.ndarray) -> np.ndarray:
     """Number sets of members from the first on, and those that are mostly the same alike."""
     from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.spatial.distance import pdist
 
     if are_members.shape[1] < 2:
         return np.zeros(are_members.shape[1], int)
-    tree = linkage(1.0 * are_members.T, "average", "cosine")
+    distances = np.nan_to_num(pdist(1.0 * are_members.T, "correlation"), nan=1)  # a set of all
+    tree = linkage(distances, "average")
     return in_order_of_appearance(fcluster(tree, 1 - _SAME_MEMBERS, "distance"))
 
 
@@ -123,13 +126,15 @@ def classes_of(model: CPModel, modes: Sequence[int], least: float | None = None)
     is_outsider, in_use = ~flat.any(axis=1), np.flatnonzero(flat.any(axis=0))
     nearest = np.nan_to_num(chances[modes[0]] * (np.array(model.roles) == PATTERN)).argmax(axis=1)
     if not len(in_use):
-        return Classes(np.full(len(flat), -1), nearest)
+        return Classes(np.full(len(flat), -1), nearest, np.empty(0))
     flat = flat[:, in_use]
     numbers = _joined(flat > 0)
-    groups = np.argmax(flat @ np.eye(numbers.max() + 1)[numbers], axis=1)
+    by_group = flat @ np.eye(numbers.max() + 1)[numbers]
+    groups = by_group.argmax(axis=1)
     strongest = in_use[np.argmax(flat * (numbers == groups[:, None]), axis=1)]
     components = np.unravel_index(strongest, sides.shape[1:])[0]
-    return Classes(np.where(is_outsider, -1, groups), np.where(is_outsider, nearest, components))
+    groups[is_outsider], components[is_outsider] = -1, nearest[is_outsider]
+    return Classes(groups, components, np.mean(by_group > 0, axis=0))
 
 
 def _class_table(model: CPModel, mode: Mode | None, least: float | None, further: ByName) -> Any:
@@ -137,7 +142,7 @@ def _class_table(model: CPModel, mode: Mode | None, least: float | None, further
     if mode is None:
         raise ValueError("exclusive=True needs the mode whose slices are to be put into classes.")
     mode = axes_of(model).mode(mode)
-    groups, components = classes_of(model, [mode], least)
+    groups, components, _ = classes_of(model, [mode], least)
     table = _rows_table(model, mode, np.arange(len(groups)), components, further)
     is_member = groups >= 0
     table["component"] = table.component.groupby(groups).transform("min")

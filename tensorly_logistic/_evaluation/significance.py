@@ -177,7 +177,7 @@ class _Refit:
     """This fits one shuffle, in any process.
 
     All shuffles start from one, ``hub``, which is as many rounds from the data as they are from
-    it. So without a pattern the data are just another of them (Besag and Clifford, 1989).
+    it. So without a pattern the data are just another of them.
     """
 
     estimator: Estimator

@@ -30,6 +30,15 @@ def test_the_sides_of_a_contrast_are_two_groups():
     assert table.group.fillna(-1).tolist() == [0, 0, -1, 1]
 
 
+def test_parts_that_nearly_all_belong_to_are_not_merged_into_one_cluster():
+    camp = np.arange(18) % 3
+    people = np.where(camp[:, None] == np.arange(3), 2.0, 0.3)
+    people[[0, 1, 2], [1, 2, 0]] = 0
+    model = tlog.BooleanCPTensor((None, [people, np.kron(np.eye(3), np.ones((2, 1)))]))
+    assert tlog.members(model, 0, exclusive=True).group.tolist() == camp.tolist()
+    assert tlog.cluster_mode(model, 0).tolist() == camp.tolist()
+
+
 def test_only_shared_patterns_make_entities_similar():
     found = tlog.similar(parts(), 0, [5, 8], k=8)
     assert dict(zip(found.labels[0], found.scores[0].round(2), strict=True)).items() >= {
