@@ -3,7 +3,6 @@ from itertools import pairwise
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 
 import tensorly_logistic as tlog
@@ -155,11 +154,3 @@ def test_a_sign_has_one_colour():
     scale = plotting.plot_factors(model, 0).images[0].cmap
     for bar in bars:
         np.testing.assert_allclose(bar.get_facecolor(), scale(1.0 * (bar.get_width() > 0)))
-
-
-def test_only_discoveries_are_coloured_among_associations():
-    known = {"near": np.sin(np.arange(30) + 1.0), "$far$": np.arange(30) % 2}
-    found = tlog.associate(along("id", np.arange(30)), 0, pd.DataFrame(known))
-    ax = plotting.plot_associations(found)
-    np.testing.assert_allclose(ax.images[0].get_array(), [[1], [0]])
-    assert [label.get_text() for label in ax.get_yticklabels()] == list(known)

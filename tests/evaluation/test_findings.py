@@ -12,6 +12,7 @@ import scipy.sparse
 import scipy.stats
 import sparse
 import xarray as xr
+from matplotlib.figure import Figure
 
 import tensorly_logistic as tlog
 from tensorly_logistic._cells.shuffles import Shuffler, Ties
@@ -263,3 +264,12 @@ def test_a_column_that_says_nothing_is_refused(column, message):
     loadings, table = people()
     with pytest.raises(ValueError, match=message):
         tlog.associate(model_of(loadings), 0, table.assign(odd=column))
+
+
+def test_only_discoveries_are_coloured_in_the_plot():
+    loadings, table = people()
+    known = pd.DataFrame({"near": loadings, "$far$": np.argsort(np.argsort(loadings)) % 2})
+    found = tlog.associate(model_of(loadings), 0, known.set_axis(table.index))
+    ax = tlog.plotting.plot_associations(found, ax=Figure().subplots())
+    np.testing.assert_allclose(ax.images[0].get_array(), [[1], [0]])
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(known)
