@@ -67,13 +67,14 @@ def _line(ax: Ax, labels: np.ndarray, panel: _Panel) -> None:
     places = np.insert(places, gaps, places[gaps - 1])
     ax.axhline(0, color="black", lw=0.6)
     ax.plot(places, values, ".-" if len(gaps) else "-", color="black", lw=1, ms=2.5)
+    band = {"where": np.ones(len(places), bool), "lw": 0}  # NumPy 1.24.0 breaks the default
     for side, colour in ((np.maximum, BLUE), (np.minimum, ORANGE)):
-        ax.fill_between(places, side(values, 0), color=colour, alpha=0.6, lw=0)
+        ax.fill_between(places, side(values, 0), color=colour, alpha=0.6, **band)
     if panel.reach.any():
-        ax.fill_between(places, values - reach, values + reach, color="black", alpha=0.2, lw=0)
+        ax.fill_between(places, values - reach, values + reach, color="black", alpha=0.2, **band)
     if panel.chances is not None:
         chances = np.insert(panel.chances, gaps, np.nan)
-        shade = {"color": GREY, "alpha": 0.2, "step": "mid", "zorder": 0, "lw": 0}
+        shade = band | {"color": GREY, "alpha": 0.2, "step": "mid", "zorder": 0}
         ax.fill_between(places, chances, transform=ax.get_xaxis_transform(), **shade)
     if labels.dtype.kind == "M":
         dates = optional_import("matplotlib.dates", "plot")
