@@ -108,3 +108,11 @@ class Rayleigh(tlog.families.Family):
 
 # For the few tests in which a fit is meant to lose components. Elsewhere that is an error.
 may_lose_components = pytest.mark.filterwarnings("ignore::tensorly_logistic.ZeroComponentWarning")
+
+
+def as_released(result):
+    """Return how a result printed in the stored releases, where deviances were no table."""
+    if type(result).__name__ != "ExplainedDeviance":
+        return repr(result)
+    fields = ", ".join(f"{name}={value!r}" for name, value in vars(result).items())
+    return f"ExplainedDeviance({fields})"

@@ -15,6 +15,7 @@ import tensorly_logistic as tlog
 from tensorly_logistic._storage.migrations import _retagged
 from tensorly_logistic._storage.schema import decoded
 from tests import releases
+from tests.helpers import as_released
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.EmptySliceWarning")
 CASES = {name: rest for name, *rest in releases.cases()}
@@ -88,7 +89,7 @@ def test_other_results_open_and_are_pickled_without_private_names(version):
         for name, text in stored["texts"].items():
             # Later releases show further fields of a ranking, and lay a summary out differently.
             if (name, version) not in [("ranking", 2), ("ranking", 3)] and "Summary" not in text:
-                assert repr(objects[name]) == text, name
+                assert as_released(objects[name]) == text, name
         assert objects["selection"].best.probabilities().shape == (12, 12, 5)
         assert tlog.deviance(objects["facts"], objects["selection"].best) > 0
 

@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from tensorly.cp_tensor import CPTensor, cp_permute_factors
 
 import tensorly_logistic as tlog
-from tests.helpers import planted, random_mask
+from tests.helpers import as_released, planted, random_mask
 
 RNG = np.random.default_rng(1)
 DAYS = np.geomspace(1, 50, 14)
@@ -149,4 +149,4 @@ def test_version_2_pickles_load_whole():
         assert estimator.fit_transform(tensor).shape == model.shape
     texts = stored["texts"]
     texts["ranking"] = texts["ranking"][:-1] + ", ndcg={}, map={})"  # the pickle has neither
-    assert {name: repr(item) for name, item in stored["others"].items()} == texts
+    assert {name: as_released(item) for name, item in stored["others"].items()} == texts

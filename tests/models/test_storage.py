@@ -19,7 +19,7 @@ from tensorly_logistic._model.base import spec_of
 from tensorly_logistic._model.record import FitRecord
 from tensorly_logistic._objective.spec import Spec
 from tensorly_logistic._storage import schema
-from tests.helpers import host, planted
+from tests.helpers import as_released, host, planted
 
 TENSOR = planted((12, 10, 8), 2)[0].astype("float32")
 VERSION_1 = Path(__file__).parents[1] / "data" / "version_1.npz"
@@ -139,7 +139,7 @@ def test_version_1_pickles_load_whole():
         np.testing.assert_allclose(model.probabilities(), stored["probabilities"][name])
         tensor = tensor if len(model.shape) == 3 else tensor[:, :, 0]
         assert tlog.deviance(tensor, estimator.fit_transform(tensor)) > 0
-    assert {name: repr(item) for name, item in stored["others"].items()} == stored["texts"]
+    assert {name: as_released(item) for name, item in stored["others"].items()} == stored["texts"]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
