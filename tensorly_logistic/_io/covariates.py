@@ -112,6 +112,11 @@ class Covariates:
         )
         return replace(self, effects=means, varying=tuple(varying))
 
+    def renumbered(self, order: Sequence[int]) -> Covariates:
+        """Return the same for a tensor that has the modes in this order."""
+        varying = (replace(each, mode=order.index(each.mode)) for each in self.varying)
+        return replace(self, varying=tuple(varying))
+
     def pivoted(self, is_for_users: bool) -> tuple[Covariates, dict[int, np.ndarray]]:
         """Return the same with a model's or a fit's pivots, and what main effects must gain."""
         varying, gains = [], dict[int, np.ndarray]()

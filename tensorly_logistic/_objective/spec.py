@@ -144,7 +144,7 @@ class Spec:
             take(self.cell_weights),
             level_names=self.level_names,
             unit=self.unit,
-            covariates=self.covariates and self.covariates.changed(take),
+            covariates=self.covariates and self.covariates.changed(take).renumbered(order),
             fit_offset=self.fit_offset,
             factor_modes=self.factor_modes and tuple(range(len(order))),
             symmetric_modes=tuple(tuple(sorted(map(order.index, group))) for group in groups),

@@ -8,6 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 import tensorly_logistic as tlog
 from tests.helpers import may_lose_components
+from tests.laws.kinds import KINDS
 
 RNG = np.random.default_rng(0)
 COORDS = {"site": [f"s{k}" for k in range(150)], "species": [f"${k}$" for k in range(30)]}
@@ -90,3 +91,10 @@ def test_bad_requests_name_their_cause(point):
         point.logits(covariates={"height": np.arange(7)})
     with pytest.raises(ValueError, match="coefficient"):
         tlog.fold_in(SEEN[:, :2], point, "species", covariates={"height": HEIGHT})
+
+
+def test_scores_do_not_depend_on_the_order_of_the_modes():
+    kind = KINDS["varying"]
+    turned = kind.tensor.transpose("c", "a", "b")
+    expected = tlog.deviance(kind.tensor, kind.model)
+    assert tlog.deviance(turned, kind.model) == pytest.approx(expected)
