@@ -19,10 +19,9 @@ import numpy as np
 from scipy.special import exprel
 
 from .._families.base import MISSING
+from .._util.labels import Group
 from .._util.listed_numbers import find
 from .listing import Listing
-
-Group = tuple[int, ...]
 
 _MOST_BINS = 8  # of nonzero values; with more, two slices would seldom have values to trade
 _MOVES = 10  # of each value but the commonest, on average, which forget the start

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._io.align import Entities, as_frame
-from .._io.features import described_by
+from .._io.features import are_gaps, described_by
 from .._model.base import LowRankModel, axes_of, parameters_of, record_of, seen_slices, spec_of
 from .._model.cp import CPModel, readable_factors
 from .._model.kinds import as_model
@@ -61,10 +61,6 @@ def _loadings(model: LowRankModel, mode: int) -> tuple[np.ndarray, np.ndarray]:
     if mode not in point.free_modes:
         raise ValueError(f"This Tucker model has no factor for {axes_of(model).name(mode)}.")
     return np.arange(point.factors[mode].shape[1]), point.factors[mode]
-
-
-def _are_known(values: np.ndarray) -> np.ndarray:
-    return values != None if values.dtype == object else ~np.isnan(values)  # noqa: E711
 
 
 def _as_column(name: str, values: np.ndarray) -> _Column:
@@ -171,7 +167,7 @@ def _block_numbers(columns: dict[str, np.ndarray], blocks: Any, size: int) -> np
         raise ValueError(f"blocks must name a column of the table, one of {list(columns)}.")
     values = columns.pop(str(blocks))
     numbers = np.unique(values.astype(str), return_inverse=True)[1]
-    return np.where(_are_known(values), numbers, np.nan)
+    return np.where(are_gaps(values), np.nan, numbers)
 
 
 @threaded()
@@ -242,7 +238,7 @@ def associate(
         )
     is_usable, pieces = seen_slices(fitted)[mode] & ~np.isnan(numbers), []
     for name, values in columns.items():
-        rows = is_usable & _are_known(values)
+        rows = is_usable & ~are_gaps(values)
         found = _tested(name, values[rows], loadings[rows], numbers[rows], level, rng)
         pieces.append(pandas.DataFrame({"component": components, **found}))
     result = pandas.concat(pieces).sort_values("component", kind="stable", ignore_index=True)

@@ -49,7 +49,7 @@ def _softened(scores: np.ndarray) -> np.ndarray:
     return np.sign(scores) * (np.minimum(sizes, _TAIL) + np.log1p(np.maximum(sizes - _TAIL, 0)))
 
 
-def _gaps(column: np.ndarray) -> np.ndarray:
+def are_gaps(column: np.ndarray) -> np.ndarray:
     return column == None if column.dtype == object else np.isnan(column)  # noqa: E711
 
 
@@ -70,7 +70,7 @@ class Feature:
 
     @classmethod
     def of(cls, name: str, column: np.ndarray) -> Feature:
-        known = column[~_gaps(column)]
+        known = column[~are_gaps(column)]
         if column.dtype == object:
             counts = Counter(sorted(known)).most_common(_MOST_CATEGORIES)
             plain = cls(name, tuple(text for text, count in counts if count > 1))
@@ -86,7 +86,7 @@ class Feature:
 
     def why_unused(self, column: np.ndarray) -> str | None:
         """Say why most of the fit's column has no effect, and what to do, if that is so."""
-        known = column[~_gaps(column)]
+        known = column[~are_gaps(column)]
         if len(set(known.tolist())) < 2 and not self.marks_gaps:
             return "the entities do not differ there. Leave that out, or check its values."
         if self.categories is None or 2 * self._numbers(known).sum() >= len(known):
@@ -104,7 +104,7 @@ class Feature:
         return 1.0 * (found[:, None] == np.arange(len(places)))
 
     def encoded(self, column: np.ndarray) -> np.ndarray:
-        gaps = _gaps(column)[:, None]
+        gaps = are_gaps(column)[:, None]
         numbers = np.where(gaps, 0, (self._numbers(column) - self.means) / self.spread)
         return np.hstack([numbers, gaps]) if self.marks_gaps else numbers
 

@@ -200,8 +200,8 @@ def cells_where(
     for indices, codes, counts in cells.batches():
         for chosen in in_chunks(np.flatnonzero(is_chosen(indices))):
             own = [index[chosen] for index in indices]
-            stored = Stored(codes[chosen], cells.numbers.at(own), counts)
-            stored = stored if counts is None else stored._replace(counts=counts[chosen])
+            own_counts = None if counts is None else counts[chosen]
+            stored = Stored(codes[chosen], cells.numbers.at(own), own_counts)
             yield own, stored.unpacked(NUMPY, cells.coding), point.predictor(own, Placement(NUMPY))
 
 
