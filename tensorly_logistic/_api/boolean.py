@@ -15,7 +15,7 @@ from .._boolean.background import SearchedSlices
 from .._boolean.events import Events, outline_of
 from .._boolean.members import chosen_members
 from .._boolean.moves import levels
-from .._boolean.search import SEARCH_EFFORT, PartsPlan, live_parts, searched, settled
+from .._boolean.search import SEARCH_EFFORT, SEARCH_GAIN, PartsPlan, live_parts, searched, settled
 from .._families.binary import NoisyOr
 from .._forms.point import Parameters, Rates, as_in_mode, column_norms, unit_columns
 from .._model.cp import plain_cp
@@ -165,7 +165,7 @@ def _boolean_model(fdr: float | None, run: Run) -> BooleanCPTensor:
         )
 
     rough = stopping.rough(SEARCH_EFFORT)
-    ascent = GammaCavi(blanks.searched, rough.n_iter_max, rough.tol, tick)
+    ascent = GammaCavi(blanks.searched, rough.n_iter_max, rough.tol, tick, least_gain=SEARCH_GAIN)
     events, found = searched(ascent, _plan(run, blanks))
     final = GammaCavi(events, stopping.n_iter_max, stopping.tol, watch).run(found)
     info = convergence(run, problem, final.status, history, -final.bound)

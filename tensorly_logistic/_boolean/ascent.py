@@ -1,137 +1,29 @@
 """Raise the ELBO by coordinate ascent (CAVI) over the ones.
 
-A loading is drawn from one of two gamma distributions: the members' or the outsiders'. Outsiders'
-loadings are small but not zero, as in real data neighbouring groups touch a little. With exact
-zeros, every such touch would have to count as a membership.
-
 Each one hides a Poisson count, which is shared among the columns in proportion to their rates.
-Given those counts, each side has a posterior in closed form (Hu, Rai and Carin, 2015): a prior
-Gamma(a, b) becomes Gamma(a + counts, b + exposure), with arrays of shape (slices, columns).
+Given those counts, each side has a posterior in closed form (Hu, Rai and Carin, 2015).
+
+A move of the search leaves most columns with the counts that they had. Those are held while it is
+tried, so a trial costs what the few columns that it touches do.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import digamma, expit, gammaln, logit
 
 from .events import Events
-
-OUTSIDER_SHAPE = 0.3  # most have next to nothing, and a few touch the part
-OUTSIDER_SIZE = 0.05  # of the members' mean, at most; more would let outsiders carry a part
-MEMBER_SHAPES = (1.5, 100.0)  # above 1, so that members stand clear of zero; 100 is an even block
-_BACKGROUND_SHAPES = (0.1, 1000.0)  # its slices may be all equal, or differ a thousandfold
-_PARTITIONED = np.array([0.3, 0.6, 0.8, 0.92, 0.99])  # shares of slices in at most one part
-_LONGEST_STEP = 2.0  # as a factor, of a learned mean or shape in one sweep
+from .mixture import GammaMixture, GammaPrior, within
 
 _MOST_RATE = 5.0  # of a part's typical cell, which is a one at 99.3%; a full block has no optimum
-_PATIENCE = 20  # sweeps at its latest pace, within which a trial must be able to catch up
-_LEAST_GAIN = 0.01  # nats; no choice turns on less
-
-
-class GammaPrior(NamedTuple):
-    """Each field has an entry for each column. In the background, all slices are members."""
-
-    share: np.ndarray  # of members
-    low: np.ndarray  # the outsiders' mean
-    high: np.ndarray  # the members' mean
-    shape: np.ndarray  # of the members' distribution
-    spread: np.ndarray  # of the slices' activities, or 0 if the column does not follow those
-
-    @classmethod
-    def around(cls, loadings: np.ndarray, spread: np.ndarray) -> GammaPrior:
-        """Return a first prior for these columns."""
-        high = np.sum(loadings**2, axis=0) / (loadings.sum(axis=0) + 1e-100) + 1e-30
-        share = (np.sum(loadings > high / 3, axis=0) + 1) / (len(loadings) + 2)
-        return cls(share, OUTSIDER_SIZE * high, high, np.full(len(high), MEMBER_SHAPES[0]), spread)
-
-    def both(self) -> np.ndarray:
-        """Return the shares, means and shapes, each for outsiders and for members."""
-        shapes = np.full(len(self.shape), OUTSIDER_SHAPE), self.shape
-        return np.array([(1 - self.share, self.share), (self.low, self.high), shapes])[:, :, None]
-
-
-class GammaMixture:
-    """This is a side's posterior, given the counts that each loading caused and its exposure.
-
-    Slices may tend to be in only one of the columns that are listed as ``rivals``.
-    """
-
-    def __init__(
-        self, prior: GammaPrior, counts: np.ndarray, exposure: np.ndarray, rivals: Any = ()
-    ) -> None:
-        self._prior, self._counts, self._exposure = prior, counts, exposure
-        shares, means, shapes = prior.both()
-        shape, self._rate = shapes + counts, shapes / means + exposure
-        log_rate = np.log(self._rate)
-        scores = gammaln(shape) - shape * log_rate
-        scores += shapes * np.log(shapes / means) - gammaln(shapes) + np.log(shares + 1e-300)
-        self.chances = expit(scores[1] - scores[0])
-        self.log_evidence = np.logaddexp(*scores)
-        if len(rivals) > 1:
-            self._allow_partition(prior.share[rivals], (scores[1] - scores[0])[:, rivals], rivals)
-        self._sides = sides = np.array([1 - self.chances, self.chances])
-        self._means, self._logs = shape / self._rate, digamma(shape) - log_rate
-        self.mean, log = (np.einsum("sir,sir->ir", sides, x) for x in (self._means, self._logs))
-        self.geometric = np.exp(log)
-        self.divergences = counts * log - exposure * self.mean - self.log_evidence
-
-    def _allow_partition(self, shares: np.ndarray, log_odds: np.ndarray, rivals: Any) -> None:
-        """Let a learned share of the slices be in at most one part, if BIC finds that worth it.
-
-        Otherwise each part would pay to say that the members of all others are not its own.
-        """
-        total = max(shares.sum(), 1)
-        masses = np.log(np.append(shares / total, 1 - shares.sum() / total + 1e-12))
-        scores = np.column_stack([log_odds - logit(shares), np.zeros(len(log_odds))]) + masses
-        alone = np.logaddexp.reduce(scores, axis=1)
-        apart = np.sum(np.logaddexp(0, log_odds) + np.log1p(-shares), axis=1)
-        ratios = np.exp((alone - apart).clip(-300, 300))
-        mixed = 1 + _PARTITIONED[:, None] * (ratios - 1)
-        gains = np.log(mixed).sum(axis=1)
-        best = np.argmax(gains)
-        if (gain := gains[best] - np.log(len(ratios)) / 2) > 0:
-            is_alone = (_PARTITIONED[best] * ratios / mixed[best])[:, None]
-            if_alone = np.exp(scores[:, :-1] - alone[:, None])
-            self.chances[:, rivals] += is_alone * (if_alone - self.chances[:, rivals])
-            self.log_evidence[:, rivals] += gain / log_odds.size
-
-    def best_scale(self) -> np.ndarray:
-        """Return the likeliest multiplier of each column, which a narrow prior would hold back."""
-        totals = np.einsum("ir,ir->r", self._exposure, self.mean)
-        return (self._counts.sum(axis=0) + 1e-9) / (totals + 1e-9)
-
-    def _learned_low(self) -> np.ndarray:
-        """Take a scoring step, since the mean of the posteriors would only creep towards zero."""
-        old, weights = self._prior.low, self._sides[0] / self._rate[0]
-        counts, exposure = (
-            np.einsum("ir,ir->r", weights, x) for x in (self._counts, self._exposure)
-        )
-        ratios = (counts + 1e-9 * old**2) / (exposure * old + 1e-9 * old**2)
-        return old * ratios.clip(1 / _LONGEST_STEP, _LONGEST_STEP)
-
-    def _learned_shape(self) -> np.ndarray:
-        """Take a scoring step in the reciprocal shape, in which the marginal is near quadratic."""
-        high, shape = self._prior.high, self._prior.shape
-        by_row = self._logs[1] - self._means[1] / high + (1 + np.log(shape / high) - digamma(shape))
-        slope = np.einsum("ir,ir->r", self.chances, by_row)
-        information = np.einsum("ir,ir->r", self.chances, (self._exposure / self._rate[1]) ** 2) / 2
-        step = (1 - shape * slope / (information + 1e-12)).clip(1 / _LONGEST_STEP, _LONGEST_STEP)
-        learned = shape / step
-        return np.append(learned[:1].clip(*_BACKGROUND_SHAPES), learned[1:].clip(*MEMBER_SHAPES))
-
-    def learned(self) -> GammaPrior:
-        """Return a prior that suits this posterior better."""
-        count, total = self.chances.sum(axis=0), np.einsum("ir,ir->r", self.chances, self._means[1])
-        high = (total + 1e-3 * self._prior.high) / (count + 1e-3)
-        share = (count + 1) / (len(self.chances) + 2)
-        share[0] = 1
-        low = self._learned_low().clip(1e-6 * high, OUTSIDER_SIZE * high)
-        return GammaPrior(share, low, high, self._learned_shape(), self._prior.spread)
+_PATIENCE = 10  # sweeps at its latest pace, within which a trial must be able to catch up
+_MOMENTUM = 0.8  # of the counts' last change; more saves sweeps, until the bound falls too often
+_TOUCHED = 0.5  # nats that a column could gain from its new counts; with less, it is held
+_NEAR = 2.0  # nats behind its rival, which the held columns might make up for
 
 
 class PartsPosterior(NamedTuple):
@@ -141,7 +33,10 @@ class PartsPosterior(NamedTuple):
     geometric: np.ndarray  # the exponential of the mean logarithm
     chances: np.ndarray  # of membership
     is_free: np.ndarray  # other loadings are held as they are
+    counts: np.ndarray  # that each loading is expected to have caused, or 0 before any sweep
+    log_odds: np.ndarray  # of membership, if no column had a rival
     priors: np.ndarray  # by side, the fields of a `GammaPrior`
+    charges: np.ndarray  # what each column takes from the bound, by its rate and its divergence
 
     @classmethod
     def at(cls, events: Events, loadings: np.ndarray, is_even: Any = False) -> PartsPosterior:
@@ -160,8 +55,11 @@ class PartsPosterior(NamedTuple):
                 for side, span in enumerate(events.spans)
             ]
         )
-        is_free = np.tile(loadings.any(axis=0), (len(loadings), 1))
-        return cls(loadings, loadings, 1.0 * (loadings > 0), is_free, priors)
+        loadings = np.asfortranarray(loadings)
+        is_free = np.full_like(loadings, loadings.any(axis=0), bool)
+        unknown = np.zeros_like(loadings), np.zeros_like(loadings)
+        charges = np.zeros(loadings.shape[1])
+        return cls(loadings, loadings, 1.0 * (loadings > 0), is_free, *unknown, priors, charges)
 
     @classmethod
     def with_background(
@@ -175,6 +73,11 @@ class PartsPosterior(NamedTuple):
     @property
     def rank(self) -> int:
         return self.mean.shape[1] - 1
+
+    @property
+    def by_slice(self) -> tuple[np.ndarray, ...]:
+        """These are the arrays that have a row for each slice."""
+        return self[:-2]
 
     @property
     def spreads(self) -> np.ndarray:
@@ -210,7 +113,6 @@ class PartsPosterior(NamedTuple):
 class Reached(NamedTuple):
     state: PartsPosterior
     bound: float
-    counts: np.ndarray  # that each loading is expected to have caused
     pace: float = 0.0  # the last sweep's gain
     status: str = "exhausted"  # or "converged", or "stopped" by the watcher
 
@@ -222,13 +124,16 @@ class GammaCavi:
     tol: float
     watch: Callable[[Reached], bool] = lambda reached: False
     learns: bool = True  # whether the priors follow the loadings
+    least_gain: float = 0.01  # nats in a sweep, below which it has converged whatever ``tol`` says
+    held: PartsPosterior | None = None  # further parts, whose rates the events include
 
-    def _most_growth(self, state: PartsPosterior, side: int) -> np.ndarray:
-        most, events = np.full(state.rank + 1, np.inf), self.events
-        if not events.is_shared(side):  # there a column serves two parts
-            highs = state.priors[:, 2, 1:]
-            rates = math.prod(highs[events.side_of[mode]] for mode in range(events.order))
-            most[1:] = (_MOST_RATE / (rates + 1e-200)) ** (1 / events.n_roles(side))
+    def _most_growth(self, state: PartsPosterior, side: int) -> np.ndarray | float:
+        events = self.events
+        if events.is_shared(side):  # there a column serves two parts
+            return np.inf
+        rates = math.prod(state.priors[events.side_of[mode], 2] for mode in range(events.order))
+        most = (_MOST_RATE / (rates + 1e-200)) ** (1 / events.n_roles(side))
+        most[0] = np.inf
         return most
 
     def _learn(
@@ -236,52 +141,80 @@ class GammaCavi:
     ) -> None:
         """Improve a side's prior in place, and rescale it together with the loadings."""
         span = self.events.spans[side]
-        is_free = state.is_free[span][0]
+        is_free = state.is_free[span.start]
         np.copyto(state.priors[side], found.learned(), where=is_free)
         growth = found.best_scale()
-        growth *= self.events.damping(side, old, growth * state.mean[span])
-        state.rescale(
-            side, span, np.where(is_free, growth.clip(1e-3, self._most_growth(state, side)), 1)
-        )
+        if self.events.n_roles(side) > 1:
+            growth *= self.events.damping(side, old, growth * state.mean[span])
+        growth = within(growth, 1e-3, self._most_growth(state, side))
+        state.rescale(side, span, np.where(is_free, growth, 1))
+
+    def _posterior(
+        self, state: PartsPosterior, side: int, counts: np.ndarray, exposure: np.ndarray
+    ) -> GammaMixture:
+        events, held, span = self.events, self.held, self.events.spans[side]
+        prior = GammaPrior(*state.priors[side])
+        if not self.learns or events.n_roles(side) == 1:
+            return GammaMixture(prior, counts, exposure, kernels=events.kernels)
+        rivals = 1 + np.flatnonzero(state.is_free[span.start, 1:])
+        elsewhere = held and (held.priors[side, 0], held.log_odds[span])
+        return GammaMixture(prior, counts, exposure, rivals, elsewhere, events.kernels)
 
     def _update(
         self, state: PartsPosterior, side: int, counts: np.ndarray, exposure: np.ndarray
     ) -> float:
-        """Move a side to its posterior in place, and return what that costs the bound."""
+        """Move a side to its posterior in place, and return what a partition gains the bound."""
         events, span = self.events, self.events.spans[side]
         if not (is_free := state.is_free[span]).any():
             return 0.0
-        prior, old = GammaPrior(*state.priors[side]), state.mean[span].copy()
-        scales = events.scales(side, prior.spread)
-        is_network = self.learns and events.n_roles(side) > 1
-        rivals = 1 + np.flatnonzero(is_free[0, 1:]) if is_network else ()
-        found = GammaMixture(prior, counts, exposure * scales, rivals)
-        moments = found.mean * scales, found.geometric * scales, found.chances
-        for array, new in zip(state, moments, strict=False):
-            np.copyto(array[span], new, where=is_free)
-        costs = np.sum(found.divergences, axis=0, where=is_free)
+        old, scales = state.mean[span].copy("F"), events.scales(side, state.spreads[side])
+        found = self._posterior(state, side, counts, exposure * scales)
+        where = is_free.all() or is_free
+        np.multiply(found.mean, scales, out=state.mean[span], where=where)
+        np.multiply(found.geometric, scales, out=state.geometric[span], where=where)
+        np.copyto(state.chances[span], found.chances, where=where)
+        state.log_odds[span] = found.log_odds
+        costs, n_uses = found.divergences.sum(axis=0, where=where), 1 + events.is_shared(side)
         if self.learns:
             self._learn(state, side, found, old)
-            costs[1:] += is_free[0, 1:] * math.log(len(counts)) / 2  # for its prior, as in BIC
-        return float(costs[0] + costs[1:].sum() / (1 + events.is_shared(side)))
+            costs[1:] += is_free[0, 1:] * (math.log(len(counts)) / 2)  # for its prior, as in BIC
+        costs[1:] /= n_uses
+        state.charges[:] += costs
+        return found.partition_gain / n_uses
+
+    def _swept(self, state: PartsPosterior, counts: np.ndarray) -> tuple[PartsPosterior, float]:
+        """Return the state after each side has been given these counts, and its bound."""
+        events, state = self.events, state.copy()
+        state.charges[:] = 0
+        bound = -events.activity.cost - (self.held.charges.sum() if self.held else 0)
+        for side, own_counts, exposure in events.statistics(state.mean, counts):
+            bound += self._update(state, side, own_counts, exposure)
+        if events.n_roles(side) == 1:  # the last exposure still holds
+            state.charges[:] += np.einsum("ir,ir->r", exposure, state.mean[events.spans[side]])
+        else:
+            state.charges[:] += events.total_rates(state.mean)
+        gain, counts = events.ones.allocate(state.geometric)
+        return state._replace(counts=counts), float(bound + gain - state.charges.sum())
 
     def _sweeps(self, state: PartsPosterior) -> Iterator[Reached]:
-        """Yield the best point so far after each sweep, until the bound has converged."""
-        events, last = self.events, -math.inf
-        counts = events.ones.allocate(state.geometric)[1]
-        best = Reached(state, last, counts)
+        """Yield the best point so far after each sweep, until the bound has converged.
+
+        ``state`` must have the counts that its loadings give. The bound holds whatever counts a
+        posterior is made from, so those run ahead of it for as long as it rises.
+        """
+        events, last, counts = self.events, -math.inf, state.counts
+        best = Reached(state, last)
         if not self.n_iter_max:
             gain = events.ones.allocate(state.mean)[0] - events.total_rates(state.mean).sum()
             yield best._replace(bound=gain)
         for _ in range(self.n_iter_max):
-            state = state.copy()
-            cost = sum(self._update(state, *each) for each in events.statistics(state.mean, counts))
-            cost += events.activity.cost
-            gain, counts = events.ones.allocate(state.geometric)
-            bound = gain - events.total_rates(state.mean).sum() - cost
-            pace, last = bound - last, bound
-            best = Reached(state, bound, counts) if bound > best.bound else best
-            has_converged = self.tol > 0 and abs(pace) < max(self.tol * abs(bound), _LEAST_GAIN)
+            before = state.counts
+            state, bound = self._swept(state, counts)
+            pace, last, counts = bound - last, bound, state.counts
+            if 0 < pace < math.inf:
+                counts = np.maximum(counts + _MOMENTUM * (counts - before), counts / 2)
+            best = Reached(state, bound) if bound > best.bound else best
+            has_converged = self.tol > 0 and abs(pace) < max(self.tol * abs(bound), self.least_gain)
             status = "converged" if has_converged else "exhausted"
             best = best._replace(pace=max(pace, 0), status=status)
             is_stopped = self.watch(best)
@@ -289,16 +222,51 @@ class GammaCavi:
             if has_converged or is_stopped:
                 return
 
+    def _counted(self, state: PartsPosterior) -> PartsPosterior:
+        return state._replace(counts=self.events.ones.allocate(state.geometric)[1])
+
     def run(self, state: PartsPosterior) -> Reached:
-        for reached in self._sweeps(state):  # noqa: B007
+        for reached in self._sweeps(self._counted(state)):  # noqa: B007
             pass
         return reached
 
-    def race(self, state: PartsPosterior, rival: Reached) -> tuple[Reached, float]:
-        """Ascend unless it is hopeless, and return the lead over a rival that keeps its pace."""
-        drift = rival.pace * (rival.status == "converged") if math.isfinite(rival.pace) else 0.0
+    def race_to(self, state: PartsPosterior, goal: float, drift: float) -> tuple[Reached, float]:
+        """Ascend towards a bound that rises by ``drift`` in each sweep, and return the lead."""
         for count, reached in enumerate(self._sweeps(state), 1):
-            lead = reached.bound - rival.bound - count * drift
-            if -lead > _PATIENCE * max(reached.pace - drift, 0):
-                break
+            lead = reached.bound - goal - count * drift
+            if (hope := lead + _PATIENCE * max(reached.pace - drift, 0)) < 0:
+                return reached, hope
         return reached, lead
+
+    def _are_touched(self, before: np.ndarray, state: PartsPosterior) -> np.ndarray:
+        """Mark the background, new columns, and those whose counts are not as they were."""
+        gains = np.sum((state.counts - before) ** 2 / (state.counts + before + 1), axis=0)
+        is_touched = (gains > _TOUCHED) | ~before.any(axis=0) | ~state.is_free.all(axis=0)
+        is_touched[0] = True
+        return is_touched | bool(self.events.shared)  # there columns move in pairs
+
+    def _local_race(self, start: PartsPosterior, goal: float) -> tuple[Reached, float]:
+        """Race with only the columns that a move has touched."""
+        state = self._counted(start)
+        if (is_touched := self._are_touched(start.counts, state)).all():
+            return Reached(state, -math.inf), 0
+        held = state.columns(~is_touched)
+        local = replace(self, events=self.events.beside(held.geometric), held=held)
+        reached, lead = local.race_to(state.columns(is_touched), goal, 0)
+        places = np.argsort(np.argsort(~is_touched, kind="stable"))
+        return reached._replace(state=reached.state.joined(held).columns(places)), lead
+
+    def run_locally(self, start: PartsPosterior) -> Reached:
+        reached = self._local_race(start, -math.inf)[0]
+        return reached if reached.bound > -math.inf else self.run(start)
+
+    def race(self, start: PartsPosterior, rival: Reached) -> tuple[Reached, float]:
+        """Ascend unless it is hopeless, and return the lead over a rival that keeps its pace.
+
+        A trial that is given up gets the most that it could have hoped for.
+        """
+        reached, lead = self._local_race(start, rival.bound)
+        if lead < -_NEAR:
+            return reached, lead
+        drift = rival.pace * (rival.status == "converged") if math.isfinite(rival.pace) else 0.0
+        return self.race_to(self._counted(reached.state), rival.bound, drift)

@@ -19,8 +19,9 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from .._model.membership import blanks_among
-from .ascent import GammaMixture, GammaPrior, PartsPosterior
+from .ascent import PartsPosterior
 from .events import Activity, Bend, Events
+from .mixture import GammaMixture, GammaPrior
 from .moves import levels
 
 Need = tuple[int, ...]  # the sides that get activities, or none for the bend
@@ -212,7 +213,8 @@ class SearchedSlices:
         """Return the state of all slices, in which blank ones have next to no background."""
         if self.searched is self.whole:
             return state
-        arrays = [np.zeros((self.whole.height, state.rank + 1), each.dtype) for each in state[:4]]
+        shape = self.whole.height, state.rank + 1
+        arrays = [np.zeros(shape, each.dtype) for each in state.by_slice]
         for array, known in zip(arrays, state, strict=False):
             array[self.is_kept] = known
         background = arrays[0][:, :1]
@@ -221,4 +223,4 @@ class SearchedSlices:
             loadings[~is_kept] = loadings[is_kept].mean()
             exposure = self.whole.exposure(background, side)[:, 0] + 1e-100
             np.minimum(loadings, self._most_ones[span] / exposure, out=loadings)
-        return PartsPosterior._make([*arrays, state.priors])
+        return PartsPosterior._make([*arrays, state.priors, state.charges])

@@ -13,29 +13,28 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import permutations
-from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._cells.base import Observations
 from .._cells.listed import in_full
 from .._cells.listing import Listed
-from .._cells.sweep import Kernels, kernels_for
+from .._cells.sweep import kernels_for
 from .._families.base import MISSING, ONE
-from .._families.binary import LEAST_RATE
 from .._forms.forms import Factors
 from .._forms.point import SharedModes, consecutive, partners
 from .._model.membership import are_wide
 from .._util.labels import Group
-from .._util.threads import map_in_order
+from .fibres import WeightedCells
 
 _PROBES = 1 << 18  # cells, which tell the share that filters let through to a fifth of a percent
 
-_FEWEST_IN_BATCH = 1 << 13  # cells; fewer are not worth a thread
-_PASSES = 8  # a fit makes so many passes that a listed cell weighs as much as this many others
+# A fit makes so many passes that, as a reason for kernels, a cell and a slice weigh this much.
+_CELL_WEIGHT, _SLICE_WEIGHT = 16, 128
 
 Statistics = tuple[int, np.ndarray, np.ndarray]  # a side, its counts and its exposure
 
@@ -108,91 +107,6 @@ def outline_of(cells: Observations) -> Outline:
     return Outline(shape, ones, np.hstack(observed), 1.0)
 
 
-class _Batch:
-    def __init__(
-        self, rows: np.ndarray, weights: np.ndarray, scales: np.ndarray, height: int
-    ) -> None:
-        self.rows, self.weights, self._height = np.ascontiguousarray(rows), weights, height
-        self.scales, self._modes = scales, tuple(range(len(rows)))
-
-    @cached_property
-    def _sums(self) -> list[Any]:
-        """Return by mode the sparse matrix that adds up the cells of each slice, with weights."""
-        from scipy.sparse import csc_matrix
-
-        starts, shape = np.arange(len(self.weights) + 1), (self._height, len(self.weights))
-        return [csc_matrix((self.weights, row, starts), shape) for row in self.rows]
-
-    @cached_property
-    def _all_sums(self) -> Any:
-        return sum(self._sums[1:], self._sums[0])
-
-    def terms(self, stacked: np.ndarray, skip: int | None = None) -> np.ndarray:
-        loadings = (stacked.take(row, axis=0) for m, row in enumerate(self.rows) if m != skip)
-        return reduce(lambda a, b: np.multiply(a, b, out=a), loadings)
-
-    def allocate(self, stacked: np.ndarray, kernels: Kernels) -> tuple[float, np.ndarray]:
-        scales = self.scales
-        if kernels:
-            return kernels.allocate(self._modes, stacked, self.rows, self.weights, scales)
-        terms = self.terms(stacked)
-        rates = scales * np.einsum("cr->c", terms) + LEAST_RATE
-        chances = -np.expm1(-rates)
-        terms *= (scales / chances)[:, None]
-        return self.weights @ (rates + np.log(chances)), self._all_sums @ terms
-
-    def multiply(self, stacked: np.ndarray, kernels: Kernels, mode: int) -> np.ndarray:
-        if kernels:
-            return kernels.multiply_listed(self._modes, stacked, self.rows, self.weights, mode)
-        return self._sums[mode] @ self.terms(stacked, mode)
-
-
-class WeightedCells:
-    """These are some cells with a weight each, which threads visit in batches.
-
-    A cell's rate is the sum of its terms times its scale.
-    """
-
-    def __init__(
-        self, rows: np.ndarray, weights: np.ndarray, height: int, scales: np.ndarray | None = None
-    ) -> None:
-        self.scales = np.ones(len(weights)) if scales is None else scales
-        self.rows, self.weights, self.height = rows.astype(np.uint32, copy=False), weights, height
-        # Each batch returns a matrix of all slices, so it must have more cells than slices.
-        count = max(1, len(weights) // max(_FEWEST_IN_BATCH, 2 * height))
-        pieces = [np.array_split(a, count, axis=-1) for a in (self.rows, weights, self.scales)]
-        self._batches = [_Batch(r, w, s, height) for r, w, s in zip(*pieces, strict=True)]
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def _each(self, name: str, stacked: np.ndarray, *rest: int) -> Iterator[Any]:
-        """Call the method of this name on each batch."""
-        stacked, kernels = np.ascontiguousarray(stacked), kernels_for(_PASSES * len(self))
-        visit = methodcaller(name, stacked, kernels, *rest)
-        return map_in_order(visit, self._batches)
-
-    def allocate(self, stacked: np.ndarray) -> tuple[float, np.ndarray]:
-        """Take the cells as ones, each of which hides a Poisson count of at least 1.
-
-        Return the sum of log(exp(rate) - 1), and each slice's expected count from each term.
-        """
-        gains, counts = zip(*self._each("allocate", stacked), strict=True)
-        return float(sum(gains)), reduce(np.add, counts)
-
-    def multiply(self, stacked: np.ndarray, mode: int) -> np.ndarray:
-        """Return for each slice of a mode the sum of its cells' loadings in the other modes."""
-        return reduce(np.add, self._each("multiply", stacked, mode))
-
-    def rates(self, stacked: np.ndarray) -> np.ndarray:
-        """Return the rate of each cell."""
-        sums = map_in_order(lambda b: np.einsum("cr->c", b.terms(stacked)), self._batches)
-        return self.scales * np.concatenate(list(sums)) + LEAST_RATE
-
-    def reweighted(self, weights: np.ndarray) -> WeightedCells:
-        return WeightedCells(self.rows, weights, self.height)
-
-
 def swapped(width: int) -> np.ndarray:
     """Return each column's partner in shared modes. The background is its own."""
     return np.append(0, 1 + partners(width - 1))
@@ -233,7 +147,11 @@ class Events:
         #: The sides of each set of modes that list the same slices.
         self.entities = [sorted({self.side_of[mode] for mode in group}) for group in groups]
         self.activity = Activity(np.ones((self.height, 1)), np.zeros(len(self.sides)))
-        self._groups = groups
+        self._groups, self._along = groups, int(np.argmax(self.shape))
+        self._mode_spans = [self.spans[self.side_of[mode]] for mode in range(self.order)]
+        n_cells = outline.ones.shape[1] + outline.listed.shape[1]
+        work = _CELL_WEIGHT * n_cells + _SLICE_WEIGHT * self.height
+        self.kernels = kernels_for(work, __package__)
         self.ones = self._merged(outline.ones, self._weight)
         self._straight = self._merged(outline.listed, outline.weights * self._weight)
         self._bend_by(None)
@@ -242,7 +160,7 @@ class Events:
         bend = bend or Bend(np.zeros(self.height, int), np.ones([1] * self.order))
         ones, listed = self.ones, self._straight
         scales = [bend.table[tuple(bend.classes[each.rows])] for each in (ones, listed)]
-        self.bend, self.ones = bend, WeightedCells(ones.rows, ones.weights, self.height, scales[0])
+        self.bend, self.ones = bend, replace(ones, scales=scales[0])
         self._listed = listed.reweighted(listed.weights * scales[1])
         spanned = self._outline.spanned or [np.zeros(size, bool) for size in self.shape]
         self._in_classes = [  # by mode, a row for each class that marks its spanned slices
@@ -279,10 +197,8 @@ class Events:
         is_hole = self._is_hole
         rows = np.hstack([self.ones.rows, self.holes])
         weights = np.append(self.ones.weights, -listed.weights[is_hole] * chances)
-        twin.ones = WeightedCells(rows, weights, self.height)
-        twin._straight = WeightedCells(
-            listed.rows[:, ~is_hole], listed.weights[~is_hole], self.height
-        )
+        twin.ones = self._cells(rows, weights)
+        twin._straight = self._cells(listed.rows[:, ~is_hole], listed.weights[~is_hole])
         return twin.bent(None)
 
     def tallies(self, classes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -314,26 +230,34 @@ class Events:
             return np.ones((1, len(spreads)))
         return np.where(spreads > 0, self.activity.rates[self.spans[side]], 1.0)
 
+    def beside(self, held: np.ndarray) -> Events:
+        """Return the events in which these columns add to the ones' rates, but never move."""
+        twin = copy.copy(self)
+        twin.ones = replace(self.ones, floors=self.ones.rates(held))
+        return twin
+
+    def _cells(self, rows: np.ndarray, weights: np.ndarray) -> WeightedCells:
+        return WeightedCells.of(rows, weights, self._along, self.height, self.kernels)
+
     def _merged(self, indices: np.ndarray, weight: np.ndarray | float) -> WeightedCells:
+        """Return the cells in the order of their fibres, each as one with its mirrors."""
         indices, weights = indices.copy(), weight + np.zeros(indices.shape[1])
-        if tied := [list(side) for side in self.sides if len(side) > 1]:
-            for side in tied:
-                indices[side] = np.sort(indices[side], axis=0)
-            keys = np.ravel_multi_index(tuple(indices), self.shape)
-            keys, cell = np.unique(keys, return_inverse=True)
-            indices = np.array(np.unravel_index(keys, self.shape))
-            weights = np.bincount(cell, weights).astype(float)
-        indices += [[self.span_of(mode).start] for mode in range(self.order)]
-        return WeightedCells(indices, weights, self.height)
+        for side in (list(side) for side in self.sides if len(side) > 1):
+            indices[side] = np.sort(indices[side], axis=0)
+        modes = sorted(range(self.order), key=lambda mode: mode == self._along)
+        keys = np.ravel_multi_index(tuple(indices[modes]), [self.shape[mode] for mode in modes])
+        _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
+        rows = indices[:, first] + [[span.start] for span in self._mode_spans]
+        return self._cells(rows, np.bincount(cell, weights).astype(float))
 
     def span_of(self, mode: int) -> slice:
-        return self.spans[self.side_of[mode]]
+        return self._mode_spans[mode]
 
     def stacked(self, by_mode: Factors) -> np.ndarray:
         return np.concatenate([by_mode[side[0]] for side in self.sides])
 
     def by_mode(self, stacked: np.ndarray) -> list[np.ndarray]:
-        return [stacked[self.span_of(mode)] for mode in range(self.order)]
+        return [stacked[span] for span in self._mode_spans]
 
     def is_shared(self, side: int) -> bool:
         return self.sides[side][0] in (self.shared or ())
@@ -344,23 +268,24 @@ class Events:
 
     def _spanned_sums(self, loadings: np.ndarray, mode: int) -> np.ndarray:
         """Return for each class of a mode the other modes' products, over all spanned cells."""
-        sums, factors = self.bend.table.swapaxes(mode, 0)[..., None], self.by_mode(loadings)
-        for other in range(self.order - 1, 0, -1):
-            own = 0 if other == mode else other
-            sums = np.sum(sums * (self._in_classes[own] @ factors[own]), axis=-2)
+        others = [0 if other == mode else other for other in range(self.order - 1, 0, -1)]
+        last, *rest = (self._in_classes[m] @ loadings[self._mode_spans[m]] for m in others)
+        sums = self.bend.table.swapaxes(mode, 0) @ (self._weight * self._outline.share * last)
+        for totals in rest:
+            sums = (sums * totals).sum(axis=-2)
         return sums
+
+    def _in_mode(self, loadings: np.ndarray, mode: int) -> np.ndarray:
+        """Return the derivative of the observed cells' summed rate in a mode's loadings."""
+        total = np.dot(self._spanned_sums(loadings, mode).T, self._in_classes[mode]).T
+        if len(self._listed):
+            # Rounding must not leave a trace of exposure where all cells are missing.
+            total += (1 + 1e-12) * self._listed.multiply(loadings, mode)[self._mode_spans[mode]]
+        return total
 
     def exposure(self, loadings: np.ndarray, side: int) -> np.ndarray:
         """Return the derivative of the observed cells' summed rate in each loading of a side."""
-        span, outline = self.spans[side], self._outline
-        total = np.zeros(loadings[span].shape)
-        for mode in self.sides[side]:
-            if outline.spanned:
-                sums = self._spanned_sums(loadings, mode)
-                total += self._in_classes[mode].T @ (self._weight * outline.share * sums)
-            if len(self._listed):
-                # Rounding must not leave a trace of exposure where all cells are missing.
-                total += (1 + 1e-12) * self._listed.multiply(loadings, mode)[span]
+        total = reduce(np.add, (self._in_mode(loadings, mode) for mode in self.sides[side]))
         return np.maximum(total, 0, out=total)
 
     def statistics(self, loadings: np.ndarray, counts: np.ndarray) -> Iterator[Statistics]:
@@ -381,8 +306,8 @@ class Events:
 
     def total_rates(self, loadings: np.ndarray) -> np.ndarray:
         """Return each column's rate, summed over the observed cells."""
-        products = self.exposure(loadings, -1) * loadings[self.spans[-1]]
-        return products.sum(axis=0) / len(self.sides[-1])
+        own = loadings[self._mode_spans[self._along]]
+        return np.einsum("ir,ir->r", self._in_mode(loadings, self._along), own)
 
     def are_patterns(self, chances: np.ndarray) -> np.ndarray:
         """Tell for each column whether it has a member in every mode, and two in two modes."""

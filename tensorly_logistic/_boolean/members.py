@@ -6,13 +6,16 @@ counts, and so stays one. Each loading is therefore judged again by its exact li
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.special import gammainc, logit, logsumexp, softmax
 
 from .._families.binary import LEAST_RATE
 from .._model.membership import SIZES, ColumnEvidence, SlabPrior, least_listed, slabs_of
-from .ascent import MEMBER_SHAPES, OUTSIDER_SHAPE, GammaPrior, PartsPosterior
+from .ascent import PartsPosterior
 from .events import Events, swapped
+from .mixture import MEMBER_SHAPES, OUTSIDER_SHAPE, GammaPrior
 
 _SPAN = 6.0  # the largest loading that is tried, in units of the members' mean
 # The outsiders' distribution, in bins that are narrower than most slices' likelihoods.
@@ -21,7 +24,7 @@ _TOUCHES = _TOUCH_EDGES / np.sqrt(_TOUCH_EDGES[1] / _TOUCH_EDGES[0])
 _TOUCH_MASSES = np.diff(gammainc(OUTSIDER_SHAPE, OUTSIDER_SHAPE * _TOUCH_EDGES), prepend=0)
 _HANDED = (0, 0.05, 0.12, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9)  # of a part's rate, tried in turn
 _SLIGHT = 0.02  # of a one's rate; a member that would add less acts on its likelihood linearly
-_AT_ONCE = 1 << 15  # ones, each with a row of the grid
+_AT_ONCE = 1 << 12  # ones, whose rates on the grid fit in the cache
 _CERTAIN = 100.0  # log-odds of a prior under which every slice is a member
 
 Roles = list[tuple[int, int]]  # the modes and columns in which a column of loadings acts
@@ -48,23 +51,28 @@ def _log_likelihoods(
 
     The grid starts at zero, to which the others are compared.
     """
-    from scipy.sparse import csc_matrix
-
-    (mode, column), ones = role, events.ones
-    loadings = mean[:, column].take(ones.rows)
-    others = ones.scales * np.delete(loadings, mode, axis=0).prod(axis=0)
-    span = events.span_of(mode)
-    rest, slices = (rates - others * loadings[mode]).clip(LEAST_RATE), ones.rows[mode] - span.start
-    size = span.stop - span.start
-    others *= np.broadcast_to(scales[:, 0], size)[slices]
-    is_slight = others * grid.max() / _SPAN < _SLIGHT * rest
+    (mode, column), ones, span = role, events.ones, events.span_of(role[0])
+    own, size = np.ascontiguousarray(mean[:, column]), span.stop - span.start
+    others = math.prod(
+        (own.take(row) for m, row in enumerate(ones.rows) if m != mode), start=ones.scales
+    )
+    slices = ones.rows[mode] - np.intp(span.start)
+    rest = np.maximum(rates - others * own[span].take(slices), LEAST_RATE)
+    others *= scales[:, 0].take(slices, mode="clip")
+    is_slight = others * (grid.max() / _SPAN / _SLIGHT) < rest
     slopes = ones.weights * is_slight * others / -np.expm1(-rest)
-    total, close = np.outer(np.bincount(slices, slopes, size), grid), np.flatnonzero(~is_slight)
-    for cells in np.array_split(close, 1 + len(close) // _AT_ONCE):
-        tried = rest[cells, None] + others[cells, None] * grid
-        entries = ones.weights[cells], slices[cells], np.arange(len(cells) + 1)
-        total += csc_matrix(entries, (size, len(cells))) @ (tried + np.log(-np.expm1(-tried)))
-    return total[:, 1:] - total[:, :1]
+    total, close = np.outer(grid, np.bincount(slices, slopes, size)), np.flatnonzero(~is_slight)
+    close = close[np.argsort(slices[close].astype(np.min_scalar_type(size)), kind="stable")]
+    for start in range(0, len(close), _AT_ONCE):
+        cells = close[start : start + _AT_ONCE]
+        steps, rate, slope, weights = map(
+            np.float32, (grid, rest[cells], others[cells], ones.weights[cells])
+        )
+        tried = rate + steps[:, None] * slope
+        tried += np.log(-np.expm1(-tried))
+        firsts = np.flatnonzero(np.diff(slices[cells], prepend=-1))
+        total[:, slices[cells[firsts]]] += np.add.reduceat(tried * weights, firsts, axis=1)
+    return (total[1:] - total[0]).T
 
 
 def _log_ratios(

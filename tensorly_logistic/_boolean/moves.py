@@ -10,7 +10,7 @@ rounding.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,14 +88,14 @@ def _halves(events: Events, weights: np.ndarray) -> tuple[float, np.ndarray] | N
 
 
 def halvings(
-    events: Events, loadings: np.ndarray, among: slice = slice(1, None)
+    events: Events, loadings: np.ndarray, among: Iterable[int]
 ) -> list[tuple[int, np.ndarray]]:
     """Return columns with two that could replace each, the clearest split first."""
     ones = events.ones
     scale = ones.weights / -np.expm1(-ones.rates(loadings))
     found = {
         part: halves
-        for part in range(loadings.shape[1])[among]
+        for part in among
         if (halves := _halves(events, scale * ones.rates(loadings[:, [part]])))
     }
     clearest = sorted(found, key=lambda part: -found[part][0])
@@ -235,7 +235,9 @@ def _held_and_rest(events: Events, has_background: bool) -> list[np.ndarray]:
 def by_division(events: Events, rank: int, has_background: bool) -> np.ndarray:
     """Return parts from halving the ones again and again, where they fall apart most clearly."""
     loadings = np.hstack(_held_and_rest(events, has_background))
-    while (count := loadings.shape[1] - 1) < rank and (found := halvings(events, loadings)):
+    while (count := loadings.shape[1] - 1) < rank:
+        if not (found := halvings(events, loadings, range(1, count + 1))):
+            break
         parts, halves = zip(*found[: min(rank - count, (count + 1) // 2)], strict=True)
         loadings = np.hstack([np.delete(loadings, parts, axis=1), *halves])
         loadings = likelier(events, loadings, slice(1, None), _SWEEPS)

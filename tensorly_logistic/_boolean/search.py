@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,12 +40,41 @@ from .moves import (
 _CLEAR_GAIN = 0.5  # nats that a larger model must win by, so that no move undoes another
 _ROUNDS_PER_PART = 3  # at most; a search seldom needs more than one
 _MOST_MERGES = 3  # of the pairs that overlap most, which are tried in a round
+_ALIKE = 0.005  # a squared Hellinger distance, within which columns look the same to a move
 _LEFT_IN_BACKGROUND = 0.2  # of its counts, when it becomes a part
 
 SEARCH_EFFORT = (200, 3e-5)  # the sweeps and the tolerance with which two sets of parts compete
+SEARCH_GAIN = 0.4  # nats in a sweep, below which all further ones would hardly decide a move
 
 
 _Search = Search[PartsPosterior, Reached]
+
+
+class Outcomes:
+    """This remembers what moves gained, which holds while the columns that they touch look alike.
+
+    Otherwise each accepted move would be followed by all the others that have failed before.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, list[tuple[np.ndarray, float]]] = defaultdict(list)
+
+    def note(self, move: Hashable, columns: np.ndarray, gain: float) -> None:
+        self._known[move, columns.shape].append((np.sqrt(columns, dtype=np.float32), gain))
+
+    def gain(self, move: Hashable, columns: np.ndarray) -> float:
+        """Return what the move last gained on columns like these, or else infinity."""
+        roots, limit = np.sqrt(columns, dtype=np.float32), _ALIKE * columns.sum()
+        for known, gain in reversed(self._known[move, columns.shape]):
+            if np.square(known - roots).sum() <= limit:
+                return gain
+        return math.inf
+
+
+class _Move(NamedTuple):
+    name: Hashable
+    columns: np.ndarray  # the counts or loadings by which it is known
+    start: Callable[[], PartsPosterior]
 
 
 def live_parts(events: Events, state: PartsPosterior) -> np.ndarray:
@@ -56,7 +89,7 @@ def silenced(events: Events, state: PartsPosterior, part: int) -> PartsPosterior
     is_needed = events.shared and partner != part and partner in live_parts(events, state)
     for side, span in enumerate(events.spans):
         columns = ([] if is_needed else [part, partner]) if events.is_shared(side) else [part]
-        for array in state[:4] if state.is_free[span, part].any() else ():
+        for array in state.by_slice if state.is_free[span, part].any() else ():
             array[span, columns] = 0
     return state
 
@@ -82,7 +115,7 @@ class Pruning:
 
     def _in_background(self, reached: Reached, parts: np.ndarray) -> PartsPosterior:
         """Return the state with a new background, which has the counts of these parts too."""
-        counts = reached.counts[:, [0, *parts]].sum(axis=1, keepdims=True)
+        counts = reached.state.counts[:, [0, *parts]].sum(axis=1, keepdims=True)
         background = PartsPosterior.with_background(self.events, with_counts(self.events, counts))
         return background.joined(reached.state.without(0))
 
@@ -111,19 +144,16 @@ class Pruning:
         state = self._in_background(reached, np.array([part])) if has_background else reached.state
         return self._without(state, part)
 
-    def _drop_each(self, search: _Search) -> None:
-        """Try to drop each part, from the last."""
-        for part in live_parts(self.events, search.best.state)[::-1]:
-            if part in live_parts(self.events, search.best.state):
-                search.accepts(self._dropped(search.best, part))
-
     def _search_from(self, start: PartsPosterior) -> _Search:
         return Search(self._patterns_only(self.ascent.run(start)), self._trial)
 
-    def best_from(self, start: PartsPosterior) -> Reached:
+    def stages(self, start: PartsPosterior) -> Iterator[Reached]:
+        """Yield the best fit, after each part has been tried for removal from the last."""
         search = self._search_from(start)
-        self._drop_each(search)
-        return search.best
+        for part in live_parts(self.events, search.best.state)[::-1]:
+            if part in live_parts(self.events, search.best.state):
+                search.accepts(self._dropped(search.best, part))
+        yield search.best
 
 
 @dataclass
@@ -131,40 +161,55 @@ class PartSearch(Pruning):
     """This also makes new parts, up to ``rank`` in all."""
 
     rank: int
-    _smaller: Reached = field(init=False)  # the best that has a part less
+    _outcomes: Outcomes = field(default_factory=Outcomes)
 
     def _without(self, state: PartsPosterior, part: int) -> PartsPosterior:
         return state.without(part)
 
-    def _merges(self, reached: Reached) -> Iterator[PartsPosterior]:
-        """Join two parts that are alike in all modes but one."""
-        state = reached.state
+    def _might_lead(self, search: _Search, base: Reached, name: Hashable, key: np.ndarray) -> bool:
+        return base.bound + self._outcomes.gain(name, key) > search.best.bound + _CLEAR_GAIN
+
+    def _accepts_any(
+        self, search: _Search, base: Reached, moves: Iterable[_Move], margin: float = _CLEAR_GAIN
+    ) -> bool:
+        """Try moves from a base until one is accepted, except those that are known to fail."""
+        for name, columns, start in moves:
+            if self._might_lead(search, base, name, columns):
+                found, lead = self._trial(start(), search.best)
+                if lead > margin:
+                    self._outcomes.note(name, columns, 0)  # it has nothing more to give
+                    search.best = found
+                    return True
+                self._outcomes.note(name, columns, lead + search.best.bound - base.bound)
+        return False
+
+    def _merged(self, state: PartsPosterior, pair: tuple[int, int]) -> PartsPosterior:
+        counts = state.counts[:, pair].sum(axis=1, keepdims=True)
+        merged = PartsPosterior.at(self.events, with_counts(self.events, counts))
+        return state.without(*pair).joined(merged)
+
+    def _reductions(self, reached: Reached) -> Iterator[_Move]:
+        """Drop each part from the smallest, and then join two that are alike in most modes."""
+        state, counts = reached.state, reached.state.counts
+        for part in 1 + np.argsort(counts[:, 1:].sum(axis=0)):
+            yield _Move("drop", counts[:, part], partial(self._dropped, reached, part))
         alike = np.sort(cosines(self.events, state.mean), axis=0)[1:].prod(axis=0)
         pairs = sorted(combinations(range(1, state.rank + 1), 2), key=lambda pair: -alike[pair])
         for pair in pairs[:_MOST_MERGES]:
-            counts = reached.counts[:, pair].sum(axis=1, keepdims=True)
-            merged = PartsPosterior.at(self.events, with_counts(self.events, counts))
-            yield state.without(*pair).joined(merged)
-
-    def _drop_and_merge(self, search: _Search) -> bool:
-        """Drop parts and merge two, from the smallest. Tell whether fewer are left."""
-        reached = search.best
-        if not reached.state.rank:
-            return False
-        order = np.append(0, 1 + np.argsort(-reached.counts[:, 1:].sum(axis=0)))
-        in_order = reached._replace(
-            state=reached.state.columns(order), counts=reached.counts[:, order]
-        )
-        search.best, search.runner_up = in_order, None
-        self._drop_each(search)
-        search.accepts_any(self._merges(search.best))
-        return search.best.state.rank != reached.state.rank
+            yield _Move("merge", counts[:, pair].sum(axis=1), partial(self._merged, state, pair))
 
     def _shrink(self, search: _Search) -> bool:
         """Drop and merge while that pays, which leaves no need to begin again."""
-        search.climb([self._drop_and_merge])
-        self._smaller = search.runner_up[1] if search.runner_up else search.best
+        while self._accepts_any(search, search.best, self._reductions(search.best), 0):
+            pass
         return False
+
+    def _with_room(self, best: Reached) -> Reached:
+        """Return the best fit, or without room for a further part the best with a part less."""
+        if best.state.rank < self.rank:
+            return best
+        cheapest = max(self._reductions(best), key=lambda move: self._outcomes.gain(*move[:2]))
+        return self.ascent.run_locally(cheapest.start())
 
     def _refresh(self, search: _Search) -> bool:
         """Start again from the members alone.
@@ -172,6 +217,11 @@ class PartSearch(Pruning):
         Sweeps never win back a slice that a column has lost, nor ones that outsiders have taken
         from the background.
         """
+        counts = search.best.state.counts
+        counts = counts[:, np.argsort(counts.sum(axis=0))]
+        if not self._might_lead(search, search.best, "refresh", counts):
+            return False
+        self._outcomes.note("refresh", counts, 0)
         state = with_own_background(self.events, search.best.state)
         state = with_exact_chances(self.events, state, n_rounds=1)
         # Caution frees a part from rows that it has swallowed, but can also cost it true ones.
@@ -179,8 +229,10 @@ class PartSearch(Pruning):
         rows = max(self.events.spans, key=lambda span: span.stop - span.start)
         is_likely = state.mean > state.geometric / 2  # under the likeliest prior
         generous[rows] = (is_likely & self.events.is_seen)[rows]
-        starts = (self._from_members(state, is_member) for is_member in (cautious, generous))
-        return search.accepts_any(starts, _CLEAR_GAIN)
+        lists = (
+            [cautious] if np.array_equal(cautious[:, 1:], generous[:, 1:]) else [cautious, generous]
+        )
+        return search.accepts_any((self._from_members(state, each) for each in lists), _CLEAR_GAIN)
 
     def _from_members(self, state: PartsPosterior, is_member: np.ndarray) -> PartsPosterior:
         kept = 1 + np.flatnonzero(self.events.are_patterns(is_member)[1:])
@@ -188,45 +240,68 @@ class PartSearch(Pruning):
         start = beside(self.events, revived(members), has_background=state.is_free[0, 0])
         return PartsPosterior.with_background(self.events, start, state.are_even[[0, *kept]])
 
-    def _promotions(self, reached: Reached) -> Iterator[PartsPosterior]:
+    def _promotions(self, search: _Search, base: Reached) -> Iterator[_Move]:
         """Make parts of the background's halves, since it can hide large groups."""
-        events, parts = self.events, reached.state.without(0)
-        own, total = reached.counts[:, :1], reached.counts.sum(axis=1, keepdims=True) + 0.5
-        if not own.any():
+        events, state = self.events, base.state
+        own, total = state.counts[:, :1], state.counts.sum(axis=1, keepdims=True) + 0.5
+        names = ["first half", "second half"]
+        names = ["both halves", *names] if state.rank + 2 <= self.rank else names
+        if not own.any() or not any(self._might_lead(search, base, name, own) for name in names):
             return
+
+        def start(*columns: np.ndarray) -> PartsPosterior:
+            return PartsPosterior.with_background(events, np.hstack(columns)).joined(
+                state.without(0)
+            )
+
         left = with_counts(events, _LEFT_IN_BACKGROUND * own.sum() / total.sum() * total)
-        options = []
-        for _, halves in halvings(events, reached.state.geometric, slice(1)):
+        for _, halves in halvings(events, state.geometric, [0]):
             first, second = np.hsplit(halves * (1 - _LEFT_IN_BACKGROUND) ** (1 / events.order), 2)
-            options += [[left, first, second], [left + second, first], [left + first, second]]
-        for columns in options:
-            if reached.state.rank + len(columns) - 1 <= self.rank:
-                yield PartsPosterior.with_background(events, np.hstack(columns)).joined(parts)
+            options = {
+                "both halves": (left, first, second),
+                "first half": (left + second, first),
+                "second half": (left + first, second),
+            }
+            yield from (_Move(name, own, partial(start, *options[name])) for name in names)
+
+    def _addition(self, state: PartsPosterior, block: np.ndarray) -> _Move:
+        part = PartsPosterior.at(self.events, block, is_even=True)
+        return _Move("add", block, partial(state.joined, part))
+
+    def _splits(self, search: _Search, base: Reached) -> Iterator[_Move]:
+        state, counts = base.state, base.state.counts
+        parts = range(1, state.rank + 1)
+        untried = [k for k in parts if self._might_lead(search, base, "split", counts[:, k])]
+        for part, two in halvings(self.events, state.geometric, untried):
+            halves = PartsPosterior.at(self.events, two)
+            yield _Move("split", counts[:, part], partial(state.without(part).joined, halves))
 
     def _grow(self, search: _Search) -> bool:
-        """Add and split parts. Without room, that starts from the best with a part less."""
-        events, before = self.events, search.best
-        first = before if before.state.rank < self.rank else self._smaller
+        """Add and split parts, for as long as there is room."""
+        before, first = search.best, self._with_room(search.best)
 
-        def base() -> PartsPosterior:
-            return first.state if search.best is before else search.best.state
+        def base() -> Reached:
+            return first if search.best is before else search.best
 
-        search.accepts_any(self._promotions(first), _CLEAR_GAIN)
+        def has_room() -> bool:
+            return base().state.rank < self.rank
+
+        self._accepts_any(search, first, self._promotions(search, first))
         for propose in (blocks, marked):
-            for block in propose(events, base().mean) if base().rank < self.rank else ():
-                if base().rank < self.rank:
-                    part = PartsPosterior.at(events, block, is_even=True)
-                    search.accepts(base().joined(part), _CLEAR_GAIN)
-        state = base()
-        halves = halvings(events, state.geometric) if state.rank < self.rank else []
-        split = (state.without(part).joined(PartsPosterior.at(events, two)) for part, two in halves)
-        search.accepts_any(split, _CLEAR_GAIN)
+            for block in propose(self.events, base().state.mean) if has_room() else ():
+                if has_room():
+                    self._accepts_any(search, base(), [self._addition(base().state, block)])
+        if has_room():
+            self._accepts_any(search, base(), self._splits(search, base()))
         return search.best is not before
 
-    def best_from(self, start: PartsPosterior) -> Reached:
+    def stages(self, start: PartsPosterior) -> Iterator[Reached]:
+        """Yield the best fit that needs no new part, and then the best of all."""
         search = self._search_from(start)
         self._refresh(search)
-        return search.climb([self._shrink, self._refresh, self._grow], _ROUNDS_PER_PART * self.rank)
+        self._shrink(search)
+        yield search.best
+        yield search.climb([self._shrink, self._grow, self._refresh], _ROUNDS_PER_PART * self.rank)
 
 
 @dataclass(frozen=True)
@@ -248,7 +323,7 @@ def _starts(events: Events, plan: PartsPlan) -> Iterator[np.ndarray]:
             yield at_random(events, plan.rank, plan.has_background, plan.rng)
 
 
-def _from_given(ascent: GammaCavi, plan: PartsPlan, factors: Factors) -> Reached:
+def _from_given(ascent: GammaCavi, plan: PartsPlan, factors: Factors) -> Iterator[Reached]:
     events = ascent.events
     is_fixed = np.zeros((events.height, 1), bool)
     for mode in plan.fixed_modes:
@@ -258,45 +333,55 @@ def _from_given(ascent: GammaCavi, plan: PartsPlan, factors: Factors) -> Reached
     state = PartsPosterior.with_background(events, beside(events, parts, plan.has_background))
     state.is_free[:, 1:] &= ~is_fixed
     if plan.fixed_modes or events.shared:
-        return Pruning(ascent).best_from(state)
+        return Pruning(ascent).stages(state)
     live = state.columns([0, *live_parts(events, state)])
-    return PartSearch(ascent, plan.rank).best_from(live)
+    return PartSearch(ascent, plan.rank).stages(live)
 
 
-def _best(ascent: GammaCavi, plan: PartsPlan) -> Reached:
+def _stages(ascent: GammaCavi, plan: PartsPlan) -> Iterator[Reached]:
+    """Return the results of a search as it goes on, of which the last is the best."""
+    events = ascent.events
     if not isinstance(plan.init, str):
         return _from_given(ascent, plan, plan.init)
-    if shared := ascent.events.shared:
-        free = _best(replace(ascent, events=ascent.events.unshared()), plan)
-        heaviest = 1 + np.argsort(-free.counts[:, 1:].sum(axis=0))
-        factors = ascent.events.by_mode(free.state.mean[:, heaviest])
-        return _from_given(ascent, plan, paired_parts(factors, shared, plan.rank))
-    states = (
-        PartsPosterior.with_background(ascent.events, each) for each in _starts(ascent.events, plan)
-    )
-    return max(map(PartSearch(ascent, plan.rank).best_from, states), key=lambda each: each.bound)
+    if events.shared:
+        *_, free = _stages(replace(ascent, events=events.unshared()), plan)
+        heaviest = 1 + np.argsort(-free.state.counts[:, 1:].sum(axis=0))
+        factors = events.by_mode(free.state.mean[:, heaviest])
+        return _from_given(ascent, plan, paired_parts(factors, events.shared, plan.rank))
+    searches = [
+        PartSearch(ascent, plan.rank).stages(PartsPosterior.with_background(events, start))
+        for start in _starts(events, plan)
+    ]
+    return (max(stage, key=lambda each: each.bound) for stage in zip(*searches, strict=True))
 
 
 def searched(ascent: GammaCavi, plan: PartsPlan) -> tuple[Events, PartsPosterior]:
     """Return the parts with the most evidence that the search finds, and their events.
 
     The first search has a plain background. If the slices' totals need more than that, parts may
-    have been made of them, so the search goes on with a background that follows them. In a network
+    have been made of them, so a second search has a background that follows them. In a network
     whose parts have uneven members that result stands whatever its bound, which pays for the
     activities twice. Otherwise the busy nodes of a community would be listed apart.
+
+    Neither search goes on to a further stage once it has lost.
     """
-    plain, first = ascent.events, _best(ascent, plan)
+    plain = ascent.events
+    for first in _stages(ascent, plan):
+        if is_uneven := not have_even_members(plain, first.state):
+            break
     n_parts, totals = len(live_parts(plain, first.state)), Totals(plain)
     if not (needs := totals.needs(anywhere=plan.follows_totals and n_parts > 0)):
         return plain, first.state
     events = totals.events(needs)
-    # It starts afresh where it could only drop the first parts: without room, or with shared modes.
-    if 0 < n_parts < plan.rank and not plan.fixed_modes and not plain.shared:
+    # Where busy nodes have parts of their own and leave no room, it starts afresh.
+    has_room = n_parts < plan.rank or not is_uneven
+    if n_parts and has_room and not plan.fixed_modes and not plain.shared:
         members = first.state.mean * (first.state.chances > 0.5)
         plan = replace(plan, init=plain.by_mode(members[:, 1:]))
-    second = _best(replace(ascent, events=events), plan)
-    is_uneven = len(live_parts(events, second.state)) and not have_even_members(plain, first.state)
-    if is_uneven or second.bound > first.bound:
+    for second in _stages(replace(ascent, events=events), plan):
+        if second.bound <= first.bound and not is_uneven:
+            break
+    if (is_uneven and len(live_parts(events, second.state))) or second.bound > first.bound:
         return events, second.state
     return plain, first.state
 

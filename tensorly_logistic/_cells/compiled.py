@@ -10,7 +10,6 @@ in vector registers instead.
 
 from __future__ import annotations
 
-import math
 from functools import lru_cache
 from typing import Any
 
@@ -23,7 +22,7 @@ from numpy import float32 as single
 
 from .._families import compiled
 from .._families.base import REAL_ZERO
-from .._families.binary import LEAST_RATE, QUADRATURE
+from .._families.binary import QUADRATURE
 from .._families.compiled import (
     RUN,
     SLICE,
@@ -346,49 +345,4 @@ def scatter(
                     if other != mode:
                         term *= stacked[rows[other, cell], r]
                 products[rows[mode, cell], r] += term
-    return products
-
-
-@kernel
-def allocate(
-    modes: tuple[int, ...],
-    stacked: np.ndarray,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    scales: np.ndarray,
-) -> tuple[float, np.ndarray]:
-    """Do as `WeightedCells.allocate` does. A tuple as ``modes`` unrolls the loops over them."""
-    width = np.uint32(stacked.shape[1])
-    gain, counts, terms = 0.0, np.zeros_like(stacked), np.empty(width)
-    for cell in range(len(weights)):
-        rate = LEAST_RATE
-        for r in range(width):
-            term = scales[cell]
-            for mode in range(len(modes)):
-                term *= stacked[rows[mode, cell], r]
-            terms[r] = term
-            rate += term
-        chance = rate * (1 - rate / 2) if rate < 1e-5 else 1 - math.exp(-rate)
-        gain += weights[cell] * (rate + math.log(chance))
-        scale = weights[cell] / chance
-        for mode in range(len(modes)):
-            row = rows[mode, cell]
-            for r in range(width):
-                counts[row, r] += scale * terms[r]
-    return gain, counts
-
-
-@kernel
-def multiply_listed(
-    modes: tuple[int, ...], stacked: np.ndarray, rows: np.ndarray, weights: np.ndarray, mode: int
-) -> np.ndarray:
-    """Do as `WeightedCells.multiply` does."""
-    products = np.zeros_like(stacked)
-    for cell in range(len(weights)):
-        row = rows[mode, cell]
-        for r in range(np.uint32(stacked.shape[1])):
-            term = weights[cell]
-            for other in range(len(modes) - 1):
-                term *= stacked[rows[other + (other >= mode), cell], r]
-            products[row, r] += term
     return products

@@ -33,8 +33,8 @@ _TILE_BYTES = 1 << 19  # larger tiles share more of NumPy's overhead, but leave 
 _FEW_COMPONENTS = 32  # up to here column-major products are faster, and beyond it slower
 
 
-def kernels_for(n_cells: int) -> Kernels:
-    """Return the compiled kernels if a pass over so many cells should use them, or else None."""
+def kernels_for(n_cells: int, package: str | None = __package__) -> Kernels:
+    """Return a package's kernels if a pass over so many cells should use them, or else None."""
     setting = check_choice(SWITCH, os.environ.get(SWITCH) or "auto", ("0", "1", "auto"))
     if setting == "0" or (setting == "auto" and (n_cells < FEWEST_COMPILED or not _has_numba())):
         return None
@@ -43,7 +43,7 @@ def kernels_for(n_cells: int) -> Kernels:
             f"{SWITCH}=1 needs numba, from the 'fast' extra, without NUMBA_DISABLE_JIT. "
             "Install it, or unset this."
         )
-    return import_module(".compiled", __package__)
+    return import_module(".compiled", package)
 
 
 @cache

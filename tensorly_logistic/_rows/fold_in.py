@@ -148,7 +148,8 @@ class BooleanFolding(Folding):
             span, side = events.span_of(mode), events.side_of[mode]
             state.is_free[span][growth.n_kept :] = is_used
             share, _, high, *_ = state.priors[side]
-            mean[span][growth.n_kept :] = share * high * is_used
+            for loadings in (state.mean, state.geometric):
+                loadings[span][growth.n_kept :] = share * high * is_used
         return state
 
     def _columns_in_use(self) -> np.ndarray:

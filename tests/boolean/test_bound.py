@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from tensorly_logistic._boolean.ascent import OUTSIDER_SHAPE, GammaMixture, GammaPrior
 from tensorly_logistic._boolean.events import Bend, Events, outline_of
+from tensorly_logistic._boolean.mixture import OUTSIDER_SHAPE, GammaMixture, GammaPrior
 from tensorly_logistic._io.read import read_data
 from tests.helpers import dense, random_mask
 
