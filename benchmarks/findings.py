@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import random
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from sklearn.cluster import KMeans, SpectralClustering
 
 import tensorly_logistic as tlog
 
-from .common import print_table, run
-from .groups import Grouped, agreement, grouped_tensors, stored
+from .common import print_table, run, timed
+from .groups import Grouped, agreement, grouped_tensors, listed, stored
 from .noise import kinds
 
 _LEVEL, _SHUFFLES = 0.05, 19
@@ -27,53 +28,92 @@ def _summed(data: Grouped) -> np.ndarray:
     return np.nansum(np.atleast_3d(data.tensor), axis=2)
 
 
-def _ours(data: Grouped) -> np.ndarray:
-    model = tlog.boolean_parafac(data.tensor, data.rank, **data.options)
-    return tlog.members(model, 0, exclusive=True).group.fillna(-1).to_numpy(int)
+def _as_groups(classes: np.ndarray) -> np.ndarray:
+    return classes[:, None] == np.unique(classes[classes >= 0])
+
+
+def _boolean(data: Grouped, seed: int) -> Any:
+    return tlog.boolean_parafac(data.tensor, data.rank, random_state=seed, **data.options)
+
+
+def _lists(data: Grouped, seed: int) -> np.ndarray:
+    return listed(_boolean(data, seed))
+
+
+def _one_each(data: Grouped, seed: int) -> np.ndarray:
+    groups = tlog.members(_boolean(data, seed), 0, exclusive=True).group
+    return _as_groups(groups.fillna(-1).to_numpy(int))
 
 
 def _told(data: Grouped, seed: int) -> np.ndarray:
     count = data.groups.shape[1]
     if data.is_network:
         spectral = SpectralClustering(count, affinity="precomputed", random_state=seed)
-        return spectral.fit_predict(_summed(data))
-    return KMeans(count, n_init=10, random_state=seed).fit_predict(_summed(data))
+        return _as_groups(spectral.fit_predict(_summed(data)))
+    return _as_groups(KMeans(count, n_init=10, random_state=seed).fit_predict(_summed(data)))
 
 
-def _infomap(data: Grouped) -> np.ndarray:
+def _infomap(data: Grouped, seed: int) -> np.ndarray:
     from infomap import Infomap
 
-    ties, search = _summed(data), Infomap(two_level=True, silent=True, num_trials=10)
+    ties, search = _summed(data), Infomap(two_level=True, silent=True, num_trials=10, seed=seed + 1)
     search.add_links([(int(i), int(j), ties[i, j]) for i, j in np.argwhere(np.triu(ties))])
     search.run()
-    return np.array([search.get_modules().get(node, -1) for node in range(len(ties))])
+    modules = search.get_modules()
+    return _as_groups(np.array([modules.get(node, -1) for node in range(len(ties))]))
 
 
-def _latent_classes(data: Grouped) -> np.ndarray:
+def _leiden(data: Grouped, seed: int) -> np.ndarray:
+    from igraph import Graph
+
+    random.seed(seed)  # igraph draws from it
+    ties = _summed(data)
+    graph = Graph.Weighted_Adjacency(ties, mode="undirected")
+    found = graph.community_leiden("modularity", "weight", n_iterations=-1)
+    return _as_groups(np.where(ties.any(axis=1), found.membership, -1))
+
+
+def _latent_classes(data: Grouped, seed: int) -> np.ndarray:
     from stepmix import StepMix
 
-    settings = {"measurement": "binary_nan", "n_init": 3, "random_state": 0, "progress_bar": 0}
+    settings = {"measurement": "binary_nan", "n_init": 3, "random_state": seed, "progress_bar": 0}
     fits = (StepMix(count, **settings).fit(data.tensor) for count in range(2, data.rank + 1))
-    return min(fits, key=lambda fit: fit.bic(data.tensor)).predict(data.tensor)
+    return _as_groups(min(fits, key=lambda fit: fit.bic(data.tensor)).predict(data.tensor))
 
 
-def _f1(data: Grouped, found: np.ndarray) -> float:
-    return agreement(data.groups, found[:, None] == np.unique(found[found >= 0]))
+# Each method, and whether it takes tables and networks.
+_METHODS = {
+    "Boolean lists": (_lists, True, True),
+    "Boolean classes": (_one_each, True, True),
+    "Infomap": (_infomap, False, True),
+    "Leiden": (_leiden, False, True),
+    "latent classes": (_latent_classes, True, False),
+    "spectral or k-means": (_told, True, True),
+}
+
+
+def _f1_and_time(data: Grouped, method: Callable[..., np.ndarray], n_seeds: int) -> list[Any]:
+    times, found = zip(*(timed(method, data, seed) for seed in range(n_seeds)), strict=True)
+    return [np.mean([agreement(data.groups, each) for each in found]), np.median(times)]
+
+
+def _class_rows(n_seeds: int) -> Iterator[list[str]]:
+    rows = []
+    for data in grouped_tensors():
+        found = [
+            _f1_and_time(data, method, n_seeds) if takes[data.is_network] else [np.nan] * 2
+            for method, *takes in _METHODS.values()
+        ]
+        scores = [score for score, _ in found]
+        rows.append([*scores, np.nanmax(scores[2:5])])
+        cells = ("" if np.isnan(f1) else f"{f1:.2f} in {seconds:.2g}" for f1, seconds in found)
+        yield [data.name, *cells, f"{rows[-1][-1]:.2f}"]
+    yield ["mean", *("" if np.isnan(x) else f"{x:.2f}" for x in np.mean(rows, axis=0))]
 
 
 def classes(quick: bool) -> None:
-    scores = {
-        data.name: [
-            _f1(data, _ours(data)),
-            np.mean([_f1(data, _told(data, seed)) for seed in range(1 if quick else 5)]),
-            _f1(data, (_infomap if data.is_network else _latent_classes)(data)),
-        ]
-        for data in _partitions()
-    }
-    scores["mean"] = np.mean(list(scores.values()), axis=0).tolist()
-    header = ["data", "Boolean fit", "spectral or k-means", "Infomap or latent classes"]
-    rows = [[name, *(f"{score:.2f}" for score in each)] for name, each in scores.items()]
-    print_table("F1 of one class for each entity", header, rows)
+    header = ["data", *_METHODS, "best peer that is not told"]
+    print_table("F1, in so many seconds", header, _class_rows(1 if quick else 3))
 
 
 def _unrelated(size: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -37,7 +37,7 @@ NOISE = {
     "network with layers": (60, 60, 5),
 }
 _BANDS = ((0.5, 0.7), (0.7, 0.9), (0.9, 0.99), (0.99, 1))
-_DOUBTFUL = {
+DOUBTFUL = {
     "tall matrices": [((800, 32), 2.5), ((1500, 20), 3.0), ((2500, 12), 4.0)],
     "square matrices": [((200, 150), 1.6), ((120, 100), 2.0)],
     "tensors": [((60, 50, 40), 1.1), ((300, 40, 8), 1.6)],
@@ -158,20 +158,23 @@ def preference(quick: bool) -> None:
     print_table("Held-out loss", header, _preference_rows())
 
 
-def _stated_and_true(kind: str, shape: tuple[int, ...], weight: float, seed: int) -> np.ndarray:
-    tensor, truth = planted_sparse(kind, shape, 3, weight, np.random.default_rng([seed, *shape]))
-    model = fit(tensor, 5)
+def stated_and_true(model: Any, truth: Any) -> np.ndarray:
+    """For each loading of a pattern, its inclusion probability and whether it was planted."""
     (planted, fitted), is_pattern = matched(model, truth), np.array(model.roles) == "pattern"
-    is_true = np.zeros((sum(shape), model.rank))
+    stated = np.vstack(model.inclusion_probabilities)
+    is_true = np.zeros(stated.shape)
     is_true[:, fitted] = np.vstack(truth.factors)[:, planted] != 0
-    return np.array([np.vstack(model.inclusion_probabilities), is_true])[..., is_pattern].reshape(
-        2, -1
-    )
+    return np.array([stated, is_true])[..., is_pattern].reshape(2, -1)
+
+
+def _on_doubtful(kind: str, shape: tuple[int, ...], weight: float, seed: int) -> np.ndarray:
+    tensor, truth = planted_sparse(kind, shape, 3, weight, np.random.default_rng([seed, *shape]))
+    return stated_and_true(fit(tensor, 5), truth)
 
 
 def _calibration_rows(n_draws: int) -> Iterator[list[str]]:
-    for (name, cases), kind in product(_DOUBTFUL.items(), ("blocks", "away")):
-        draws = [_stated_and_true(kind, *case, seed) for case in cases for seed in range(n_draws)]
+    for (name, cases), kind in product(DOUBTFUL.items(), ("blocks", "away")):
+        draws = [_on_doubtful(kind, *case, seed) for case in cases for seed in range(n_draws)]
         stated, is_true = np.hstack(draws)
         bands = [(stated > low) & (stated <= high) for low, high in _BANDS]
         yield [

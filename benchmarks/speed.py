@@ -43,7 +43,8 @@ METHODS = {
     "PyTorch autograd": peers.torch_autograd,
     "JAX autograd": peers.jax_autograd,
 }
-_MAIN = {name: METHODS[name] for name in ("ours, fast", "ours, NumPy", "pyttb")}
+_OTHERS = ("ours, PyTorch", "ours, JAX", "tensorly-gcp")
+_MAIN = {name: method for name, method in METHODS.items() if name not in _OTHERS}
 _ENOUGH_SECONDS = 10  # per method and thread count, after which no further seed is tried
 _CLOSE = 1e-3
 

@@ -305,7 +305,7 @@ def _posterior(
     if not sparse:
         fit = fit_posterior(run.problem, run.plan, side_selection)
         return fit, side_selection, fit.posterior.inclusion()
-    (fit, _, side_selection, _), stated = sparse_posterior(
+    (fit, _, side_selection), stated = sparse_posterior(
         run.problem, run.plan, sparse, side_selection
     )
     beliefs = beliefs_of(fit.problem, fit.posterior, stated)

@@ -262,7 +262,7 @@ def _fit_by_evidence(
 ) -> PointFit:
     """Return the fit on the support that the evidence chooses, with what to report of that."""
     rough = replace(plan, stopping=plan.stopping.rough(STAGE))
-    (found, search, _, _), chances = sparse_posterior(asked, rough, free, SideSelection({}))
+    (found, search, _), chances = sparse_posterior(asked, rough, free, SideSelection({}))
     problem = replace(found.problem, dtype=asked.dtype)
     beliefs = at_full_rank(problem, beliefs_of(problem, found.posterior, chances), search.fit.point)
     problem, beliefs = on_support(problem, beliefs, fdr)

@@ -6,6 +6,7 @@ posterior of each column has a closed form, as in Wang and Stephens (2021).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -23,11 +24,14 @@ from .._objective.problem import group_sum, with_sparsity
 from .._point.descent import RESOLUTION
 from .._point.lbfgs import Stopping
 from .._point.residual import THOROUGH, residual_terms
+from .._util.backend import within
 from .._util.labels import Group
 from .._util.search import best_apart
 from .bound import Posterior, in_pairs
-from .slabs import DENSE, Choice, Fixed, FromSites, Learned, Loadings, Sites, Summarised
-from .state import Evidence, MeanField, by_mode, mean_point, redrawn, with_ones
+from .mixture import Sites
+from .slabs import DENSE, Choice, Fixed, FromSites, Learned, Loadings, Summarised
+from .state import Evidence, MeanField, by_mode, mean_point, with_ones
+from .trials import redrawn
 
 _SHARES = np.geomspace(0.05, 1, 8)  # of a mode, that the candidates for a term keep
 _SHORTLIST = 8  # candidates that get a posterior; more find little, and widen each pass
@@ -46,7 +50,7 @@ def _loss_savings(state: MeanField) -> np.ndarray:
     posterior, problem = state.posterior, state.evidence.problem
     rank, first = posterior.rank, with_ones(by_mode(posterior.factors, "mean"))[0]
     slopes = np.sum(state.slopes[0] * first, axis=0)
-    hessian = np.einsum("irs,ir,is->rs", state.hessians(0), first, first)
+    hessian = np.einsum("rsi,ir,is->rs", state.hessians(0), first, first)
     squares = np.sum(state.precisions((0,)) * by_mode(posterior.factors, "square")[0], axis=0)
     by_offset = (slopes[-1] - hessian[-1, :rank]) ** 2 / max(hessian[-1, -1], 1e-12) / 2
     return slopes[:rank] - hessian.diagonal()[:rank] + squares / 2 + problem.fit_offset * by_offset
@@ -192,15 +196,20 @@ def _damped(old: Loadings, new: Sites, step: float) -> Sites:
 def _new_loadings(state: MeanField, group: Group, step: float, reconsiders: bool) -> Loadings:
     """Update the columns in turn, each given the changes in those before it."""
     old, rank = state.posterior.factors[group], state.posterior.rank
-    sites, hessians = _damped(old, state.sites(group), step), state.quadratic(group).covariance
-    new = old.refitted(state.evidence.choices[group], sites, reconsiders)
+    sites, choice = _damped(old, state.sites(group), step), state.evidence.choices[group]
+    if isinstance(old, Learned) and not reconsiders:  # one step hardly changes the priors
+        moved = old.at(sites)
+        new = moved.relearned()
+    else:
+        new = moved = old.refitted(choice, sites, reconsiders)
     # A mean's slope in its precision_mean is its variance, which is enough to foresee the changes.
-    changes, responses = new.mean - old.mean, new.square - new.mean**2
-    pushes, reach = np.zeros(changes.shape), np.abs(old.mean).max(axis=0)
+    changes, responses = (moved.mean - old.mean).T, (moved.square - moved.mean**2).T
+    pushes, reach = np.zeros(changes.shape), np.abs(old.mean).max(axis=0).tolist()
+    couplings = step * state.couplings(group)
     for r in range(rank - 1):
-        change = changes[:, r] + (responses[:, r] * pushes[:, r]).clip(-reach[r], reach[r])
-        pushes[:, r + 1 :] -= step * hessians[:, r, r + 1 :] * change[:, None]
-    return new.at(sites._replace(precision_mean=sites.precision_mean + pushes))
+        change = changes[r] + within(responses[r] * pushes[r], -reach[r], reach[r])
+        pushes[r + 1 :] -= couplings[r, r + 1 :] * change
+    return new.at(sites._replace(precision_mean=sites.precision_mean + pushes.T))
 
 
 def _updated(state: MeanField, group: Group, reconsiders: bool, step: float) -> Posterior:
@@ -293,8 +302,11 @@ class Sweeps(NamedTuple):
         return max(self.history[-3:][0] - self.history[-1], 0) if self.history else 0.0
 
 
-def ascend(start: MeanField, stopping: Stopping) -> Sweeps:
-    """Sweep until two sweeps in a row gain little, and drop needless terms on the way."""
+def ascend(start: MeanField, stopping: Stopping, goal: float = math.inf) -> Sweeps:
+    """Sweep until two sweeps in a row gain little, and drop needless terms on the way.
+
+    It gives up once the sweeps that are left could not reach ``goal`` even at the latest pace.
+    """
     state, values, evidence, steps = start, [start.objective], start.evidence, sweeps(start)
     for number in range(1, stopping.n_iter_max + 1):
         state = next(steps)
@@ -305,6 +317,9 @@ def ascend(start: MeanField, stopping: Stopping) -> Sweeps:
             return Sweeps(state, values[1:], "stopped")
         if number > 3 and values[-3] - values[-1] < 2 * evidence.small_gain(stopping, values[-1]):
             return Sweeps(state, values[1:], "converged")
+        reach = (stopping.n_iter_max - number) * max(values[-2] - values[-1], 0)
+        if number > 1 and values[-1] - reach > goal:
+            break
     return Sweeps(state, values[1:], "exhausted")
 
 
@@ -315,6 +330,11 @@ def _blended(old: Mapping[Group, Any], new: Mapping[Group, Any], share: float) -
         else each
         for key, each in new.items()
     }
+
+
+def by_chances(posterior: Posterior) -> Posterior:
+    """Return the posterior in which a drawn loading counts by its chance, and not by its draw."""
+    return replace(posterior, factors=_blended(posterior.factors, posterior.factors, 0))
 
 
 def averaged(state: MeanField) -> tuple[Posterior, float]:

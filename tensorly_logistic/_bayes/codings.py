@@ -27,6 +27,7 @@ _TURNS = 60  # of reweighting, which only has to give a start
 _SMALL = 0.8  # of a column's root mean square; a narrower loss has more local minima
 _NEAR_ZERO = 0.3  # likewise, where the search is global
 _LEAST_GAIN = 0.1  # in that loss, of which one loading is worth about 3
+_AT_ONCE = 1 << 16  # mixed loadings, which fit in the cache
 _PARALLEL = 0.9  # the cosine from which two columns are taken for one
 
 _FIRM_RIDGE = 4.0  # under a milder one, blocks grow into overlapping sets or single slices
@@ -70,13 +71,18 @@ def _best_mixture(units: np.ndarray, r: int) -> tuple[int, np.ndarray] | None:
 
     All mixtures are tried, since the sum and the difference of sparse columns are a local optimum.
     """
-    scaled = (units * np.sqrt(len(units)) / _NEAR_ZERO).astype(np.float32)
+    scaled = np.ascontiguousarray(units.T * (np.sqrt(len(units)) / _NEAR_ZERO), np.float32)
 
-    def loss(mixture: np.ndarray) -> np.ndarray:
-        first, second = (a * scaled[:, [r]] + b * scaled for a, b in mixture.T)
-        return np.log((1 + first**2) * (1 + second**2)).sum(axis=0, dtype=float)
+    def loss(mixtures: np.ndarray) -> np.ndarray:
+        own, others = mixtures.transpose(1, 2, 0)[..., None, None]
+        both = others * scaled
+        both += own * scaled[r]
+        both *= both
+        both += 1
+        return np.log(both[0] * both[1]).sum(axis=2, dtype=float)
 
-    losses = np.array(list(map(loss, _pair_mixtures())))
+    n_pieces = min(1 + len(_pair_mixtures()) * scaled.size // _AT_ONCE, len(_pair_mixtures()))
+    losses = np.vstack(list(map(loss, np.array_split(_pair_mixtures(), n_pieces))))
     gains = losses[0] - losses
     gains[:, r] = 0
     best, other = np.unravel_index(gains.argmax(), gains.shape)

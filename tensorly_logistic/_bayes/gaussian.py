@@ -51,9 +51,9 @@ from .bound import (
     signal_shares,
     with_weights_of,
 )
+from .mixture import Sites
 from .priors import Approximation, Moments, Normal, Scaled, group_moments
 from .side import Design, Informed, SideSelection, around_level, marginal_precisions
-from .slabs import Sites
 
 _START_SHRINK = 0.1  # of the inverse Hessian, which is too wide where cells saturate
 _LEAST_SQUARE = 1e-6  # of a column that has vanished while its partner lives

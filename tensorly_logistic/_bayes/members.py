@@ -10,12 +10,14 @@ end at those. So a member's chance is its average over the searches, with their 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import ndtr
 
 from .._forms.point import Parameters, as_in_mode, matched_columns, unit_columns
 from .._model.membership import (
@@ -34,7 +36,8 @@ from .._util.labels import Group
 from .bound import FADED, Posterior, in_pairs, signal_shares
 from .gaussian import VariationalFit
 from .slabs import Learned, Summarised
-from .state import ColumnTrials, Evidence, MeanField, by_mode, mean_point
+from .state import Evidence, MeanField, by_mode, mean_point
+from .trials import ColumnTrials
 
 # Each knot costs a pass over a block. The loss is smooth, so a spline gives it at all sizes.
 _KNOTS = np.array([-1, -0.65, -0.4, -0.23, -0.1, 0, 0.1, 0.23, 0.4, 0.65, 1])
@@ -58,14 +61,19 @@ class Judged(NamedTuple):
     chances: Mapping[Group, np.ndarray]
 
 
+@cache
+def _splines(knots: tuple[float, ...]) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy.interpolate import CubicSpline  # it is slow to import
+
+    return CubicSpline(knots, np.eye(len(knots)))
+
+
 def convex_curve(knots: np.ndarray, losses: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return each row's convex loss at the values, given that at the knots with a least one of 0.
 
     A spline swings where a flat loss turns steep, so it is held between the secants.
     """
-    from scipy.interpolate import CubicSpline  # it is slow to import
-
-    spline = CubicSpline(knots, np.eye(len(knots)))(values)
+    spline = _splines(tuple(knots))(values)
     smooth = _FAR * np.expm1(np.log1p(losses / _FAR) @ spline.T)
     slopes = np.diff(losses) / np.diff(knots)
     gap = (np.searchsorted(knots, values) - 1).clip(0, len(knots) - 2)
@@ -90,9 +98,10 @@ class _Likelihoods:
         self._knots = _KNOTS[_KNOTS >= 0] if group in state.evidence.positive else _KNOTS
         rows = np.flatnonzero(self.is_vague)
         losses = np.zeros((len(rows), len(self._knots)))
-        for k in np.flatnonzero(self._knots) if len(rows) else ():
-            value = np.full(len(rows), self.span * self._knots[k])
-            losses[:, k] = board.tried(group, r, rows, np.array([value, value**2]))[0]
+        if len(rows):
+            values = np.outer(self.span * self._knots[self._knots != 0], np.ones(len(rows)))
+            options = np.stack([values, values**2], axis=1)
+            losses[:, self._knots != 0] = board.tried(group, r, rows, options, False)[:, 0].T
         self._losses = np.fmin(losses - np.nanmin(losses, axis=1, keepdims=True), _HOPELESS)
 
     def _at(self, values: np.ndarray) -> np.ndarray:
@@ -170,6 +179,16 @@ def judged(state: MeanField, posterior: Posterior) -> Judged:
     return Judged(_with_new_offset(state.evidence, posterior), chances)
 
 
+def as_fitted(state: MeanField) -> Judged:
+    """Return the posterior's own chances, which are too sure, but serve to compare searches."""
+    chances = {}
+    for group in state.evidence.learned if state.posterior.rank else ():
+        own = Summarised.of(state.posterior.factors[group])
+        spread = np.sqrt(np.abs(own.square * own.chance - own.mean**2) + _TINY)  # if not zero
+        chances[group] = own.chance * ndtr(np.array([own.mean, -own.mean]) / spread)
+    return Judged(state.posterior, chances)
+
+
 def as_stated(fit: VariationalFit, chances: Mapping[Group, np.ndarray]) -> Posterior:
     """Return the posterior for a model that multiplies its variances by these lower chances.
 
@@ -235,9 +254,9 @@ def most_typical(searches: Sequence[Judged]) -> int:
     return int(np.argmax(np.round(totals, 9)))
 
 
-def averaged_chances(own: Judged, searches: Sequence[Judged]) -> dict[Group, np.ndarray]:
+def averaged_chances(own: Judged, further: Sequence[Judged]) -> dict[Group, np.ndarray]:
     """Return for one search's loadings the chance of the sign that they have there."""
-    others = [_aligned(own, each) for each in searches if each is not own] or [dict(own.chances)]
+    others = [_aligned(own, each) for each in further] or [dict(own.chances)]
     found = {}
     for group, chances in own.chances.items():
         theirs = np.mean([each[group] for each in others], axis=0)

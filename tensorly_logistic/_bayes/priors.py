@@ -14,6 +14,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -136,6 +137,13 @@ class Approximation(Marginals):
         return np.ones((self.size, self.rank))
 
 
+@cache
+def _lower_triangle(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return its places in a flat matrix, each entry's place in it, and which entries it has."""
+    is_lower = np.tri(rank).ravel()
+    return np.flatnonzero(is_lower), np.cumsum(is_lower, dtype=int) - 1, is_lower
+
+
 class Normal(Approximation):
     """The prior is normal with a variance for each column, and each row's posterior Gaussian.
 
@@ -146,19 +154,19 @@ class Normal(Approximation):
 
     def __init__(self, state: np.ndarray, size: int, rank: int) -> None:
         super().__init__(state, size, rank)
-        self._lower = np.flatnonzero(np.tri(rank))
         self._mean, self._root = self._unpack(state)
 
     def _unpack(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size, rank = self.size, self.rank
-        triangles = np.zeros((size, rank * rank))
-        triangles[:, self._lower] = flat[size * rank :].reshape(size, len(self._lower))
+        lower, places, is_lower = _lower_triangle(rank)
+        triangles = flat[size * rank :].reshape(size, len(lower)).take(places, axis=1)
+        triangles *= is_lower
         return flat[: size * rank].reshape(size, rank), triangles.reshape(size, rank, rank)
 
     @staticmethod
     def _pack(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         size, rank = vectors.shape
-        triangles = matrices.reshape(size, rank * rank).take(np.flatnonzero(np.tri(rank)), axis=1)
+        triangles = matrices.reshape(size, rank * rank).take(_lower_triangle(rank)[0], axis=1)
         return np.concatenate([vectors.ravel(), triangles.ravel()])
 
     @classmethod
@@ -221,11 +229,15 @@ class Scaled(Approximation):
     def at(self, state: np.ndarray) -> Approximation:
         return Scaled(self._rows.at(state[2 * self.size :]), state[: 2 * self.size])
 
-    def moments(self) -> Moments:
+    @cached_property
+    def _moments(self) -> Moments:
         mean, covariance = self._unscaled
-        along = self._variance[:, None, None] * mean[:, :, None] * mean[:, None, :]
-        square = self._variance + self._mean**2
-        return Moments(self._mean[:, None] * mean, square[:, None, None] * covariance + along)
+        scaled = (self._variance + self._mean**2)[:, None, None] * covariance
+        scaled += np.einsum("ir,is->irs", self._variance[:, None] * mean, mean)
+        return Moments(self._mean[:, None] * mean, scaled)
+
+    def moments(self) -> Moments:
+        return self._moments
 
     @property
     def learns(self) -> bool:

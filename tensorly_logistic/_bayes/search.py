@@ -7,8 +7,10 @@ hold a single value are left to their main effects altogether.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from enum import Enum
 from operator import attrgetter
 
 import numpy as np
@@ -204,20 +206,40 @@ def _without_spare(latest: Sweeps) -> Iterator[MeanField]:
             yield smaller
 
 
-class TermSearch:
-    """This is one search, whose random choices follow the plan's seed."""
+class Route(Enum):
+    """These are the starts of a search, and the other codings that it tries for the first."""
 
-    def __init__(self, evidence: Evidence, plan: SearchPlan) -> None:
+    SIGNED, BLOCKS, TURNED, UNCENTRED = range(4)
+
+
+class TermSearch:
+    """This is one search, whose random choices follow the plan's seed.
+
+    It takes the ``routes`` that it is given, and notes as `promising` those that came within a
+    standard error of its best. Another seed would not make up for more.
+    """
+
+    def __init__(self, evidence: Evidence, plan: SearchPlan, routes: Collection[Route]) -> None:
         self._evidence, self._plan, self._rng = evidence, plan, plan.rng(Stream.TERMS)
         self._brief, self._trial = plan.stopping.rough(BRIEF), plan.stopping.rough(_TRIAL)
+        self._routes, self.promising = routes, set[Route]()
 
-    def _tried(self, state: MeanField) -> MeanField:
-        return ascend(state, self._trial).state
+    def _tried(self, start: MeanField, goal: float) -> MeanField:
+        return ascend(start, self._trial, goal).state
+
+    def _rivalled(self, route: Route, point: Parameters, rival: MeanField) -> MeanField:
+        """Try a posterior around another coding of the rival's mean."""
+        goal = rival.objective + standard_error(rival)
+        found = self._tried(started(rival.evidence, point, is_shrunk=True), goal)
+        if found.objective < goal:
+            self.promising.add(route)
+        return found
 
     def _race(self, start: MeanField, rival: Sweeps) -> tuple[Sweeps, float]:
-        found = ascend(start, self._trial)
-        # This start has had further sweeps, in which its rival too would have gained.
-        return found, rival.state.objective - rival.last_gain - found.state.objective
+        # This start has further sweeps, in which its rival too would have gained.
+        goal = rival.state.objective - rival.last_gain
+        found = ascend(start, self._trial, goal)
+        return found, goal - found.state.objective
 
     def _settled(self, state: MeanField) -> MeanField:
         """Ascend, and drop the weakest term for as long as the others make up for it."""
@@ -247,8 +269,10 @@ class TermSearch:
 
     def _turned(self, state: MeanField) -> MeanField:
         """Return the posterior in its simplest rotation."""
+        if Route.TURNED not in self._routes:
+            return state
         points = rotated(state.evidence.problem, mean_point(state.posterior))
-        turned = [self._tried(started(state.evidence, each, is_shrunk=True)) for each in points]
+        turned = [self._rivalled(Route.TURNED, each, state) for each in points]
         goal = state.objective + standard_error(state) / 2
         if near := [each for each in turned if each.objective < goal]:
             return simplest([state, self._settled(simplest(near))])
@@ -256,10 +280,10 @@ class TermSearch:
 
     def _uncentred(self, state: MeanField) -> MeanField:
         """Let the terms hold what they can of the main effects, if that pays."""
-        if (point := uncentred(state.evidence.problem, mean_point(state.posterior))) is None:
+        point = uncentred(state.evidence.problem, mean_point(state.posterior))
+        if point is None or Route.UNCENTRED not in self._routes:
             return state
-        trial = self._tried(started(state.evidence, point, is_shrunk=True))
-        return min(state, trial, key=_OBJECTIVE)
+        return min(state, self._rivalled(Route.UNCENTRED, point, state), key=_OBJECTIVE)
 
     def _signed(self, dense: Parameters) -> MeanField:
         """Return the posterior that the dense fit leads to."""
@@ -270,19 +294,19 @@ class TermSearch:
         grown = self._grown(self._turned(settled))
         return self._uncentred(grown if grown is settled else self._turned(grown))
 
-    def _blocks(self, dense: Parameters, rival: MeanField) -> list[MeanField]:
-        """Return what blocks lead to, unless they are far behind."""
-        free, goal, error = self._evidence, fair_objective(rival), standard_error(rival)
+    def _blocks(self, dense: Parameters, goal: float) -> list[MeanField]:
+        """Return what blocks lead to, unless their first sweeps leave them behind the goal."""
+        free = self._evidence
         if not (start := as_blocks(free, dense, self._plan.rank, self._plan.stopping)).rank:
             return []
         supports = {g: OnSupport(start.factors[g[0]] != 0) for g in free.problem.groups}
         start = self._relaxed(with_sparsity(free.problem, supports), start)
         flattering = described(free, start) + free.saturated_loss
-        if flattering > goal + _WITHIN_REACH * error:
+        if flattering > goal:
             return []
         choices = {g: choice._replace(starts_sparse=True) for g, choice in free.choices.items()}
-        state = self._tried(started(replace(free, choices=choices), start))
-        if fair_objective(state) > goal + _WITHIN_REACH * error:
+        state = self._tried(started(replace(free, choices=choices), start), math.inf)
+        if fair_objective(state) > goal:
             return []
         blocks = self._settled(MeanField(free, state.posterior))
         grown = self._grown(blocks)
@@ -298,5 +322,15 @@ class TermSearch:
         if not can_add_terms(problem, self._plan):
             start = started(self._evidence, _median_shares(problem, self._relaxed(problem, dense)))
             return self._finished(self._settled(start))
-        signed = self._signed(dense)
-        return simplest(list(map(self._finished, [signed, *self._blocks(dense, signed)])))
+        found: dict[Route, list[MeanField]] = {}
+        goal = math.inf
+        if Route.SIGNED in self._routes:
+            found[Route.SIGNED] = [signed := self._signed(dense)]
+            goal = fair_objective(signed) + _WITHIN_REACH * standard_error(signed)
+        if Route.BLOCKS in self._routes:
+            found[Route.BLOCKS] = self._blocks(dense, goal)
+        ends = [(route, self._finished(each)) for route in found for each in found[route]]
+        best = simplest([state for _, state in ends] or [self._finished(self._signed(dense))])
+        goal = fair_objective(best) + standard_error(best)
+        self.promising.update(route for route, state in ends if fair_objective(state) <= goal)
+        return best

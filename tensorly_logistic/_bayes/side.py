@@ -31,8 +31,9 @@ from .._io.side import SideInformation
 from .._model.side import Basis, ColumnFits, SidePrior, principal_turn
 from .._util.labels import Group
 from .bound import Posterior
+from .mixture import Columns, Sites
 from .priors import Approximation, Marginals, Moments, Normal, PriorCost
-from .slabs import Choice, Columns, FromSites, Sites
+from .slabs import Choice, FromSites
 
 _FIRST_STEPS = 3  # from even shares; each round of the fit then takes one more
 _LARGEST_CHANGE = 10.0  # the factor by which one step may change a variance

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._cells.rules import Slope, expectation_rule
 from .._forms.forms import Factors
 from .._forms.point import Parameters
+from .._objective.coefficients import with_learned
 from .._objective.constraints import Unconstrained
 from .._objective.problem import Problem
 from .._point.lbfgs import CLOSE, Stopping
@@ -29,24 +32,34 @@ from .._point.penalties import START_RIDGE, WEAKEST_RIDGE
 from .._point.search import SearchResult
 from .._point.starts import SearchPlan, Stream
 from .._util.labels import Group
-from .ascent import Sweeps, ascend, averaged
+from .._util.threads import map_in_order
+from .ascent import Sweeps, ascend, averaged, by_chances
 from .bound import Likelihood, Posterior, as_asked, for_members
 from .gaussian import NuisanceParameters, VariationalFit, fit_posterior
-from .members import Judged, agree, averaged_chances, judged, most_typical
-from .search import BlankSlices, TermSearch, can_add_terms
+from .members import Judged, agree, as_fitted, averaged_chances, judged, most_typical
+from .search import BlankSlices, Route, TermSearch, can_add_terms
 from .side import SideSelection
 from .slabs import DENSE, SPARSE, Choice
 from .state import Evidence, MeanField, mean_point, moments_of
 
 _SEARCHES = 3  # with fewer, too many members would be sure by luck; each costs a whole fit
+_FEWEST_SIDE_BY_SIDE = 1 << 19  # cells; with fewer, threads only wait for the interpreter
 _NOISE = (100, 5e-4)  # iterations and tolerance, in which each slice's noise is learned
 
 
-def _dense_start(problem: Problem, plan: SearchPlan) -> Solution:
-    """Return the dense fit from which the search starts."""
-    rough = replace(plan, stopping=plan.stopping.rough(CLOSE))
+def _dense_start(problem: Problem, plan: SearchPlan, learned: Problem | None) -> Solution:
+    """Return the dense fit from which a search starts.
+
+    A further search takes the dispersions and coefficients that the first start has ``learned``.
+    """
+    rough = replace(plan, stopping=plan.stopping.rough(CLOSE), jumps=False)
     if plan.l2_reg is None and not can_add_terms(problem, plan):  # a lost term would stay lost
         rough = replace(rough, l2_reg=START_RIDGE)
+    if learned is not None:
+        problem = replace(problem, family=learned.family)
+        if learned.covariates is not None:
+            problem = with_learned(problem, learned.covariates)
+        return plain_fit(problem, rough)
     if problem.family.slice_mode is None:
         return solve_and_learn(problem, rough)
     # The search takes each slice's noise as known, and only a posterior can tell that.
@@ -108,51 +121,89 @@ def _converged(state: MeanField, stopping: Stopping) -> Sweeps:
 
 
 class SparseFit(NamedTuple):
-    """This is the result of one search, or of several."""
+    """This is the result of the search that is shown."""
 
     fit: VariationalFit
     start: SearchResult  # the dense fit
     side_selection: SideSelection  # with the side information that the search chose
-    members: Judged
+
+
+class _Found(NamedTuple):
+    """This is where one search has ended."""
+
+    end: Sweeps
+    start: SearchResult
+    side_selection: SideSelection
+    routes: Collection[Route]  # those that another search should take
+    learned: Problem  # as the dense fit left it
+
+    @property
+    def members(self) -> Judged:
+        return as_fitted(self.end.state)
 
 
 def _searched(
-    problem: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
-) -> SparseFit:
-    problem, start, _ = _dense_start(problem, plan)
+    problem: Problem,
+    plan: SearchPlan,
+    sparse: Sequence[Group],
+    side_selection: SideSelection,
+    first: _Found | None,
+) -> _Found:
+    problem, start, _ = _dense_start(problem, plan, first and first.learned)
     evidence = evidence_for(problem, start.fit.point, sparse, plan.rng(Stream.DRAWS))
-    best = TermSearch(evidence, plan).best(start.fit.point)
+    search = TermSearch(evidence, plan, first.routes if first else set(Route))
+    best = search.best(start.fit.point)
     precise = replace(best.evidence, problem=best.evidence.problem.precise_to(plan.stopping.tol))
     state = MeanField(precise, side_selection.regressed(best.posterior))
-    state, history, status = _converged(state, plan.stopping)
-    posterior, objective = state.posterior, state.whole_objective
-    if status != "stopped":
-        posterior, objective = averaged(state)
-    members = judged(state, posterior)
-    fit = VariationalFit(
-        state.evidence.problem, members.posterior, objective, history, status, evidence.temperature
-    )
-    return SparseFit(fit, start, side_selection, members)
+    end = _converged(state, plan.stopping)
+    return _Found(end, start, side_selection, search.promising, problem)
+
+
+def _side_by_side(
+    problem: Problem, stopping: Stopping, work: Callable[[Any, Stopping], Any], items: Sequence[Any]
+) -> Iterator[Any]:
+    """Yield what work gives for each item, from threads if passes are long enough to overlap."""
+    has_failed = threading.Event()
+
+    def tick(point: Callable[[], Parameters], objective: float) -> bool:
+        if has_failed.is_set():  # or Ctrl-C would wait for all other searches
+            raise CancelledError
+        return stopping.tick(point, objective)
+
+    def attempt(item: Any) -> Any:
+        try:
+            return work(item, replace(stopping, watch=tick, tick=tick))
+        except CancelledError:
+            return None
+        except BaseException:
+            has_failed.set()
+            raise
+
+    is_worthwhile = problem.cells.is_on_host and problem.cells.n_observed >= _FEWEST_SIDE_BY_SIDE
+    return (map_in_order if is_worthwhile else map)(attempt, items)
 
 
 def _searches(
     problem: Problem, plan: SearchPlan, sparse: Sequence[Group], side_selection: SideSelection
-) -> list[SparseFit]:
-    """Search with one seed after another. By default, two that agree are enough.
+) -> list[_Found]:
+    """Search with several seeds. By default, two that agree are enough.
 
     A watcher sees the first search, and ends all if it stops that.
     """
-    first = _searched(problem, replace(plan, n_init=None), sparse, side_selection)
+    first = _searched(problem, replace(plan, n_init=None), sparse, side_selection, None)
+    if first.end.status == "stopped":
+        return [first]
+
+    def again(seed: int, stopping: Stopping) -> _Found:
+        own = replace(plan, seed=seed, n_init=None, stopping=stopping)
+        return _searched(problem, own, sparse, SideSelection(side_selection.known), first)
+
     found, count = [first], plan.n_init or (_SEARCHES if plan.may_leave_start else 1)
-    unwatched = replace(plan.stopping, watch=plan.stopping.tick)
-    for seed in plan.rng(Stream.SEEDS).integers(1 << 32, size=count - 1).tolist():
-        is_settled = (
-            plan.n_init is None and len(found) == 2 and agree(first.members, found[1].members)
-        )
-        if is_settled or first.fit.status == "stopped":
+    seeds = plan.rng(Stream.SEEDS).integers(1 << 32, size=count - 1).tolist()
+    for further in _side_by_side(problem, plan.stopping, again, seeds):
+        found.append(further)
+        if plan.n_init is None and agree(first.members, found[1].members):
             break
-        own = replace(plan, seed=seed, n_init=None, stopping=unwatched)
-        found.append(_searched(problem, own, sparse, SideSelection(side_selection.known)))
     return found
 
 
@@ -162,11 +213,22 @@ def sparse_posterior(
     """Return the fit with zeros allowed in the ``sparse`` groups, and the chances of members."""
     blanks = BlankSlices(asked, side_selection.known)
     searches = _searches(for_members(blanks.set_aside()), plan, sparse, side_selection)
-    members = [each.members for each in searches]
-    shown = searches[most_typical(members)]
-    chances = blanks.as_non_members(averaged_chances(shown.members, members))
-    problem, posterior = blanks.put_back(as_asked(shown.fit.problem, asked), shown.fit.posterior)
-    return shown._replace(fit=shown.fit._replace(problem=problem, posterior=posterior)), chances
+    shown = searches.pop(most_typical([each.members for each in searches]))
+    state, history, status = shown.end
+
+    def finished(found: _Found, _: Stopping) -> tuple[Judged, float]:
+        own = found.end.state
+        if found is not shown or status == "stopped":
+            return judged(own, by_chances(own.posterior)), own.whole_objective
+        posterior, objective = averaged(own)
+        return judged(own, posterior), objective
+
+    problem = state.evidence.problem
+    *others, (own, objective) = _side_by_side(problem, plan.stopping, finished, [*searches, shown])
+    chances = blanks.as_non_members(averaged_chances(own, [each for each, _ in others]))
+    problem, posterior = blanks.put_back(as_asked(problem, asked), own.posterior)
+    fit = VariationalFit(problem, posterior, objective, history, status, state.evidence.temperature)
+    return SparseFit(fit, shown.start, shown.side_selection), chances
 
 
 @dataclass(frozen=True)

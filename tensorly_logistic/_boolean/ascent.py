@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._util.backend import within
 from .events import Events
-from .mixture import GammaMixture, GammaPrior, within
+from .mixture import GammaMixture, GammaPrior
 
 _MOST_RATE = 5.0  # of a part's typical cell, which is a one at 99.3%; a full block has no optimum
 _PATIENCE = 10  # sweeps at its latest pace, within which a trial must be able to catch up

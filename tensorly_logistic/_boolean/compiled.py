@@ -5,37 +5,12 @@ They work in double precision, since a search compares bounds to a hundredth of 
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 import numpy as np
 
-from .._families.compiled import horner, inlined, kernel
+from .._families.compiled import double_exp, double_log, inlined, kernel
 from .mixture import NEVER, Branches, stirling
 
-_LOG_2 = math.log(2)
-_EXP = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
-_ATANH = tuple(2 / power for power in range(17, 0, -2))
-_ROOT_OF_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _stirling = inlined(stirling)
-
-
-@inlined
-def _exp(x: Any) -> Any:
-    """Return exp(x) to 14 digits, for x from -700 to 700."""
-    whole = np.rint(x * (1 / _LOG_2))
-    power_of_2 = np.int64((np.int64(whole) + 1023) << 52).view(np.float64)
-    return power_of_2 * horner(_EXP, x - whole * _LOG_2)
-
-
-@inlined
-def _log(x: Any) -> Any:
-    """Return log(x) to 14 digits, for a normal number above 0."""
-    bits = np.float64(x).view(np.int64)
-    whole = (bits - _ROOT_OF_HALF) >> 52
-    fraction = np.int64(bits - (whole << 52)).view(np.float64)
-    ratio = (fraction - 1) / (fraction + 1)
-    return whole * _LOG_2 + ratio * horner(_ATANH, ratio * ratio)
 
 
 @kernel
@@ -46,9 +21,9 @@ def _branch(
     inverses, means, logs, scores = out
     first, rate, constant = prior[0], prior[1], prior[2]
     for i in range(len(counts)):
-        scores[i], logs[i] = _stirling(first + counts[i], _log)
+        scores[i], logs[i] = _stirling(first + counts[i], double_log)
     for i in range(len(counts)):
-        shape, log_rate = first + counts[i], _log(rate + exposure[i])
+        shape, log_rate = first + counts[i], double_log(rate + exposure[i])
         scores[i] += constant - shape * log_rate
         logs[i] -= log_rate
     for i in range(len(counts)):
@@ -67,8 +42,8 @@ def branches(prior: np.ndarray, counts: np.ndarray, exposure: np.ndarray) -> tup
         for i in range(len(chances)):
             log_odds[i] = max(scores[1, i] - scores[0, i], NEVER)
         for i in range(len(chances)):
-            total = 1 + _exp(-min(log_odds[i], -NEVER))
-            chances[i], log_evidence[i] = 1 / total, scores[0, i] + log_odds[i] + _log(total)
+            total = 1 + double_exp(-min(log_odds[i], -NEVER))
+            chances[i], log_evidence[i] = 1 / total, scores[0, i] + log_odds[i] + double_log(total)
     return out[:2], out[2:4], out[4:6], out[6], out[7], out[8]
 
 
@@ -86,7 +61,7 @@ def mixed(found: Branches, counts: np.ndarray, exposure: np.ndarray) -> tuple[np
         for i in range(len(own)):
             divergences[i] = seen[i] * log[i] - exposed[i] * mean[i] - log_evidence[r, i]
         for i in range(len(own)):
-            log[i] = _exp(max(log[i], -700.0))
+            log[i] = double_exp(max(log[i], -700.0))
         a = b = c = d = e = f = g = h = 0.0
         for i in range(len(own)):
             outside, known = (1 - own[i]) * inverse[0, r, i], exposed[i] * inverse[1, r, i]

@@ -65,9 +65,8 @@ def _log_likelihoods(
     close = close[np.argsort(slices[close].astype(np.min_scalar_type(size)), kind="stable")]
     for start in range(0, len(close), _AT_ONCE):
         cells = close[start : start + _AT_ONCE]
-        steps, rate, slope, weights = map(
-            np.float32, (grid, rest[cells], others[cells], ones.weights[cells])
-        )
+        given = grid, rest[cells], others[cells], ones.weights[cells]
+        steps, rate, slope, weights = (each.astype(np.float32) for each in given)
         tried = rate + steps[:, None] * slope
         tried += np.log(-np.expm1(-tried))
         firsts = np.flatnonzero(np.diff(slices[cells], prepend=-1))

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from .._cells.sweep import Kernels
+from .._util.backend import within
 
 OUTSIDER_SHAPE = 0.3  # most have next to nothing, and a few touch the part
 OUTSIDER_SIZE = 0.05  # of the members' mean, at most; more would let outsiders carry a part
@@ -27,11 +28,6 @@ _PARTITIONED = np.array([0.3, 0.6, 0.8, 0.92, 0.99])  # shares of slices in at m
 _LONGEST_STEP = 2.0  # as a factor, of a learned mean or shape in one sweep
 _FEWEST_FOR_SERIES = 800  # entries, from which Stirling's series is quicker than SciPy's functions
 _HALF_LOG_TAU = math.log(math.tau) / 2
-
-
-def within(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
-    """Clip without the checks of NumPy's own function, which cost more than a short array does."""
-    return np.minimum(np.maximum(values, low), high)
 
 
 def stirling(x: Any, log: Callable[[Any], Any]) -> tuple[Any, Any]:

@@ -88,6 +88,7 @@ class Observations(ABC):
     tally: np.ndarray  # their number and their sum
     numbers = NO_NUMBERS
     is_sample = False  # whether sums are estimates
+    is_on_host = False  # whether passes run in NumPy on cells in memory, and so may overlap
 
     @property
     def size(self) -> int:

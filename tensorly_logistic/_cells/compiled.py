@@ -212,6 +212,67 @@ def on_tile(rule: Rule, tile: Stored, inputs: list[np.ndarray]) -> tuple[float, 
 
 
 @kernel
+def _either_side(job: Job, table: np.ndarray, scratch: np.ndarray, n: int) -> float:
+    """Return a run's loss around the first row of ``scratch`` by the second, with its slopes."""
+    centre, spread, low, high = scratch[0, :n], scratch[1, :n], scratch[2, :n], scratch[3, :n]
+    for i in range(n):
+        low[i], high[i] = centre[i] - spread[i], centre[i] + spread[i]
+    return (
+        np.float64(_call(job[1], 0, low, table, job[2])) + _call(job[1], 0, high, table, job[2])
+    ) / 2
+
+
+@kernel
+def _switched(
+    job: Job, cells: Flat, rest: np.ndarray, multipliers: np.ndarray, options: np.ndarray
+) -> np.ndarray:
+    height, width = rest.shape[1:]
+    found = np.zeros((len(options), 4, height))
+    table, scratch = np.ones(TABLE_SIZE, single), np.empty((4, RUN), single)
+    centre, spread, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
+    for row in range(height):
+        for start in range(0, width, RUN):
+            run = slice(start, start + RUN)
+            own, variance, n = rest[0, row, run], rest[1, row, run], min(RUN, width - start)
+            first, second, third = multipliers[0, run], multipliers[1, run], multipliers[2, run]
+            _load(cells, row * width + start, own, table)
+            for i in range(n):
+                variance[i] = abs(variance[i]) + single(LEAST_VARIANCE)
+                centre[i], spread[i] = own[i], np.sqrt(variance[i])
+            without = _either_side(job, table, scratch, n)
+            for k in range(len(options)):
+                mean, square = options[k, 0, row], options[k, 1, row]
+                for i in range(n):
+                    centre[i] = own[i] + mean * first[i]
+                    spread[i] = np.sqrt(
+                        variance[i] + abs(square * second[i] - mean * mean * third[i])
+                    )
+                found[k, 0, row] += _either_side(job, table, scratch, n) - without
+                slope = precision = curvature = single(0)
+                for i in range(n):
+                    bend = (high[i] - low[i]) / spread[i]
+                    slope += (high[i] + low[i]) * first[i]
+                    precision, curvature = precision + bend * second[i], curvature + bend * third[i]
+                for place, total in enumerate((slope, precision, curvature)):
+                    found[k, 1 + place, row] += total / 2
+    return found
+
+
+def switched(
+    rule: Rule,
+    tile: Stored,
+    rest: np.ndarray,
+    multipliers: np.ndarray,
+    options: np.ndarray,
+    *_: Any,
+) -> np.ndarray:
+    """Do as `trials._switched` does, and overwrite ``rest``."""
+    return _switched(
+        job_of(rule), tile.flattened(), rest, multipliers, np.ascontiguousarray(options)
+    )
+
+
+@kernel
 def _sweep_matrix(
     job: Job,
     cells: Flat,

@@ -37,7 +37,6 @@ _LARGEST_COPY = 1 << 26  # beyond this, a selection stores bits and not a second
 
 _LARGEST_LOADED_MAP = 1 << 28  # larger memory-mapped tensors are read again in each sweep
 
-_PIECE = 1 << 18  # cells that are gathered at once
 _LARGEST_BLOCK_COPY = 1 << 22  # cells; of a smaller tensor, one copy saves many slow look-ups
 
 
@@ -111,7 +110,7 @@ class Boxed(Observations):
 
     def sweep(self, request: Sweep) -> Sums:
         can_compile = self.ops is NUMPY and request.dtype == "float32" and request.rule.can_compile
-        kernels = kernels_for(self.size) if can_compile else None
+        kernels = kernels_for(request.rule.work(self.size)) if can_compile else None
         if kernels and request.form is CP and len(request.inputs) == 1:
             return self._prepared.sweep(kernels, request, self._flat)
 
@@ -175,7 +174,7 @@ class InMemory(Boxed):
     def __init__(
         self, codes: Tensor, coding: Coding, ops: Ops = NUMPY, widest: str = "float64"
     ) -> None:
-        self.codes, self._widest = codes, widest
+        self.codes, self._widest, self.is_on_host = codes, widest, ops is NUMPY
         super().__init__(codes.shape, coding, ops, ops.device(codes))
 
     def _with_codes(self, codes: Tensor, ops: Ops, widest: str) -> InMemory:
@@ -412,34 +411,19 @@ def _codes(cells: Observations, rows: Indices) -> np.ndarray:
     if cells.size > _LARGEST_BLOCK_COPY:
         return cells.codes_at(np.broadcast_arrays(*np.ix_(*rows)))
     codes = cells.remembered("codes", lambda: to_host(cells.whole(), None))
-    for mode in np.argsort([len(each) / n for each, n in zip(rows, cells.shape, strict=True)]):
+    for mode in sorted(range(len(rows)), key=lambda m: len(rows[m]) / cells.shape[m]):
         codes = codes.take(rows[mode], mode)
     return codes
 
 
-def _sweep_all(cells: Observations, rows: Indices, request: Sweep) -> Sums:
-    def padded(mode: int, part: np.ndarray) -> np.ndarray:
-        whole = np.zeros((cells.shape[mode], part.shape[1]))
-        whole[rows[mode]] = part
-        return whole
-
-    loss, products = cells.sweep(request.with_parts(padded))
-    return Sums(loss, [[p[r] for p, r in zip(each, rows, strict=True)] for each in products])
+def can_gather(cells: Observations, rows: Indices) -> bool:
+    """Tell whether a block's cells can be read alone, and sooner than a pass visits them all."""
+    is_apart = not cells.is_sample and not isinstance(cells, WholeFibres)
+    return is_apart and math.prod(map(len, rows)) <= 4 * cells.n_observed
 
 
-def sweep_block(cells: Observations, rows: Indices, request: Sweep) -> Sums:
-    """Answer a request whose parts have only these rows."""
-    shape = [len(each) for each in rows]
-    if cells.is_sample or isinstance(cells, WholeFibres) or math.prod(shape) > 4 * cells.n_observed:
-        return _sweep_all(cells, rows, request)
-
-    def part(box: Box) -> tuple[Box, Sums]:
-        within, layout = (
-            [each[span] for each, span in zip(rows, box, strict=True)],
-            request.layout(box),
-        )
-        stored = Stored(_codes(cells, within), cells.numbers.at(np.ix_(*within)))
-        matrix = as_matrix(NUMPY, cells.coding, stored, layout, request.dtype)
-        return box, sweep_matrix(NUMPY, None, layout, matrix, request.within(box))
-
-    return add_up(request, map(part, cut_into_boxes(shape, _PIECE)))
+def block_matrix(cells: Observations, rows: Indices, mode: int, dtype: str) -> Stored:
+    """Return the cells in these rows of each mode, as a matrix of one mode's slices."""
+    numbers = cells.numbers.at(np.ix_(*rows)) if cells.numbers.given else cells.numbers
+    layout = Layout((mode,), tuple(m for m in range(len(rows)) if m != mode))
+    return as_matrix(NUMPY, cells.coding, Stored(_codes(cells, rows), numbers), layout, dtype)

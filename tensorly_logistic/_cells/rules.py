@@ -29,6 +29,7 @@ Outputs = tuple[Tensor | None, list[Tensor]]
 
 SLOPE, CURVATURE, EXPECTED_SLOPE = range(3)  # the tasks that kernels know
 LEAST_VARIANCE = 1e-6  # added to a predictor's, to keep slopes in it clear of rounding error
+EITHER_SIDE = ((-1.0, 0.5), (1.0, 0.5))  # the nodes of a rougher quadrature
 
 _TINY = 1e-30
 
@@ -137,6 +138,7 @@ def centred_scores(ops: Ops, family: Family, stored: Stored, mean: float, dtype:
 class Rule(ABC):
     family: Family
     task: ClassVar[int | None] = None
+    cost: ClassVar[int] = 1  # of a cell, beside that of its slope
 
     @abstractmethod
     def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
@@ -149,6 +151,10 @@ class Rule(ABC):
     @property
     def can_compile(self) -> bool:
         return self.task is not None and self.family.kernel() is not None
+
+    def work(self, n_cells: int) -> int:
+        """Return the number of plain slopes that would take NumPy as long as these cells."""
+        return n_cells * self.cost * self.family.cost
 
     def _excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
         return cells.weighted(self.family.excess_and_slope(ops, cells, cells.shifted(predictor))[0])
@@ -179,26 +185,26 @@ class ExpectedSlope(Rule):
     The outputs are the derivatives in those two.
     """
 
-    task = EXPECTED_SLOPE
-    raw: ClassVar[float] = 1.0  # how much of the squared mean the second input includes
+    task, cost = EXPECTED_SLOPE, 4
+    raw: ClassVar[bool] = True  # whether the second input includes the squared mean
 
     def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
         (mean, square), centre = inputs, cells.shifted(inputs[0])
-        spread = ops.sqrt(ops.abs(square - self.raw * mean * mean) + LEAST_VARIANCE)
-        loss = by_mean = by_spread = 0.0
-        for node, mass in QUADRATURE:
-            excess, slope = self.family.excess_and_slope(ops, cells, centre + node * spread)
-            loss, by_mean = loss + mass * excess, by_mean + mass * slope
-            by_spread = by_spread + (mass * node) * slope
+        variance = square - mean * mean if self.raw else square
+        spread = ops.sqrt(ops.abs(variance) + LEAST_VARIANCE)
+        loss, by_mean, by_spread = self.family.expected(
+            ops, cells, centre, spread, QUADRATURE, True
+        )
         by_square = cells.weighted(by_spread) / (2 * spread)
-        by_mean = cells.weighted(by_mean) - (2 * self.raw) * mean * by_square
+        by_mean = cells.weighted(by_mean)
+        by_mean = by_mean - 2 * mean * by_square if self.raw else by_mean
         return cells.weighted(loss), [by_mean, by_square]
 
 
 class CentredSlope(ExpectedSlope):
     """This is `ExpectedSlope` with the variance in the place of the mean square."""
 
-    raw = 0.0
+    raw = False
 
 
 class SecondOrderSlope(Rule):
@@ -251,21 +257,20 @@ class Switch(Rule):
     expectation is taken a standard deviation to either side, which is exact for cubics.
     """
 
+    cost = 4
     n_inputs: ClassVar[int] = 4
 
     def _expected(self, ops: Ops, cells: Cells, mean: Tensor, variance: Tensor) -> list[Tensor]:
-        """Return twice the expected loss, slope and curvature."""
+        """Return the expected loss, slope and curvature."""
         spread = ops.sqrt(ops.abs(variance) + LEAST_VARIANCE)
-        (low, falling), (high, rising) = (
-            self.family.excess_and_slope(ops, cells, at) for at in (mean - spread, mean + spread)
-        )
-        return [low + high, falling + rising, (rising - falling) / spread]
+        loss, slope, by_spread = self.family.expected(ops, cells, mean, spread, EITHER_SIDE, True)
+        return [loss, slope, by_spread / spread]
 
     def apply(self, ops: Ops, cells: Cells, inputs: list[Tensor]) -> Outputs:
         rest, variance, term, own = cells.shifted(inputs[0]), *inputs[1:]
         without = self._expected(ops, cells, rest, variance)[0]
         loss, *derivatives = self._expected(ops, cells, rest + term, variance + own)
-        return None, [cells.weighted(each / 2) for each in (loss - without, *derivatives)]
+        return None, [cells.weighted(each) for each in (loss - without, *derivatives)]
 
 
 class _SwitchOfFibres(Switch):
@@ -274,7 +279,7 @@ class _SwitchOfFibres(Switch):
     def _expected(self, ops: Ops, cells: Cells, mean: Tensor, variance: Tensor) -> list[Tensor]:
         excess, slope = self.family.excess_and_slope(ops, cells, mean)
         curvature = self.family.curvature(ops, cells, mean)
-        return [2 * excess + curvature * variance, 2 * slope, 2 * curvature]
+        return [excess + curvature * variance / 2, slope, curvature]
 
 
 class _SwitchOfOneShare(Switch):
@@ -341,7 +346,7 @@ class Sums(NamedTuple):
 def add_up(request: Sweep, by_box: Iterable[tuple[Box, Sums]]) -> Sums:
     """Total the sums of several boxes, in double precision. The empty box stands for all cells."""
     loss = 0.0
-    products = [[np.zeros(part.shape) for part in probe] for probe in request.probes]
+    products = [[np.zeros_like(part, float) for part in probe] for probe in request.probes]
     for box, sums in by_box:
         loss += sums.loss
         for totals, pieces in zip(products, sums.products, strict=True):

@@ -30,6 +30,7 @@ Kernels = ModuleType | None  # the module `compiled`, or None for NumPy
 SWITCH = "TENSORLY_LOGISTIC_NUMBA"
 FEWEST_COMPILED = 1 << 17  # cells; with fewer, even loading the kernels takes longer than it saves
 _TILE_BYTES = 1 << 19  # larger tiles share more of NumPy's overhead, but leave the cache
+_NODE_COPIES = 4  # of a tile, that an expectation holds in NumPy
 _FEW_COMPONENTS = 32  # up to here column-major products are faster, and beyond it slower
 
 
@@ -63,7 +64,8 @@ def sweep_tiles(
         return kernels.sweep_sides(kernels.job_of(rule), cells.flattened(), inputs[0], probes)
     height, width = cells.codes.shape
     dtype = inputs[0][0].dtype
-    n_tiles = -(-height * width * dtype.itemsize // _TILE_BYTES)
+    copies = 1 if kernels or len(inputs) == 1 else _NODE_COPIES
+    n_tiles = -(-height * width * dtype.itemsize * copies // _TILE_BYTES)
     step = -(-height // n_tiles)
     buffers = [np.empty((step, width), dtype) for _ in inputs]
     products = [_Products(*probe) for probe in probes]

@@ -221,6 +221,7 @@ class Cells(NamedTuple):
         return by_cell if self.weights is None else by_cell * self.weights
 
 
+Nodes = tuple[tuple[float, float], ...]  # standard deviations from a mean, each with its mass
 Total = Callable[[Callable[[Cells], Any]], Any]  # sums a function of the cells, with their weights
 
 
@@ -261,6 +262,7 @@ class Family(ABC):
     has_own_offset: ClassVar[bool] = False  # whether its parameters take the offset's place
     may_overdisperse: ClassVar[bool] = False  # whether cells are counts with no dispersion to learn
     in_place: ClassVar[Sequence[Callable[..., Any]]] = ()  # faster NumPy slopes and curvatures
+    cost: ClassVar[int] = 1  # of a cell in NumPy, beside that of a plain family
 
     @abstractmethod
     def admits(self, cells: Cells) -> np.ndarray:
@@ -281,6 +283,20 @@ class Family(ABC):
     def excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
         """Return the excess alone, for a framework to differentiate."""
         return self.excess_and_slope(ops, cells, predictor)[0]
+
+    def expected(
+        self, ops: Ops, cells: Cells, centre: Tensor, spread: Tensor, nodes: Nodes, has_slopes: bool
+    ) -> Sequence[Tensor]:
+        """Return the excess averaged over nodes, and its slopes in their centre and spread.
+
+        Unless it ``has_slopes``, the answer may be the first of those alone.
+        """
+        loss = by_centre = by_spread = 0.0
+        for node, mass in nodes:
+            excess, slope = self.excess_and_slope(ops, cells, centre + node * spread)
+            loss, by_centre = loss + mass * excess, by_centre + mass * slope
+            by_spread = by_spread + (mass * node) * slope
+        return loss, by_centre, by_spread
 
     def draw(self, rng: np.random.Generator, predictor: np.ndarray, sizes: Any) -> np.ndarray:
         """Return new values of cells with these trials or this exposure."""

@@ -19,7 +19,7 @@ from scipy.special import betaln
 
 from .._util.backend import NUMPY, Ops, Tensor, ops_of
 from .._util.checks import check_choice
-from .base import MOST_FOR_SINGLE, SIGNS, Cells, Census, Family, Total, ones
+from .base import MOST_FOR_SINGLE, SIGNS, Cells, Census, Family, Nodes, Total, ones
 from .numeric import are_counts
 
 # exp(-SATURATION) is lost in any sum, yet far enough from zero to avoid denormals.
@@ -72,7 +72,7 @@ class Link(ABC):
         """Return the probability averaged over a normal predictor."""
 
 
-def normal_quadrature(n_nodes: int) -> tuple[tuple[float, float], ...]:
+def normal_quadrature(n_nodes: int) -> Nodes:
     """Return Gauss-Hermite nodes and masses for the standard normal."""
     nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
     return tuple(zip(nodes.tolist(), (masses / masses.sum()).tolist(), strict=True))
@@ -219,6 +219,28 @@ def _logit_curvature(signs: np.ndarray, values: list[np.ndarray]) -> Answer:
     return 0.0, [odds]
 
 
+def _expected_logit(
+    signs: np.ndarray, centre: np.ndarray, spread: np.ndarray, nodes: Nodes, has_slopes: bool
+) -> Sequence[np.ndarray]:
+    """Do as `Family.expected` does, at all nodes at once and mostly in place."""
+    steps, masses = np.array(nodes, centre.dtype).T
+    miss = np.multiply.outer(steps, spread.ravel())
+    miss += (centre * signs).ravel()
+    beyond = masses @ np.maximum(miss - SATURATION, 0) if miss.max(initial=0) > SATURATION else None
+    odds = np.exp(miss.clip(-SATURATION, SATURATION, out=miss), out=miss)
+    whole = odds + 1
+    slopes = (
+        np.array([masses, masses * steps]) @ np.divide(odds, whole, out=odds)
+        if has_slopes
+        else None
+    )
+    loss = masses @ np.log(whole, out=whole)
+    loss = (loss if beyond is None else loss + beyond).reshape(centre.shape)
+    if slopes is None:
+        return (loss,)
+    return loss, slopes[0].reshape(centre.shape) * signs, slopes[1].reshape(centre.shape)
+
+
 def _probit_terms(miss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the loss and its slope, in float32 by a polynomial that is faster than SciPy."""
     if miss.dtype != np.float32:
@@ -295,6 +317,13 @@ class Bernoulli(Family):
         loss, slope = LINKS[self.link].loss_and_slope(ops, signs * predictor)
         return loss, slope * signs
 
+    def expected(
+        self, ops: Ops, cells: Cells, centre: Tensor, spread: Tensor, nodes: Nodes, has_slopes: bool
+    ) -> Sequence[Tensor]:
+        if ops is NUMPY and self.link == "logit":
+            return _expected_logit(1 - 2 * cells.values, centre, spread, nodes, has_slopes)
+        return super().expected(ops, cells, centre, spread, nodes, has_slopes)
+
     def excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
         return LINKS[self.link].loss(ops, (1 - 2 * cells.values) * predictor)
 
@@ -328,6 +357,8 @@ class Bernoulli(Family):
 
 class _CaseControl(Bernoulli):
     """Among all ones and a sample of zeros, the offsets raise the log-odds under any link."""
+
+    expected = Family.expected
 
     def _miss(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
         """Return the miss on the logit's scale, and its derivative in the predictor."""

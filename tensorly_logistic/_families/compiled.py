@@ -10,6 +10,7 @@ numba renews its cache when a kernel's own file changes, but not for the files t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -29,6 +30,12 @@ inlined = numba.njit(inline="always", **_FLAGS)
 # Both are accurate to about 2e-7, the rounding error of float32.
 _EXP2 = tuple(map(single, interpolant(np.exp2, 5, [-0.5, 0.5])))
 _LOG1P_OVER_X = tuple(map(single, interpolant(lambda x: np.log1p(x) / x, 8, [0, 1])))
+
+# These are for double precision.
+_LOG_2 = math.log(2)
+_EXP = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_ATANH = tuple(2 / power for power in range(17, 0, -2))
+_ROOT_OF_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 RUN = 512  # cells: enough to hide the cost of a call, and few enough for the first-level cache
 VALUE, WEIGHT, TRIALS, _LOWER, _UPPER, _GAP, SLICE = range(0, 7 * RUN, RUN)
@@ -91,6 +98,24 @@ def split(x: Any) -> tuple[Any, Any]:
 def log(x: Any) -> Any:
     whole, fraction = split(x)
     return whole + log1p(fraction)
+
+
+@inlined
+def double_exp(x: Any) -> Any:
+    """Return exp(x) to 14 digits, for x from -700 to 700."""
+    whole = np.rint(x * (1 / _LOG_2))
+    power_of_2 = np.int64((np.int64(whole) + 1023) << 52).view(np.float64)
+    return power_of_2 * horner(_EXP, x - whole * _LOG_2)
+
+
+@inlined
+def double_log(x: Any) -> Any:
+    """Return log(x) to 14 digits, for a normal number above 0."""
+    bits = np.float64(x).view(np.int64)
+    whole = (bits - _ROOT_OF_HALF) >> 52
+    fraction = np.int64(bits - (whole << 52)).view(np.float64)
+    ratio = (fraction - 1) / (fraction + 1)
+    return whole * _LOG_2 + ratio * horner(_ATANH, ratio * ratio)
 
 
 @inlined
@@ -167,7 +192,10 @@ def _poisson(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
 @inlined
 def _negative_binomial(x: Any, y: Any, table: Any, i: int, own: Any) -> Derivatives:
     shape, (log_ratio, mean, beyond) = own[0], _log_ratio_and_mean(x, y)
-    growth, share = log((mean + shape) / (y + shape)) + beyond, shape / (mean + shape)
+    change = abs(mean - y) / (min(mean, y) + shape)
+    whole, fraction = split(_ONE + change)
+    size = whole + log1p(fraction if whole else change)  # precise, as a large shape multiplies it
+    growth, share = (size if mean > y else -size) + beyond, shape / (mean + shape)
     curvature = share * (y + shape) * (mean / (mean + shape))
     return (y + shape) * growth - y * log_ratio, share * (mean - y), curvature
 

@@ -173,6 +173,7 @@ def rows_by_slice(slices: np.ndarray, count: int) -> list[np.ndarray]:
 @dataclass(frozen=True, eq=False)
 class Mixed(Family):
     name, link, needs = "mixed", "mixed", "values that fit each slice's family"
+    cost = 4
 
     along: int
     members: tuple[Family, ...]

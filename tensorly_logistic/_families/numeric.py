@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import betaln, digamma, gammaln, xlogy
 
-from .._util.backend import Ops, Tensor, ops_of
+from .._util.backend import NUMPY, Ops, Tensor, ops_of
 from .base import LARGEST_EXPONENT, MOST_FOR_SINGLE, Cells, Census, Family, Total, ones
 
 _DISPERSIONS = (1e-7, 1e4)  # beyond these, the likelihood no longer changes
@@ -96,13 +96,7 @@ class NegativeBinomial(Poisson):
 
     dispersion: float = 1.0
 
-    def excess(self, ops: Ops, cells: Cells, predictor: Tensor) -> Tensor:
-        """A framework may have only single precision, whose error in g a large k multiplies."""
-        return self.excess_and_slope(ops, cells, predictor, is_careful=True)[0]
-
-    def excess_and_slope(
-        self, ops: Ops, cells: Cells, predictor: Tensor, is_careful: bool = False
-    ) -> tuple[Tensor, Tensor]:
+    def excess_and_slope(self, ops: Ops, cells: Cells, predictor: Tensor) -> tuple[Tensor, Tensor]:
         """With k = 1 / dispersion, the excess is k g - y (log(mean / y) - g).
 
         Here g = log((mean + k) / (y + k)). For a large count y the bracket is a small difference
@@ -112,7 +106,7 @@ class NegativeBinomial(Poisson):
         log_ratio, mean = log_ratio_and_mean(ops, counts, predictor)
         beyond = ops.clip(log_ratio - LARGEST_EXPONENT, 0, None)
         growth = ops.log((mean + shape) / (counts + shape)) + beyond
-        if is_careful:
+        if ops is not NUMPY or np.any(shape > MOST_FOR_SINGLE):  # k multiplies the error in g
             change = (mean - counts) / (counts + shape)
             near_one = ops.log1p(ops.clip(change, -0.5, None)) + beyond
             growth = ops.where(change > -0.5, near_one, growth)
@@ -141,9 +135,6 @@ class NegativeBinomial(Poisson):
 
     def saturated_loss(self, total: Total) -> float:
         return float(total(self._least_loss))
-
-    def needs_double(self, extremes: Cells) -> bool:
-        return super().needs_double(extremes) or self.dispersion < 1 / MOST_FOR_SINGLE
 
     def free(self) -> np.ndarray:
         return np.log([self.dispersion])

@@ -98,7 +98,7 @@ class Cellwise(ABC):
         """Return the derivatives of ``outputs @ values(rows)`` in each part."""
 
 
-def _khatri_rao(ops: Ops, factors: Sequence[Tensor]) -> Tensor:
+def khatri_rao(ops: Ops, factors: Sequence[Tensor]) -> Tensor:
     product = factors[0]
     for factor in factors[1:]:
         product = ops.reshape(product[:, :, None] * factor[:, None, :], (factor.shape[0], -1))
@@ -112,7 +112,7 @@ def _split_by_mode(ops: Ops, merged: Tensor, factors: Sequence[Tensor]) -> list[
     *head, last = factors
     cube = ops.reshape(merged, (last.shape[0], -1, last.shape[1]))
     for_head = ops.matmul(cube, last[:, :, None])[:, :, 0]
-    for_last = ops.matmul(_khatri_rao(ops, head)[:, None, :], cube)[:, 0, :]
+    for_last = ops.matmul(khatri_rao(ops, head)[:, None, :], cube)[:, 0, :]
     return [*_split_by_mode(ops, for_head, head), for_last]
 
 
@@ -137,8 +137,8 @@ class CPForm(Form):
             found = dict(zip(layout.rows + layout.columns, pieces, strict=True))
             return [found[mode] for mode in range(len(parts))]
 
-        rows = reduce(mul, left) if layout.is_paired else _khatri_rao(ops, left)
-        return (rows, _khatri_rao(ops, right)), pull_back
+        rows = reduce(mul, left) if layout.is_paired else khatri_rao(ops, left)
+        return (rows, khatri_rao(ops, right)), pull_back
 
     def at_cells(self, parts: Factors, kernels: ModuleType | None) -> Cellwise:
         return _ListedCP(parts, kernels)
@@ -182,6 +182,8 @@ def row_products(columns: Factors, indices: Mapping[int, np.ndarray]) -> np.ndar
 
 
 def values_at(columns: Factors, indices: Sequence[np.ndarray]) -> np.ndarray:
+    if math.prod(map(len, columns)) <= min(4 * indices[0].size, BATCH_ENTRIES):
+        return whole_tensor(columns, Placement(NUMPY))[tuple(indices)]  # one product is faster
     flat, values = [index.ravel() for index in indices], np.empty(indices[0].size)
     step = max(1, BATCH_ENTRIES // max(1, columns[0].shape[1]))
     for start in range(0, len(values), step):

@@ -204,11 +204,15 @@ class L0(_Counted):
     """Column r has at most ``bounds[r]`` nonzero entries."""
 
     def project(self, target: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-        order = np.argsort(-curvature * target**2, axis=0, kind="stable")
-        is_kept = np.empty(target.shape, bool)
-        places = np.arange(1, len(target) + 1)[:, None]
-        np.put_along_axis(is_kept, order, places <= self.bounds + 1e-9, axis=0)
-        return np.where(is_kept, target, 0.0)
+        # Sorting the values is several times as fast as sorting their places.
+        scores = np.ascontiguousarray((curvature * target**2).T)
+        counts = np.full(len(scores), np.minimum(self.bounds + 1e-9, len(target)), int)
+        least = np.sort(scores)[np.arange(len(scores)), -counts, None]
+        is_above, is_tied = scores > least, scores == least
+        room = counts - is_above.sum(axis=1)
+        if np.any(is_tied.sum(axis=1) > room):  # the first of them stay
+            is_tied &= np.cumsum(is_tied, axis=1) <= room[:, None]
+        return np.where((is_above | is_tied).T & (counts > 0), target, 0.0)
 
     def search_cost(self, at: np.ndarray, curvature: np.ndarray) -> float:
         """Return the further freedom of picking the largest of many noisy entries.

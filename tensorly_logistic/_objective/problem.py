@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ class Problem:
     def shared(self) -> SharedModes | None:
         return shared_among(self.groups)
 
-    @property
+    @cached_property
     def effect_peers(self) -> dict[int, Group]:
         """Return for each mode those with the same main effect: tied ones, but not shared ones."""
         return {
@@ -237,12 +237,13 @@ def group_sum(by_mode: Factors, group: Group) -> np.ndarray:
 
 def shared_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
     peers = problem.effect_peers
-    return {mode: np.mean([effects[m] for m in peers[mode]], axis=0) for mode in effects}
+    totals = {mode: reduce(np.add, map(effects.__getitem__, peers[mode])) for mode in effects}
+    return {mode: total / len(peers[mode]) for mode, total in totals.items()}
 
 
 def feasible_effects(problem: Problem, effects: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
     return (
-        {mode: e - e.mean() for mode, e in shared_effects(problem, effects).items()}
+        {mode: e - e.sum() / len(e) for mode, e in shared_effects(problem, effects).items()}
         if effects
         else {}
     )

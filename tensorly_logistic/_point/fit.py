@@ -159,7 +159,7 @@ def _searched(problem: Problem, plan: SearchPlan, start: Parameters) -> SearchRe
         starts = Starts(problem.quick(), plan.rank, plan.svd, rng)
         return _prepared(problem, plan, starts.random(plan.rank))
 
-    return _escaped(problem, fit, plan, new_start)
+    return _escaped(problem, fit, plan, new_start if plan.jumps else None)
 
 
 def _escaped(

@@ -19,7 +19,7 @@ import scipy.optimize
 from .._families.base import Cells, Family, ones
 from .._families.categorical import Ordinal
 from .._families.mixed import Mixed, SliceCensus, rows_by_slice
-from .._forms.forms import values_at, whole_tensor
+from .._forms.forms import values_at
 from .._forms.point import Parameters, from_pairs, pair_columns, upper_triangle
 from .._io.covariates import FAR_SPREADS
 from .._objective.coefficients import (
@@ -99,7 +99,7 @@ def _variances(problem: Problem, point: Parameters, indices: list[np.ndarray]) -
     """Return how uncertain the cells' predictors are through each mode's rows, added up."""
     rank, pairs = point.rank, list(map(pair_columns, point.factors))
     first, second = upper_triangle(rank)
-    is_dense, total = 4 * len(indices[0]) > problem.cells.size, 0.0
+    total = np.zeros(len(indices[0]))
     for mode, products in enumerate(curvature_products(problem.quick(), point, pairs)):
         inverses = np.linalg.inv(
             from_pairs(products, rank) + (problem.l2_reg + 1e-6) * np.eye(rank)
@@ -109,12 +109,8 @@ def _variances(problem: Problem, point: Parameters, indices: list[np.ndarray]) -
             inverses[:, first, second] * (2 - (first == second)),
             *pairs[mode + 1 :],
         ]
-        total += (
-            whole_tensor(columns, Placement(NUMPY))[tuple(indices)]
-            if is_dense
-            else values_at(columns, indices)
-        )
-    return np.asarray(total)
+        total += values_at(columns, indices)
+    return total
 
 
 def studentised(problem: Problem, point: Parameters, predictor: np.ndarray) -> np.ndarray:

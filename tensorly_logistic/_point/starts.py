@@ -318,6 +318,8 @@ class SearchPlan:
     earlier: Parameters | None = field(default=None, kw_only=True)  # a fit to much the same problem
     #: The modes whose main effects stay only if the evidence pays for them.
     optional_effects: tuple[int, ...] = field(default=(), kw_only=True)
+    #: Whether a fit also tries distant optima, which is wasted on a start for several searches.
+    jumps: bool = field(default=True, kw_only=True)
     has_components: ClassVar[bool] = True  # rank-one terms, which can be judged and exchanged
 
     @property

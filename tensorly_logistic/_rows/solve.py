@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from .._bayes.bound import Likelihood, expected_loss, n_copies
+from .._bayes.mixture import Mixture, Sites, Slabs
 from .._bayes.priors import Moments, Normal, PriorCost
-from .._bayes.slabs import Mixture, Sites, Slabs
 from .._cells.rules import Loss
 from .._forms.point import Parameters, as_in_mode
 from .._io.container import Data

@@ -489,3 +489,8 @@ def result_dtype(dtype: Any) -> str:
     """Return the float type of results, which is float32 for half precision too."""
     is_narrow = str(dtype).startswith(("float32", "float16", "bfloat16", "float8"))
     return "float32" if is_narrow else "float64"
+
+
+def within(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Clip without the checks of NumPy's own function, which cost more than a short array does."""
+    return np.minimum(np.maximum(values, low), high)

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 import threadpoolctl
 
 Library = Any  # a threadpoolctl.LibController
@@ -139,7 +140,8 @@ def _share_out(
                 return
             results[position] = function(batch[position])
 
-    helpers = [pool.submit(work) for _ in range(n_threads - 1)]
+    # Each thread has its own settings for overflow, and should follow the caller's.
+    helpers = [pool.submit(np.errstate(**np.geterr())(work)) for _ in range(n_threads - 1)]
     try:
         work()
     finally:

@@ -233,8 +233,7 @@ def test_a_model_that_nearly_separates_its_cells_is_not_overconfident():
     """The posterior mean would be, so the loadings are fitted to the averaged predictions."""
     tensor, mask = planted((60, 50), 4, spread=4)[0], random_mask((60, 50), 0.6)
     bayesian = tlog.bayesian_logistic_parafac(tensor, 5, prior="spike_slab", mask=mask, n_init=1)
-    averaged, at_mean = bayesian.probabilities(), expit(bayesian.logits())
-    gaps = [
-        np.abs(p - averaged).mean() for p in (fit(tensor, 5, mask=mask).probabilities(), at_mean)
-    ]
-    assert gaps[0] < gaps[1]
+    sparse = fit(tensor, 5, mask=mask).probabilities()
+    chances = sparse, bayesian.probabilities(), expit(bayesian.logits())
+    own, averaged, at_mean = (np.abs(each - 0.5).mean() for each in chances)
+    assert abs(own - averaged) < at_mean - averaged

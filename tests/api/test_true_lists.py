@@ -129,7 +129,7 @@ def test_a_member_is_sure_only_if_every_search_has_it_with_its_sign():
     assert searches.agree(own, turned)
     assert not searches.agree(own, other)
     assert searches.most_typical([other, own, turned]) == 1
-    chances = searches.averaged_chances(own, [own, turned, other])[0, 1]
+    chances = searches.averaged_chances(own, [turned, other])[0, 1]
     assert np.argwhere(chances > 0.95).tolist() == [[0, 0], [1, 0], [2, 0]]
     assert np.all(chances[[3, 4, 5], [0, 1, 1]] > 0.5)
 

@@ -10,9 +10,9 @@ from scipy.special import expit, log_softmax
 
 import tensorly_logistic as tlog
 from tensorly_logistic._api import engines
-from tensorly_logistic._bayes import state as draws
+from tensorly_logistic._bayes import trials as draws
 from tensorly_logistic._bayes.ascent import started, sweeps
-from tensorly_logistic._bayes.slabs import Slab
+from tensorly_logistic._bayes.mixture import Slab
 from tensorly_logistic._bayes.spike_slab import evidence_for
 from tensorly_logistic._bayes.state import MeanField
 from tensorly_logistic._cells.rules import switch_rule
@@ -37,7 +37,7 @@ class PosedError(Exception):
     """This carries the problem that a call poses."""
 
 
-def skewed_state(name, monkeypatch):
+def skewed_states(name, monkeypatch):
     def pose(problem, *_):
         raise PosedError(problem)
 
@@ -51,7 +51,11 @@ def skewed_state(name, monkeypatch):
     point = Parameters(-3.0 * problem.fit_offset, [ROWS, size * COLUMNS]).balanced()
     evidence = evidence_for(problem, point, problem.groups, rng)
     choices = {g: choice._replace(is_positive=True) for g, choice in evidence.choices.items()}
-    return list(islice(sweeps(started(replace(evidence, choices=choices), point)), 8))[-1]
+    return list(islice(sweeps(started(replace(evidence, choices=choices), point)), 7, 12))
+
+
+def skewed_state(name, monkeypatch):
+    return skewed_states(name, monkeypatch)[0]
 
 
 def first_side(loadings):
@@ -69,7 +73,7 @@ def gap_to_monte_carlo(state):
     posterior, evidence, rng = state.posterior, state.evidence, np.random.default_rng(2)
     points = (
         Parameters(posterior.offset, [sampled(each, rng) for each in posterior.factors.values()])
-        for _ in range(600)
+        for _ in range(200)
     )
     exact = np.mean(list(map(evidence.problem.loss, points))) / evidence.temperature
     return state.objective - sum(each.divergence.sum() for each in posterior.families) - exact
@@ -77,10 +81,10 @@ def gap_to_monte_carlo(state):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_stated_loss_is_the_exact_one_averaged_over_the_posterior(name, monkeypatch):
-    state = skewed_state(name, monkeypatch)
-    rows = state.posterior.factors[0,]
+    states = skewed_states(name, monkeypatch)  # a fit states the mean over several draws
+    rows = states[0].posterior.factors[0,]
     assert np.sum(rows.draws.is_drawn & (np.abs(rows.inclusion() - 0.5) < 0.45)) > 50
-    assert abs(gap_to_monte_carlo(state)) < 1
+    assert abs(np.mean(list(map(gap_to_monte_carlo, states)))) < 1
 
 
 def test_without_draws_it_would_not_be(monkeypatch):

@@ -6,9 +6,9 @@ from scipy.optimize import approx_fprime
 from scipy.stats import multivariate_normal
 
 from tensorly_logistic._bayes.errors import expected_unseen
+from tensorly_logistic._bayes.mixture import Sites
 from tensorly_logistic._bayes.priors import Moments
 from tensorly_logistic._bayes.side import Design, Informed, Regression, Variances
-from tensorly_logistic._bayes.slabs import Sites
 from tensorly_logistic._model.side import Basis
 
 RNG = np.random.default_rng(0)

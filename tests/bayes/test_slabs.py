@@ -7,18 +7,11 @@ import pytest
 from scipy.stats import norm
 
 from benchmarks.tensors import planted_sparse
-from tensorly_logistic._bayes import state as draws
+from tensorly_logistic._bayes import trials as draws
 from tensorly_logistic._bayes.ascent import started, sweeps
 from tensorly_logistic._bayes.bound import Likelihood
-from tensorly_logistic._bayes.slabs import (
-    SPARSE,
-    Choice,
-    Learned,
-    Mixture,
-    Sites,
-    Slabs,
-    best_slabs,
-)
+from tensorly_logistic._bayes.mixture import Mixture, Sites, Slabs
+from tensorly_logistic._bayes.slabs import SPARSE, Choice, Learned, best_slabs
 from tensorly_logistic._bayes.spike_slab import evidence_for
 from tensorly_logistic._bayes.state import by_mode
 from tensorly_logistic._families.binary import Bernoulli

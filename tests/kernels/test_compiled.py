@@ -45,6 +45,7 @@ DRAWS = {
     read_family("binomial"): lambda rng, shape: rng.integers(4, size=shape),
     read_family("poisson"): lambda rng, shape: rng.poisson(2, shape),
     read_family("negative_binomial", dispersion=0.3): lambda rng, shape: rng.poisson(2, shape),
+    read_family("negative_binomial", dispersion=1e-7): lambda rng, shape: rng.poisson(2, shape),
     read_family("gaussian", dispersion=2, unit=3): lambda rng, shape: rng.normal(
         size=shape
     ).round(),

@@ -2,6 +2,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -135,3 +136,14 @@ def test_limits_that_hold_for_one_thread_are_restored_in_each(monkeypatch):
     with hold.held(), ThreadPoolExecutor(1) as pool:
         assert pool.submit(overlap).result() == (4, 1, 4)
     assert library.num_threads == 4
+
+
+def test_helpers_are_as_silent_on_overflow_as_their_caller(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+
+    def setting(_):
+        time.sleep(0.01)  # so that a helper gets a turn
+        return np.geterr()["over"]
+
+    with threadpool_limits(2), blas.threaded(), np.errstate(over="ignore"):
+        assert set(blas.map_in_order(setting, range(4))) == {"ignore"}
