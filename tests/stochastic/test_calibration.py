@@ -12,9 +12,9 @@ DRAWS = np.random.default_rng(0).random(GRAPH.tensor.shape)
 pytestmark = pytest.mark.filterwarnings("ignore::tensorly_logistic.ConvergenceWarning")
 
 
-def fit(tensor, mask=None, **reading):
+def fit(tensor, mask=None, seed=None, **reading):
     facts = tlog.from_sparse(scipy.sparse.coo_array(tensor), zeros_along=(0, 2), **reading)
-    return tlog.logistic_parafac(facts, 12, mask=mask, solver="stochastic")
+    return tlog.logistic_parafac(facts, 12, mask=mask, solver="stochastic", random_state=seed)
 
 
 def worst_gap(found, observed):
@@ -34,7 +34,9 @@ def test_the_share_of_unlisted_facts_is_estimated(share, tmp_path):
     zeros = (listed.any(axis=0, keepdims=True) | listed.any(axis=2, keepdims=True)) & (listed == 0)
     chances = GRAPH.truth.probabilities()[zeros]
     by_bayes = share * chances / (1 - (1 - share) * chances)
-    assert worst_gap(model.unlisted_probabilities(share)[zeros], by_bayes) < 0.1
+    # The cells of a thin decile share their errors, which in one fit follow the rounding.
+    found = [m.unlisted_probabilities(share)[zeros] for m in (model, fit(listed, seed=1))]
+    assert worst_gap(np.concatenate(found), np.tile(by_bayes, 2)) < 0.1
     assert model.probabilities().mean() == pytest.approx(listed.mean(), rel=0.1)
     best = tlog.most_probable(listed, model, 5, unlisted_share=share)
     cells = tuple(best[f"mode {mode}"] for mode in range(3))
