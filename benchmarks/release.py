@@ -64,15 +64,15 @@ def _compile(both: Both, name: str) -> None:
             both("1", name, each, 2, {})
 
 
-def _on_whole(both: Both, name: str, data: Grouped) -> list[float]:
-    fits = both(name, data.tensor, data.rank, data.options)
+def _on_whole(both: Both, data: Grouped) -> list[float]:
+    fits = both(data.tensor, data.rank, data.options)
     scores = [agreement(data.groups, listed(fit)) if fit.roles else np.nan for fit in fits]
     return [*(fit.seconds for fit in fits), *scores]
 
 
-def _on_most(both: Both, name: str, data: Grouped, rank: int) -> list[float]:
+def _on_most(both: Both, data: Grouped, rank: int) -> list[float]:
     train, test = held_out(data.tensor, data.is_network, np.random.default_rng(0))
-    fits = both(name, train, rank, data.options)
+    fits = both(train, rank, data.options)
     losses = [log_loss(data.tensor[test], fit.chances[test]) for fit in fits]
     return [*(fit.seconds for fit in fits), *losses]
 
@@ -83,12 +83,16 @@ def _real_rows(has_numba: bool, quick: bool) -> Iterator[list[str]]:
         for label, name in FITS.items():
             if has_numba:
                 _compile(workers, name)
-            both = partial(workers, "auto" if has_numba else "0")
-            most = np.array([_on_most(both, name, *case) for case in list(real_cases())[few]])
+            both = partial(workers, "auto" if has_numba else "0", name)
+            most = np.array([_on_most(both, *case) for case in list(real_cases())[few]])
             yield _row(label, "held-out loss", most, gmean)
             if label != "dense" and (known := list(grouped_tensors())[few]):
-                whole = np.array([_on_whole(both, name, data) for data in known])
+                whole = np.array([_on_whole(both, data) for data in known])
                 yield _row(label, "F1", whole, np.mean)
+        if has_numba:  # small tensors use the kernels only when asked
+            both = partial(workers, "1", FITS["dense"])
+            most = np.array([_on_most(both, *case) for case in list(real_cases())[few]])
+            yield _row("dense, compiled at any size", "held-out loss", most, gmean)
 
 
 def _row(label: str, score: str, found: np.ndarray, mean: Callable[..., Any]) -> list[str]:

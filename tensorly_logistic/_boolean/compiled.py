@@ -73,6 +73,24 @@ def mixed(found: Branches, counts: np.ndarray, exposure: np.ndarray) -> tuple[np
     return out[0], out[1], out[2], totals
 
 
+@kernel
+def hidden_counts(
+    sums: np.ndarray, scales: np.ndarray, floors: np.ndarray, weights: np.ndarray
+) -> tuple[float, np.ndarray]:
+    gain, chances = 0.0, np.empty(len(sums))
+    for i in range(len(sums)):
+        rate = scales[i] * sums[i] + floors[i]
+        series = rate * (1 - rate * (1 / 2 - rate * (1 / 6 - rate * (1 / 24 - rate / 120))))
+        closed = 1 - double_exp(-min(rate, 700.0))  # which cancels for a small rate
+        chances[i] = series if rate < 0.01 else closed
+        gain += weights[i] * rate
+    for i in range(len(sums)):
+        gain += weights[i] * double_log(chances[i])
+    for i in range(len(sums)):
+        chances[i] = weights[i] * scales[i] / chances[i]
+    return gain, chances
+
+
 @inlined
 def _shared(stacked: np.ndarray, heads: np.ndarray, fibre: int, out: np.ndarray) -> None:
     """Set ``out`` to the product of the loadings that a fibre's cells share."""

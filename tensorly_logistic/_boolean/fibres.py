@@ -23,6 +23,32 @@ _FEWEST_IN_BATCH = 1 << 15  # cells; fewer are not worth a thread
 _FULL_ENOUGH = 1 / 8  # of the fibres' cells, from which a dense matrix beats a sparse one
 
 
+def hidden_counts(
+    sums: np.ndarray, scales: np.ndarray, floors: np.ndarray, weights: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the ones' sum of log(exp(rate) - 1), and the count that a term gets for each unit."""
+    rates = scales * sums + floors
+    chances = -np.expm1(-rates)
+    return float(weights @ (rates + np.log(chances))), weights * scales / chances
+
+
+class _ByFibre:
+    """This holds the cells' weights in a matrix with a row for each fibre."""
+
+    def __init__(self, matrix: Any, transposed: Any) -> None:
+        self._matrix, self.transposed = matrix, transposed
+        self._last = np.empty(0), np.empty(0)
+
+    def times(self, own: np.ndarray) -> np.ndarray:
+        """Return each fibre's weighted sum of loadings, which all other modes of a sweep share."""
+        given, product = self._last
+        if not np.array_equal(given, own):
+            product = self._matrix @ own
+            if product.size <= self._matrix.size:  # or it would take most of the memory
+                self._last = own.copy(), product
+        return product
+
+
 class Fibres:
     """These are cells in runs, within which they differ only in the mode ``along``."""
 
@@ -33,7 +59,7 @@ class Fibres:
         self._heads = np.ascontiguousarray(others[:, is_first])
         self._starts = np.append(np.flatnonzero(is_first), len(is_first)).astype(np.uint32)
         self._places = np.ascontiguousarray(rows[along])
-        self._along, self._height, self._kernels = along, height, kernels
+        self._along, self._height, self.kernels = along, height, kernels
         last = int(self._places.max(initial=0))
         first = int(self._places.min(initial=last))
         self._span = slice(first, last + 1)
@@ -68,15 +94,14 @@ class Fibres:
     def _in_matrix(self) -> np.ndarray:
         return self._owners * self._shape[1] + (self._places - self._span.start)
 
-    def matrices(self, weights: np.ndarray) -> tuple[Any, Any]:
-        """Return the cells' weights in a matrix with a row for each fibre, and its transpose."""
+    def by_fibre(self, weights: np.ndarray) -> _ByFibre:
         if self._is_dense:
             matrix = np.zeros(self._shape)
             matrix.ravel()[self._in_matrix] = weights
-            return matrix, matrix.T
+            return _ByFibre(matrix, matrix.T)
         matrix, transposed = map(copy.copy, self._sparse)  # a new one would be checked again
         matrix.data = transposed.data = weights
-        return matrix, transposed
+        return _ByFibre(matrix, transposed)
 
     def _shared(self, stacked: np.ndarray) -> np.ndarray:
         return reduce(np.multiply, (stacked.take(head, axis=0) for head in self._heads))
@@ -85,32 +110,29 @@ class Fibres:
         """Return the sum of each cell's terms."""
         if self._is_dense:
             return (self._shared(stacked) @ stacked[self._span].T).take(self._in_matrix)
-        if self._kernels:
-            return self._kernels.sums(stacked, self._heads, self._starts, self._places)
+        if self.kernels:
+            return self.kernels.sums(stacked, self._heads, self._starts, self._places)
         shared = self._shared(stacked).take(self._owners, axis=0)
         return np.einsum("cr,cr->c", shared, stacked.take(self._places, axis=0))
 
     def shares(self, stacked: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return for each slice of every mode the weighted sum of its cells' terms."""
-        if self._kernels and not self._is_dense:
-            return self._kernels.shares(stacked, self._heads, self._starts, self._places, weights)
-        matrix, transposed = self.matrices(weights)
-        shared, own = self._shared(stacked), stacked[self._span]
-        found = self._adders[-1] @ (shared * (matrix @ own))
-        found[self._span] += own * (transposed @ shared)
+        if self.kernels and not self._is_dense:
+            return self.kernels.shares(stacked, self._heads, self._starts, self._places, weights)
+        matrix, shared, own = self.by_fibre(weights), self._shared(stacked), stacked[self._span]
+        found = self._adders[-1] @ (shared * matrix.times(own))
+        found[self._span] += own * (matrix.transposed @ shared)
         return found
 
-    def products(self, stacked: np.ndarray, matrices: tuple[Any, Any], mode: int) -> np.ndarray:
+    def products(self, stacked: np.ndarray, matrix: _ByFibre, mode: int) -> np.ndarray:
         """Return for each slice of a mode the weighted sum of its cells' other loadings."""
         if mode == self._along:
             found = np.zeros(stacked.shape)
-            found[self._span] = matrices[1] @ self._shared(stacked)
+            found[self._span] = matrix.transposed @ self._shared(stacked)
             return found
-        by_fibre, own = matrices[0] @ stacked[self._span], mode - (mode > self._along)
-        for k, head in enumerate(self._heads):
-            if k != own:
-                by_fibre *= stacked.take(head, axis=0)
-        return self._adders[own] @ by_fibre
+        own = mode - (mode > self._along)
+        others = (stacked.take(head, axis=0) for k, head in enumerate(self._heads) if k != own)
+        return self._adders[own] @ reduce(np.multiply, others, matrix.times(stacked[self._span]))
 
 
 @dataclass(frozen=True)
@@ -142,8 +164,8 @@ class WeightedCells:
         return len(self.weights)
 
     @cached_property
-    def _matrices(self) -> list[tuple[Fibres, tuple[Any, Any]]]:
-        return [(fibres, fibres.matrices(self.weights[span])) for span, fibres in self.batches]
+    def _matrices(self) -> list[tuple[Fibres, _ByFibre]]:
+        return [(fibres, fibres.by_fibre(self.weights[span])) for span, fibres in self.batches]
 
     def _each(self, visit: Callable[[slice, Fibres], Any]) -> Any:
         return map_in_order(lambda batch: visit(*batch), self.batches)
@@ -156,11 +178,10 @@ class WeightedCells:
         stacked = np.ascontiguousarray(stacked)
 
         def visit(span: slice, fibres: Fibres) -> tuple[float, np.ndarray]:
-            weights, scales = self.weights[span], self.scales[span]
-            rates = scales * fibres.sums(stacked) + self.floors[span]
-            chances = -np.expm1(-rates)
-            gain = float(weights @ (rates + np.log(chances)))
-            return gain, fibres.shares(stacked, weights * scales / chances)
+            count = fibres.kernels.hidden_counts if fibres.kernels else hidden_counts
+            own = self.scales[span], self.floors[span], self.weights[span]
+            gain, multipliers = count(fibres.sums(stacked), *own)
+            return gain, fibres.shares(stacked, multipliers)
 
         gain, counts = 0.0, np.zeros(stacked.shape, order="F")
         for own_gain, own_counts in self._each(visit):

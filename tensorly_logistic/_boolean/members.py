@@ -68,7 +68,8 @@ def _log_likelihoods(
         given = grid, rest[cells], others[cells], ones.weights[cells]
         steps, rate, slope, weights = (each.astype(np.float32) for each in given)
         tried = rate + steps[:, None] * slope
-        tried += np.log(-np.expm1(-tried))
+        half = np.tanh(tried / 2)  # NumPy has vector loops for this, and none for expm1
+        tried += np.log(2 * half / (1 + half))
         firsts = np.flatnonzero(np.diff(slices[cells], prepend=-1))
         total[:, slices[cells[firsts]]] += np.add.reduceat(tried * weights, firsts, axis=1)
     return (total[1:] - total[0]).T

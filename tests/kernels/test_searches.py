@@ -43,10 +43,18 @@ def test_passes_over_fibres_equal_those_over_cells(along, share, is_compiled, ke
     gain, found = cells.allocate(stacked)
     assert gain == pytest.approx(weights @ np.log(np.expm1(rates)))
     np.testing.assert_allclose(found, counts)
-    for mode in range(3):
-        expected = np.zeros((60, 3))
-        np.add.at(expected, rows[mode], weights[:, None] * terms / stacked[rows[mode]])
+    for mode in 2 * list(range(3)):  # as in a sweep, each mode moves in place after its turn
+        expected, others = np.zeros((60, 3)), stacked[np.delete(rows, mode, axis=0)].prod(axis=0)
+        np.add.at(expected, rows[mode], weights[:, None] * others)
         np.testing.assert_allclose(cells.multiply(stacked, mode), expected)
+        stacked[np.unique(rows[mode])] *= 1.5
+
+
+def test_the_compiled_counts_of_ones_hold_at_any_rate(kernels):
+    for rate in np.geomspace(1e-18, 1e4, 90):
+        gain, count = kernels.hidden_counts(*np.array([[rate], [1], [0], [1]]))
+        assert count == pytest.approx(1 / -np.expm1(-rate), rel=1e-11)
+        assert gain == pytest.approx(rate + np.log(-np.expm1(-rate)), abs=1e-11)
 
 
 def test_the_compiled_gamma_posterior_is_numpys(kernels):
