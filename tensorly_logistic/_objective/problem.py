@@ -127,7 +127,7 @@ class Problem:
     def floor(self) -> float:
         return self.family.floor(self.cells.total)
 
-    @property
+    @cached_property
     def saturated_loss(self) -> float:
         """Return what `loss` leaves out of the negative log likelihood, so as to start at 0."""
         return self.family.saturated_loss(self.cells.total)
