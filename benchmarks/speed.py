@@ -169,7 +169,8 @@ def real(quick: bool) -> None:
 
 
 def others(quick: bool) -> None:
-    _fits("Other backends and peers", list(PLANTED)[:1], "converged", METHODS)
+    methods = {name: METHODS[name] for name in (*_OTHERS, "pyttb")}
+    _fits("Other backends and peers", list(PLANTED)[:1], "converged", methods)
 
 
 def sparse(quick: bool) -> None:
