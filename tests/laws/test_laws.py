@@ -355,8 +355,10 @@ def held_out_scores_agree(kind):
 
 @law
 def components_are_stable(kind):
-    found = tlog.stability(kind.tensor, kind.penalised(tol=1e-3), n_splits=1)
-    assert found.reproducibility[0] > 0.7
+    # Half of so small a tensor can hold too little for a part, so no single split decides.
+    estimator = kind.penalised(tol=1e-3)
+    found = [tlog.stability(kind.tensor, estimator, n_splits=1, random_state=s) for s in range(3)]
+    assert np.median([each.reproducibility[0] for each in found]) > 0.7
 
 
 @law
