@@ -105,12 +105,6 @@ def best_slabs(
     return _best_of(_best_of(slabs, *few, counts, _STEPS).joined(old), sites, draws, 1.0, 1)
 
 
-def flushed(factors: np.ndarray) -> np.ndarray:
-    """Zero the entries that are as good as zero, whose products would be slow subnormal numbers."""
-    sizes = np.abs(factors)
-    return factors * (sizes > _NEGLIGIBLE * sizes.max(axis=-2, keepdims=True, initial=0))
-
-
 class Loadings(Marginals):
     """This is the posterior of a factor whose entries are independent."""
 
@@ -131,8 +125,13 @@ class Loadings(Marginals):
 
     @cached_property
     def flushed(self) -> np.ndarray:
-        """These are the means, mean squares and squared means, with zeros for tiny entries."""
-        return flushed(np.array([self.mean.T, self.square.T, self.mean.T**2]).swapaxes(1, 2))
+        """These are the means, mean squares and squared means, with zeros for tiny entries.
+
+        Products of those would be slow subnormal numbers.
+        """
+        moments = np.array([self.mean.T, self.square.T, self.mean.T**2]).swapaxes(1, 2)
+        sizes = np.abs(moments)
+        return moments * (sizes > _NEGLIGIBLE * sizes.max(axis=-2, keepdims=True, initial=0))
 
     def moments(self) -> Moments:
         variance = np.maximum(self.square - self.mean**2, 0)

@@ -246,11 +246,10 @@ class GammaCavi:
         is_touched[0] = True
         return is_touched | bool(self.events.shared)  # there columns move in pairs
 
-    def _local_race(self, start: PartsPosterior, goal: float) -> tuple[Reached, float]:
+    def _local_race(
+        self, state: PartsPosterior, is_touched: np.ndarray, goal: float
+    ) -> tuple[Reached, float]:
         """Race with only the columns that a move has touched."""
-        state = self._counted(start)
-        if (is_touched := self._are_touched(start.counts, state)).all():
-            return Reached(state, -math.inf), 0
         held = state.columns(~is_touched)
         local = replace(self, events=self.events.beside(held.geometric), held=held)
         reached, lead = local.race_to(state.columns(is_touched), goal, 0)
@@ -258,16 +257,21 @@ class GammaCavi:
         return reached._replace(state=reached.state.joined(held).columns(places)), lead
 
     def run_locally(self, start: PartsPosterior) -> Reached:
-        reached = self._local_race(start, -math.inf)[0]
-        return reached if reached.bound > -math.inf else self.run(start)
+        state = self._counted(start)
+        if (is_touched := self._are_touched(start.counts, state)).all():
+            return self.run(start)
+        return self._local_race(state, is_touched, -math.inf)[0]
 
     def race(self, start: PartsPosterior, rival: Reached) -> tuple[Reached, float]:
         """Ascend unless it is hopeless, and return the lead over a rival that keeps its pace.
 
         A trial that is given up gets the most that it could have hoped for.
         """
-        reached, lead = self._local_race(start, rival.bound)
-        if lead < -_NEAR:
-            return reached, lead
+        state = self._counted(start)
+        if not (is_touched := self._are_touched(start.counts, state)).all():
+            reached, lead = self._local_race(state, is_touched, rival.bound)
+            if lead < -_NEAR:
+                return reached, lead
+            state = self._counted(reached.state)
         drift = rival.pace * (rival.status == "converged") if math.isfinite(rival.pace) else 0.0
-        return self.race_to(self._counted(reached.state), rival.bound, drift)
+        return self.race_to(state, rival.bound, drift)

@@ -36,15 +36,15 @@ class _ByFibre:
     """This holds the cells' weights in a matrix with a row for each fibre."""
 
     def __init__(self, matrix: Any, transposed: Any) -> None:
-        self._matrix, self.transposed = matrix, transposed
+        self.matrix, self.transposed = matrix, transposed
         self._last = np.empty(0), np.empty(0)
 
     def times(self, own: np.ndarray) -> np.ndarray:
         """Return each fibre's weighted sum of loadings, which all other modes of a sweep share."""
         given, product = self._last
         if not np.array_equal(given, own):
-            product = self._matrix @ own
-            if product.size <= self._matrix.size:  # or it would take most of the memory
+            product = self.matrix @ own
+            if product.size <= self.matrix.size:  # or it would take most of the memory
                 self._last = own.copy(), product
         return product
 
@@ -119,9 +119,9 @@ class Fibres:
         """Return for each slice of every mode the weighted sum of its cells' terms."""
         if self.kernels and not self._is_dense:
             return self.kernels.shares(stacked, self._heads, self._starts, self._places, weights)
-        matrix, shared, own = self.by_fibre(weights), self._shared(stacked), stacked[self._span]
-        found = self._adders[-1] @ (shared * matrix.times(own))
-        found[self._span] += own * (matrix.transposed @ shared)
+        cells, shared, own = self.by_fibre(weights), self._shared(stacked), stacked[self._span]
+        found = self._adders[-1] @ (shared * (cells.matrix @ own))
+        found[self._span] += own * (cells.transposed @ shared)
         return found
 
     def products(self, stacked: np.ndarray, matrix: _ByFibre, mode: int) -> np.ndarray:
